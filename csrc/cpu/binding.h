@@ -1,0 +1,45 @@
+// Turns Python's arguments into a Call.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/map.h>
+#include <nanobind/stl/string.h>
+
+#include "common/call.h"
+
+namespace ssvm {
+
+namespace nb = nanobind;
+
+using Tensors = std::map<std::string, nb::ndarray<nb::c_contig, nb::device::cpu>>;
+
+inline Arrays to_arrays(const Tensors& tensors) {
+  Arrays arrays;
+  for (const auto& [name, tensor] : tensors) {
+    const bool single = tensor.dtype() == nb::dtype<float>();
+    const bool index = tensor.dtype() == nb::dtype<Index>();
+    require(single || index || tensor.dtype() == nb::dtype<double>(), name + " has the wrong dtype");
+    arrays.by_name[name] = {tensor.data(),
+                            single ? Dtype::kFloat32 : index ? Dtype::kInt64 : Dtype::kFloat64,
+                            {tensor.shape_ptr(), tensor.shape_ptr() + tensor.ndim()}};
+  }
+  return arrays;
+}
+
+// Defines module.name(query, scores, structure, directions, gradients, results, margin, threads).
+inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
+  module.def(name, [search](const std::string& query, const Tensors& scores, const Tensors& structure,
+                            const Tensors& directions, const Tensors& gradients,
+                            const Tensors& results, double margin, int threads) {
+    static const std::map<std::string, Query> kQueries = {
+        {"best", Query::kBest}, {"sample", Query::kSample}, {"counts", Query::kCounts},
+        {"total", Query::kTotal}, {"covariance", Query::kCovariance}};
+    const Call call{kQueries.at(query), to_arrays(scores), to_arrays(structure), to_arrays(directions),
+                    to_arrays(gradients), to_arrays(results), margin, std::max(threads, 1)};
+    const nb::gil_scoped_release unlocked;
+    search(call);
+  });
+}
+
+}  // namespace ssvm

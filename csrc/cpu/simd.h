@@ -1,0 +1,218 @@
+// The small vector type that kernels are written over. Its width follows the compiler's flags.
+#pragma once
+
+#include <cstring>
+#include <memory>
+#include <utility>
+
+#include "common/call.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#define SSVM_INLINE inline __attribute__((always_inline))
+
+namespace ssvm {
+
+#if defined(__AVX512F__)
+inline constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+inline constexpr int kVectorBytes = 32;
+#else
+inline constexpr int kVectorBytes = 16;
+#endif
+
+template <class T>
+struct Vec {
+  using Scalar = T;
+  using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
+  typedef T Raw __attribute__((vector_size(kVectorBytes)));
+  typedef Word Bits __attribute__((vector_size(kVectorBytes)));
+  static constexpr int kLanes = kVectorBytes / sizeof(T);
+
+  Raw raw;
+
+  static SSVM_INLINE Vec fill(T x) { return {x - Raw{}}; }
+
+  // 0, 1, 2, ...
+  static SSVM_INLINE Vec lanes() {
+    return []<int... k>(std::integer_sequence<int, k...>) {
+      return Vec{Raw{T(k)...}};
+    }(std::make_integer_sequence<int, kLanes>());
+  }
+
+  // The first `count` values at p, then `rest`. Nothing past them is touched.
+  static SSVM_INLINE Vec load(const T* p, Index count, T rest) {
+    Vec x = fill(rest);
+    if (count >= kLanes) {
+      std::memcpy(&x.raw, p, sizeof(Raw));
+      return x;
+    }
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) return {_mm512_mask_loadu_ps(x.raw, (1u << count) - 1, p)};
+    if constexpr (sizeof(T) == 8) return {_mm512_mask_loadu_pd(x.raw, (1u << count) - 1, p)};
+#endif
+    for (int k = 0; k < count; ++k) x.raw[k] = p[k];
+    return x;
+  }
+
+  SSVM_INLINE void store(T* p, Index count) const {
+    if (count >= kLanes) {
+      std::memcpy(p, &raw, sizeof(Raw));
+      return;
+    }
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) _mm512_mask_storeu_ps(p, (1u << count) - 1, raw);
+    if constexpr (sizeof(T) == 8) _mm512_mask_storeu_pd(p, (1u << count) - 1, raw);
+#else
+    for (int k = 0; k < count; ++k) p[k] = raw[k];
+#endif
+  }
+
+  // Element i of a row of vectors, in every lane.
+  static SSVM_INLINE Vec element(const Vec* row, Index i) {
+    return fill(reinterpret_cast<const T*>(row)[i]);
+  }
+
+  static SSVM_INLINE void set_element(Vec* row, Index i, Vec x) {
+    reinterpret_cast<T*>(row)[i] = x.raw[0];
+  }
+
+  SSVM_INLINE Vec value() const { return *this; }
+
+  friend SSVM_INLINE Vec operator+(Vec a, Vec b) { return {a.raw + b.raw}; }
+  friend SSVM_INLINE Vec operator-(Vec a, Vec b) { return {a.raw - b.raw}; }
+  friend SSVM_INLINE Vec operator*(Vec a, Vec b) { return {a.raw * b.raw}; }
+  friend SSVM_INLINE Vec operator/(Vec a, Vec b) { return {a.raw / b.raw}; }
+  friend SSVM_INLINE Vec max(Vec a, Vec b) { return {a.raw > b.raw ? a.raw : b.raw}; }
+
+  // x where a > b, else y. A NaN in the comparison gives y.
+  friend SSVM_INLINE Vec where_greater(Vec a, Vec b, Vec x, Vec y) {
+    return {a.raw > b.raw ? x.raw : y.raw};
+  }
+
+  // Lanes `offset` to `offset + kLanes` of a and b laid end to end.
+  friend SSVM_INLINE Vec window(Vec a, Vec b, int offset) {
+    const Vec both[2] = {a, b};
+    return load(reinterpret_cast<const T*>(both) + offset, kLanes, 0);
+  }
+
+  // Reductions across the lanes leave their result in every lane.
+  friend SSVM_INLINE Vec across_max(Vec x) {
+    return x.template fold<kLanes / 2>([](Vec a, Vec b) { return max(a, b); });
+  }
+  friend SSVM_INLINE Vec across_sum(Vec x) {
+    return x.template fold<kLanes / 2>([](Vec a, Vec b) { return a + b; });
+  }
+
+  // For x <= 0. Gives exactly 0 where the result would be subnormal, and for the NaN that
+  // (-inf) - (-inf) makes, so that forbidden cells need no case of their own.
+  friend SSVM_INLINE Vec exp(Vec x) {
+    constexpr T kRound = T(1.5) * T(Word(1) << kMantissa);
+    const Raw rounded = x.raw * T(1.4426950408889634) + kRound;
+    const Raw n = rounded - kRound;
+    const Raw r = x.raw - n * T(0.693359375) + n * T(2.1219444005469058e-4);
+    const Raw series = taylor<0, sizeof(T) == 4 ? 7 : 13>(r, 1.0);
+    const Raw power = Raw((Bits(rounded) + kBias) << kMantissa);
+    return where_greater(x, fill(sizeof(T) == 4 ? -86 : -707), Vec{series * power}, fill(0));
+  }
+
+  // For normal x > 0, and for 0. With x = m 2^n and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
+  friend SSVM_INLINE Vec log(Vec x) {
+    constexpr T kWhole = T(Word(1) << kMantissa);
+    const Bits exponent = Bits(x.raw * T(1.4142135623730951)) >> kMantissa;
+    const Raw m = Raw(Bits(x.raw) - ((exponent - kBias) << kMantissa));
+    const Raw n = Raw(exponent | Bits(fill(kWhole).raw)) - (kWhole + kBias);
+    const Raw z = (m - 1) / (m + 1);
+    const Raw result = n * T(0.6931471805599453) + z * atanh_series<1, sizeof(T) == 4 ? 9 : 21>(z * z);
+    return where_greater(x, fill(0), Vec{result}, fill(kForbidden<T>));
+  }
+
+ private:
+  static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
+  static constexpr Word kBias = std::numeric_limits<T>::max_exponent - 1;
+
+  template <int k, int kLast>
+  static SSVM_INLINE Raw taylor(Raw r, double coefficient) {
+    if constexpr (k == kLast) {
+      return fill(T(coefficient)).raw;
+    } else {
+      return taylor<k + 1, kLast>(r, coefficient / (k + 1)) * r + T(coefficient);
+    }
+  }
+
+  template <int k, int kLast>
+  static SSVM_INLINE Raw atanh_series(Raw square) {
+    if constexpr (k == kLast) {
+      return fill(T(2.0 / k)).raw;
+    } else {
+      return atanh_series<k + 2, kLast>(square) * square + T(2.0 / k);
+    }
+  }
+
+  template <int kStep, class Combine>
+  SSVM_INLINE Vec fold(Combine combine) const {
+    const Vec partner = []<int... k>(Raw x, std::integer_sequence<int, k...>) {
+      return Vec{__builtin_shufflevector(x, x, (k ^ kStep)...)};
+    }(raw, std::make_integer_sequence<int, kLanes>());
+    const Vec result = combine(*this, partner);
+    if constexpr (kStep == 1) {
+      return result;
+    } else {
+      return result.template fold<kStep / 2>(combine);
+    }
+  }
+};
+
+// How many vectors hold `count` values.
+template <class N>
+constexpr Index blocks_for(Index count) {
+  return (count + N::kLanes - 1) / N::kLanes;
+}
+
+// The largest value of a row of vectors.
+template <class N>
+SSVM_INLINE auto row_max(const N* row, Index blocks) {
+  auto top = row[0].value();
+  for (Index k = 1; k < blocks; ++k) top = max(top, row[k].value());
+  return across_max(top).raw[0];
+}
+
+// Rows of vectors, left uninitialised. The memory is kept from one sequence to the next.
+template <class N>
+class Table {
+ public:
+  void resize(Index rows, Index blocks) {
+    blocks_ = blocks;
+    if (rows * blocks <= capacity_) return;
+    data_.reset();
+    data_.reset(new N[rows * blocks]);
+    capacity_ = rows * blocks;
+  }
+
+  void assign(Index rows, Index blocks, typename N::Scalar x) {
+    resize(rows, blocks);
+    std::fill_n(data_.get(), rows * blocks, N::fill(x));
+  }
+
+  SSVM_INLINE N* operator[](Index row) const { return data_.get() + row * blocks_; }
+
+ private:
+  std::unique_ptr<N[]> data_;
+  Index blocks_ = 0, capacity_ = 0;
+};
+
+// Subnormal products slow x86 a hundredfold, and the kernels never rely on them.
+class FlushSubnormals {
+#if defined(__SSE2__)
+ public:
+  FlushSubnormals() { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_ = _mm_getcsr();
+#endif
+};
+
+}  // namespace ssvm

@@ -1,0 +1,36 @@
+// The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
+#include "cpu/binding.h"
+#include "cpu/free_labels.h"
+#include "cpu/queries.h"
+#include "cpu/segments.h"
+#include "cpu/transcript_labels.h"
+
+namespace ssvm {
+namespace {
+
+template <template <class> class Labels>
+void search_with(const Call& call) {
+  if (call.query == Query::kCovariance) {
+    answer_batch<SegmentSearch<Dual<double>, Labels>>(call);
+  } else if (call.scores.at("emissions").dtype == Dtype::kFloat32) {
+    answer_batch<SegmentSearch<Vec<float>, Labels>>(call);
+  } else {
+    answer_batch<SegmentSearch<Vec<double>, Labels>>(call);
+  }
+}
+
+void search_segments(const Call& call) {
+  if (call.structure.has("transcript")) {
+    search_with<TranscriptLabels>(call);
+  } else {
+    search_with<FreeLabels>(call);
+  }
+}
+
+}  // namespace
+}  // namespace ssvm
+
+// One more expansion, so that NB_MODULE pastes the name and not the macro.
+#define SSVM_DEFINE_MODULE(name) NB_MODULE(name, module)
+
+SSVM_DEFINE_MODULE(SSVM_MODULE) { ssvm::bind_search(module, "segments", &ssvm::search_segments); }

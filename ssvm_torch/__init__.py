@@ -1,0 +1,54 @@
+"""Large-margin structured prediction for PyTorch, made for speech."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ssvm_torch.criteria.costs import BoundaryCost, OverlapCost
+    from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer
+    from ssvm_torch.criteria.losses import (
+        cml_loss,
+        hinge_loss,
+        mbr_loss,
+        mce_loss,
+        softmax_margin_loss,
+    )
+    from ssvm_torch.storage import load
+    from ssvm_torch.spaces import Chain, Path, Segmentation, SemiMarkov, Space, Transcript
+
+__all__ = [
+    "BoundaryCost",
+    "Chain",
+    "ChainLayer",
+    "OverlapCost",
+    "Path",
+    "Segmentation",
+    "SemiMarkov",
+    "SemiMarkovLayer",
+    "Space",
+    "Transcript",
+    "cml_loss",
+    "hinge_loss",
+    "load",
+    "mbr_loss",
+    "mce_loss",
+    "softmax_margin_loss",
+]
+
+# Searched in this order on first use, so that `ssvm --help` does not wait for torch.
+_HOMES = ("spaces", "criteria.losses", "criteria.costs", "criteria.layers", "storage")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("ssvm-torch")
+    for home in _HOMES if name in __all__ else ():
+        module = importlib.import_module(f"{__name__}.{home}")
+        if hasattr(module, name):
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,68 @@
+"""Features computed once, kept on disk, and read back an utterance at a time.
+
+One file holds a list of utterances: their float32 frames end to end, then the int64 number of
+frames in each. Its name is a hash of the front end's settings and of each recording's path, size
+and time of change, so a changed setting or file can never meet stale features.
+"""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ssvm_torch.corpora.corpus import Utterance
+from ssvm_torch.features import FrontEnd
+from ssvm_torch.files import staged
+
+_VERSION = 1
+
+
+def default_cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssvm-torch"
+
+
+class CachedFeatures:
+    """`cached[i]` is the [T, F] features of `utterances[i]`, and `lengths[i]` is T."""
+
+    def __init__(
+        self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
+    ) -> None:
+        stamps = [(str(u.audio.resolve()), u.audio.stat()) for u in utterances]
+        identity = [_VERSION, settings, [(p, s.st_size, s.st_mtime_ns) for p, s in stamps]]
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        self.path, self.width = folder / f"{digest[:32]}.features", front_end.output_size
+        if not self._open(len(utterances)):
+            self._write(utterances, front_end)
+            self._open(len(utterances))
+
+    def __getitem__(self, index: int) -> Tensor:
+        count, offset = self.lengths[index] * self.width, self._offsets[index]
+        values = np.fromfile(self.path, np.float32, count, offset=offset)
+        return torch.from_numpy(values.reshape(-1, self.width))
+
+    def _open(self, count: int) -> bool:
+        """Reads the index, and says whether the file is whole."""
+        end = self.path.stat().st_size - 8 * count if self.path.is_file() else -1
+        if end < 0:
+            return False
+        lengths = np.fromfile(self.path, np.int64, count, offset=end)
+        self.lengths: list[int] = lengths.tolist()
+        self._offsets = [0, *(lengths.cumsum() * 4 * self.width).tolist()]
+        return bool(self._offsets[-1] == end)
+
+    def _write(self, utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
+        lengths = []
+        with staged(self.path) as temporary, temporary.open("wb") as file, torch.no_grad():
+            for utterance in tqdm(utterances, "Features", leave=False, disable=None, file=sys.stderr):
+                features = front_end.read(utterance.audio)[0]
+                file.write(features.float().cpu().numpy().tobytes())
+                lengths.append(len(features))
+            file.write(np.array(lengths, np.int64).tobytes())

@@ -1,0 +1,155 @@
+"""Costs of a path against a reference. Each is a sum along the path, so a search can add it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.spaces import Reference, Segmentation, SemiMarkov, Space, Transcript, checks
+from ssvm_torch.spaces.references import label_changes
+from ssvm_torch.spaces.space import Terms
+
+
+@dataclass(frozen=True)
+class OverlapCost:
+    """An approximate edit distance, charged a segment at a time (Zhang 2014, eq. 6.47).
+
+    Let `correct` be the largest share of one reference segment of the same label that a segment
+    covers, and `total` the sum of the shares that it covers of all reference segments but
+    silence. The segment costs `1 - correct + max(total - 1, 0)`, or `total` if it is silence.
+    One that touches an unknown frame is free.
+
+    The equation's deletion term, `max(1 - total, 0)`, is left out: it would charge a short
+    segment twice, and the thesis's own worked example (figure 6.14) does without it.
+
+    Attributes:
+        silence: The labels that are not counted as words or phones.
+    """
+
+    silence: Sequence[int] = ()
+
+    def _terms(self, space: Space, reference: Segmentation) -> Terms:
+        if not isinstance(space, SemiMarkov):
+            raise ValueError("cost is an OverlapCost, which needs a space with segments")
+        sizes = space._sizes
+        begins = torch.arange(sizes["T"], device=space.lengths.device).expand(sizes["B"], -1)
+        labels = torch.arange(sizes["C"], device=begins.device).view(1, 1, -1)
+        return {"segments": self._spans(space, reference, begins, sizes["D"], labels)}
+
+    def _spans(
+        self, space: Space, reference: Segmentation, begins: Tensor, longest: int, labels: Tensor
+    ) -> Tensor:
+        """[B, N, longest, K]: the cost of `labels` [B, N, K] from `begins` [B, N], by duration."""
+        inside, dtype = space._inside(), space._emissions.dtype
+        index = (reference.starts & inside).cumsum(1).clamp_min(1) - 1
+        size = torch.zeros_like(index).scatter_add(1, index, inside.long()).gather(1, index)
+        steps = torch.arange(longest, device=begins.device)
+        frames = (begins[..., None] + steps).clamp_max(inside.shape[1] - 1)
+
+        def along(x: Tensor) -> Tensor:
+            return x.gather(1, frames.flatten(1)).view_as(frames)
+
+        met, share = along(reference.labels), along(1 / size.clamp_min(1).to(dtype))
+        covered = torch.minimum(along(_since_start(reference.starts)), steps).add(1) * share
+        silence = torch.tensor(list(self.silence), dtype=torch.int64, device=begins.device)
+        total = (share * ~torch.isin(met, silence)).cumsum(2)[..., None]
+        correct = (covered[..., None] * (met[..., None] == labels[:, :, None])).cummax(2).values
+        spoken = (1 - correct).clamp_min(0) + (total - 1).clamp_min(0)
+        cost = torch.where(torch.isin(labels, silence)[:, :, None], total, spoken)
+        return cost * ((met < 0).cumsum(2) == 0)[..., None]
+
+
+@dataclass(frozen=True)
+class BoundaryCost:
+    """How far the boundaries lie from the reference's, in frames beyond `tolerance`, summed.
+
+    On a space restricted to a transcript, each boundary is compared with its counterpart, which
+    makes this the cost for training an aligner. On a free `SemiMarkov`, each is compared with
+    the nearest boundary of the reference.
+    """
+
+    tolerance: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tolerance, int) or self.tolerance < 0:
+            raise ValueError(f"tolerance must be a whole number of frames, not {self.tolerance!r}")
+
+    def _terms(self, space: Space, reference: Segmentation) -> Terms:
+        if space._search == "segments" and "transcript" in space._structure:
+            return {"positions": self._by_position(space, reference)}
+        if not isinstance(space, SemiMarkov):
+            raise ValueError(
+                "cost is a BoundaryCost, which needs a SemiMarkov space or "
+                "chain.restrict(transcript)"
+            )
+        starts, width = reference.starts & space._inside(), reference.starts.shape[1]
+        until = _since_start(starts.flip(1), before=width).flip(1)
+        distance = (torch.minimum(_since_start(starts), until) - self.tolerance).clamp_min(0)
+        return {"onset": (distance * (reference.labels >= 0))[..., None].expand_as(space._emissions)}
+
+    def _by_position(self, space: Space, reference: Segmentation) -> Tensor:
+        # Both paths climb the transcript, so the distances between their boundaries add up to
+        # the area between the two staircases: a sum over frames.
+        agreeing = space.restrict(reference if space._segmental else reference.labels)
+        place = agreeing._find(1)[1][:, 0] >> 1
+        frames = torch.arange(place.shape[1], device=place.device)
+        last = (space.lengths[:, None] - 1).clamp_min(0)
+        late = place.gather(1, torch.minimum(frames + self.tolerance, last))[..., None]
+        early = place[:, (frames - self.tolerance).clamp_min(0), None]
+        places = torch.arange(space._structure["transcript"].shape[1], device=place.device)
+        area = (places - late).clamp_min(0) + (early - places).clamp_min(0)
+        return area * (reference.labels >= 0)[..., None]
+
+
+def _since_start(starts: Tensor, before: int = 0) -> Tensor:
+    """Frames since the last start; with none so far, since `before` frames ahead of frame 0."""
+    frames = torch.arange(starts.shape[1], device=starts.device)
+    return frames - torch.where(starts, frames, -before).cummax(1).values
+
+
+Cost = Tensor | OverlapCost | BoundaryCost | None
+
+
+def _timed(space: Space, reference: Reference) -> tuple[Tensor, Tensor | None]:
+    """The frame labels and any starts that the cost is measured against."""
+    if isinstance(reference, Transcript):
+        with torch.no_grad():
+            reference = space.restrict(reference).viterbi()
+    return space._frame_reference(reference)
+
+
+def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
+    """The cost as tensors to add to the space's scores."""
+    if isinstance(cost, Tensor):
+        segmental = cost.dim() == 4 and isinstance(space, SemiMarkov)
+        axes = "CC" if cost.dim() == 2 else "BTDC" if segmental else "BTC"
+        checks.check_shape("cost", cost, axes, space._sizes)
+        if cost.device != space.lengths.device:
+            raise ValueError(f"cost is on device {cost.device}, not {space.lengths.device}")
+        cost = cost.to(space._emissions.dtype)
+        if axes != "CC":
+            return {"segments" if segmental else "emissions": cost}
+    elif not isinstance(cost, (OverlapCost, BoundaryCost, type(None))):
+        raise TypeError(
+            f"cost must be a tensor, an OverlapCost or a BoundaryCost, not {type(cost).__name__}"
+        )
+    labels, starts = _timed(space, reference)
+    if cost is None:
+        terms = {"emissions": space._mismatches(labels)}
+    elif isinstance(cost, Tensor):
+        terms = {"emissions": cost[labels.clamp(0, len(cost) - 1)] * (labels >= 0)[..., None]}
+    else:
+        if starts is None:
+            starts = label_changes(labels)
+        starts = starts | (torch.arange(labels.shape[1], device=labels.device) == 0)
+        terms = cost._terms(space, Segmentation(labels, starts))
+    return {name: x.to(space._emissions.dtype) for name, x in terms.items()}
+
+
+def augment(space: Space, reference: Reference, cost: Cost, margin: float) -> Space:
+    """The space in which a path scores `score + margin * cost`."""
+    if cost is not None:
+        terms = cost_terms(space, reference, cost)
+        return space._plus({name: margin * x for name, x in terms.items()})
+    return space._plus_hamming(_timed(space, reference)[0], margin) if margin else space

@@ -1,0 +1,134 @@
+"""The training criteria, each written once for every search space.
+
+    loss = reduce(score + margin * cost, all paths) - reduce(score, reference paths)
+
+A reference that no allowed path agrees with has a loss of +inf and no gradient.
+
+Arguments that the losses share:
+    space: The scored paths.
+    reference: Frame labels [B, T], negative where unknown; a `Segmentation`; or a `Transcript`,
+        for which the cost is measured against the best alignment under the current scores.
+    reduction: "mean" or "sum" over the sequences, or "none" for [B].
+    cost: None for the Hamming distance over frames. Otherwise a confusion matrix [C, C] indexed
+        [reference, path], a cost for each frame and label [B, T, C] or each segment
+        [B, T, D, C], an `OverlapCost` or a `BoundaryCost`.
+"""
+
+import math
+import numbers
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.criteria.costs import Cost, augment, cost_terms
+from ssvm_torch.spaces import Reference, Space, Transcript
+
+
+def hinge_loss(
+    space: Space,
+    reference: Reference,
+    margin: float = 1.0,
+    reduction: str = "mean",
+    *,
+    cost: Cost = None,
+) -> Tensor:
+    """The structured SVM's loss, latent if the reference has many paths (Zhang 2014, 6.2).
+
+    With `margin=0` it is the perceptron's.
+    """
+    _check(space, reduction, margin=margin)
+    correct = space.restrict(reference)._max()
+    rival = augment(space, reference, cost, float(margin))._max()
+    return _finish(_gap(rival, correct, cost), rival, correct, space, reduction)
+
+
+def softmax_margin_loss(
+    space: Space,
+    reference: Reference,
+    margin: float = 1.0,
+    exclude_reference: bool = False,
+    reduction: str = "mean",
+    *,
+    cost: Cost = None,
+) -> Tensor:
+    """The hinge loss with log-sum-exp for max, also known as boosted MMI.
+
+    With `exclude_reference`, only the other paths are summed and the result is hinged at 0
+    (Sha and Saul 2007, eq. 13 and 14).
+    """
+    _check(space, reduction, margin=margin)
+    correct = space.restrict(reference)._log_sum()
+    augmented = augment(space, reference, cost, float(margin))
+    rivals = augmented._log_sum()
+    loss = _gap(rivals, correct, cost)
+    if exclude_reference:
+        free = cost is None and not isinstance(reference, Transcript)  # on the reference's paths
+        own = correct if free else augmented.restrict(reference)._log_sum()
+        loss = (loss + _log_remainder(_gap(rivals, own, None))).clamp_min(0)
+    return _finish(loss, rivals, correct, space, reduction)
+
+
+def cml_loss(space: Space, reference: Reference, reduction: str = "mean") -> Tensor:
+    """Conditional maximum likelihood, -log P(reference): the loss of a CRF, and of MMI."""
+    return softmax_margin_loss(space, reference, margin=0.0, reduction=reduction)
+
+
+def mbr_loss(
+    space: Space, reference: Reference, reduction: str = "mean", *, cost: Cost = None
+) -> Tensor:
+    """Minimum Bayes risk: the expected cost of a path (Zhang 2014, eq. 2.33)."""
+    _check(space, reduction)
+    with torch.no_grad():
+        correct = space.restrict(reference)._max()
+    total, expected = space._expect(cost_terms(space, reference, cost))
+    return _finish(expected, total, correct, space, reduction)
+
+
+def mce_loss(
+    space: Space, reference: Reference, slope: float = 1.0, reduction: str = "mean"
+) -> Tensor:
+    """Minimum classification error: sigmoid(slope * log(P(others) / P(reference))).
+
+    With a slope of 1 it is 1 - P(reference) (Zhang 2014, eq. 2.31 and 2.32).
+    """
+    _check(space, reduction, slope=slope)
+    if slope == 0:
+        raise ValueError("slope must be above 0")
+    correct, total = space.restrict(reference)._log_sum(), space._log_sum()
+    gap = _gap(total, correct, None)
+    loss = torch.sigmoid(slope * (gap + _log_remainder(gap)))
+    return _finish(loss, total, correct, space, reduction)
+
+
+def _check(space: Space, reduction: str, **amounts: float) -> None:
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be a search space such as Chain, not {type(space).__name__}")
+    if reduction not in ("mean", "sum", "none"):
+        raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
+    for name, amount in amounts.items():
+        if not isinstance(amount, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {type(amount).__name__}")
+        if not 0 <= amount < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, but is {amount}")
+
+
+def _gap(everything: Tensor, correct: Tensor, cost: Cost) -> Tensor:
+    gap = torch.where((everything + correct).isfinite(), everything - correct, 0)
+    # Only a caller's own cost can make it negative. Anything else below 0 is rounding.
+    return gap if isinstance(cost, Tensor) else gap + (-gap).detach().clamp_min(0)
+
+
+def _log_remainder(gap: Tensor) -> Tensor:
+    """log(1 - exp(-gap)): the log of the share of the paths that are not the reference's."""
+    some = gap > 0
+    return torch.where(some, torch.log(-torch.expm1(-torch.where(some, gap, 1))), -math.inf)
+
+
+def _finish(
+    loss: Tensor, everything: Tensor, correct: Tensor, space: Space, reduction: str
+) -> Tensor:
+    fallback = torch.where(everything.isnan() | correct.isnan(), math.nan, math.inf)
+    loss = torch.where((everything + correct).isfinite(), loss, fallback)
+    if reduction != "none":
+        loss = loss.sum() / (max(loss.shape[0], 1) if reduction == "mean" else 1)
+    return loss.to(space._emissions.dtype)

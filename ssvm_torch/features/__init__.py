@@ -1,0 +1,12 @@
+"""Front ends, and feature maps over their frames.
+
+A feature map is built from its `input_size`, tells its `output_size`, and is called with frames
+[B, T, F] and optional `lengths` [B]. No frame within a length depends on the padding.
+"""
+
+from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc
+from ssvm_torch.features.maps import Deltas, GaussianStatistics, Normalize, Splice
+
+from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
+
+__all__ = ["BoundaryFrames", "Deltas", "FrontEnd", "GaussianStatistics", "LogMel", "Mfcc", "Normalize", "SegmentPooling", "Splice"]

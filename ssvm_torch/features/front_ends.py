@@ -1,0 +1,136 @@
+"""Waveforms to frames, with torchaudio's Kaldi-compatible filterbanks."""
+
+import math
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.features.maps import Deltas
+from ssvm_torch.formats.audio import read_audio
+
+_BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
+
+
+def import_torchaudio() -> ModuleType:
+    try:
+        import torchaudio
+    except (ImportError, OSError, RuntimeError) as error:
+        raise InputError(
+            f"torchaudio does not load beside torch {torch.__version__} ({error}); "
+            "install a matching pair with `pip install --upgrade torch torchaudio`"
+        ) from None
+    return torchaudio
+
+
+class FrontEnd(nn.Module):
+    """Samples [N] in the range -1 to 1 to features [T, output_size].
+
+    Frame t stands for the time from t to t + 1 frame shifts, and its window is centred there.
+
+    Args:
+        size: The number of features before deltas.
+        sample_rate: Audio at any other rate is resampled to this one.
+        frame_shift, frame_length: In seconds.
+        deltas: How many orders of differences to append.
+        subtract_mean: Whether each recording's mean is removed.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        sample_rate: int = 16000,
+        frame_shift: float = 0.01,
+        frame_length: float = 0.025,
+        deltas: int = 2,
+        subtract_mean: bool = True,
+    ) -> None:
+        super().__init__()
+        self.hop, self.window = round(frame_shift * sample_rate), round(frame_length * sample_rate)
+        if not 1 <= self.hop <= self.window:
+            raise ValueError("frame_shift must be at least one sample and at most frame_length")
+        self.sample_rate, self.frame_shift = sample_rate, self.hop / sample_rate
+        self.subtract_mean = subtract_mean
+        self.deltas = Deltas(size, deltas)
+        self.output_size = self.deltas.output_size
+
+    def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        if samples.dim() != 1:
+            raise ValueError(f"samples must have shape [N], but has {list(samples.shape)}")
+        if not len(samples):
+            return samples.new_zeros(0, self.output_size)
+        if sample_rate not in (None, self.sample_rate):
+            samples = self._resample(samples, sample_rate)
+        count, lead = max(1, round(len(samples) / self.hop)), (self.window - self.hop) // 2
+        framing = {  # in milliseconds, which torchaudio rounds down to samples
+            "frame_shift": (self.hop + 0.5) * 1000 / self.sample_rate,
+            "frame_length": (self.window + 0.5) * 1000 / self.sample_rate,
+            "sample_frequency": self.sample_rate,
+        }
+        blocks = []
+        for first in range(0, count, _BLOCK):
+            end = (min(first + _BLOCK, count) - 1) * self.hop + self.window
+            block = _mirrored(samples, first * self.hop - lead, end - lead)
+            blocks.append(self.analyse(block[None] * 32768, **framing))
+        features = torch.cat(blocks)
+        if self.subtract_mean:
+            features = features - features.mean(0)
+        return self.deltas(features[None])[0]
+
+    def read(self, path: Path) -> tuple[Tensor, float]:
+        """The features of an audio file, and its duration in seconds."""
+        samples, rate = read_audio(path)
+        return self(torch.from_numpy(samples), rate), len(samples) / rate
+
+    def _resample(self, samples: Tensor, rate: int) -> Tensor:
+        """In blocks, each a whole number of periods of both rates, with a margin for the filter."""
+        resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
+        down, up = rate // common, self.sample_rate // common
+        margin, step = -(-1000 // down), 60 * common
+        blocks = []
+        for first in range(0, -(-len(samples) // down), step):
+            lead = min(first, margin)
+            block = samples[(first - lead) * down : (first + step + margin) * down]
+            blocks.append(resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up])
+        return torch.cat(blocks)
+
+
+def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:
+    """samples[first:end], reflected at both ends of the recording as often as it takes."""
+    size = len(samples)
+    outside = (torch.arange(first, max(first, 0)), torch.arange(min(size, end), end))
+    before, after = (samples[torch.minimum(i % (2 * size), (-1 - i) % (2 * size))] for i in outside)
+    return torch.cat([before, samples[max(first, 0) : end], after])
+
+
+class Mfcc(FrontEnd):
+    """Mel-frequency cepstral coefficients, from c0 up. `options` are those of `FrontEnd`."""
+
+    def __init__(self, num_coefficients: int = 13, num_bins: int = 23, **options: Any) -> None:
+        if not 1 <= num_coefficients <= num_bins or num_bins < 4:
+            raise ValueError("num_coefficients must be from 1 to num_bins, which is at least 4")
+        super().__init__(num_coefficients, **options)
+        self.sizes = {"num_ceps": num_coefficients, "num_mel_bins": num_bins}
+
+    def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        return import_torchaudio().compliance.kaldi.mfcc(samples, **self.sizes, **framing)
+
+
+class LogMel(FrontEnd):
+    """Log energies in mel bands. `options` are those of `FrontEnd`."""
+
+    def __init__(self, num_bins: int = 40, deltas: int = 0, **options: Any) -> None:
+        if num_bins < 4:
+            raise ValueError("num_bins must be at least 4")
+        super().__init__(num_bins, deltas=deltas, **options)
+        self.num_bins = num_bins
+
+    def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        fbank = import_torchaudio().compliance.kaldi.fbank
+        return fbank(samples, num_mel_bins=self.num_bins, **framing)

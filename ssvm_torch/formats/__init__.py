@@ -1,0 +1,1 @@
+"""One file format a module: bytes to values and back."""

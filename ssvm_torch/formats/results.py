@@ -1,0 +1,48 @@
+"""Tiers of intervals, written as CTM, Praat TextGrid or JSON."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ssvm_torch.files import staged
+from ssvm_torch.formats.intervals import Interval, Tier
+
+
+def to_ctm(name: str, tier: Tier) -> str:
+    """Lines of `recording channel start duration label [confidence]`."""
+    lines = []
+    for start, end, label, confidence in tier:
+        start, end = round(start, 6), round(end, 6)
+        tail = "" if confidence is None else f" {confidence:.3f}"
+        times = f"{_seconds(start)} {_seconds(end - start)}"
+        lines.append(f"{'_'.join(name.split())} 1 {times} {label}{tail}\n")
+    return "".join(lines)
+
+
+def _seconds(x: float) -> str:
+    text = f"{x:.6f}"
+    return text[:-4] + text[-4:].rstrip("0")
+
+
+def to_json(name: str, text: str, duration: float, tiers: Mapping[str, Tier]) -> str:
+    """One object on one line."""
+
+    def fields(interval: Interval) -> dict[str, Any]:
+        return {key: value for key, value in interval._asdict().items() if value is not None}
+
+    listed = {key: [fields(interval) for interval in tier] for key, tier in tiers.items()}
+    record = {"id": name, "text": text, "duration": duration} | listed
+    return json.dumps(record, ensure_ascii=False) + "\n"
+
+
+def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Tier]) -> None:
+    """Gaps become empty intervals, so that every tier spans the audio."""
+    from praatio import textgrid
+
+    grid = textgrid.Textgrid(0, duration)
+    for name, tier in tiers.items():
+        entries: list[Any] = [interval[:3] for interval in tier if interval.end > interval.start]
+        grid.addTier(textgrid.IntervalTier(name, entries, 0, duration))
+    with staged(path) as temporary:
+        grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)

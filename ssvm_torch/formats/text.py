@@ -1,0 +1,53 @@
+"""Text files as people save them. Every reader of a text format starts here."""
+
+import codecs
+import gzip
+import math
+import unicodedata
+import zlib
+from pathlib import Path
+
+from ssvm_torch.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or UTF-32, gzipped or not, with composed accents and Unix line ends."""
+    try:
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data:
+        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        # A code page cannot be told from a few labels, and a wrong guess would go unnoticed.
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError.at(path, line, f"not {encoding.upper()} text; save it as UTF-8") from None
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)
+
+
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """The number and the whitespace-separated fields of each line that is not blank."""
+    lines = enumerate(read_text(path).split("\n"), 1)
+    return [(number, fields) for number, line in lines if (fields := line.split())]
+
+
+def to_number(field: str) -> float | None:
+    """A finite number, with a decimal point or comma; otherwise None."""
+    try:
+        value = float(field.replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None

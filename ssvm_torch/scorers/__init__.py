@@ -1,0 +1,21 @@
+"""Modules that turn features into the score tensors of a search space.
+
+A scorer is built from its `input_size` and `num_labels`, and is called with frames [B, T, F] and
+optional `lengths` [B]. It gives frame scores [B, T, C], or `SegmentScores`.
+"""
+
+from ssvm_torch.scorers.durations import GaussianDurations, LearnedDurations
+from ssvm_torch.scorers.gaussian import GaussianMixture
+from ssvm_torch.scorers.neural import Linear, Tdnn
+from ssvm_torch.scorers.segmental import DenseSegmentScorer, SegmentScorer, SegmentScores
+
+__all__ = [
+    "DenseSegmentScorer",
+    "GaussianDurations",
+    "GaussianMixture",
+    "LearnedDurations",
+    "Linear",
+    "SegmentScorer",
+    "SegmentScores",
+    "Tdnn",
+]

@@ -1,0 +1,82 @@
+"""Gaussian mixtures in square-root form (Sha and Saul 2007, sections 2.1 to 2.3).
+
+With z = [x, 1], a component scores `level - |L z|^2 / 2`. Any L gives a positive semidefinite
+L^T L, so gradient steps on L need no projection. `level` is shared by all components. It lets
+every offset be positive while the scores are true log densities.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.features.maps import GaussianStatistics
+
+
+class GaussianMixture(nn.Module):
+    """Scores each label with the log of a sum over its components.
+
+    Args:
+        components: The most that a label may have. `active` [C, M] says which are in use.
+        covariance: "full" or "diagonal".
+    """
+
+    active: Tensor
+    level: Tensor
+
+    def __init__(
+        self, input_size: int, num_labels: int, components: int = 1, covariance: str = "full"
+    ) -> None:
+        super().__init__()
+        if components < 1:
+            raise ValueError(f"components must be at least 1, not {components}")
+        self.statistics = GaussianStatistics(input_size, covariance)
+        self.full, shape = self.statistics.full, (num_labels, components)
+        unit = torch.eye(input_size + 1)[:, :-1] if self.full else torch.ones(input_size)
+        # L is [scale, shift]. Its last row holds the root of the offset.
+        self.scale = nn.Parameter(unit.expand(*shape, *unit.shape).clone())
+        self.shift = nn.Parameter(0.1 * torch.randn(*shape, input_size + 1))
+        self.register_buffer("active", torch.ones(shape, dtype=torch.bool))
+        self.register_buffer("level", torch.zeros(()))
+
+    def weights(self) -> Tensor:
+        """[C, M, S]: each component's weights on the `GaussianStatistics`, leaving out `level`."""
+        if self.full:
+            root = torch.cat([self.scale, self.shift[..., None]], -1)
+            return -0.5 * (root.mT @ root).flatten(-2)
+        linear = 2 * self.scale * self.shift[..., :-1]
+        constant = self.shift.square().sum(-1, keepdim=True)
+        return -0.5 * torch.cat([self.scale.square(), linear, constant], -1)
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        # The terms of the expanded square cancel, which half precision would not survive.
+        with torch.autocast(x.device.type, enabled=False):
+            weights = self.weights().transpose(0, 1).flatten(0, 1)
+            bias = torch.where(self.active, self.level, -math.inf).T.flatten()
+            blocks = []
+            for block in x.to(weights.dtype).flatten(0, -2).split(512):  # stays in cache
+                scores = nn.functional.linear(self.statistics(block), weights, bias)
+                if self.active.shape[1] > 1:
+                    scores = scores.unflatten(1, self.active.T.shape).logsumexp(1)
+                blocks.append(scores)
+        return torch.cat(blocks).view(*x.shape[:-1], len(self.active))
+
+    @torch.no_grad()
+    def assign(self, shares: Tensor, means: Tensor, covariances: Tensor) -> None:
+        """Sets the mixtures from shares [C, M], means [C, M, F] and (co)variances.
+
+        These are [C, M, F, F] if full, and otherwise [C, M, F]. A share of 0 leaves a slot unused.
+        """
+        if self.full:
+            scale = torch.linalg.inv(torch.linalg.cholesky(covariances))
+            shift, diagonal = -(scale @ means[..., None])[..., 0], scale.diagonal(0, -2, -1)
+            self.scale.copy_(nn.functional.pad(scale, (0, 0, 0, 1)))
+        else:
+            diagonal = covariances.rsqrt()
+            shift = -diagonal * means
+            self.scale.copy_(diagonal)
+        peaks = shares.log() + diagonal.log().sum(-1) - means.shape[-1] * math.log(2 * math.pi) / 2
+        self.active.copy_(shares > 0)
+        self.level.copy_(peaks.max() + 0.5)  # a root of 0 would have no gradient
+        root = torch.where(shares > 0, 2 * (self.level - peaks), 1).sqrt()
+        self.shift.copy_(torch.cat([shift, root[..., None]], -1))

@@ -1,0 +1,72 @@
+"""The linear scorer and the time-delay network."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from ssvm_torch.features.maps import zero_padding
+
+
+class Linear(nn.Linear):
+    """A weight vector for each label, 0 at first."""
+
+    def __init__(self, input_size: int, num_labels: int, bias: bool = True) -> None:
+        super().__init__(input_size, num_labels, bias)
+
+    def reset_parameters(self) -> None:
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return super().forward(input)
+
+
+class Tdnn(nn.Module):
+    """Residual convolutions over time, each followed by ReLU, layer normalisation and dropout.
+
+    With `num_labels` it is a scorer. Without, it is a feature map of `channels` features.
+
+    Args:
+        dilations: One for each layer. A layer sees `dilation * (width // 2)` frames either side.
+        width: Taps in each layer; odd.
+    """
+
+    def __init__(
+        self,
+        input_size: int,
+        num_labels: int | None = None,
+        channels: int = 192,
+        dilations: Sequence[int] = (1, 1, 2, 2),
+        width: int = 5,
+        dropout: float = 0.1,
+    ) -> None:
+        super().__init__()
+        if width < 1 or width % 2 == 0:
+            raise ValueError(f"width must be odd and positive, not {width}")
+        if channels < 1 or min(dilations, default=0) < 1:
+            raise ValueError("channels and dilations must be positive, with at least one dilation")
+        self.convolutions = nn.ModuleList(
+            nn.Conv1d(channels if i else input_size, channels, width, 1, d * (width // 2), d)
+            for i, d in enumerate(dilations)
+        )
+        self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in dilations)
+        self.dropout = nn.Dropout(dropout)
+        self.output = nn.Identity() if num_labels is None else Linear(channels, num_labels)
+        self.output_size = channels if num_labels is None else num_labels
+        self.context = sum(dilations) * (width // 2)
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if x.shape[1] == 0:
+            return x.new_zeros(len(x), 0, self.output_size)
+        for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
+            y = self.dropout(norm(_convolve(convolution, zero_padding(x, lengths)).relu()))
+            x = x + y if i else y
+        return self.output(x)
+
+
+def _convolve(layer: nn.Module, x: Tensor) -> Tensor:
+    """A Conv1d on [B, T, F]. As a channels-last image, the frames need no transposed copy."""
+    assert isinstance(layer, nn.Conv1d)
+    image, weight = x[:, None].permute(0, 3, 1, 2), layer.weight[:, :, None]
+    padding, dilation = (0, int(layer.padding[0])), (1, layer.dilation[0])
+    return nn.functional.conv2d(image, weight, layer.bias, 1, padding, dilation)[:, :, 0].mT

@@ -1,0 +1,98 @@
+"""Maximum-likelihood Gaussian mixtures by EM, from frames that have been given labels."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.scorers import GaussianMixture
+
+
+class MixtureEstimator:
+    """Fits a `GaussianMixture`, starting from one standard normal component a label.
+
+    One iteration is `add` for every block of frames, then `update`. `split` adds components.
+
+    Args:
+        smoothing: Each covariance is pulled towards that of all frames, as if by this many of them.
+        least_frames: A component is split only if both halves would have this many frames.
+    """
+
+    def __init__(
+        self, mixture: GaussianMixture, smoothing: float = 10.0, least_frames: float = 50.0
+    ) -> None:
+        self.mixture, self.smoothing, self.least_frames = mixture, smoothing, least_frames
+        self.means = torch.zeros_like(mixture.shift[..., :-1], dtype=torch.float64)
+        self.counts = torch.zeros_like(self.means[..., 0])
+        self.counts[:, 0] = 1
+        self.covariances = self._embed(torch.ones_like(self.means))
+        # The sums of each component's GaussianStatistics, weighted by its posterior.
+        self.sums = self.means.new_zeros((*self.counts.shape, mixture.statistics.output_size))
+        self._log_likelihood = 0.0
+        self._assign()
+
+    @torch.no_grad()
+    def add(self, frames: Tensor, labels: Tensor) -> None:
+        """The E step, for frames [N, F] with labels [N]. A negative label leaves its frame out."""
+        ordered, order = labels.sort(stable=True)
+        present, sizes = ordered.unique_consecutive(return_counts=True)
+        for label, rows in zip(present.tolist(), order.split(sizes.tolist()), strict=True):
+            for block in rows.split(2048) if label >= 0 else ():
+                statistics = self.mixture.statistics(frames[block].to(self._weights))
+                scores = torch.addmm(self._bias[label], statistics, self._weights[label].T)
+                totals = scores.logsumexp(1, keepdim=True)
+                self.sums[label] += (scores - totals).exp().T @ statistics
+                self._log_likelihood += totals.sum().item()
+
+    def update(self) -> float:
+        """The M step. Returns the mean log-likelihood that the added frames had before it."""
+        size = self.means.shape[-1]
+        if self.mixture.full:
+            moments = self.sums.unflatten(-1, (size + 1, size + 1))
+            second, first, counts = moments[..., :-1, :-1], moments[..., -1, :-1], moments[..., -1, -1]
+        else:
+            second, first, counts = self.sums[..., :size], self.sums[..., size:-1], self.sums[..., -1]
+        total = counts.sum().clamp_min(1e-10)
+        overall_mean = first.sum((0, 1)) / total
+        overall = second.sum((0, 1)) / total - self._square(overall_mean)
+        means = torch.where(counts[..., None] > 0, first / counts[..., None], overall_mean)
+        weight = counts.view(*counts.shape, *[1] * overall.dim())
+        scatter = second - weight * self._square(means) + (self.smoothing + 1e-10) * overall
+        floor = self._embed(torch.full_like(overall_mean, 1e-4))
+        self.means, self.covariances = means, scatter / (weight + self.smoothing + 1e-10) + floor
+        # A starved component is dropped. A label with no frames keeps the Gaussian of all frames.
+        largest = torch.zeros_like(counts).scatter(1, counts.argmax(1, keepdim=True), 1).bool()
+        self.counts = torch.where(largest | (counts >= 2), counts.clamp_min(1e-3), 0)
+        likelihood, self._log_likelihood = self._log_likelihood / total.item(), 0.0
+        self.sums.zero_()
+        self._assign()
+        return likelihood
+
+    def split(self, components: int) -> None:
+        """Halves each label's heaviest components, until it has that many or too few frames."""
+        rows = torch.arange(len(self.counts), device=self.counts.device)
+        for _ in range(components - 1):
+            (count, heaviest), (least, free) = self.counts.max(1), self.counts.min(1)
+            room = (least == 0) & ((self.counts > 0).sum(1) < components)
+            chosen = room & (count >= 2 * self.least_frames)
+            old, new = (rows[chosen], heaviest[chosen]), (rows[chosen], free[chosen])
+            spread = self.covariances[old]
+            root = torch.linalg.cholesky(spread) if self.mixture.full else spread.sqrt().diag_embed()
+            step = 0.2 * (root @ torch.randn_like(self.means[old])[..., None])[..., 0]
+            self.means[new], self.covariances[new] = self.means[old] + step, spread
+            self.means[old] -= step
+            self.counts[old] = self.counts[new] = count[chosen] / 2
+        self._assign()
+
+    def _square(self, x: Tensor) -> Tensor:
+        return x[..., :, None] * x[..., None, :] if self.mixture.full else x.square()
+
+    def _embed(self, variances: Tensor) -> Tensor:
+        return variances.diag_embed() if self.mixture.full else variances
+
+    @torch.no_grad()
+    def _assign(self) -> None:
+        mixture = self.mixture
+        mixture.assign(self.counts / self.counts.sum(1, keepdim=True), self.means, self.covariances)
+        self._weights = mixture.weights().double()
+        self._bias = torch.where(mixture.active, mixture.level, -math.inf).double()

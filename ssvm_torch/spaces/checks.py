@@ -1,0 +1,92 @@
+"""Argument checks for the search spaces. Each error names its argument."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Lengths = Tensor | Sequence[int] | None
+
+
+def check_shape(name: str, x: Tensor, axes: str, sizes: dict[str, int]) -> None:
+    """Checks `x` against axes such as "BTC", and records in `sizes` those that it meets first."""
+    fits = x.dim() == len(axes) and all(
+        sizes.setdefault(axis, size) == size for axis, size in zip(axes, x.shape, strict=True)
+    )
+    if not fits:
+        known = ", ".join(f"{axis}={sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
+        raise ValueError(
+            f"{name} must have shape [{', '.join(axes)}]{f' with {known}' if known else ''}, "
+            f"but has {list(x.shape)}"
+        )
+
+
+def check_tensor(name: str, x: Any) -> Tensor:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(x).__name__}")
+    return x
+
+
+def check_scores(
+    given: Mapping[str, tuple[Tensor | None, str]], required: Sequence[str]
+) -> tuple[dict[str, Tensor], dict[str, int]]:
+    """Checks tensors against their axes, and returns them with the sizes of those axes.
+
+    They come back in one dtype, at least float32, and each with a leading batch axis.
+    """
+    sizes: dict[str, int] = {}
+    scores: dict[str, Tensor] = {}
+    dtype = torch.float32
+    for name, (x, axes) in given.items():
+        if x is None and name not in required:
+            continue
+        x = check_tensor(name, x)
+        if not x.is_floating_point():
+            raise TypeError(f"{name} must have a floating-point dtype, not {x.dtype}")
+        check_shape(name, x, axes, sizes)
+        for axis, meaning in (("C", "label"), ("D", "duration")):
+            if sizes.get(axis) == 0:
+                raise ValueError(f"{name} must cover at least one {meaning} ({axis} is 0)")
+        for other, y in scores.items():
+            if x.device != y.device:
+                raise ValueError(f"{name} is on device {x.device}, but {other} is on {y.device}")
+        if x.dtype == torch.float64:
+            dtype = x.dtype
+        scores[name] = x if axes[0] == "B" else x.unsqueeze(0)
+    return {name: x.to(dtype) for name, x in scores.items()}, sizes
+
+
+def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Tensor) -> Tensor:
+    """Returns `x` as int64 on the device of `like`, where it or the CPU must hold it already."""
+    x = check_tensor(name, x)
+    if x.is_floating_point() or x.is_complex() or x.dtype == torch.bool:
+        raise TypeError(f"{name} must have an integer dtype, not {x.dtype}")
+    check_shape(name, x, axes, sizes)
+    if not x.is_cpu and x.device != like.device:
+        raise ValueError(f"{name} is on device {x.device}, but the scores are on {like.device}")
+    return x.to(like.device, torch.int64)
+
+
+def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tensor:
+    batch = like.shape[0]
+    if lengths is None:
+        return like.new_full((batch,), width, dtype=torch.int64)
+    if isinstance(lengths, (list, tuple)):
+        lengths = torch.tensor(lengths) if lengths else torch.zeros(0, dtype=torch.int64)
+    given = check_tensor(name, lengths)
+    checked = check_indices(name, given, "B", {"B": batch}, like)
+    # The kernels check again. This one reports early, where looking at the values is free.
+    if given.is_cpu and not torch.compiler.is_compiling():
+        for length in given.tolist():
+            if not 0 <= length <= width:
+                raise ValueError(f"{name} holds {length}, outside 0 to {width}")
+    return checked
+
+
+def check_count(name: str, n: Any) -> int:
+    if not isinstance(n, int) or isinstance(n, bool):
+        raise TypeError(f"{name} must be an integer, not {type(n).__name__}")
+    if n < 1:
+        raise ValueError(f"{name} must be at least 1, not {n}")
+    return n

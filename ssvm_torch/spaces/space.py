@@ -1,0 +1,215 @@
+"""What every search space answers, written once over the operators."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ssvm_torch import ops
+from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.references import (
+    Path,
+    Reference,
+    Segmentation,
+    Transcript,
+    label_changes,
+)
+
+Terms = dict[str, Tensor]  # tensors named and shaped as a space's scores
+
+
+class Space:
+    """A batch of sets of scored paths. A path gives each frame of its sequence a label.
+
+    A score of -inf forbids. A NaN or +inf within a sequence's length makes its results NaN.
+    """
+
+    _search: str
+    _segmental = False  # whether paths that agree on every label can differ in their boundaries
+
+    def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
+        emissions = scores["emissions"]
+        self._scores = {"emissions": emissions} | scores
+        self._structure = {
+            "lengths": checks.check_lengths("lengths", lengths, emissions.shape[1], emissions)
+        }
+        self._margin = 0.0
+
+    @property
+    def lengths(self) -> Tensor:
+        """[B], the number of frames in each sequence."""
+        return self._structure["lengths"]
+
+    def viterbi(self) -> Path:
+        """The best path of each sequence. Its score is differentiable."""
+        totals, codes = self._find(1)
+        return self._decode(totals[:, 0], codes[:, 0])
+
+    def nbest(self, n: int) -> Path:
+        """The n best paths, best first. The score is -inf where there are no more."""
+        return self._decode(*self._find(checks.check_count("n", n)))
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Path:
+        """n independent paths, each drawn with probability exp(score) / Z."""
+        shape = (self.lengths.shape[0], checks.check_count("n", n))
+        if generator is None:
+            seeds = torch.randint(2**62, shape, device=self.lengths.device)
+        else:
+            seeds = torch.randint(2**62, shape, generator=generator, device=generator.device)
+        return self._decode(*self._find(n, seeds.to(self.lengths.device)))
+
+    def log_partition(self) -> Tensor:
+        """[B], log Z: the log of the sum of exp(score) over all paths."""
+        return self._log_sum().to(self._emissions.dtype)
+
+    def marginals(self) -> Tensor:
+        """[B, T, C], the posterior of each label at each frame; 0 past the length."""
+        return self._marginal("emissions")
+
+    def entropy(self) -> Tensor:
+        """[B], the entropy of the distribution over paths, in nats; 0 where there is no path."""
+        # log Z and the expected score are both far larger than their difference.
+        wide = self._with({name: x.double() for name, x in self._scores.items()})
+        total, expected = wide._expect(wide._scores)
+        entropy = torch.where(total == -math.inf, 0, total - expected)
+        return entropy.clamp_min(0).to(self._emissions.dtype)
+
+    def restrict(self, reference: Reference) -> Self:
+        """The sub-space of the paths that agree with `reference`.
+
+        `space.restrict(transcript).viterbi()` is forced alignment.
+        """
+        if isinstance(reference, Transcript):
+            if "transcript" in self._structure:
+                raise ValueError("reference is a Transcript, but the space already has one")
+            return self._with(structure=self._transcript_structure(reference))
+        labels, starts = self._frame_reference(reference)
+        space = self._plus_hamming(labels, -math.inf)
+        if starts is None or not self._segmental:
+            return space
+        if "starts" not in self._structure:
+            return space._with(structure={"starts": starts.long()})
+        differs = starts != self._structure["starts"].bool()
+        differs[:, :1] = False
+        barrier = torch.zeros_like(self._emissions).masked_fill(differs[..., None], -math.inf)
+        return space._plus({"emissions": barrier})
+
+    @property
+    def _emissions(self) -> Tensor:
+        return self._scores["emissions"]
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        return dict(zip("BTC", self._emissions.shape, strict=True))
+
+    def _inside(self) -> Tensor:
+        """[B, T], true within the lengths."""
+        frames = torch.arange(self._emissions.shape[1], device=self.lengths.device)
+        return frames < self.lengths[:, None]
+
+    def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
+        space = copy.copy(self)
+        space._scores = self._scores | (scores or {})
+        space._structure = self._structure | (structure or {})
+        return space
+
+    def _plus(self, terms: Terms) -> Self:
+        dtype, scores = self._emissions.dtype, self._scores
+        return self._with(
+            {
+                name: scores[name] + x.to(dtype) if name in scores else x.to(dtype)
+                for name, x in terms.items()
+            }
+        )
+
+    def _mismatches(self, labels: Tensor) -> Tensor:
+        """[B, T, C], true where a label differs from a known reference label."""
+        choices = torch.arange(self._emissions.shape[2], device=labels.device)
+        return (labels[..., None] != choices) & (labels[..., None] >= 0)
+
+    def _plus_hamming(self, labels: Tensor, margin: float) -> Self:
+        """Adds `margin` at each mismatch: inside the kernel, which can hold one reference."""
+        if "reference" in self._structure:
+            extra = torch.zeros_like(self._emissions).masked_fill(self._mismatches(labels), margin)
+            return self._plus({"emissions": extra})
+        space = self._with(structure={"reference": labels})
+        space._margin = margin
+        return space
+
+    def _frame_reference(self, reference: Tensor | Segmentation) -> tuple[Tensor, Tensor | None]:
+        if not isinstance(reference, (Tensor, Segmentation)):
+            raise TypeError(
+                "reference must be a tensor of frame labels, a Segmentation or a Transcript, "
+                f"not {type(reference).__name__}"
+            )
+        sizes, like = self._sizes, self._emissions
+        if isinstance(reference, Tensor):
+            return checks.check_indices("reference", reference, "BT", sizes, like), None
+        labels = checks.check_indices("reference.labels", reference.labels, "BT", sizes, like)
+        return labels, self._flags("reference.starts", reference.starts, "BT", sizes)
+
+    def _flags(self, name: str, x: Tensor, axes: str, sizes: dict[str, int]) -> Tensor:
+        if checks.check_tensor(name, x).dtype != torch.bool:
+            raise TypeError(f"{name} must have dtype torch.bool, not {x.dtype}")
+        checks.check_shape(name, x, axes, sizes)
+        return x.to(self.lengths.device)
+
+    def _transcript_structure(self, transcript: Transcript) -> Terms:
+        sizes, like = self._sizes, self._emissions
+        labels = checks.check_indices("reference.labels", transcript.labels, "BU", sizes, like)
+        lengths = checks.check_lengths("reference.lengths", transcript.lengths, sizes["U"], like)
+        if isinstance(transcript.split, bool) or not self._segmental:
+            split = torch.full_like(labels, bool(transcript.split is True or not self._segmental))
+        else:
+            split = self._flags("reference.split", transcript.split, "BU", sizes).long()
+        # Within a run of one label, only the last place loops, so that no path counts twice.
+        places = torch.arange(sizes["U"], device=labels.device)
+        last = label_changes(labels.flip(1)).flip(1) | (places == lengths[:, None] - 1)
+        run = label_changes(labels).cumsum(1) - 1
+        split = split * (places < lengths[:, None])
+        loops = torch.zeros_like(split).scatter_add(1, run, split).gather(1, run).bool() & last
+        return {"transcript": labels, "transcript_lengths": lengths, "loops": loops.long()}
+
+    def _problem(self) -> tuple[str, list[Tensor], list[Tensor], float]:
+        layout = f"{self._search}:{','.join(self._scores)}:{','.join(self._structure)}"
+        return layout, list(self._scores.values()), list(self._structure.values()), self._margin
+
+    def _path_size(self) -> int:
+        return self._emissions.shape[1]
+
+    def _find(self, n: int, seeds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Float64 scores [B, n], and paths [B, n, ...] as the kernel codes them."""
+        return ops.paths(*self._problem(), n, self._path_size(), seeds)
+
+    def _decode(self, totals: Tensor, codes: Tensor) -> Path:
+        raise NotImplementedError
+
+    def _max(self) -> Tensor:
+        return self._find(1)[0][:, 0]
+
+    def _log_sum(self) -> Tensor:
+        # The marginals are the gradient, and cheapest while the forward pass is still in cache.
+        learning = torch.is_grad_enabled() and any(x.requires_grad for x in self._scores.values())
+        return ops.log_sum(*self._problem(), learning)[0][:, 0]
+
+    def _marginals(self) -> tuple[Tensor, Terms]:
+        total, *marginals = ops.log_sum(*self._problem(), True)
+        return total[:, 0], dict(zip(self._scores, marginals, strict=True))
+
+    def _marginal(self, name: str) -> Tensor:
+        total, marginals = self._marginals()
+        x = marginals[name]
+        undefined = total.isnan()[:, None] & self._inside()
+        return x.masked_fill(undefined.view(*undefined.shape, *[1] * (x.dim() - 2)), math.nan)
+
+    def _expect(self, terms: Terms) -> tuple[Tensor, Tensor]:
+        """log Z, and the expectation of the sum of `terms` along a path. Both [B], float64."""
+        missing = {name: torch.zeros_like(x) for name, x in terms.items() if name not in self._scores}
+        total, marginals = self._plus(missing)._marginals()
+        expected = torch.zeros_like(total)
+        for name, x in terms.items():
+            used = marginals[name] * torch.where(marginals[name] > 0, x, 0)
+            expected = expected + used.flatten(1).sum(1, dtype=torch.float64)
+        return total, expected

@@ -1,0 +1,63 @@
+"""An oracle that lists every path of a tiny space, with no dynamic programming."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass
+class Listed:
+    labels: tuple  # of each frame
+    segments: tuple  # (first frame, end frame, label)
+    score: torch.Tensor
+    spelling: tuple | None = None  # what a transcript must equal; None for runs of labels
+
+    @property
+    def starts(self):
+        firsts = {first for first, _, _ in self.segments}
+        return tuple(t in firsts for t in range(len(self.labels)))
+
+
+def runs(labels):
+    segments, first = [], 0
+    for label, group in itertools.groupby(labels):
+        segments.append((first, first + len(list(group)), label))
+        first = segments[-1][1]
+    return tuple(segments)
+
+
+def segmentations(first, length, longest, num_labels):
+    if first == length:
+        yield ()
+    for end in range(first + 1, min(first + longest, length) + 1):
+        for label in range(num_labels):
+            for rest in segmentations(end, length, longest, num_labels):
+                yield ((first, end, label), *rest)
+
+
+def frame_labels(segments):
+    return tuple(label for first, end, label in segments for _ in range(first, end))
+
+
+def stretches_to(transcript, sequence):
+    """Whether repeating the transcript's labels, each at least once, can give the sequence."""
+    short, long = runs(transcript), runs(sequence)
+    return len(short) == len(long) and all(
+        a[2] == b[2] and a[1] - a[0] <= b[1] - b[0] for a, b in zip(short, long, strict=True)
+    )
+
+
+def allowed(paths):
+    return [path for path in paths if path.score > -math.inf]
+
+
+def reduce(scores, how):
+    if not scores:
+        return torch.tensor(-math.inf, dtype=torch.float64)
+    return torch.stack(scores).max() if how == "max" else torch.stack(scores).logsumexp(0)
+
+
+def hamming(path, labels):
+    return sum(want >= 0 and got != want for got, want in zip(path.labels, labels, strict=False))
