@@ -1,0 +1,57 @@
+defaults:
+  - _self_
+  - data: default
+  - features: mfcc
+  - model: gaussian
+  - criterion: softmax_margin
+  - solver: adam
+  - trainer: default
+  - experiment: gaussian_hmm
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+init_from: null  # a model to train further; its features and model settings replace those here
+trusted: false   # whether that model may import code from outside the package
+
+em:
+  iterations: 12             # for mixtures or several states; a single Gaussian needs one
+  flat_start_iterations: 24  # for the first model of a corpus without times
+  smoothing: 10              # frames' worth of the global covariance in each Gaussian
+  acoustic_scale: 0.2        # of the Gaussian scores when margin training starts
+
+frame_loss:   # cross-entropy against the given or estimated label of each frame
+  epochs: 0   # first epochs in which it replaces the criterion
+  weight: 0   # with which it is added after them
+
+tuning:  # tried on dev, for the baseline and for the trained model
+  scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]  # times the acoustic scale
+  penalties: [-2, -1, 0, 1, 2, 3, 4, 6]     # for each phone or word
+
+hydra:
+  run:
+    dir: .
+  sweep:
+    dir: ${run_dir}
+    subdir: ${hydra.job.num}
+  output_subdir: null
+  job:
+    chdir: false
+  callbacks:
+    keep_earlier_sweep:
+      _target_: ssvm_torch.cli.train.KeepEarlierSweep
+  help:
+    app_name: ssvm train
+    template: |
+      usage: ssvm train [experiment=NAME] [data.root=DIR] [run_dir=OUT] [GROUP=CHOICE] [KEY=VALUE]
+
+      With no data.root, trains on the built-in corpus. --multirun sweeps over values with commas,
+      --cfg job prints the settings, --config-dir adds your own configs, --hydra-help tells more.
+
+      Groups and their choices:
+
+      $APP_CONFIG_GROUPS
+      Settings:
+
+      $CONFIG

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
         mce_loss,
         softmax_margin_loss,
     )
-    from ssvm_torch.storage import load
+    from ssvm_torch.recognizer import load
     from ssvm_torch.spaces import Chain, Path, Segmentation, SemiMarkov, Space, Transcript
 
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 # Searched in this order on first use, so that `ssvm --help` does not wait for torch.
-_HOMES = ("spaces", "criteria.losses", "criteria.costs", "criteria.layers", "storage")
+_HOMES = ("spaces", "criteria.losses", "criteria.costs", "criteria.layers", "recognizer")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,14 @@ from hypothesis import Phase, settings
 
 from ssvm_torch.ops import native
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None, phases=[Phase.generate, Phase.shrink])
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    phases=[Phase.generate, Phase.shrink],
+)
 settings.load_profile("seeded")
 
 

@@ -98,4 +98,8 @@ class FrameSegments(DenseSegments):
     def segment(self, b, first, end, label):
         s = self.scores
         edges = s["onset"][b, first, label] + s["offset"][b, end - 1, label]
-        return s["emissions"][b, first:end, label].sum() + s["durations"][end - first - 1, label] + edges
+        return (
+            s["emissions"][b, first:end, label].sum()
+            + s["durations"][end - first - 1, label]
+            + edges
+        )

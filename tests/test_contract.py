@@ -116,7 +116,9 @@ def test_nbest_lists_the_paths_in_order(family, settings, n):
 def test_samples_follow_the_posterior(family):
     case, n = family([3], forbid=0.05, seed=3), 20_000
     drawn = case.space().sample(n)
-    shapes = zip(map(tuple, drawn.labels[0].tolist()), map(tuple, drawn.starts[0].tolist()), strict=True)
+    shapes = zip(
+        map(tuple, drawn.labels[0].tolist()), map(tuple, drawn.starts[0].tolist()), strict=True
+    )
     seen, expected = collections.Counter(shapes), collections.Counter()
     paths = allowed(case.paths(0))
     for path, p in zip(paths, posteriors(paths).tolist(), strict=True):
@@ -152,7 +154,9 @@ def draw_reference(case, kind, seed):
             return texts[b] == path.spelling
 
         return reference, spells
-    frames = [[-1 if rng.random() < 0.4 * (seed % 2) else c for c in path.labels] for path in chosen]
+    frames = [
+        [-1 if rng.random() < 0.4 * (seed % 2) else c for c in path.labels] for path in chosen
+    ]
     reference = padded(frames, width, 99)
     if kind == "segmentation":
         starts = padded([path.starts for path in chosen], width, True, torch.bool)
@@ -277,7 +281,9 @@ def test_no_path_gives_no_gradient(family):
         ):
             assert value == math.inf
             inputs = list(case.scores.values())
-            assert all((x == 0).all() for x in torch.autograd.grad(value, inputs, retain_graph=True))
+            assert all(
+                (x == 0).all() for x in torch.autograd.grad(value, inputs, retain_graph=True)
+            )
 
 
 def test_huge_scores(family):
@@ -390,7 +396,11 @@ def test_a_bad_reference_is_named(family, reference, error):
 def test_bad_scores_are_named(family):
     case, _ = example(family)
     for name, x in case.scores.items():
-        for bad, error in [(x.long(), TypeError), (x[None, None], ValueError), (x.tolist(), TypeError)]:
+        for bad, error in [
+            (x.long(), TypeError),
+            (x[None, None], ValueError),
+            (x.tolist(), TypeError),
+        ]:
             with pytest.raises(error, match=name):
                 case.build(case.scores | {name: bad}, [0, 1, 2])
         with pytest.raises(ValueError, match=name):

@@ -19,9 +19,12 @@ inline Arrays to_arrays(const Tensors& tensors) {
   for (const auto& [name, tensor] : tensors) {
     const bool single = tensor.dtype() == nb::dtype<float>();
     const bool index = tensor.dtype() == nb::dtype<Index>();
-    require(single || index || tensor.dtype() == nb::dtype<double>(), name + " has the wrong dtype");
+    require(single || index || tensor.dtype() == nb::dtype<double>(),
+            name + " has the wrong dtype");
     arrays.by_name[name] = {tensor.data(),
-                            single ? Dtype::kFloat32 : index ? Dtype::kInt64 : Dtype::kFloat64,
+                            single  ? Dtype::kFloat32
+                            : index ? Dtype::kInt64
+                                    : Dtype::kFloat64,
                             {tensor.shape_ptr(), tensor.shape_ptr() + tensor.ndim()}};
   }
   return arrays;
@@ -29,17 +32,26 @@ inline Arrays to_arrays(const Tensors& tensors) {
 
 // Defines module.name(query, scores, structure, directions, gradients, results, margin, threads).
 inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
-  module.def(name, [search](const std::string& query, const Tensors& scores, const Tensors& structure,
-                            const Tensors& directions, const Tensors& gradients,
-                            const Tensors& results, double margin, int threads) {
-    static const std::map<std::string, Query> kQueries = {
-        {"best", Query::kBest}, {"sample", Query::kSample}, {"counts", Query::kCounts},
-        {"total", Query::kTotal}, {"covariance", Query::kCovariance}};
-    const Call call{kQueries.at(query), to_arrays(scores), to_arrays(structure), to_arrays(directions),
-                    to_arrays(gradients), to_arrays(results), margin, std::max(threads, 1)};
-    const nb::gil_scoped_release unlocked;
-    search(call);
-  });
+  module.def(
+      name, [search](const std::string& query, const Tensors& scores, const Tensors& structure,
+                     const Tensors& directions, const Tensors& gradients, const Tensors& results,
+                     double margin, int threads) {
+        static const std::map<std::string, Query> kQueries = {{"best", Query::kBest},
+                                                              {"sample", Query::kSample},
+                                                              {"counts", Query::kCounts},
+                                                              {"total", Query::kTotal},
+                                                              {"covariance", Query::kCovariance}};
+        const Call call{kQueries.at(query),
+                        to_arrays(scores),
+                        to_arrays(structure),
+                        to_arrays(directions),
+                        to_arrays(gradients),
+                        to_arrays(results),
+                        margin,
+                        std::max(threads, 1)};
+        const nb::gil_scoped_release unlocked;
+        search(call);
+      });
 }
 
 }  // namespace ssvm

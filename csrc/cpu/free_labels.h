@@ -46,9 +46,8 @@ class FreeLabels {
   // Block k of the row of per-label scores at `offset`.
   SSVM_INLINE N load(const Slot<T>& slot, Index offset, Index k) const {
     const Index first = k * V::kLanes;
-    return read<N>(slot, [&](const T* p, T rest) {
-      return V::load(p + offset + first, size_ - first, rest);
-    });
+    return read<N>(
+        slot, [&](const T* p, T rest) { return V::load(p + offset + first, size_ - first, rest); });
   }
 
   // Each place of a gradient is written by one block, so plain stores do.
@@ -225,7 +224,8 @@ class FreeLabels {
       for (Index i = 0; i < size_; ++i) {
         N sums[kWidth];
         panel_product<SumProduct, kWidth>(
-            [=](Index t) { return N::element(sources + t * blocks, i); }, weights, blocks, pending_, sums);
+            [=](Index t) { return N::element(sources + t * blocks, i); }, weights, blocks, pending_,
+            sums);
         for (Index k = first; k < first + kWidth; ++k) {
           counts_[i][k] = counts_[i][k] + sums[k - first] * factors_[i][k];
         }

@@ -76,15 +76,16 @@ class PanelMatrix {
     size_ = size;
     data_.resize(blocks_for<N>(size), size);
     for_panels(blocks_for<N>(size), [&](Index first, auto width) {
-      for (Index i = 0; i < size; ++i) std::copy_n(rows[i] + first, width(), data_[first] + i * width());
+      for (Index i = 0; i < size; ++i)
+        std::copy_n(rows[i] + first, width(), data_[first] + i * width());
     });
   }
 
   template <class Semiring>
   SSVM_INLINE void product(const N* x, N* out) const {
     for_panels(blocks_for<N>(size_), [&](Index first, auto width) __attribute__((always_inline)) {
-      panel_product<Semiring, decltype(width)::value>([x](Index i) { return N::element(x, i); }, data_[first],
-                                       width(), size_, out + first);
+      panel_product<Semiring, decltype(width)::value>([x](Index i) { return N::element(x, i); },
+                                                      data_[first], width(), size_, out + first);
     });
   }
 

@@ -55,7 +55,8 @@ void trace_sample(Trellis& trellis, Index seed, Index* path) {
     for (double score : scores) cumulative.push_back(sum += std::exp(score - scores[best]));
     const double draw = double(random() >> 11) * 0x1p-53 * sum;
     const auto chosen = std::upper_bound(cumulative.begin(), cumulative.end(), draw);
-    node = trellis.follow(node, chosen == cumulative.end() ? best : chosen - cumulative.begin(), path);
+    node =
+        trellis.follow(node, chosen == cumulative.end() ? best : chosen - cumulative.begin(), path);
   }
 }
 

@@ -61,7 +61,8 @@ inline void sort_paths(Index count, double* totals, Index* paths, Index stride) 
   const std::vector<Index> unsorted(paths, paths + count * stride);
   std::vector<Index> order(count);
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(), [&](Index a, Index b) { return scores[a] > scores[b]; });
+  std::stable_sort(order.begin(), order.end(),
+                   [&](Index a, Index b) { return scores[a] > scores[b]; });
   for (Index k = 0; k < count; ++k) {
     totals[k] = scores[order[k]];
     std::copy_n(unsorted.data() + order[k] * stride, stride, paths + k * stride);
@@ -116,8 +117,10 @@ void answer_batch(const Call& call) {
   require(n >= 1, "n must be at least 1");
   double* totals = call.results.get<double>("totals", {batch, n});
   Index* paths = sums ? nullptr : call.results.get<Index>("paths", {batch, n, stride});
-  const Index* seeds = call.query == Query::kSample ? call.results.get<Index>("seeds", {batch, n}) : nullptr;
-  const double* weights = call.query == Query::kCounts ? call.results.get<double>("weights", {batch, n}) : nullptr;
+  const Index* seeds =
+      call.query == Query::kSample ? call.results.get<Index>("seeds", {batch, n}) : nullptr;
+  const double* weights =
+      call.query == Query::kCounts ? call.results.get<double>("weights", {batch, n}) : nullptr;
 
   in_parallel(batch, call.threads, [&](auto next) {
     [[maybe_unused]] const FlushSubnormals flush;
@@ -133,7 +136,8 @@ void answer_batch(const Call& call) {
           if (std::isfinite(totals[k])) count_path(search, paths + k * stride, weights[k]);
         }
       } else {
-        find_paths(search, n, seeds ? seeds + b * n : nullptr, totals + b * n, paths + b * n * stride);
+        find_paths(search, n, seeds ? seeds + b * n : nullptr, totals + b * n,
+                   paths + b * n * stride);
       }
     }
   });

@@ -30,7 +30,10 @@ class SegmentSearch {
   static constexpr bool kDual = kIsDual<N>;
 
   explicit SegmentSearch(const Call& call)
-      : call_(call), frames_(call), scores_(call, frames_), labels_(call, frames_.labels),
+      : call_(call),
+        frames_(call),
+        scores_(call, frames_),
+        labels_(call, frames_.labels),
         chain_(scores_.is_chain()) {}
 
   void check() const {
@@ -60,7 +63,8 @@ class SegmentSearch {
     for (Index t = 0, due = 0; t < length; ++t) {
       N *enter = enter_[chain_ ? 0 : t], *emitted = emitted_[chain_ ? 0 : t];
       if (t == 0) {
-        for (Index k = 0; k < blocks_; ++k) enter[k] = edge(scores_.start, k) + labels_.may_start(k);
+        for (Index k = 0; k < blocks_; ++k)
+          enter[k] = edge(scores_.start, k) + labels_.may_start(k);
       } else if constexpr (kMaximise) {
         labels_.best(leave_[t - 1], enter);
       } else {
@@ -126,7 +130,8 @@ class SegmentSearch {
     labels_.end_backward(scores_.transitions);
     for (Index d = 0; d < scores_.longest; ++d) {
       for (Index k = 0; k < blocks_; ++k) {
-        labels_.store(scores_.durations, d * frames_.labels, k, duration_counts_[scores_.longest + d][k]);
+        labels_.store(scores_.durations, d * frames_.labels, k,
+                      duration_counts_[scores_.longest + d][k]);
       }
     }
   }
@@ -251,7 +256,8 @@ class SegmentSearch {
       const Index only = frames_.starts ? scores_.frames_since_start(t) : -1;
       top = V::fill(kForbidden<T>);
       for (Index d = 0; d < count; ++d) {
-        if (scores_.segments) terms[d] = terms[d] + load(scores_.segments, scores_.segment_row(t - d, d), k);
+        if (scores_.segments)
+          terms[d] = terms[d] + load(scores_.segments, scores_.segment_row(t - d, d), k);
         if (frames_.starts && d != only) terms[d] = N::fill(kForbidden<T>);
         top = max(top, terms[d].value());
       }
@@ -306,7 +312,8 @@ class SegmentSearch {
     if (t % 256 != 0) return;
     // Two levels of sums keep the counts of a long sequence precise.
     N *recent = duration_counts_[0], *total = duration_counts_[longest];
-    for (Index i = 0; i < longest * blocks_; ++i) total[i] = total[i] + std::exchange(recent[i], N::fill(0));
+    for (Index i = 0; i < longest * blocks_; ++i)
+      total[i] = total[i] + std::exchange(recent[i], N::fill(0));
   }
 
   // Replaces a row by exp(row - max), and returns its sum in every lane.
@@ -320,7 +327,8 @@ class SegmentSearch {
   template <bool kMaximise>
   double finish() {
     for (Index k = 0; k < blocks_; ++k) {
-      final_[0][k] = final_[1][k] = leave_[frames_.length - 1][k] + edge(scores_.end, k) + labels_.may_end(k);
+      final_[0][k] = final_[1][k] =
+          leave_[frames_.length - 1][k] + edge(scores_.end, k) + labels_.may_end(k);
     }
     const double top = row_max(final_[0], blocks_);
     return kMaximise ? top : top + std::log(double(exponentiate(final_[1]).value().raw[0]));

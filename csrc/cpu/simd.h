@@ -125,7 +125,8 @@ struct Vec {
     const Raw m = Raw(Bits(x.raw) - ((exponent - kBias) << kMantissa));
     const Raw n = Raw(exponent | Bits(fill(kWhole).raw)) - (kWhole + kBias);
     const Raw z = (m - 1) / (m + 1);
-    const Raw result = n * T(0.6931471805599453) + z * atanh_series<1, sizeof(T) == 4 ? 9 : 21>(z * z);
+    const Raw result =
+        n * T(0.6931471805599453) + z * atanh_series<1, sizeof(T) == 4 ? 9 : 21>(z * z);
     return where_greater(x, fill(0), Vec{result}, fill(kForbidden<T>));
   }
 

@@ -69,7 +69,8 @@ class TranscriptLabels {
     for (int step : {kStay, kAdvance}) {
       for (Index k = 0; k < blocks_; ++k) {
         steps_[step][k] = watch(read<N>(transitions, [&](const T* p, T rest) {
-          return gather(k, rest, [&](Index u) { return place(step, u) < 0 ? rest : p[place(step, u)]; });
+          return gather(k, rest,
+                        [&](Index u) { return place(step, u) < 0 ? rest : p[place(step, u)]; });
         }));
       }
     }
@@ -92,7 +93,8 @@ class TranscriptLabels {
     std::fill_n(out, blocks_, N::fill(kForbidden<T>));
     N::set_element(out, state, N::element(leave, state) + N::element(steps_[kStay], state));
     if (state == 0) return;
-    N::set_element(out, state - 1, N::element(leave, state - 1) + N::element(steps_[kAdvance], state));
+    N::set_element(out, state - 1,
+                   N::element(leave, state - 1) + N::element(steps_[kAdvance], state));
   }
 
   void begin_backward() { counts_.assign(2, blocks_, 0); }

@@ -61,7 +61,9 @@ class CachedFeatures:
     def _write(self, utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
         lengths = []
         with staged(self.path) as temporary, temporary.open("wb") as file, torch.no_grad():
-            for utterance in tqdm(utterances, "Features", leave=False, disable=None, file=sys.stderr):
+            for utterance in tqdm(
+                utterances, "Features", leave=False, disable=None, file=sys.stderr
+            ):
                 features = front_end.read(utterance.audio)[0]
                 file.write(features.float().cpu().numpy().tobytes())
                 lengths.append(len(features))

@@ -63,7 +63,9 @@ class Corpus:
             moved = {u for u in train if group[u] in chosen}
         if len(moved) == len(train):
             raise InputError(f"{self.root}: too few training utterances to set a {split} set aside")
-        changed = (dataclasses.replace(u, split=split) if u in moved else u for u in self.utterances)
+        changed = (
+            dataclasses.replace(u, split=split) if u in moved else u for u in self.utterances
+        )
         return dataclasses.replace(self, utterances=tuple(changed))
 
 

@@ -40,7 +40,9 @@ def _pick(paths: list[Path], suffixes: Sequence[str]) -> list[Path]:
 def _read_utterance(key: tuple[str, ...], paths: list[Path]) -> Utterance:
     sound, *twins = _pick(paths, audio.SUFFIXES)
     if twins:
-        raise InputError(f"{sound} and {twins[0]} share a name, so their labels cannot be told apart")
+        raise InputError(
+            f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
+        )
     samples, rate = audio.audio_size(sound)
     names = intervals = text = None
     for path in _pick(paths, labels.SUFFIXES)[:1]:

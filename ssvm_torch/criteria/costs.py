@@ -86,13 +86,15 @@ class BoundaryCost:
         starts, width = reference.starts & space._inside(), reference.starts.shape[1]
         until = _since_start(starts.flip(1), before=width).flip(1)
         distance = (torch.minimum(_since_start(starts), until) - self.tolerance).clamp_min(0)
-        return {"onset": (distance * (reference.labels >= 0))[..., None].expand_as(space._emissions)}
+        return {
+            "onset": (distance * (reference.labels >= 0))[..., None].expand_as(space._emissions)
+        }
 
     def _by_position(self, space: Space, reference: Segmentation) -> Tensor:
         # Both paths climb the transcript, so the distances between their boundaries add up to
         # the area between the two staircases: a sum over frames.
         agreeing = space.restrict(reference if space._segmental else reference.labels)
-        place = agreeing._find(1)[1][:, 0] >> 1
+        place = agreeing._places()
         frames = torch.arange(place.shape[1], device=place.device)
         last = (space.lengths[:, None] - 1).clamp_min(0)
         late = place.gather(1, torch.minimum(frames + self.tolerance, last))[..., None]

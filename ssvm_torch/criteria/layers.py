@@ -38,7 +38,9 @@ class Layer(nn.Module):
             raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
         if allowed is None:
             allowed = torch.ones(num_labels, num_labels, dtype=torch.bool)
-        checks.check_shape("allowed", checks.check_tensor("allowed", allowed), "CC", {"C": num_labels})
+        checks.check_shape(
+            "allowed", checks.check_tensor("allowed", allowed), "CC", {"C": num_labels}
+        )
         self.criterion, self.options = criterion, options
         self.transitions = nn.Parameter(torch.zeros(num_labels, num_labels))
         self.start = nn.Parameter(torch.zeros(num_labels))
@@ -56,7 +58,9 @@ class Layer(nn.Module):
         self, scores: Tensor, reference: Reference, lengths: checks.Lengths = None, **extra: Tensor
     ) -> Tensor:
         """The criterion's loss. `scores`, `lengths` and `extra` are as for `space`."""
-        return CRITERIA[self.criterion](self.space(scores, lengths, **extra), reference, **self.options)
+        return CRITERIA[self.criterion](
+            self.space(scores, lengths, **extra), reference, **self.options
+        )
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None, **extra: Tensor) -> Path:
         """The best path."""
@@ -102,7 +106,9 @@ class SemiMarkovLayer(Layer):
     ) -> None:
         super().__init__(num_labels, criterion, allowed, **options)
         self.max_duration = checks.check_count("max_duration", max_duration)
-        self.durations = LearnedDurations(num_labels, max_duration) if durations is None else durations
+        self.durations = (
+            LearnedDurations(num_labels, max_duration) if durations is None else durations
+        )
 
     def space(
         self,
@@ -114,7 +120,9 @@ class SemiMarkovLayer(Layer):
         """`scores` is [B, T, C], with optional `onset` and `offset` alike, or [B, T, D, C]."""
         common = self._transitions(), lengths, self.start, self.end
         if checks.check_tensor("scores", scores).dim() != 4:
-            return SemiMarkov.from_frames(scores, self.durations(), *common, onset=onset, offset=offset)
+            return SemiMarkov.from_frames(
+                scores, self.durations(), *common, onset=onset, offset=offset
+            )
         if onset is not None or offset is not None:
             raise ValueError("onset and offset go with frame scores [B, T, C] only")
         checks.check_shape("scores", scores, "BTDC", {"D": self.max_duration, "C": len(self.start)})

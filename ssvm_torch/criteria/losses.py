@@ -89,13 +89,17 @@ def mce_loss(
 ) -> Tensor:
     """Minimum classification error: sigmoid(slope * log(P(others) / P(reference))).
 
-    With a slope of 1 it is 1 - P(reference) (Zhang 2014, eq. 2.31 and 2.32).
+    With a slope of 1 it is 1 - P(reference) (Zhang 2014, eq. 2.31 and 2.32). A P(others) that
+    float64 cannot tell from 0 beside P(reference) counts as 0.
     """
     _check(space, reduction, slope=slope)
     if slope == 0:
         raise ValueError("slope must be above 0")
-    correct, total = space.restrict(reference)._log_sum(), space._log_sum()
+    # A gentle slope magnifies a small P(others), so rounding must not pass for one.
+    wide = space._double()
+    correct, total = wide.restrict(reference)._log_sum(), wide._log_sum()
     gap = _gap(total, correct, None)
+    gap = torch.where(gap > 1e-14 * (1 + total.abs()), gap, 0)
     loss = torch.sigmoid(slope * (gap + _log_remainder(gap)))
     return _finish(loss, total, correct, space, reduction)
 

@@ -6,7 +6,16 @@ A feature map is built from its `input_size`, tells its `output_size`, and is ca
 
 from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc
 from ssvm_torch.features.maps import Deltas, GaussianStatistics, Normalize, Splice
-
 from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
 
-__all__ = ["BoundaryFrames", "Deltas", "FrontEnd", "GaussianStatistics", "LogMel", "Mfcc", "Normalize", "SegmentPooling", "Splice"]
+__all__ = [
+    "BoundaryFrames",
+    "Deltas",
+    "FrontEnd",
+    "GaussianStatistics",
+    "LogMel",
+    "Mfcc",
+    "Normalize",
+    "SegmentPooling",
+    "Splice",
+]

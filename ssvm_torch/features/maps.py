@@ -46,7 +46,7 @@ class Splice(nn.Module):
         super().__init__()
         if context < 0:
             raise ValueError(f"context must not be negative, but is {context}")
-        self.offsets = range(-context, context + 1)
+        self.context, self.offsets = context, range(-context, context + 1)
         self.output_size = input_size * len(self.offsets)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -86,6 +86,8 @@ class GaussianStatistics(nn.Module):
 
     With z = [x, 1], a full covariance needs z z^T, flattened, and a diagonal one [x^2, x, 1].
     """
+
+    context = 0
 
     def __init__(self, input_size: int, covariance: str = "full") -> None:
         super().__init__()

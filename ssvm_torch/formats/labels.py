@@ -1,8 +1,8 @@
 """Label files: HTK `.lab`, Festival xlabel and TIMIT `.phn`.
 
-    HTK, TIMIT    start end label      in units of 100 ns, or in samples
-    HTK           label                with no times
-    xlabel        end colour label     in seconds, under a header that ends with a line "#"
+HTK, TIMIT    start end label      in units of 100 ns, or in samples
+HTK           label                with no times
+xlabel        end colour label     in seconds, under a header that ends with a line "#"
 """
 
 from pathlib import Path
@@ -60,7 +60,9 @@ def _ends(path: Path, lines: list[tuple[int, list[str]]]) -> list[_Row]:
     for line, fields in lines:
         end = to_number(fields[0])
         if end is None or len(fields) < 3:
-            raise InputError.at(path, line, f"expected 'end colour label', not {' '.join(fields)!r}")
+            raise InputError.at(
+                path, line, f"expected 'end colour label', not {' '.join(fields)!r}"
+            )
         rows.append((line, rows[-1][2] if rows else 0.0, end, fields[2]))
     return rows
 

@@ -1,7 +1,8 @@
 """Modules that turn features into the score tensors of a search space.
 
 A scorer is built from its `input_size` and `num_labels`, and is called with frames [B, T, F] and
-optional `lengths` [B]. It gives frame scores [B, T, C], or `SegmentScores`.
+optional `lengths` [B]. It gives frame scores [B, T, C], or segment scores. If it
+has a `context`, the frames that it looks at on either side, long audio is scored in blocks.
 """
 
 from ssvm_torch.scorers.durations import GaussianDurations, LearnedDurations

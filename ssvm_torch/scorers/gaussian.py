@@ -21,6 +21,7 @@ class GaussianMixture(nn.Module):
         covariance: "full" or "diagonal".
     """
 
+    context = 0
     active: Tensor
     level: Tensor
 

@@ -10,6 +10,8 @@ from ssvm_torch.features.maps import zero_padding
 class Linear(nn.Linear):
     """A weight vector for each label, 0 at first."""
 
+    context = 0
+
     def __init__(self, input_size: int, num_labels: int, bias: bool = True) -> None:
         super().__init__(input_size, num_labels, bias)
 

@@ -22,6 +22,8 @@ class SegmentScorer(nn.Module):
     These parts factor over frames, so no [B, T, D, C] tensor is needed.
     """
 
+    context = 0
+
     def __init__(self, input_size: int, num_labels: int) -> None:
         super().__init__()
         self.linear = Linear(input_size, 3 * num_labels)
@@ -45,6 +47,7 @@ class DenseSegmentScorer(nn.Module):
         pooling: str = "mean",
     ) -> None:
         super().__init__()
+        self.context = max_duration
         self.project = nn.Linear(input_size, hidden_size)
         self.pooled = SegmentPooling(hidden_size, max_duration, pooling)
         self.boundaries = BoundaryFrames(hidden_size, max_duration)

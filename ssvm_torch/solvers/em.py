@@ -49,9 +49,17 @@ class MixtureEstimator:
         size = self.means.shape[-1]
         if self.mixture.full:
             moments = self.sums.unflatten(-1, (size + 1, size + 1))
-            second, first, counts = moments[..., :-1, :-1], moments[..., -1, :-1], moments[..., -1, -1]
+            second, first, counts = (
+                moments[..., :-1, :-1],
+                moments[..., -1, :-1],
+                moments[..., -1, -1],
+            )
         else:
-            second, first, counts = self.sums[..., :size], self.sums[..., size:-1], self.sums[..., -1]
+            second, first, counts = (
+                self.sums[..., :size],
+                self.sums[..., size:-1],
+                self.sums[..., -1],
+            )
         total = counts.sum().clamp_min(1e-10)
         overall_mean = first.sum((0, 1)) / total
         overall = second.sum((0, 1)) / total - self._square(overall_mean)
@@ -77,7 +85,9 @@ class MixtureEstimator:
             chosen = room & (count >= 2 * self.least_frames)
             old, new = (rows[chosen], heaviest[chosen]), (rows[chosen], free[chosen])
             spread = self.covariances[old]
-            root = torch.linalg.cholesky(spread) if self.mixture.full else spread.sqrt().diag_embed()
+            root = (
+                torch.linalg.cholesky(spread) if self.mixture.full else spread.sqrt().diag_embed()
+            )
             step = 0.2 * (root @ torch.randn_like(self.means[old])[..., None])[..., 0]
             self.means[new], self.covariances[new] = self.means[old] + step, spread
             self.means[old] -= step

@@ -112,7 +112,7 @@ class SemiMarkov(_Segments):
     @property
     def _sizes(self) -> dict[str, int]:
         by_duration = self._scores["durations" if "durations" in self._scores else "segments"]
-        return super()._sizes | {"D": by_duration.shape[-2]}
+        return dict(zip("BTCD", (*self._emissions.shape, by_duration.shape[-2]), strict=True))
 
     def segment_marginals(self) -> Tensor:
         """[B, T, D, C], the posterior of each segment, indexed as `segments` is."""

@@ -70,8 +70,7 @@ class Space:
 
     def entropy(self) -> Tensor:
         """[B], the entropy of the distribution over paths, in nats; 0 where there is no path."""
-        # log Z and the expected score are both far larger than their difference.
-        wide = self._with({name: x.double() for name, x in self._scores.items()})
+        wide = self._double()  # log Z and the expected score are far larger than their difference
         total, expected = wide._expect(wide._scores)
         entropy = torch.where(total == -math.inf, 0, total - expected)
         return entropy.clamp_min(0).to(self._emissions.dtype)
@@ -114,6 +113,9 @@ class Space:
         space._scores = self._scores | (scores or {})
         space._structure = self._structure | (structure or {})
         return space
+
+    def _double(self) -> Self:
+        return self._with({name: x.double() for name, x in self._scores.items()})
 
     def _plus(self, terms: Terms) -> Self:
         dtype, scores = self._emissions.dtype, self._scores
@@ -186,6 +188,10 @@ class Space:
     def _decode(self, totals: Tensor, codes: Tensor) -> Path:
         raise NotImplementedError
 
+    def _places(self) -> Tensor:
+        """[B, T], each frame's position in the transcript on the best path of a segmental search."""
+        return self._find(1)[1][:, 0] >> 1
+
     def _max(self) -> Tensor:
         return self._find(1)[0][:, 0]
 
@@ -206,7 +212,9 @@ class Space:
 
     def _expect(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """log Z, and the expectation of the sum of `terms` along a path. Both [B], float64."""
-        missing = {name: torch.zeros_like(x) for name, x in terms.items() if name not in self._scores}
+        missing = {
+            name: torch.zeros_like(x) for name, x in terms.items() if name not in self._scores
+        }
         total, marginals = self._plus(missing)._marginals()
         expected = torch.zeros_like(total)
         for name, x in terms.items():

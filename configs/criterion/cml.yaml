@@ -1,0 +1,1 @@
+_target_: ssvm_torch.cml_loss

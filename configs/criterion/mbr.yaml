@@ -1,0 +1,2 @@
+_target_: ssvm_torch.mbr_loss
+cost: null

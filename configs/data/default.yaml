@@ -1,0 +1,10 @@
+root: null         # the corpus folder; null is the built-in corpus
+batch_size: 8      # utterances
+times: true        # false trains from the order of the labels alone
+dev_share: 0.1     # cut from train if the corpus has no dev set
+test_share: 0.1    # likewise
+dev_speakers: []   # or name the speakers to move there, with * and ? as wildcards
+test_speakers: []
+rename: {}         # label: the label to train it as
+fold: {}           # label: the class to score it in, or null to leave it out
+cache_dir: null    # for features; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch

@@ -1,0 +1,40 @@
+"""The `ssvm` command. A subcommand's module, and torch with it, is imported only to run it."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from ssvm_torch.cli.arguments import make_parser
+from ssvm_torch.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # Hydra reads the arguments of `train` itself.
+    arguments = make_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
+    arguments.overrides = argv[1:]
+    log, handler = logging.getLogger("ssvm_torch"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        status: int = importlib.import_module(f"{__name__}.{arguments.module}").run(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        report(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        log.removeHandler(handler)
+
+
+def report(error: Exception) -> None:
+    named = isinstance(error, OSError) and error.filename
+    message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[attr-defined]
+    print(f"ssvm: error: {message}", file=sys.stderr)

@@ -1,0 +1,46 @@
+"""The command line's grammar."""
+
+import argparse
+from pathlib import Path
+
+import ssvm_torch
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ssvm", description=ssvm_torch.__doc__, allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=ssvm_torch.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(
+        name: str, summary: str, module: str = "", model: bool = True
+    ) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(module=module or name)
+        if model:
+            added.add_argument("model", type=Path, metavar="MODEL", help="a model or run folder")
+            added.add_argument(
+                "--trusted", action="store_true", help="let the model import code from elsewhere"
+            )
+        return added
+
+    command("train", "train a model; `ssvm train --help` lists the settings", model=False)
+
+    evaluate = command("eval", "measure a model's error rate on a corpus", "evaluate")
+    evaluate.add_argument("corpus", type=Path, metavar="CORPUS")
+    evaluate.add_argument("--json", action="store_true", help="print one JSON object")
+    evaluate.add_argument(
+        "--split",
+        choices=["train", "dev", "test", "all"],
+        help="default: test if the corpus has it, and otherwise all",
+    )
+
+    decode = command("decode", "transcribe audio")
+    decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")
+    decode.add_argument("--format", choices=["text", "ctm", "textgrid", "json"], default="text")
+    decode.add_argument("--out", type=Path, metavar="DIR", help="write one file a recording")
+    decode.add_argument("--overwrite", action="store_true", help="replace files in DIR")
+
+    command("doctor", "show versions and hardware, and test the kernels", model=False)
+    return parser

@@ -1,0 +1,61 @@
+"""`ssvm doctor`."""
+
+import itertools
+import platform
+from argparse import Namespace
+from importlib import metadata
+
+import torch
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import Mfcc
+from ssvm_torch.ops import native
+from ssvm_torch.spaces import Chain
+
+_PACKAGES = ("ssvm-torch", "torch", "torchaudio", "pytorch-lightning", "hydra-core", "soundfile")
+
+
+def run(_: Namespace) -> int:
+    facts = {"python": f"{platform.python_version()} on {platform.system()} {platform.machine()}"}
+    facts |= {name: metadata.version(name) for name in _PACKAGES}
+    facts["vector instructions"] = (
+        f"{native.instruction_set()} (available: {', '.join(native.INSTRUCTION_SETS)})"
+    )
+    facts["threads"] = str(torch.get_num_threads()) if native.core.threaded else "1 (no OpenMP)"
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU found"
+    facts["CUDA"] = f"{gpu}; searches on CUDA tensors run on the CPU"
+    sets = dict.fromkeys([*native.INSTRUCTION_SETS, native.instruction_set()])
+    checks = {f"self-test {name}": _check_kernel(name) for name in sets}
+    checks["self-test front end"] = _check_front_end()
+    for name, value in (facts | checks).items():
+        print(f"{name:<21}{value}")
+    return 0 if set(checks.values()) == {"ok"} else 1
+
+
+def _check_kernel(instruction_set: str) -> str:
+    """Compares the best score, log Z and its gradient with a list of all 81 paths."""
+    random = torch.Generator().manual_seed(0)
+    emissions = torch.randn(1, 4, 3, generator=random).requires_grad_()
+    transitions = torch.randn(3, 3, generator=random).requires_grad_()
+    paths = torch.tensor(list(itertools.product(range(3), repeat=4)))
+    scores = emissions[0, range(4), paths].sum(1) + transitions[paths[:, :-1], paths[:, 1:]].sum(1)
+    try:
+        with native.using(instruction_set):
+            space = Chain(emissions, transitions)
+            pairs = [
+                (space.viterbi().score[0], scores.max()),
+                (space.log_partition()[0], scores.logsumexp(0)),
+            ]
+            gradients = [torch.autograd.grad(x, [emissions, transitions]) for x in pairs[1]]
+    except ValueError as error:
+        return f"FAILED: {error}"
+    same = all(torch.allclose(a, b, atol=1e-5) for a, b in [*pairs, *zip(*gradients, strict=True)])
+    return "ok" if same else "FAILED: differs from enumeration"
+
+
+def _check_front_end() -> str:
+    try:
+        features = Mfcc()(torch.arange(1600.0).sin())
+    except InputError as error:
+        return f"FAILED: {error}"
+    return "ok" if features.isfinite().all() else "FAILED: the features are not finite"

@@ -1,0 +1,86 @@
+"""`ssvm train`, the Hydra application."""
+
+import os
+import re
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from ssvm_torch.cli import report
+from ssvm_torch.cli.tables import print_table
+from ssvm_torch.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# A source checkout keeps the configs beside the package, and a wheel inside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|lexicon|language_model)"
+
+
+def run(arguments: Namespace) -> int:
+    sweep = not {"-m", "--multirun"}.isdisjoint(arguments.overrides)
+    argv = ["ssvm train", *(_quote_path(x, sweep) for x in arguments.overrides)]
+    application = hydra.main(str(CONFIGS), "train", version_base="1.3")(_job)
+    # With this variable set, Hydra leaves the reporting of errors to its caller.
+    with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        try:
+            application()
+        except (HydraException, OmegaConfBaseException, YAMLError) as error:
+            raise InputError(_explain(error)) from None
+    return 0
+
+
+def _job(config: DictConfig) -> float:
+    from ssvm_torch.training.run import train
+
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        config.run_dir = HydraConfig.get().runtime.output_dir
+    metrics = train(config)
+    columns = [name for name in metrics if not name.startswith("baseline/")]
+    rows = [
+        [title, *(metrics[prefix + name] for name in columns)]
+        for title, prefix in (("baseline", "baseline/"), ("trained", ""))
+        if prefix + columns[0] in metrics
+    ]
+    print_table(["error %", *columns], rows)
+    folder = Path(str(config.run_dir))
+    print(f"\nModel:  {folder / 'model'}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
+    return metrics[columns[0]]  # the dev error, for sweepers that search
+
+
+def _quote_path(override: str, sweep: bool) -> str:
+    """Hydra's grammar refuses spaces, accents and brackets, which paths do hold."""
+    match = re.fullmatch(rf"({_PATH_KEYS})=([^'\"].*)", override)
+    if not match or match[2] == "null":
+        return override
+    values = match[2].split(",") if sweep else [match[2]]
+    return f"{match[1]}=" + ",".join("'" + value.replace("'", "\\'") + "'" for value in values)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        return f"there is no {group} {name!r}; choose from {', '.join(error.options)}"
+    lines = (str(error) or str(error.__cause__)).split("\n\n")[0].splitlines()
+    return " ".join(x.strip() for x in lines if not x.startswith("See https")).strip()
+
+
+class KeepEarlierSweep(Callback):
+    """Stops a sweep before Hydra writes over the record of an earlier one."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        folder = Path(str(config.run_dir))
+        if (folder / "multirun.yaml").exists():
+            report(InputError(f"run_dir: {folder} holds an earlier sweep; choose another folder"))
+            raise SystemExit(1)  # Hydra would turn an ordinary exception into a warning

@@ -1,0 +1,1 @@
+"""Topologies, lexicons, language models, and their compilation into graphs."""

@@ -1,0 +1,8 @@
+"""Trained models: load, save, transcribe, align and score."""
+
+from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.phones import PhoneRecognizer
+from ssvm_torch.recognizer.storage import load
+from ssvm_torch.recognizer.transcription import Transcription
+
+__all__ = ["PhoneRecognizer", "Recognizer", "Transcription", "load"]

@@ -1,0 +1,152 @@
+"""What phone and word recognisers share: the way from audio to scores."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.transcription import Transcription
+from ssvm_torch.spaces import Space
+
+Audio = str | os.PathLike[str] | Tensor | np.ndarray
+Scores = tuple[Tensor, ...]  # frame or segment scores, then any onset and offset scores
+
+_BLOCK = 6000  # frames scored at once
+
+
+class Recognizer(nn.Module):
+    """audio -> front_end -> normalize -> encoder -> scorer -> search
+
+    Attributes:
+        config: Plain data from which the modules are built.
+        acoustic_scale: Multiplies the scorer's output.
+        insertion_penalty: Is subtracted for each phone or word.
+    """
+
+    metric: ClassVar[str]
+    front_end: FrontEnd
+    acoustic_scale: Tensor
+    insertion_penalty: Tensor
+
+    def __init__(self, config: dict[str, Any], num_labels: int, trusted: bool) -> None:
+        super().__init__()
+        self.config, model = config, config["model"]
+        self.front_end = build("features", config["features"], trusted)
+        size = self.front_end.output_size
+        self.normalize, self.encoder = Normalize(size), None
+        if model["encoder"] is not None:
+            self.encoder = build("model.encoder", model["encoder"], trusted, input_size=size)
+            size = self.encoder.output_size
+        sizes = {"num_labels": num_labels, "max_duration": model.get("max_duration")}
+        self.scorer = build("model.scorer", model["scorer"], trusted, input_size=size, **sizes)
+        self.register_buffer("acoustic_scale", torch.ones(()))
+        self.register_buffer("insertion_penalty", torch.zeros(()))
+
+    def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
+        """Recognises a file, or samples [N] or [channels, N] (by default at the model's rate)."""
+        with self.evaluating():
+            return self.search(*self._score(audio, sample_rate))[0]
+
+    def align(
+        self, audio: Audio, text: str | Sequence[str], sample_rate: int | None = None
+    ) -> Transcription:
+        """Finds the times of `text`: words for a word model, and phones for a phone model."""
+        with self.evaluating():
+            scores, _, (duration,) = self._score(audio, sample_rate)
+            return self._align(scores, text if isinstance(text, str) else " ".join(text), duration)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Writes a model folder for `ssvm_torch.load`. It must not exist yet, or be empty."""
+        from ssvm_torch.recognizer.storage import save
+
+        save(self, Path(folder))
+
+    def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        x = self.normalize(features)
+        return x if self.encoder is None else self.encoder(x, lengths)
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
+        """The unscaled scores of front-end features [B, T, F]."""
+        scores = self.scorer(self.encode(features, lengths), lengths)
+        return (scores,) if isinstance(scores, Tensor) else tuple(scores)
+
+    def space(self, scores: Scores, lengths: Tensor) -> Space:
+        """Everything that the model could say, scored."""
+        raise NotImplementedError
+
+    def search(
+        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
+    ) -> list[Transcription]:
+        raise NotImplementedError
+
+    def tokens(self, text: Sequence[str]) -> list[str]:
+        """A reference or a hypothesis as the error rate sees it."""
+        raise NotImplementedError
+
+    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
+        raise NotImplementedError
+
+    def _write_resources(self, folder: Path) -> None:
+        """Adds to a model folder what is neither config nor weights."""
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        training = self.training
+        try:
+            self.eval()
+            with torch.no_grad():
+                yield
+        finally:
+            self.train(training)
+
+    def _score(self, audio: Audio, sample_rate: int | None) -> tuple[Scores, Tensor, list[float]]:
+        if isinstance(audio, (str, os.PathLike)):
+            features, duration = self.front_end.read(Path(audio))
+        else:
+            samples, rate = _mono(audio), self.front_end.sample_rate
+            if sample_rate is not None and not (isinstance(sample_rate, int) and sample_rate > 0):
+                raise ValueError(f"sample_rate must be a positive integer, not {sample_rate!r}")
+            features, duration = (
+                self.front_end(samples, sample_rate),
+                len(samples) / (sample_rate or rate),
+            )
+        features = features[None].to(self.acoustic_scale)
+        return self._score_in_blocks(features), torch.tensor([features.shape[1]]), [duration]
+
+    def _score_in_blocks(self, features: Tensor) -> Scores:
+        """As `forward`, in bounded memory if the modules say how far they look (`context`)."""
+        parts = [part for part in (self.encoder, self.scorer) if part is not None]
+        length = features.shape[1]
+        if length <= _BLOCK or not all(hasattr(part, "context") for part in parts):
+            return self(features)
+        reach, whole = sum(part.context for part in parts), None
+        for first in range(0, length, _BLOCK):
+            lead = min(first, reach)
+            block = self(features[:, first - lead : first + _BLOCK + reach])
+            whole = whole or tuple(x.new_empty(1, length, *x.shape[2:]) for x in block)
+            for target, x in zip(whole, block, strict=True):
+                target[:, first : first + _BLOCK] = x[:, lead : lead + _BLOCK]
+        return whole or ()
+
+
+def _mono(audio: Any) -> Tensor:
+    if not isinstance(audio, (Tensor, np.ndarray)):
+        raise TypeError(f"audio must be a path, a tensor or an array, not {type(audio).__name__}")
+    samples = audio.cpu() if isinstance(audio, Tensor) else torch.from_numpy(audio.copy())
+    if samples.dtype == torch.int16:
+        samples = samples / 32768
+    if not samples.is_floating_point() or samples.dim() not in (1, 2):
+        raise ValueError("audio must hold float or int16 samples, shaped [N] or [channels, N]")
+    if not samples.isfinite().all():
+        raise InputError("audio holds samples that are NaN or infinite")
+    if samples.dim() == 2:  # soundfile puts the channels last
+        samples = samples.mean(0 if len(samples) <= samples.shape[1] else 1)
+    return samples.float()

@@ -1,0 +1,101 @@
+"""Error rates, in percent."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import kaldialign
+import numpy as np
+
+from ssvm_torch.corpora import Utterance
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.intervals import Tier
+from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.phones import PhoneRecognizer
+from ssvm_torch.recognizer.transcription import Transcription, frame_places
+
+_EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
+
+
+def reference_text(utterance: Utterance, phones: bool) -> Sequence[str]:
+    """The phones or the words that were said."""
+    if phones and utterance.labels is not None:
+        return utterance.labels
+    if not phones and utterance.text is not None:
+        return utterance.text.split()
+    wanted = "label file (.lab or .phn)" if phones else "transcript (.txt)"
+    raise InputError(f"{utterance.audio}: has no {wanted} of the same name")
+
+
+@dataclass
+class Errors:
+    """Counts a model's errors, an utterance at a time."""
+
+    model: Recognizer
+    speakers: list[str | None] = field(default_factory=list)
+    counts: list[Counter[str]] = field(default_factory=list)
+    pairs: list[tuple[list[str], list[str]]] = field(default_factory=list)
+
+    def add(self, utterance: Utterance, result: Transcription, frames: bool = True) -> None:
+        model = self.model
+        said = reference_text(utterance, isinstance(model, PhoneRecognizer))
+        pair = model.tokens(said), model.tokens(result.split())
+        if pair[0]:
+            edits = kaldialign.edit_distance(*pair)
+        else:
+            edits = {"sub": 0, "del": 0, "ins": len(pair[1])}
+        counts = Counter({name: edits[key] for key, name in _EDITS.items()}, tokens=len(pair[0]))
+        if frames and utterance.intervals and isinstance(model, PhoneRecognizer):
+            count = round(utterance.duration / model.front_end.frame_shift)
+            wanted, got = (_frames(model, x, count) for x in (utterance.intervals, result.phones))
+            known = wanted != ""
+            counts.update(frames=int(known.sum()), wrong_frames=int((wanted != got)[known].sum()))
+        self.speakers.append(utterance.speaker)
+        self.counts.append(counts)
+        self.pairs.append(pair)
+
+    def rates(self, speaker: str | None = None) -> dict[str, float]:
+        """`per` or `wer`, and `fer` if the references have times."""
+        total = self._total(speaker)
+        rates = {self.model.metric: 100 * _edits(total) / max(total["tokens"], 1)}
+        return rates | (
+            {"fer": 100 * total["wrong_frames"] / total["frames"]} if total["frames"] else {}
+        )
+
+    def report(self) -> dict[str, Any]:
+        """The rates, with the counts behind them, a 95% interval, and each speaker's share."""
+
+        def summary(speaker: str | None) -> dict[str, Any]:
+            total = self._total(speaker)
+            return self.rates(speaker) | {key: total[key] for key in (*_EDITS.values(), "tokens")}
+
+        speakers = {name: summary(name) for name in sorted(set(filter(None, self.speakers)))}
+        extra = {"utterances": len(self.counts), "interval": self.interval(), "speakers": speakers}
+        return summary(None) | extra
+
+    def interval(self, draws: int = 2000) -> list[float]:
+        """The central 95% of the error rates of resampled utterances (Bisani and Ney 2004)."""
+        table = np.array([(_edits(counts), counts["tokens"]) for counts in self.counts])
+        random = np.random.default_rng(0)
+        sums = np.array([random.choice(table, len(table)).sum(0) for _ in range(draws)])
+        return np.percentile(100 * sums[:, 0] / sums[:, 1].clip(1), [2.5, 97.5]).tolist()
+
+    def confusions(self) -> Counter[tuple[str, str]]:
+        """How often each (reference, hypothesis) pair of tokens meets; "" stands for none."""
+        return Counter(pair for both in self.pairs for pair in kaldialign.align(*both, ""))
+
+    def _total(self, speaker: str | None) -> Counter[str]:
+        total: Counter[str] = Counter()
+        for name, counts in zip(self.speakers, self.counts, strict=True):
+            total.update(counts if speaker in (None, name) else ())
+        return total
+
+
+def _edits(counts: Counter[str]) -> int:
+    return sum(counts[name] for name in _EDITS.values())
+
+
+def _frames(model: PhoneRecognizer, tier: Tier, count: int) -> np.ndarray:
+    names = np.array([*(model.fold(x.label) or "" for x in tier), ""])
+    return names[frame_places(tier, count, model.front_end.frame_shift)]

@@ -1,0 +1,96 @@
+"""The phone recogniser: a chain of states, or a semi-Markov model."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.criteria.layers import ChainLayer, Layer, SemiMarkovLayer
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.topology import Topology
+from ssvm_torch.recognizer.base import Recognizer, Scores
+from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.transcription import Transcription, to_tier
+from ssvm_torch.spaces import Space, Transcript
+from ssvm_torch.spaces.references import label_changes
+
+
+class PhoneRecognizer(Recognizer):
+    """Any label may follow any other. `layer` holds the transitions and any durations."""
+
+    metric = "per"
+    layer: Layer
+
+    def __init__(self, config: dict[str, Any], trusted: bool = False) -> None:
+        self.labels: list[str] = config["labels"]
+        model = config["model"]
+        self.topology = Topology(len(self.labels), model["states_per_label"])
+        size, longest = self.topology.size, model["max_duration"]
+        super().__init__(config, size, trusted)
+        if longest is None:
+            self.layer = ChainLayer(size, allowed=self.topology.allowed())
+        elif self.topology.states != 1:
+            raise InputError("model.states_per_label must be 1 where model.max_duration is set")
+        else:
+            sizes = {"num_labels": size, "max_duration": longest}
+            spec = model["durations"]
+            durations = spec and build("model.durations", spec, trusted, **sizes)
+            self.layer = SemiMarkovLayer(size, longest, durations=durations)
+
+    def space(self, scores: Scores, lengths: Tensor) -> Space:
+        main, *edges = (x * self.acoustic_scale for x in scores)
+        if (edges or main.dim() == 4) and isinstance(self.layer, ChainLayer):
+            raise InputError("model.scorer scores segments, so model.max_duration must be set")
+        space = self.layer.space(main, lengths, *edges)
+        penalties = -self.insertion_penalty * self.topology.entries().to(main.device)
+        return space._plus({"transitions": penalties[None]})
+
+    def search(
+        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
+    ) -> list[Transcription]:
+        labels = self.space(scores, lengths).viterbi().labels.cpu() // self.topology.states
+        results = []
+        for row, starts, duration in zip(labels, label_changes(labels), durations, strict=True):
+            firsts = (starts & (row >= 0)).nonzero()[:, 0]
+            names = [self.labels[i] for i in row[firsts].tolist()]
+            results.append(self._result(names, firsts.tolist(), duration))
+        return results
+
+    def rename(self, label: str) -> str:
+        """The model's name for a corpus's label."""
+        return self.config["rename"].get(label, label)
+
+    def fold(self, label: str) -> str | None:
+        """The class in which a label is scored, or None if it is not scored."""
+        return self.config["fold"].get(self.rename(label), self.rename(label))
+
+    def tokens(self, text: Sequence[str]) -> list[str]:
+        return [x for x, _ in itertools.groupby(filter(None, map(self.fold, text)))]
+
+    def indices(self, names: Sequence[str]) -> Tensor:
+        index = {label: i for i, label in enumerate(self.labels)}
+        if unknown := dict.fromkeys(x for x in names if self.rename(x) not in index):
+            raise InputError(f"the model has no phone called {', '.join(map(repr, unknown))}")
+        return torch.tensor([index[self.rename(x)] for x in names], dtype=torch.int64)
+
+    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
+        names, length = text.split(), scores[0].shape[1]
+        states = self.topology.expand(self.indices(names))
+        if not names:
+            raise InputError("the text to align is empty")
+        if len(states) > length:
+            raise InputError(f"{len(names)} phones do not fit into {duration:g} s of audio")
+        places = self._places(scores, states) // self.topology.states
+        return self._result(names, label_changes(places).nonzero()[:, 0].tolist(), duration)
+
+    def _places(self, scores: Scores, states: Tensor) -> Tensor:
+        """[T], the position in `states` of each frame on the best path through them."""
+        space = self.space(scores, torch.tensor([scores[0].shape[1]]))
+        return space.restrict(Transcript(states[None], split=True))._places()[0].cpu()
+
+    def _result(self, names: list[str], firsts: list[int], duration: float) -> Transcription:
+        return Transcription(
+            to_tier(names, firsts, self.front_end.frame_shift, duration), None, duration
+        )

@@ -1,0 +1,73 @@
+"""The model folder. `docs/formats.md` describes it.
+
+A change to what is stored raises FORMAT_VERSION, adds a migration here, and adds a fixture under
+`tests/models`.
+"""
+
+import json
+import os
+from pathlib import Path
+
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from safetensors.torch import save as to_bytes
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import is_occupied, staged
+from ssvm_torch.formats.text import read_text
+from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.phones import PhoneRecognizer
+
+FORMAT_VERSION = 1
+
+
+def save(model: Recognizer, folder: Path) -> None:
+    if is_occupied(folder):
+        raise InputError(f"{folder}: already exists; a model is never saved over other files")
+    config = {"format_version": FORMAT_VERSION} | model.config
+    weights = {
+        name: x.detach().cpu().contiguous().clone() for name, x in model.state_dict().items()
+    }
+    with staged(folder) as temporary:
+        temporary.mkdir()
+        text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
+        (temporary / "config.json").write_text(text, encoding="utf-8")
+        (temporary / "weights.safetensors").write_bytes(to_bytes(weights))
+        model._write_resources(temporary)
+
+
+def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer:
+    """Opens a model folder, or the run folder that holds one, on the CPU and in eval mode.
+
+    Nothing is unpickled. A model with modules from outside this package needs `trusted=True`,
+    which lets its config import and run any code.
+    """
+    folder = Path(folder)
+    if not (folder / "config.json").is_file() and (folder / "model").is_dir():
+        folder = folder / "model"
+    path = folder / "config.json"
+    if not path.is_file():
+        problem = (
+            "not a model folder: it has no config.json" if folder.exists() else "no such model"
+        )
+        raise InputError(f"{folder}: {problem}")
+    text = read_text(path)
+    try:
+        config = json.loads(text)
+        version = config.pop("format_version")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
+                "upgrade ssvm-torch"
+            )
+        model = PhoneRecognizer(config, trusted)
+        model.load_state_dict(load_file(folder / "weights.safetensors"))
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{folder}: the model is damaged: {error} is missing") from None
+    except (ValueError, TypeError, AttributeError, RuntimeError, OSError, SafetensorError) as error:
+        raise InputError(
+            f"{folder}: the model is damaged: {' '.join(str(error).split())}"
+        ) from None
+    return model.eval()

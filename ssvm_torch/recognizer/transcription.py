@@ -1,0 +1,51 @@
+"""What a recogniser says about a recording."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from ssvm_torch.formats.intervals import Interval, Tier
+
+
+class Transcription(str):
+    """The recognised or aligned text, as a string that also knows its times.
+
+    Attributes:
+        phones, words: Intervals in seconds. A phone model has no words.
+        duration: The recording's, in seconds.
+        unknown: The words of an aligned text that the lexicon lacks.
+    """
+
+    phones: Tier
+    words: Tier | None
+    duration: float
+    unknown: tuple[str, ...]
+
+    def __new__(
+        cls, phones: Tier, words: Tier | None, duration: float, unknown: Sequence[str] = ()
+    ) -> Self:
+        self = super().__new__(cls, " ".join(x.label for x in (phones if words is None else words)))
+        self.phones, self.words, self.duration, self.unknown = phones, words, duration, (*unknown,)
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.phones, self.words, self.duration, self.unknown)
+
+    @property
+    def tiers(self) -> dict[str, Tier]:
+        return ({} if self.words is None else {"words": self.words}) | {"phones": self.phones}
+
+
+def to_tier(labels: Sequence[str], firsts: Sequence[int], shift: float, duration: float) -> Tier:
+    """Intervals that begin at the frames `firsts`, and together end exactly at `duration`."""
+    times = [*(round(first * shift, 6) for first in firsts), duration]
+    return tuple(map(Interval, times, times[1:], labels))
+
+
+def frame_places(tier: Tier, count: int, shift: float) -> np.ndarray:
+    """For each of `count` frames, the index of the interval that holds its centre, or -1."""
+    centres = (np.arange(count) + 0.5) * shift
+    starts = np.array([*(x.start for x in tier), np.inf])
+    places = np.searchsorted([x.end for x in tier], centres, side="left")
+    return np.where(starts[places] < centres, places, -1)

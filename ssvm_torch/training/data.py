@@ -1,0 +1,129 @@
+"""Cached features and their targets, in batches of similar length."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from ssvm_torch.corpora import SPLITS, Corpus, Utterance
+from ssvm_torch.corpora.cache import CachedFeatures
+from ssvm_torch.recognizer.parts import build
+
+
+@dataclass
+class Target:
+    """What one utterance teaches, in a model's own indices.
+
+    Attributes:
+        frames: [T], a state for each frame; negative where unknown.
+        starts: [T] bool, where segments begin.
+        transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
+    """
+
+    frames: Tensor
+    starts: Tensor
+    transcript: Tensor | None = None
+
+
+@dataclass
+class Batch:
+    indices: list[int]
+    utterances: list[Utterance]
+    features: Tensor
+    lengths: Tensor
+    targets: list[Target]
+
+    def to(self, device: torch.device, **_: Any) -> "Batch":
+        return Batch(
+            self.indices, self.utterances, self.features.to(device), self.lengths, self.targets
+        )
+
+    @property
+    def durations(self) -> list[float]:
+        return [utterance.duration for utterance in self.utterances]
+
+    def padded(self, rows: Sequence[Tensor], fill: int) -> Tensor:
+        """Tensors [T] of the utterances, as wide as the features and on their device."""
+        x = pad_sequence(list(rows), batch_first=True, padding_value=fill)
+        x = torch.nn.functional.pad(x, (0, self.features.shape[1] - x.shape[1]), value=fill)
+        return x.to(self.features.device)
+
+    def frames(self) -> Tensor:
+        return self.padded([target.frames for target in self.targets], -1)
+
+
+class Examples(Dataset[Batch]):
+    """One split. It is indexed by lists of utterances, and iterates over all of them in batches."""
+
+    def __init__(
+        self, utterances: list[Utterance], features: CachedFeatures, batch_size: int
+    ) -> None:
+        self.utterances, self.features, self.batch_size = utterances, features, batch_size
+        self.targets: dict[int, Target] = {}
+        self.used = list(range(len(utterances)))
+
+    def __getitem__(self, indices: list[int]) -> Batch:
+        features = pad_sequence([self.features[i] for i in indices], batch_first=True)
+        # Convolutions are planned anew for each shape, so there should be few shapes.
+        features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % 16))
+        lengths = torch.tensor([self.features.lengths[i] for i in indices])
+        targets = [self.targets[i] for i in indices] if self.targets else []
+        return Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (self[indices] for indices in Buckets(self))
+
+
+class Buckets(Sampler[list[int]]):
+    """Groups utterances by length. A seed varies the groups and their order with the epoch."""
+
+    def __init__(self, examples: Examples, seed: int | None = None) -> None:
+        self.examples, self.seed, self.epoch = examples, seed, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return -(-len(self.examples.used) // self.examples.batch_size)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        used = torch.tensor(self.examples.used, dtype=torch.int64)
+        keys, order = torch.tensor(self.examples.features.lengths)[used], torch.arange(len(self))
+        if self.seed is not None:
+            random = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
+            keys = keys * (1 + 0.1 * torch.rand(len(keys), generator=random))
+            order = torch.randperm(len(self), generator=random)
+        batches = used[keys.argsort(stable=True)].split(self.examples.batch_size)
+        return (batches[i].tolist() for i in order.tolist())
+
+
+class SpeechData(pl.LightningDataModule):
+    """The three splits of a corpus, under the front end that `features` specifies."""
+
+    def __init__(
+        self, corpus: Corpus, features: dict[str, Any], cache: Path, batch_size: int, seed: int
+    ) -> None:
+        super().__init__()
+        self.corpus, self.seed = corpus, seed
+        front_end = build("features", features, trusted=True)
+        self.train, self.dev, self.test = (
+            Examples(corpus[x], CachedFeatures(corpus[x], front_end, features, cache), batch_size)
+            for x in SPLITS
+        )
+        self.train.used = [i for i, length in enumerate(self.train.features.lengths) if length]
+
+    def train_dataloader(self) -> DataLoader:
+        return _loader(Buckets(self.train, self.seed))
+
+    def val_dataloader(self) -> DataLoader:
+        return _loader(Buckets(self.dev))
+
+
+def _loader(buckets: Buckets) -> DataLoader:
+    return DataLoader(buckets.examples, batch_size=None, sampler=buckets, collate_fn=lambda x: x)

@@ -1,0 +1,106 @@
+"""Runs Lightning's trainer on a recogniser, and keeps the epoch that is best on dev."""
+
+import contextlib
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.spaces import SemiMarkov
+from ssvm_torch.training.callbacks import Pictures, TailAveraging
+from ssvm_torch.training.data import SpeechData
+from ssvm_torch.training.module import StructuredModule
+from ssvm_torch.training.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+class Fit:
+    """Building one checks the criterion, solver and trainer settings before any long work."""
+
+    def __init__(self, settings: Settings, run_dir: Path, metric: str) -> None:
+        self.settings = settings
+        with _blaming("criterion"):
+            self.criterion: Callable[..., torch.Tensor] = instantiate(
+                settings.criterion, _partial_=True
+            )
+            trial = SemiMarkov(torch.zeros(1, 1, 1, 1), torch.zeros(1, 1))
+            self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
+        with _blaming("solver.optimizer"):
+            instantiate(settings.solver.optimizer, _partial_=True)([torch.zeros(1)], lr=1.0)
+        folder = run_dir / "checkpoints"
+        self.best = ModelCheckpoint(folder, "best", f"dev/{metric}", enable_version_counter=False)
+        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
+        callbacks: list[pl.Callback] = [self.best, last, Pictures(), _EpochLines()]
+        if settings.solver.average_from is not None:
+            callbacks.append(TailAveraging(settings.solver.average_from))
+        options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | settings.trainer
+        if options.get("enable_progress_bar") is None:
+            options["enable_progress_bar"] = sys.stderr.isatty()
+        logger = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
+        with _quiet(), _blaming("trainer"):
+            self.trainer = pl.Trainer(logger=logger, callbacks=callbacks, **options)  # type: ignore[arg-type]
+        if self.trainer.world_size > 1:
+            raise InputError(
+                "trainer.devices and trainer.num_nodes must be 1: runs use one process"
+            )
+
+    def __call__(self, model: Recognizer, data: SpeechData) -> None:
+        module = StructuredModule(
+            model, self.criterion, self.settings.solver, self.settings.frame_loss
+        )
+        with _quiet():
+            self.trainer.fit(module.train(), datamodule=data)
+        if self.best.best_model_path:
+            checkpoint = torch.load(self.best.best_model_path, "cpu", weights_only=True)
+            module.load_state_dict(checkpoint["state_dict"])
+            log.info("Keeping epoch %d, the best on dev", checkpoint["epoch"] + 1)
+        model.eval()
+
+
+class _EpochLines(pl.Callback):
+    """Progress for a log file, where a bar would be noise."""
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.progress_bar_callback is None:
+            rates = (f"{k} {x:.2f}" for k, x in trainer.callback_metrics.items() if "dev/" in k)
+            log.info(
+                "Epoch %d of %s: %s",
+                trainer.current_epoch + 1,
+                trainer.max_epochs,
+                ", ".join(rates),
+            )
+
+
+@contextlib.contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (InstantiationException, MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"{key}: {str(error.__cause__ or error).splitlines()[0]}") from None
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Moves Lightning's bars to standard error, and drops advice that does not apply here."""
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        for advice in (
+            "does not have many workers",
+            "smaller than the logging interval",
+            "LeafSpec",
+        ):
+            warnings.filterwarnings("ignore", f".*{advice}")
+        yield

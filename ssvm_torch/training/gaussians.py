@@ -1,0 +1,58 @@
+"""Maximum-likelihood training of a recogniser's Gaussians: EM, splitting and realignment."""
+
+import math
+import sys
+from collections.abc import Callable
+
+import torch
+from tqdm import tqdm
+
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.solvers import MixtureEstimator
+from ssvm_torch.training.data import Examples
+
+_BLOCK = 200_000  # frames gathered for one E step, so that each label's share is worth a call
+
+
+def fit_normalization(model: Recognizer, train: Examples) -> None:
+    model.normalize.fit(train.features[i] for i in train.used)
+
+
+def fit_gaussians(
+    model: Recognizer,
+    train: Examples,
+    iterations: int,
+    smoothing: float,
+    realign: Callable[[], None] | None = None,
+    eager: bool = False,
+) -> None:
+    """Fits `model.scorer` to the targets' frames, which `realign` may revise between iterations.
+
+    The components grow geometrically over the first three quarters of the iterations. Realignment
+    comes at every third, and if `eager`, as a flat start must be, at each of the first third too.
+    """
+    estimator, most = MixtureEstimator(model.scorer, smoothing), model.scorer.active.shape[1]
+    if most == 1 and realign is None:
+        iterations = 1  # the closed-form answer
+    with model.evaluating():
+        steps = tqdm(range(1, iterations + 1), "EM", leave=False, disable=None, file=sys.stderr)
+        for step in steps:
+            _accumulate(estimator, model, train)
+            steps.set_postfix(log_likelihood=estimator.update())
+            if step < iterations:
+                if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
+                    realign()
+                estimator.split(math.floor(most ** min(1, step / (0.75 * iterations)) + 0.5))
+
+
+def _accumulate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> None:
+    frames, labels = [], []
+    for batch in train:
+        states = batch.frames()
+        frames.append(model.encode(batch.features, batch.lengths)[states >= 0])
+        labels.append(states[states >= 0])
+        if sum(map(len, labels)) >= _BLOCK:
+            estimator.add(torch.cat(frames), torch.cat(labels))
+            frames, labels = [], []
+    if frames:
+        estimator.add(torch.cat(frames), torch.cat(labels))

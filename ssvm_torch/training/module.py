@@ -1,0 +1,122 @@
+"""The Lightning module: a recogniser, a criterion and a gradient solver."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from hydra.utils import instantiate
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.criteria.costs import augment
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import Recognizer, Transcription
+from ssvm_torch.recognizer.base import Scores
+from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
+from ssvm_torch.training.data import Batch
+from ssvm_torch.training.settings import FrameLoss, Solver
+
+
+class StructuredModule(pl.LightningModule):
+    """Trains `model` on `criterion(space, reference, reduction="none")`.
+
+    For the first `frame_loss.epochs`, the loss is each frame's cross-entropy instead.
+    """
+
+    def __init__(
+        self,
+        model: Recognizer,
+        criterion: Callable[..., Tensor],
+        solver: Solver,
+        frame_loss: FrameLoss,
+    ) -> None:
+        super().__init__()
+        self.model, self.criterion, self.solver, self.frame_loss = (
+            model,
+            criterion,
+            solver,
+            frame_loss,
+        )
+        self.errors = Errors(model)
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        scores = self.model(batch.features, batch.lengths)
+        if self.current_epoch < self.frame_loss.epochs:
+            name, losses = "train/frame_loss", self._cross_entropy(scores, batch)
+        else:
+            space, reference = self.model.space(scores, batch.lengths), _reference(batch)
+            name, losses = "train/loss", self.criterion(space, reference, reduction="none")
+            if self.frame_loss.weight:
+                losses = losses + self.frame_loss.weight * self._cross_entropy(scores, batch)
+            if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+                self.log("train/margin_violations", self._violations(space, reference))
+        for utterance, loss in zip(batch.utterances, losses.tolist(), strict=True):
+            if not math.isfinite(loss):
+                cause = "training diverged; lower solver.lr"
+                cause = (
+                    cause if math.isnan(loss) else "the model allows no path that fits its labels"
+                )
+                raise InputError(f"{utterance.audio}: the loss is {loss}: {cause}")
+        self.log(name, losses.sum() / batch.lengths.sum(), prog_bar=True)
+        return losses.mean()
+
+    def on_validation_epoch_start(self) -> None:
+        self.errors = Errors(self.model)
+
+    def validation_step(self, batch: Batch, _: int) -> list[Transcription]:
+        scores = self.model(batch.features, batch.lengths)
+        results = self.model.search(scores, batch.lengths, batch.durations)
+        for utterance, result in zip(batch.utterances, results, strict=True):
+            self.errors.add(utterance, result)
+        return results
+
+    def on_validation_epoch_end(self) -> None:
+        self.log_dict({f"dev/{name}": x for name, x in self.errors.rates().items()}, prog_bar=True)
+
+    def configure_optimizers(self) -> Any:
+        solver, named = self.solver, list(self.model.named_parameters())
+        structural = [x for name, x in named if not name.startswith(("encoder.", "scorer."))]
+        acoustic = [x for name, x in named if name.startswith(("encoder.", "scorer."))]
+        make = instantiate(solver.optimizer, _partial_=True, _convert_="all")
+        groups = [{"params": acoustic}, {"params": structural, "lr": solver.transition_lr}]
+        decays = solver.weight_decay or "weight_decay" in inspect.signature(make).parameters
+        decay = {"weight_decay": solver.weight_decay} if decays else {}
+        optimizer = make([group for group in groups if group["params"]], lr=solver.lr, **decay)
+        steps = max(self.trainer.estimated_stepping_batches, 1)
+
+        def factor(step: int) -> float:
+            rise = min(1, (step + 1) / max(solver.warmup * steps, 1))
+            return rise * (1 - step / steps if solver.schedule == "linear" else 1)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _cross_entropy(self, scores: Scores, batch: Batch) -> Tensor:
+        if scores[0].dim() != 3:
+            raise InputError("frame_loss needs a scorer that gives frame scores")
+        logits = scores[0].float() * self.model.acoustic_scale
+        losses = torch.nn.functional.cross_entropy(
+            logits.flatten(0, 1), batch.frames().flatten(), ignore_index=-1, reduction="none"
+        )
+        return losses.view(logits.shape[:2]).sum(1)
+
+    @torch.no_grad()
+    def _violations(self, space: Space, reference: Reference) -> Tensor:
+        """The percentage of frames at which the path that most violates the margin is wrong."""
+        margin = getattr(self.criterion, "keywords", {}).get("margin", 0.0)
+        correct = space.restrict(reference).viterbi().labels
+        rival = augment(space, reference, None, float(margin)).viterbi().labels
+        return 100 * (rival != correct).sum() / space.lengths.sum()
+
+
+def _reference(batch: Batch) -> Reference:
+    texts = [target.transcript for target in batch.targets if target.transcript is not None]
+    if texts:
+        return Transcript(
+            pad_sequence(texts, batch_first=True), [len(x) for x in texts], split=True
+        )
+    return Segmentation(batch.frames(), batch.padded([x.starts for x in batch.targets], False))

@@ -1,0 +1,157 @@
+"""The starting point of a phone model: its targets, transitions, durations and Gaussians."""
+
+import copy
+import logging
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.criteria.layers import SemiMarkovLayer
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.topology import steps_within
+from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.recognizer.transcription import frame_places
+from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.spaces import Transcript
+from ssvm_torch.spaces.references import label_changes
+from ssvm_torch.training.data import Examples, Target
+from ssvm_torch.training.gaussians import fit_gaussians, fit_normalization
+from ssvm_torch.training.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_ALIGNER = {
+    "kind": "phones",
+    "encoder": None,
+    "scorer": {
+        "_target_": "ssvm_torch.scorers.GaussianMixture",
+        "components": 4,
+        "covariance": "diagonal",
+    },
+    "states_per_label": 3,
+    "max_duration": None,
+}
+
+
+def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
+    rename = settings.data.rename
+    labels = sorted({rename.get(x, x) for u in train.utterances for x in u.labels or ()})
+    config = {"features": settings.features, "model": settings.model, "labels": labels}
+    model = PhoneRecognizer(config | {"rename": rename, "fold": settings.data.fold}, trusted=True)
+    fit_normalization(model, train)
+    set_phone_targets(model, settings, train)
+    _count_transitions(model, train)
+    if isinstance(model.scorer, GaussianMixture):
+        model.acoustic_scale.fill_(settings.em.acoustic_scale)
+        realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
+        fit_gaussians(model, train, settings.em.iterations, settings.em.smoothing, realign)
+    return model
+
+
+def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
+    """Uses the corpus's times if it has them all and may, and otherwise estimates them."""
+    texts = {}
+    for i in train.used:
+        try:
+            texts[i] = model.indices(train.utterances[i].labels or ())
+        except InputError as error:
+            raise InputError(f"{train.utterances[i].audio}: {error}") from None
+    untimed = [u for u in train.utterances if u.intervals is None]
+    if settings.data.times and not untimed:
+        for i, text in texts.items():
+            tier, shift = train.utterances[i].intervals or (), model.front_end.frame_shift
+            places = torch.from_numpy(frame_places(tier, train.features.lengths[i], shift))
+            train.targets[i] = _target(model, torch.where(places < 0, -1, text[places]))
+        return
+    if settings.data.times:
+        log.info("The labels of %s have no times, so no times are used", untimed[0].audio)
+    texts = {i: text.unique_consecutive() for i, text in texts.items()}
+    states = max(model.topology.states, 3)
+    for i, text in texts.items():
+        if len(text) * states > train.features.lengths[i]:
+            log.warning("Left out %s: it is too short for its labels", train.utterances[i].audio)
+            train.used.remove(i)
+    if not train.used:
+        raise InputError("no training utterance is long enough for its labels")
+    for i, labels in _flat_start(model.config, settings, train, texts).items():
+        train.targets[i] = _target(model, labels, texts[i])
+
+
+def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) -> Target:
+    frames = model.topology.spread(labels)
+    starts = torch.ones_like(frames, dtype=torch.bool)
+    if isinstance(model.layer, SemiMarkovLayer):  # a run too long for one segment is cut evenly
+        sizes = frames.unique_consecutive(return_counts=True)[1]
+        pieces = (-(-sizes // model.layer.max_duration)).repeat_interleave(sizes)
+        piece = steps_within(sizes) * pieces // sizes.repeat_interleave(sizes)
+        starts = label_changes(frames) | label_changes(piece)
+    return Target(frames, starts, None if text is None else model.topology.expand(text))
+
+
+def _flat_start(
+    config: dict[str, Any], settings: Settings, train: Examples, texts: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
+    aligner, train = PhoneRecognizer(config | {"model": _ALIGNER}), copy.copy(train)
+    fit_normalization(aligner, train)
+    aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
+    train.targets = {}
+    for i in train.used:
+        length, text = train.features.lengths[i], texts[i]
+        train.targets[i] = _target(aligner, text[torch.arange(length) * len(text) // length], text)
+
+    def realign() -> None:
+        _count_transitions(aligner, train)
+        for batch in train:
+            rows = [aligner.topology.expand(texts[i]) for i in batch.indices]
+            transcript = Transcript(pad_sequence(rows, batch_first=True), list(map(len, rows)))
+            space = aligner.space(aligner(batch.features, batch.lengths), batch.lengths)
+            _set_frames(batch.targets, space.restrict(transcript).viterbi().labels)
+
+    em = settings.em
+    fit_gaussians(aligner, train, em.flat_start_iterations, em.smoothing, realign, eager=True)
+    with aligner.evaluating():
+        realign()
+    return {i: target.frames // aligner.topology.states for i, target in train.targets.items()}
+
+
+def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
+    """Moves the boundaries between a phone's states, and keeps those between phones."""
+    owners = torch.arange(model.topology.size) // model.topology.states
+    for batch in train:
+        frames = batch.frames()
+        phones = (frames // model.topology.states)[..., None]
+        (scores,) = model(batch.features, batch.lengths)
+        scores = scores.masked_fill((phones != owners) & (phones >= 0), -math.inf)
+        best = model.space((scores,), batch.lengths).viterbi().labels
+        _set_frames(batch.targets, torch.where(frames < 0, -1, best))
+    _count_transitions(model, train)
+
+
+def _set_frames(targets: list[Target], frames: Tensor) -> None:
+    for target, row in zip(targets, frames, strict=True):
+        target.frames = row[: len(target.frames)].clone()
+
+
+@torch.no_grad()
+def _count_transitions(model: PhoneRecognizer, train: Examples) -> None:
+    """Sets the layer's scores to smoothed log frequencies."""
+    layer, size = model.layer, model.topology.size
+    longest = layer.max_duration if isinstance(layer, SemiMarkovLayer) else 1
+    # An extra last label collects the unknown frames, which are -1.
+    pairs, first = torch.zeros(size + 1, size + 1), torch.zeros(size + 1)
+    durations, one = torch.zeros(longest, size + 1), torch.ones(())
+    for target in train.targets.values():
+        labels, begins = target.frames[target.starts], target.starts.nonzero()[:, 0]
+        sizes = begins.diff(append=torch.tensor([len(target.frames)]))
+        pairs.index_put_((labels[:-1], labels[1:]), one, accumulate=True)
+        durations.index_put_((sizes - 1, labels), one, accumulate=True)
+        first[labels[0]] += 1
+    pairs = (pairs[:-1, :-1] + 0.1) * layer.allowed
+    layer.transitions.copy_(torch.where(layer.allowed, pairs / pairs.sum(1, keepdim=True), 1).log())
+    layer.start.copy_((first[:-1] + 0.1).log().log_softmax(0))
+    if isinstance(layer, SemiMarkovLayer) and hasattr(layer.durations, "fit"):
+        layer.durations.fit(durations[:, :-1])  # type: ignore[operator]
