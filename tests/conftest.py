@@ -1,10 +1,13 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
+import speech
 import torch
 from hypothesis import Phase, settings
 
+from ssvm_torch.cli import main
 from ssvm_torch.ops import native
 
 settings.register_profile(
@@ -35,3 +38,48 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SSVM_TEST_DATA does not name a folder of real corpora")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    return speech.write_corpus(tmp_path_factory.mktemp("speech") / "mes données (1)")
+
+
+@pytest.fixture(scope="session")
+def phone_run(corpus, tmp_path_factory):
+    run = tmp_path_factory.mktemp("phones") / "run"
+    settings = ["data.batch_size=4", "trainer.max_epochs=2", "trainer.log_every_n_steps=2"]
+    assert main(["train", f"data.root={corpus}", f"run_dir={run}", *settings]) == 0
+    return run
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `ssvm`, checks its exit status, and gives what it printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        returned = main([str(x) for x in arguments])
+        printed = capsys.readouterr()
+        assert returned == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def train(command, corpus, tmp_path):
+    """Trains on the synthetic corpus into tmp_path / "run", and gives the metrics."""
+
+    def run(*overrides):
+        command("train", f"data.root={corpus}", f"run_dir={tmp_path / 'run'}", *overrides)
+        return json.loads((tmp_path / "run/metrics.json").read_text())
+
+    return run

@@ -339,6 +339,7 @@ def test_gradcheck(family):
     inputs = tuple(case.scores.values())
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(lambda *x: function(*x)[1], inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda *x: function(*x)[5], inputs, fast_mode=True)
 
 
 def test_opcheck(family):
@@ -347,10 +348,11 @@ def test_opcheck(family):
     layout, scores, structure, margin = space._problem()
     problem = layout, [x.detach().requires_grad_() for x in scores], structure, margin
     fixed = layout, [x.detach() for x in scores], structure, margin
-    totals, paths = torch.ops.ssvm.paths(*fixed, 2, space._path_size(), None)
+    totals, paths, *_ = torch.ops.ssvm.paths(*fixed, 2, None)
     directions = torch.ops.ssvm.log_sum(*fixed, True)[1:]
     for op, arguments in [
-        (torch.ops.ssvm.paths, (*problem, 2, space._path_size(), None)),
+        (torch.ops.ssvm.paths, (*problem, 2, None)),
+        (torch.ops.ssvm.gap, (*problem, False, True)),
         (torch.ops.ssvm.log_sum, (*problem, True)),
         (torch.ops.ssvm.counts, (*fixed, totals, paths, torch.ones_like(totals))),
         (torch.ops.ssvm.covariance, (*fixed, directions)),

@@ -27,18 +27,21 @@ inline void require(bool condition, const std::string& message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-inline void require_range(const char* name, Index value, Index low, Index high) {
-  if (value < low || value > high) {
-    require(false, std::string(name) + " holds " + std::to_string(value) + ", outside " +
-                       std::to_string(low) + " to " + std::to_string(high));
-  }
+[[noreturn]] inline void refuse_range(const char* name, Index value, Index low, Index high) {
+  throw std::invalid_argument(std::string(name) + " holds " + std::to_string(value) + ", outside " +
+                              std::to_string(low) + " to " + std::to_string(high));
 }
 
-enum class Dtype { kFloat32, kFloat64, kInt64 };
+inline void require_range(const char* name, Index value, Index low, Index high) {
+  if (value < low || value > high) refuse_range(name, value, low, high);
+}
+
+enum class Dtype { kFloat32, kFloat64, kInt64, kBool };
 
 template <class T>
 inline constexpr Dtype kDtype = std::is_same_v<T, float>    ? Dtype::kFloat32
                                 : std::is_same_v<T, double> ? Dtype::kFloat64
+                                : std::is_same_v<T, bool>   ? Dtype::kBool
                                                             : Dtype::kInt64;
 
 struct Array {
@@ -53,12 +56,12 @@ struct Arrays {
   bool has(const std::string& name) const { return by_name.count(name) != 0; }
 
   const Array& at(const std::string& name) const {
-    require(has(name), name + " is missing");
+    if (!has(name)) require(false, name + " is missing");
     return by_name.at(name);
   }
 
   Index size(const std::string& name, std::size_t axis) const {
-    require(axis < at(name).shape.size(), name + " has too few axes");
+    if (axis >= at(name).shape.size()) require(false, name + " has too few axes");
     return at(name).shape[axis];
   }
 
@@ -72,9 +75,19 @@ struct Arrays {
   template <class T>
   T* get(const std::string& name, const std::vector<Index>& shape) const {
     const Array& array = at(name);
-    require(array.dtype == kDtype<T>, name + " has the wrong dtype");
-    require(array.shape == shape, name + " has the wrong shape");
+    if (array.dtype != kDtype<T>) require(false, name + " has the wrong dtype");
+    if (array.shape != shape) require(false, name + " has the wrong shape");
     return static_cast<T*>(array.data);
+  }
+
+  // Visits the values at index b of the first axis, in every array.
+  template <class T, class Visit>
+  void for_each_value(Index b, Visit visit) const {
+    for (const auto& [name, array] : by_name) {
+      Index size = 1;
+      for (std::size_t axis = 1; axis < array.shape.size(); ++axis) size *= array.shape[axis];
+      std::for_each_n(get<T>(name, array.shape) + b * size, size, visit);
+    }
   }
 };
 
@@ -84,6 +97,8 @@ enum class Query {
   kCounts,      // how often the given paths use each score, weighted: their gradient
   kTotal,       // log Z, and its gradient (the marginals) where `gradients` asks for it
   kCovariance,  // the derivative of the marginals along `directions`
+  kBestGap,     // the best score less the reference's best, and its gradient if asked
+  kTotalGap,    // the same with log Z
 };
 
 struct Call {
@@ -92,9 +107,20 @@ struct Call {
   Arrays structure;   // int64: lengths, reference labels, arcs
   Arrays directions;  // shaped as the scores, but always with a leading axis of B
   Arrays gradients;   // likewise
-  Arrays results;     // totals [B, n], paths [B, n, L], seeds [B, n], weights [B, n]
-  double margin;      // added where a frame's label differs from structure["reference"]
+  Arrays results;  // totals, seeds, weights [B, n]; paths, labels, starts [B, n, T]; n is optional
+  double margin;   // added where a frame's label differs from structure["reference"]
   int threads;
+
+  bool maximises() const { return query == Query::kBest || query == Query::kBestGap; }
+
+  // The same call for the reference's paths alone.
+  Call confined() const {
+    Call call = *this;
+    call.margin = kForbidden<double>;
+    if (structure.has("reference_starts"))
+      call.structure.by_name["starts"] = structure.at("reference_starts");
+    return call;
+  }
 };
 
 // One score tensor as one sequence sees it, with its direction and its gradient.

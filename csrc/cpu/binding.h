@@ -17,15 +17,19 @@ using Tensors = std::map<std::string, nb::ndarray<nb::c_contig, nb::device::cpu>
 inline Arrays to_arrays(const Tensors& tensors) {
   Arrays arrays;
   for (const auto& [name, tensor] : tensors) {
-    const bool single = tensor.dtype() == nb::dtype<float>();
-    const bool index = tensor.dtype() == nb::dtype<Index>();
-    require(single || index || tensor.dtype() == nb::dtype<double>(),
-            name + " has the wrong dtype");
-    arrays.by_name[name] = {tensor.data(),
-                            single  ? Dtype::kFloat32
-                            : index ? Dtype::kInt64
-                                    : Dtype::kFloat64,
-                            {tensor.shape_ptr(), tensor.shape_ptr() + tensor.ndim()}};
+    const auto given = tensor.dtype();
+    Dtype dtype = Dtype::kFloat32;
+    if (given == nb::dtype<double>()) {
+      dtype = Dtype::kFloat64;
+    } else if (given == nb::dtype<Index>()) {
+      dtype = Dtype::kInt64;
+    } else if (given == nb::dtype<bool>()) {
+      dtype = Dtype::kBool;
+    } else if (given != nb::dtype<float>()) {
+      require(false, name + " has the wrong dtype");
+    }
+    arrays.by_name[name] = {
+        tensor.data(), dtype, {tensor.shape_ptr(), tensor.shape_ptr() + tensor.ndim()}};
   }
   return arrays;
 }
@@ -40,6 +44,8 @@ inline void bind_search(nb::module_& module, const char* name, void (*search)(co
                                                               {"sample", Query::kSample},
                                                               {"counts", Query::kCounts},
                                                               {"total", Query::kTotal},
+                                                              {"best_gap", Query::kBestGap},
+                                                              {"total_gap", Query::kTotalGap},
                                                               {"covariance", Query::kCovariance}};
         const Call call{kQueries.at(query),
                         to_arrays(scores),

@@ -2,7 +2,7 @@
 // direction, which is the covariance that the gradients of entropy and expected cost need.
 #pragma once
 
-#include "cpu/simd.h"
+#include "cpu/table.h"
 
 namespace ssvm {
 

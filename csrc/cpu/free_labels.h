@@ -24,7 +24,7 @@ class FreeLabels {
   static constexpr bool kFree = true;
 
   FreeLabels(const Call& call, Index labels)
-      : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.query == Query::kBest) {
+      : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.maximises()) {
     require(call.scores.size("transitions", 0) == 1, "transitions must be shared by the batch");
   }
 
@@ -79,9 +79,9 @@ class FreeLabels {
     forward_.template product<MaxPlus>(leave, enter);
   }
 
-  // `top` is finite and at least max(leave). `sums` is kept for the backward step.
+  // `top` is finite and at least max(leave). `sums` is kept for the backward step: s, then p.
   SSVM_INLINE void sum(const N* leave, T top, N* enter, N* sums) {
-    N* p = sources_[0];
+    N* p = sums + blocks_;
     for (Index k = 0; k < blocks_; ++k) p[k] = exp(leave[k] - V::fill(top));
     forward_.template product<SumProduct>(p, sums);
     V lost = V::fill(0);
@@ -111,10 +111,10 @@ class FreeLabels {
 
   // From the posterior of entering each state to that of leaving each state one frame earlier:
   //   left[i] = p[i] sum_j E[i, j] w[j],   w[j] = entered[j] / s[j]
-  SSVM_INLINE void backward(const N* leave, T top, const N* sums, const N* entered, N* left) {
+  SSVM_INLINE void backward(const N* leave, const N* sums, const N* entered, N* left) {
     N *p = sources_[pending_], *w = weights_[pending_];
     for (Index k = 0; k < blocks_; ++k) {
-      p[k] = exp(leave[k] - V::fill(top));
+      p[k] = sums[blocks_ + k];
       w[k] = share(entered[k], sums[k]);
     }
     backward_.template product<SumProduct>(w, left);
@@ -221,13 +221,14 @@ class FreeLabels {
       constexpr int kWidth = decltype(width)::value;
       const N *sources = sources_[0], *weights = weights_[0] + first;
       const Index blocks = blocks_;
-      for (Index i = 0; i < size_; ++i) {
-        N sums[kWidth];
-        panel_product<SumProduct, kWidth>(
-            [=](Index t) { return N::element(sources + t * blocks, i); }, weights, blocks, pending_,
-            sums);
-        for (Index k = first; k < first + kWidth; ++k) {
-          counts_[i][k] = counts_[i][k] + sums[k - first] * factors_[i][k];
+      for (Index i = 0; i < size_; i += 2) {
+        N sums[2][kWidth];
+        two_row_product<kWidth>(sources, i, std::min(i + 1, size_ - 1), weights, blocks, pending_,
+                                sums);
+        for (Index row = i; row < std::min(i + 2, size_); ++row) {
+          for (Index k = first; k < first + kWidth; ++k) {
+            counts_[row][k] = counts_[row][k] + sums[row - i][k - first] * factors_[row][k];
+          }
         }
       }
     });

@@ -5,11 +5,13 @@
 
 namespace ssvm {
 
-// Calls body(first block, integral_constant<width>) over panels of up to four vectors.
+// Calls body(first block, integral_constant<width>) over panels of up to six vectors.
 template <class Body>
 SSVM_INLINE void for_panels(Index blocks, Body body) {
   Index k = 0;
-  for (; k + 4 <= blocks; k += 4) body(k, std::integral_constant<int, 4>());
+  for (; k + 6 <= blocks; k += 6) body(k, std::integral_constant<int, 6>());
+  if (blocks - k == 5) body(k, std::integral_constant<int, 5>());
+  if (blocks - k == 4) body(k, std::integral_constant<int, 4>());
   if (blocks - k == 3) body(k, std::integral_constant<int, 3>());
   if (blocks - k == 2) body(k, std::integral_constant<int, 2>());
   if (blocks - k == 1) body(k, std::integral_constant<int, 1>());
@@ -43,28 +45,55 @@ struct MaxPlus {
 // Several rows are in flight at once, to hide the latency of the accumulation.
 template <class Semiring, int kWidth, class N, class X>
 SSVM_INLINE void panel_product(X x, const N* rows, Index stride, Index count, N* out) {
-  constexpr int kDepth = kIsDual<N> ? 1 : kWidth <= 2 ? 4 : 2;
+  constexpr int kDepth = kIsDual<N>                          ? 1
+                         : kWidth <= 2                       ? 4
+                         : kWidth <= 4 || kVectorBytes == 64 ? 2
+                                                             : 1;
   N sums[kDepth][kWidth];
-#pragma GCC unroll 8
+#pragma GCC unroll 12
   for (int n = 0; n < kDepth * kWidth; ++n) sums[n / kWidth][n % kWidth] = N::fill(Semiring::kZero);
   auto take = [&](Index i, N* sum) __attribute__((always_inline)) {
     const N factor = x(i);
-#pragma GCC unroll 4
+#pragma GCC unroll 6
     for (int k = 0; k < kWidth; ++k) {
       sum[k] = Semiring::plus(Semiring::times(factor, rows[i * stride + k]), sum[k]);
     }
   };
   Index i = 0;
+#pragma GCC unroll 2
   for (; i + kDepth <= count; i += kDepth) {
 #pragma GCC unroll 4
     for (int n = 0; n < kDepth; ++n) take(i + n, sums[n]);
   }
   for (; i < count; ++i) take(i, sums[0]);
-#pragma GCC unroll 4
+#pragma GCC unroll 6
   for (int k = 0; k < kWidth; ++k) {
     out[k] = sums[0][k];
 #pragma GCC unroll 4
     for (int n = 1; n < kDepth; ++n) out[k] = Semiring::plus(out[k], sums[n][k]);
+  }
+}
+
+// Rows i and j of the product of transposed `left` with `right`, both of `count` rows. Two rows
+// share each load of `right`, which is what limits a single one.
+template <int kWidth, class N>
+SSVM_INLINE void two_row_product(const N* left, Index i, Index j, const N* right, Index stride,
+                                 Index count, N (&out)[2][kWidth]) {
+  N upper[kWidth], lower[kWidth];
+#pragma GCC unroll 6
+  for (int k = 0; k < kWidth; ++k) upper[k] = lower[k] = N::fill(0);
+  for (Index t = 0; t < count; ++t, left += stride, right += stride) {
+    const N a = N::element(left, i), b = N::element(left, j);
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) {
+      upper[k] = upper[k] + a * right[k];
+      lower[k] = lower[k] + b * right[k];
+    }
+  }
+#pragma GCC unroll 6
+  for (int k = 0; k < kWidth; ++k) {
+    out[0][k] = upper[k];
+    out[1][k] = lower[k];
   }
 }
 

@@ -25,10 +25,10 @@ SSVM_INLINE Index argmax(std::span<const T> scores) {
   if (sizeof(T) == 4 && count > 1 << 24) {  // positions would not be exact as floats
     return std::max_element(scores.begin(), scores.end()) - scores.begin();
   }
-  V top = V::fill(kForbidden<T>), place = V::fill(0);
-  for (Index i = 0; i < count; i += V::kLanes) {
+  V top = V::fill(kForbidden<T>), place = V::fill(0), here = V::fill(0) - V::lanes();
+  for (Index i = 0; i < count; i += V::kLanes, here = here - V::fill(V::kLanes)) {
     const V x = V::load(scores.data() + i, count - i, kForbidden<T>);
-    place = where_greater(x, top, V::fill(-T(i)) - V::lanes(), place);
+    place = where_greater(x, top, here, place);
     top = max(x, top);
   }
   place = where_greater(across_max(top), top, V::fill(kForbidden<T>), place);

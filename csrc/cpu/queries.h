@@ -4,6 +4,8 @@
 //   Search(call)                   checks the shapes
 //   void check()                   checks the indices, once for the batch
 //   Index path_size()              places in a path
+//   Index label(state)             the label of what a path holds, halved
+//   bool segmental()               whether a segment may follow one of the same label
 //   void select(b)                 moves to a sequence and clears its gradients
 //   double forward<kMaximise>()    fills the trellis: best score or log Z, -inf or NaN
 //   void backward()                writes the marginals of a finite log Z
@@ -14,6 +16,7 @@
 #include <atomic>
 #include <exception>
 #include <numeric>
+#include <optional>
 
 #include "cpu/paths.h"
 
@@ -106,38 +109,94 @@ double sum_paths_or_one(Search& search, bool marginals) {
   return total > 0 && std::isinf(total) ? kUndefined : total;
 }
 
+// Writes each frame's label, and whether a segment starts there.
+template <class Search>
+void describe_path(const Search& search, const Index* path, Index* labels, bool* starts) {
+  const bool segmental = search.segmental();
+  for (Index t = 0, previous = -1, size = search.path_size(); t < size; previous = labels[t++]) {
+    labels[t] = path[t] == kPadding ? -1 : search.label(path[t] >> 1);
+    starts[t] = segmental ? path[t] & 1 : labels[t] >= 0 && labels[t] != previous;
+  }
+}
+
+// The reference's score or log-sum, taken from that of all paths with their costs. Its gradient is
+// the difference of two gradients, made in one place. `own` is confined to the reference.
+template <class Search>
+double measure_gap(const Call& call, Index b, Search& all, Search& own) {
+  const bool maximise = call.query == Query::kBestGap, learning = !call.gradients.by_name.empty();
+  std::vector<Index> own_path, rival;
+  auto reduce = [&](Search& search, std::vector<Index>& path) {
+    if (!maximise) return search.template forward<false>();
+    double total;
+    path.resize(search.path_size());
+    find_paths(search, 1, nullptr, &total, path.data());
+    return total;
+  };
+  own.select(b);
+  const bool single = own.only_path(own_path);
+  const double correct = single ? score_path(own, own_path.data()) : reduce(own, own_path);
+  const double total = reduce(all, rival);
+  if (std::isnan(total) || !(correct < -kForbidden<double>)) return kUndefined;
+  if (!std::isfinite(total + correct)) return -kForbidden<double>;
+  if (learning && (maximise || single)) {
+    maximise ? count_path(all, rival.data(), 1) : all.backward();
+    count_path(own, own_path.data(), -1);
+  } else if (learning) {
+    // backward() may overwrite, so the reference's marginals wait aside.
+    using T = typename Search::Scalar;
+    std::vector<T> aside;
+    own.backward();
+    call.gradients.for_each_value<T>(b, [&](T& x) { aside.push_back(std::exchange(x, 0)); });
+    all.backward();
+    auto next = aside.begin();
+    call.gradients.for_each_value<T>(b, [&](T& x) { x -= *next++; });
+  }
+  return std::max(total - correct, 0.0);  // anything below 0 is rounding
+}
+
 template <class Search>
 void answer_batch(const Call& call) {
-  const Index batch = call.structure.size("lengths", 0), n = call.results.size("totals", 1);
   const Search checked(call);
   checked.check();
-  const Index stride = checked.path_size();
-  const bool sums = call.query == Query::kTotal || call.query == Query::kCovariance;
-  const bool marginals = !call.gradients.by_name.empty();
+  const Index batch = call.structure.size("lengths", 0), stride = checked.path_size();
+  std::vector<Index> shape{batch};
+  if (call.results.at("totals").shape.size() > 1) shape.push_back(call.results.size("totals", 1));
+  const Index n = shape.size() > 1 ? shape[1] : 1;
   require(n >= 1, "n must be at least 1");
-  double* totals = call.results.get<double>("totals", {batch, n});
-  Index* paths = sums ? nullptr : call.results.get<Index>("paths", {batch, n, stride});
-  const Index* seeds =
-      call.query == Query::kSample ? call.results.get<Index>("seeds", {batch, n}) : nullptr;
-  const double* weights =
-      call.query == Query::kCounts ? call.results.get<double>("weights", {batch, n}) : nullptr;
+  double* totals = call.results.get<double>("totals", shape);
+  const Index* seeds = call.results.find<Index>("seeds", shape);
+  const double* weights = call.results.find<double>("weights", shape);
+  shape.push_back(stride);
+  const bool finds = call.query == Query::kBest || call.query == Query::kSample;
+  const bool gap = call.query == Query::kBestGap || call.query == Query::kTotalGap;
+  Index* paths = finds || weights ? call.results.get<Index>("paths", shape) : nullptr;
+  Index* labels = finds ? call.results.get<Index>("labels", shape) : nullptr;
+  bool* starts = finds ? call.results.get<bool>("starts", shape) : nullptr;
+  const std::optional<Call> confined = gap ? std::optional(call.confined()) : std::nullopt;
 
   in_parallel(batch, call.threads, [&](auto next) {
     [[maybe_unused]] const FlushSubnormals flush;
     Search search(call);
+    std::optional<Search> own;
+    if (gap) own.emplace(*confined);
     for (Index b; (b = next()) >= 0;) {
       search.select(b);
+      const Index first = b * n, end = first + n;
       if constexpr (Search::kDual) {
-        totals[b * n] = sum_paths(search, true);
-      } else if (sums) {
-        totals[b * n] = sum_paths_or_one(search, marginals);
+        totals[first] = sum_paths(search, true);
+      } else if (gap) {
+        totals[first] = measure_gap(call, b, search, *own);
+      } else if (finds) {
+        find_paths(search, n, seeds ? seeds + first : nullptr, totals + first,
+                   paths + first * stride);
+        for (Index i = first * stride; i < end * stride; i += stride)
+          describe_path(search, paths + i, labels + i, starts + i);
       } else if (weights) {
-        for (Index k = b * n; k < (b + 1) * n; ++k) {
+        for (Index k = first; k < end; ++k) {
           if (std::isfinite(totals[k])) count_path(search, paths + k * stride, weights[k]);
         }
       } else {
-        find_paths(search, n, seeds ? seeds + b * n : nullptr, totals + b * n,
-                   paths + b * n * stride);
+        totals[first] = sum_paths_or_one(search, !call.gradients.by_name.empty());
       }
     }
   });

@@ -26,6 +26,7 @@ template <class N, template <class> class Labels>
 class SegmentSearch {
  public:
   using T = typename N::Scalar;
+  using Scalar = T;
   using V = Vec<T>;
   static constexpr bool kDual = kIsDual<N>;
 
@@ -42,6 +43,8 @@ class SegmentSearch {
   }
 
   Index path_size() const { return frames_.width; }
+  Index label(Index state) const { return labels_.label(state); }
+  bool segmental() const { return !chain_; }
 
   void select(Index b) {
     frames_.select(b);
@@ -59,7 +62,7 @@ class SegmentSearch {
     const bool defined = labels_.prepare(scores_.transitions) || length == 1;
     allocate(!kMaximise);
     double removed = 0;
-    T stretch = 0;  // the best score since the last shift
+    T top = 0, stretch = 0;  // the best score of the frame before, and since the last shift
     for (Index t = 0, due = 0; t < length; ++t) {
       N *enter = enter_[chain_ ? 0 : t], *emitted = emitted_[chain_ ? 0 : t];
       if (t == 0) {
@@ -68,7 +71,7 @@ class SegmentSearch {
       } else if constexpr (kMaximise) {
         labels_.best(leave_[t - 1], enter);
       } else {
-        labels_.sum(leave_[t - 1], tops_[t - 1], enter, sums_[t]);
+        labels_.sum(leave_[t - 1], top, enter, sums_[t]);
       }
       T shift = 0;
       if (t == due) {
@@ -82,9 +85,9 @@ class SegmentSearch {
       } else {
         close_segments<kMaximise>(t);
       }
-      const T top = row_max(leave_[t], blocks_);
-      tops_[t] = finite_or_zero(top);
+      top = row_max(leave_[t], blocks_);
       stretch = std::max(stretch, top);
+      top = finite_or_zero(top);
     }
     const double total = removed + finish<kMaximise>();
     return defined && !watch_.undefined() && total < -kForbidden<double> ? total : kUndefined;
@@ -121,7 +124,7 @@ class SegmentSearch {
         if constexpr (!Labels<N>::kFree) store_position(t, k, occupied[k] * correction);
         if (t == 0) labels_.store(scores_.start, 0, k, entered[k]);
       }
-      if (t > 0) labels_.backward(leave_[t - 1], tops_[t - 1], sums_[t], entered, left);
+      if (t > 0) labels_.backward(leave_[t - 1], sums_[t], entered, left);
       for (Index k = 0; k < blocks_; ++k) {
         left[k] = left[k] * correction;
         entered[k] = occupied[k] = N::fill(0);
@@ -189,11 +192,10 @@ class SegmentSearch {
   void allocate(bool sums) {
     const Index length = frames_.length, longest = scores_.longest;
     leave_.resize(length, blocks_);
-    if (sums) sums_.resize(length, Labels<N>::kFree ? blocks_ : 0);
+    if (sums) sums_.resize(length, Labels<N>::kFree ? 2 * blocks_ : 0);
     enter_.resize(chain_ ? 1 : length, blocks_);
     emitted_.resize(chain_ ? 1 : length, blocks_);
     final_.resize(2, blocks_);
-    tops_.resize(length);
     terms_.resize(1, longest);
     by_duration_.resize(longest);
     durations_.assign(longest, blocks_, 0);
@@ -344,7 +346,7 @@ class SegmentSearch {
   V top_ = V::fill(0);
   Table<N> enter_, leave_, emitted_, sums_, final_, durations_, terms_;
   Table<N> entered_, occupied_, duration_counts_;
-  std::vector<T> tops_, by_duration_;
+  std::vector<T> by_duration_;
 };
 
 }  // namespace ssvm

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstring>
-#include <memory>
 #include <utility>
 
 #include "common/call.h"
@@ -52,6 +51,10 @@ struct Vec {
 #if defined(__AVX512F__)
     if constexpr (sizeof(T) == 4) return {_mm512_mask_loadu_ps(x.raw, (1u << count) - 1, p)};
     if constexpr (sizeof(T) == 8) return {_mm512_mask_loadu_pd(x.raw, (1u << count) - 1, p)};
+#elif defined(__AVX2__)
+    const auto mask = lanes().raw < T(count);
+    if constexpr (sizeof(T) == 4) return {mask ? _mm256_maskload_ps(p, __m256i(mask)) : x.raw};
+    if constexpr (sizeof(T) == 8) return {mask ? _mm256_maskload_pd(p, __m256i(mask)) : x.raw};
 #endif
     for (int k = 0; k < count; ++k) x.raw[k] = p[k];
     return x;
@@ -113,7 +116,7 @@ struct Vec {
     const Raw rounded = x.raw * T(1.4426950408889634) + kRound;
     const Raw n = rounded - kRound;
     const Raw r = x.raw - n * T(0.693359375) + n * T(2.1219444005469058e-4);
-    const Raw series = taylor<0, sizeof(T) == 4 ? 7 : 13>(r, 1.0);
+    const Raw series = taylor<0, kDegree - 1>(r * r, 1.0) + r * taylor<1, kDegree>(r * r, 1.0);
     const Raw power = Raw((Bits(rounded) + kBias) << kMantissa);
     return where_greater(x, fill(sizeof(T) == 4 ? -86 : -707), Vec{series * power}, fill(0));
   }
@@ -134,12 +137,16 @@ struct Vec {
   static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
   static constexpr Word kBias = std::numeric_limits<T>::max_exponent - 1;
 
+  static constexpr int kDegree = sizeof(T) == 4 ? 7 : 13;
+
+  // The even or the odd terms of exp, which can run side by side.
   template <int k, int kLast>
-  static SSVM_INLINE Raw taylor(Raw r, double coefficient) {
+  static SSVM_INLINE Raw taylor(Raw square, double coefficient) {
     if constexpr (k == kLast) {
       return fill(T(coefficient)).raw;
     } else {
-      return taylor<k + 1, kLast>(r, coefficient / (k + 1)) * r + T(coefficient);
+      return taylor<k + 2, kLast>(square, coefficient / ((k + 1) * (k + 2))) * square +
+             T(coefficient);
     }
   }
 
@@ -179,30 +186,6 @@ SSVM_INLINE auto row_max(const N* row, Index blocks) {
   for (Index k = 1; k < blocks; ++k) top = max(top, row[k].value());
   return across_max(top).raw[0];
 }
-
-// Rows of vectors, left uninitialised. The memory is kept from one sequence to the next.
-template <class N>
-class Table {
- public:
-  void resize(Index rows, Index blocks) {
-    blocks_ = blocks;
-    if (rows * blocks <= capacity_) return;
-    data_.reset();
-    data_.reset(new N[rows * blocks]);
-    capacity_ = rows * blocks;
-  }
-
-  void assign(Index rows, Index blocks, typename N::Scalar x) {
-    resize(rows, blocks);
-    std::fill_n(data_.get(), rows * blocks, N::fill(x));
-  }
-
-  SSVM_INLINE N* operator[](Index row) const { return data_.get() + row * blocks_; }
-
- private:
-  std::unique_ptr<N[]> data_;
-  Index blocks_ = 0, capacity_ = 0;
-};
 
 // Subnormal products slow x86 a hundredfold, and the kernels never rely on them.
 class FlushSubnormals {

@@ -99,7 +99,7 @@ class TranscriptLabels {
 
   void begin_backward() { counts_.assign(2, blocks_, 0); }
 
-  void backward(const N* leave, T, const N*, const N* entered, N* left) {
+  void backward(const N* leave, const N*, const N* entered, N* left) {
     N later = N::fill(0);
     for (Index k = blocks_ - 1; k >= 0; --k) {
       N a = stay(leave, k), b = advance(leave, k);

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -72,6 +72,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         return f"there is no {group} {name!r}; choose from {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read the argument {error.override!r}: {error.message.splitlines()[0]}"
     lines = (str(error) or str(error.__cause__)).split("\n\n")[0].splitlines()
     return " ".join(x.strip() for x in lines if not x.startswith("See https")).strip()
 

@@ -37,6 +37,8 @@ def hinge_loss(
     With `margin=0` it is the perceptron's.
     """
     _check(space, reduction, margin=margin)
+    if cost is None and (loss := space._gap(reference, float(margin), True)) is not None:
+        return _reduce(loss, reduction)
     correct = space.restrict(reference)._max()
     rival = augment(space, reference, cost, float(margin))._max()
     return _finish(_gap(rival, correct, cost), rival, correct, space, reduction)
@@ -57,6 +59,9 @@ def softmax_margin_loss(
     (Sha and Saul 2007, eq. 13 and 14).
     """
     _check(space, reduction, margin=margin)
+    plain = cost is None and not exclude_reference
+    if plain and (loss := space._gap(reference, float(margin), False)) is not None:
+        return _reduce(loss, reduction)
     correct = space.restrict(reference)._log_sum()
     augmented = augment(space, reference, cost, float(margin))
     rivals = augmented._log_sum()
@@ -133,6 +138,10 @@ def _finish(
 ) -> Tensor:
     fallback = torch.where(everything.isnan() | correct.isnan(), math.nan, math.inf)
     loss = torch.where((everything + correct).isfinite(), loss, fallback)
-    if reduction != "none":
-        loss = loss.sum() / (max(loss.shape[0], 1) if reduction == "mean" else 1)
-    return loss.to(space._emissions.dtype)
+    return _reduce(loss.to(space._emissions.dtype), reduction)
+
+
+def _reduce(loss: Tensor, reduction: str) -> Tensor:
+    if reduction == "none":
+        return loss
+    return loss.mean() if reduction == "mean" and loss.shape[0] else loss.sum()

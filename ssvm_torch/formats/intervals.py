@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Interval(NamedTuple):
-    """A label from `start` to `end`, in seconds. `confidence` is a posterior, where one is known."""
+    """A label from `start` to `end`, in seconds. `confidence` is its posterior, if known."""
 
     start: float
     end: float

@@ -1,5 +1,5 @@
 """The native kernels as torch operators. Nothing else imports the extension modules."""
 
-from ssvm_torch.ops.library import log_sum, paths
+from ssvm_torch.ops.library import gap, log_sum, paths
 
-__all__ = ["log_sum", "paths"]
+__all__ = ["gap", "log_sum", "paths"]

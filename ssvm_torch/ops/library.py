@@ -7,64 +7,22 @@ difference of two large totals keeps its precision.
 """
 
 import functools
-import warnings
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.dlpack import to_dlpack
 
-from ssvm_torch.ops import native
+from ssvm_torch.ops.calls import run_kernel
+from ssvm_torch.ops.dispatch import Operator
 
 _PROBLEM = "str layout, Tensor[] scores, Tensor[] structure, float margin"
 _library = torch.library.Library("ssvm", "DEF")
 
 
-@functools.cache
-def _parse(layout: str) -> tuple[str, list[str], list[str]]:
-    search, scores, structure = layout.split(":")
-    return search, scores.split(","), structure.split(",")
-
-
-def _run(
-    query: str,
-    layout: str,
-    scores: Sequence[Tensor],
-    structure: Sequence[Tensor],
-    margin: float,
-    results: dict[str, Tensor],
-    gradients: Sequence[Tensor] = (),
-    directions: Sequence[Tensor] = (),
-) -> None:
-    """Calls the kernel, which fills `results` and `gradients`."""
-    search, score_names, structure_names = _parse(layout)
-    groups = [
-        dict(zip(score_names, scores, strict=True)),
-        dict(zip(structure_names, structure, strict=True)),
-        dict(zip(score_names, directions, strict=False)),
-        dict(zip(score_names, gradients, strict=False)),
-        results,
-    ]
-    on_host = scores[0].is_cpu
-    if not on_host:
-        _warn_of_copies(scores[0].device.type)
-    hosted = [{name: x.cpu().contiguous() for name, x in group.items()} for group in groups]
-    capsules = [{name: to_dlpack(x) for name, x in group.items()} for group in hosted]
-    native.kernel(search)(query, *capsules, margin, torch.get_num_threads())
-    if not on_host:
-        for group, filled in zip(groups[3:], hosted[3:], strict=True):
-            for name, x in group.items():
-                x.copy_(filled[name])
-
-
-@functools.cache
-def _warn_of_copies(device: str) -> None:
-    warnings.warn(f"ssvm_torch searches {device} tensors on the CPU", stacklevel=2)
-
-
-def _new_totals(scores: Sequence[Tensor], n: int) -> Tensor:
-    return scores[0].new_empty((scores[0].shape[0], n), dtype=torch.float64)
+def _new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:
+    return scores[0].new_empty((scores[0].shape[0], *n), dtype=torch.float64)
 
 
 def _new_gradients(scores: Sequence[Tensor]) -> list[Tensor]:
@@ -80,24 +38,35 @@ def _define(schema: str) -> Any:
     def register(function: Any) -> Any:
         name = schema.split("(")[0]
         _library.define(schema, tags=[torch.Tag.pt2_compliant_tag])
-        _library.impl(name, functools.partial(function, _run), "CompositeExplicitAutograd")
+        _library.impl(name, functools.partial(function, run_kernel), "CompositeExplicitAutograd")
         torch.library.register_fake(
             f"ssvm::{name}", lambda *args: function(lambda *_, **__: None, *args), lib=_library
         )
-        return getattr(torch.ops.ssvm, name).default
+        return Operator(
+            getattr(torch.ops.ssvm, name).default, functools.partial(function, run_kernel)
+        )
 
     return register
 
 
-@_define(f"paths({_PROBLEM}, SymInt n, SymInt size, Tensor? seeds) -> (Tensor, Tensor)")
-def paths(run: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-    """Scores [B, n] and paths [B, n, size]: the best, or one sample for each of `seeds`."""
-    *problem, n, size, seeds = arguments
-    totals = _new_totals(problem[1], n)
-    found = totals.new_empty((*totals.shape, size), dtype=torch.int64)
-    results = {"totals": totals, "paths": found} | ({} if seeds is None else {"seeds": seeds})
-    run("best" if seeds is None else "sample", *problem, results)
-    return totals, found
+@_define(f"paths({_PROBLEM}, SymInt? n, Tensor? seeds) -> Tensor[]")
+def paths(run: Any, *arguments: Any) -> list[Tensor]:
+    """The n best paths, or one sample for each of `seeds`. Without n, there is no such axis.
+
+    Gives the scores [B, n], then the kernel's codes, the labels and the starts, each [B, n, T].
+    """
+    *problem, n, seeds = arguments
+    totals = _new_totals(problem[1], *([] if n is None else [n]))
+    shape = (*totals.shape, problem[1][0].shape[1])
+    results = {"totals": totals} | {
+        name: totals.new_empty(shape, dtype=torch.bool if name == "starts" else torch.int64)
+        for name in ("paths", "labels", "starts")
+    }
+    if seeds is None:
+        run("best", *problem, results)
+    else:
+        run("sample", *problem, results | {"seeds": seeds})
+    return list(results.values())
 
 
 @_define(f"counts({_PROBLEM}, Tensor totals, Tensor paths, Tensor weights) -> Tensor[]")
@@ -111,12 +80,24 @@ def counts(run: Any, *arguments: Any) -> list[Tensor]:
 
 @_define(f"log_sum({_PROBLEM}, bool marginals) -> Tensor[]")
 def log_sum(run: Any, *arguments: Any) -> list[Tensor]:
-    """log Z [B, 1], then if asked, the marginals of each score: 0 where log Z is not finite."""
+    """log Z [B], then if asked, the marginals of each score: 0 where log Z is not finite."""
     *problem, marginals = arguments
-    totals = _new_totals(problem[1], 1)
+    totals = _new_totals(problem[1])
     gradients = _new_gradients(problem[1]) if marginals else []
     run("total", *problem, {"totals": totals}, gradients)
     return [totals, *gradients]
+
+
+@_define(f"gap({_PROBLEM}, bool maximise, bool gradients) -> Tensor[]")
+def gap(run: Any, *arguments: Any) -> list[Tensor]:
+    """The hinge or softmax-margin loss [B] in the scores' dtype, then if asked, its gradients.
+
+    The reference is the structure's `reference`, with its `reference_starts` if it has them.
+    """
+    *problem, maximise, wanted = arguments
+    totals, gradients = _new_totals(problem[1]), _new_gradients(problem[1]) if wanted else []
+    run("best_gap" if maximise else "total_gap", *problem, {"totals": totals}, gradients)
+    return [totals.to(problem[1][0].dtype), *gradients]
 
 
 @_define(f"covariance({_PROBLEM}, Tensor[] directions) -> Tensor[]")
@@ -124,12 +105,12 @@ def covariance(run: Any, *arguments: Any) -> list[Tensor]:
     """The derivative of the marginals along `directions`. Takes float64 only."""
     *problem, directions = arguments
     gradients = _new_gradients(problem[1])
-    run("covariance", *problem, {"totals": _new_totals(problem[1], 1)}, gradients, directions)
+    run("covariance", *problem, {"totals": _new_totals(problem[1])}, gradients, directions)
     return gradients
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    ctx.layout, scores, structure, ctx.margin = inputs[:4]
+    ctx.layout, scores, structure, ctx.margin, *ctx.options = inputs
     ctx.sizes = len(scores), len(structure)
     ctx.save_for_backward(*scores, *structure, *output)
     ctx.set_materialize_grads(False)
@@ -141,46 +122,52 @@ def _restore(ctx: Any) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     return saved[:scores], saved[scores:both], saved[both:]
 
 
-def _weighted(x: Tensor, weights: Tensor) -> Tensor:
-    return x * weights.view(x.shape[0], *[1] * (x.dim() - 1))
+def _returned(ctx: Any, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    return None, list(gradients), [None] * ctx.sizes[1], None, *[None] * len(ctx.options)
 
 
-def _paths_backward(ctx: Any, weights: Tensor | None, _: None) -> tuple[Any, ...]:
-    scores, structure, (totals, found) = _restore(ctx)
-    gradients: list[Any] = [None] * len(scores)
-    if weights is not None:
-        # A path's score is linear, so its gradient has no gradient in the scores.
-        fixed = [x.detach() for x in scores]
-        arguments = totals.detach(), found, weights.detach()
-        gradients = counts(ctx.layout, fixed, structure, ctx.margin, *arguments)
-    return None, gradients, [None] * len(structure), None, None, None, None
+def _paths_backward(ctx: Any, incoming: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    (scores, structure, (totals, found, *_)), weights = _restore(ctx), incoming[0]
+    if weights is None:
+        return _returned(ctx, [None] * len(scores))
+    # A path's score is linear, so its gradient has no gradient in the scores.
+    fixed, arguments = [x.detach() for x in scores], (totals.detach(), found, weights.detach())
+    return _returned(ctx, counts(ctx.layout, fixed, structure, ctx.margin, *arguments))
 
 
-def _log_sum_backward(ctx: Any, incoming: list[Tensor | None]) -> tuple[Any, ...]:
-    scores, structure, (_, *marginals) = _restore(ctx)
+def _sum_backward(operator: Any, ctx: Any, incoming: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    """For `log_sum` and `gap`, whose later outputs are the gradients of the first."""
+    scores, structure, (total, *slopes) = _restore(ctx)
     weights, *directions = incoming
-    if not marginals:
-        marginals = log_sum(ctx.layout, scores, structure, ctx.margin, True)[1:]
+    if not slopes:
+        slopes = operator(ctx.layout, scores, structure, ctx.margin, *ctx.options[:-1], True)[1:]
     gradients: list[Any] = [None] * len(scores)
     if weights is not None:
         weights = weights.to(scores[0].dtype)
-        gradients = [
-            _weighted(marginal, weights) if needed else None
-            for marginal, needed in zip(marginals, ctx.needs_input_grad[1], strict=True)
-        ]
-    if any(direction is not None for direction in directions):
-        directions = [
-            (torch.zeros_like(marginal) if direction is None else direction).double()
-            for direction, marginal in zip(directions, marginals, strict=True)
-        ]
-        wide = [x.double() for x in scores]
-        second = covariance(ctx.layout, wide, structure, ctx.margin, directions)
-        gradients = [
-            y.to(x.dtype) if first is None else first + y.to(x.dtype)
-            for x, first, y in zip(scores, gradients, second, strict=True)
-        ]
-    return None, gradients, [None] * len(structure), None, None
+        for i, slope in enumerate(slopes):
+            gradients[i] = slope * _by_sequence(weights, slope) if scores[i].requires_grad else None
+    if all(x is None for x in directions) or (operator is gap and ctx.options[0]):
+        return _returned(ctx, gradients)
+    finite, wide = total.isfinite(), [x.double() for x in scores]
+    along = [
+        (
+            torch.zeros_like(slope) if x is None else torch.where(_by_sequence(finite, x), x, 0)
+        ).double()
+        for x, slope in zip(directions, slopes, strict=True)
+    ]
+    second = covariance(ctx.layout, wide, structure, ctx.margin, along)
+    if operator is gap:
+        confined = ctx.layout.replace("reference_starts", "starts")
+        second = map(torch.sub, second, covariance(confined, wide, structure, -math.inf, along))
+    for i, x in enumerate(second):
+        gradients[i] = (x if gradients[i] is None else gradients[i] + x).to(scores[0].dtype)
+    return _returned(ctx, gradients)
 
 
-torch.library.register_autograd("ssvm::paths", _paths_backward, setup_context=_save)
-torch.library.register_autograd("ssvm::log_sum", _log_sum_backward, setup_context=_save)
+def _by_sequence(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(like.shape[0], *[1] * (like.dim() - 1))
+
+
+paths.differentiate(_save, _paths_backward)
+for _operator in (log_sum, gap):
+    _operator.differentiate(_save, functools.partial(_sum_backward, _operator))

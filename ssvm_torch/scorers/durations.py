@@ -43,7 +43,7 @@ class GaussianDurations(nn.Module):
 
     @torch.no_grad()
     def fit(self, counts: Tensor) -> None:
-        """Matches the moments of `counts` [D, C], and makes each column sum to 1 as probabilities."""
+        """Matches the moments of `counts` [D, C], and normalises each column."""
         shares = (counts + 1 / len(counts)) / (counts.sum(0) + 1)
         self.mean.copy_((shares * self.sizes).sum(0))
         variance = (shares * (self.sizes - self.mean).square()).sum(0)

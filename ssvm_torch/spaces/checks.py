@@ -54,7 +54,7 @@ def check_scores(
         if x.dtype == torch.float64:
             dtype = x.dtype
         scores[name] = x if axes[0] == "B" else x.unsqueeze(0)
-    return {name: x.to(dtype) for name, x in scores.items()}, sizes
+    return {name: x if x.dtype == dtype else x.to(dtype) for name, x in scores.items()}, sizes
 
 
 def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Tensor) -> Tensor:

@@ -2,30 +2,16 @@
 
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from ssvm_torch.spaces.checks import Lengths, check_scores
-from ssvm_torch.spaces.references import Path, label_changes
 from ssvm_torch.spaces.space import Space
 
 
-class _Segments(Space):
-    _search = "segments"
-
-    def _decode(self, totals: Tensor, codes: Tensor) -> Path:
-        labels = states = codes >> 1
-        if "transcript" in self._structure:
-            table = torch.nn.functional.pad(self._structure["transcript"], (1, 0), value=-1)
-            labels = table.gather(1, states.flatten(1) + 1).view_as(states)
-        starts = (codes & 1).bool() if self._segmental else label_changes(labels) & (labels >= 0)
-        return Path(labels, starts, totals.to(self._emissions.dtype))
-
-
-class Chain(_Segments):
+class Chain(Space):
     """All labellings of the frames, scored by a first-order model. Searches are O(T C^2).
 
-        score(y) = start[y_0] + sum_t emissions[t, y_t] + sum_t transitions[y_t-1, y_t] + end[y_last]
+        score(y) = start[y_0] + sum_t (emissions[t, y_t] + transitions[y_t-1, y_t]) + end[y_last]
 
     A path's `starts` are the frames at which its label changes.
 
@@ -48,7 +34,7 @@ class Chain(_Segments):
         super().__init__(check_scores(given, ["emissions", "transitions"])[0], lengths)
 
 
-class SemiMarkov(_Segments):
+class SemiMarkov(Space):
     """All ways to cut the frames into labelled segments of 1 to D frames.
 
     Transitions are scored between segments, also between two of one label. Searches are

@@ -1,6 +1,5 @@
 """What every search space answers, written once over the operators."""
 
-import copy
 import math
 from typing import Self
 
@@ -26,7 +25,7 @@ class Space:
     A score of -inf forbids. A NaN or +inf within a sequence's length makes its results NaN.
     """
 
-    _search: str
+    _search = "segments"  # the kernel
     _segmental = False  # whether paths that agree on every label can differ in their boundaries
 
     def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
@@ -44,12 +43,11 @@ class Space:
 
     def viterbi(self) -> Path:
         """The best path of each sequence. Its score is differentiable."""
-        totals, codes = self._find(1)
-        return self._decode(totals[:, 0], codes[:, 0])
+        return self._find()
 
     def nbest(self, n: int) -> Path:
         """The n best paths, best first. The score is -inf where there are no more."""
-        return self._decode(*self._find(checks.check_count("n", n)))
+        return self._find(checks.check_count("n", n))
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Path:
         """n independent paths, each drawn with probability exp(score) / Z."""
@@ -58,7 +56,7 @@ class Space:
             seeds = torch.randint(2**62, shape, device=self.lengths.device)
         else:
             seeds = torch.randint(2**62, shape, generator=generator, device=generator.device)
-        return self._decode(*self._find(n, seeds.to(self.lengths.device)))
+        return self._find(n, seeds.to(self.lengths.device))
 
     def log_partition(self) -> Tensor:
         """[B], log Z: the log of the sum of exp(score) over all paths."""
@@ -109,7 +107,8 @@ class Space:
         return frames < self.lengths[:, None]
 
     def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
-        space = copy.copy(self)
+        space = object.__new__(type(self))
+        space._margin = self._margin
         space._scores = self._scores | (scores or {})
         space._structure = self._structure | (structure or {})
         return space
@@ -178,31 +177,37 @@ class Space:
         layout = f"{self._search}:{','.join(self._scores)}:{','.join(self._structure)}"
         return layout, list(self._scores.values()), list(self._structure.values()), self._margin
 
-    def _path_size(self) -> int:
-        return self._emissions.shape[1]
-
-    def _find(self, n: int, seeds: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Float64 scores [B, n], and paths [B, n, ...] as the kernel codes them."""
-        return ops.paths(*self._problem(), n, self._path_size(), seeds)
-
-    def _decode(self, totals: Tensor, codes: Tensor) -> Path:
-        raise NotImplementedError
+    def _find(self, n: int | None = None, seeds: Tensor | None = None) -> Path:
+        totals, _, labels, starts = ops.paths(*self._problem(), n, seeds)
+        return Path(labels, starts, totals.to(self._emissions.dtype))
 
     def _places(self) -> Tensor:
-        """[B, T], each frame's position in the transcript on the best path of a segmental search."""
-        return self._find(1)[1][:, 0] >> 1
+        """[B, T], each frame's position in the transcript on the best path."""
+        return ops.paths(*self._problem(), None, None)[1] >> 1
 
     def _max(self) -> Tensor:
-        return self._find(1)[0][:, 0]
+        return ops.paths(*self._problem(), None, None)[0]
+
+    def _learning(self) -> bool:
+        """Whether to take gradients at once, while the forward pass is still in cache."""
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self._scores.values())
 
     def _log_sum(self) -> Tensor:
-        # The marginals are the gradient, and cheapest while the forward pass is still in cache.
-        learning = torch.is_grad_enabled() and any(x.requires_grad for x in self._scores.values())
-        return ops.log_sum(*self._problem(), learning)[0][:, 0]
+        return ops.log_sum(*self._problem(), self._learning())[0]
+
+    def _gap(self, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
+        """The whole loss under the Hamming cost in one kernel call, where one can serve."""
+        if isinstance(reference, Transcript) or "reference" in self._structure:
+            return None
+        labels, starts = self._frame_reference(reference)
+        space = self._plus_hamming(labels, margin)
+        if starts is not None and self._segmental:
+            space = space._with(structure={"reference_starts": starts.long()})
+        return ops.gap(*space._problem(), maximise, self._learning())[0]
 
     def _marginals(self) -> tuple[Tensor, Terms]:
         total, *marginals = ops.log_sum(*self._problem(), True)
-        return total[:, 0], dict(zip(self._scores, marginals, strict=True))
+        return total, dict(zip(self._scores, marginals, strict=True))
 
     def _marginal(self, name: str) -> Tensor:
         total, marginals = self._marginals()

@@ -1,0 +1,252 @@
+"""Times the searches beside their peers, after checking that the answers agree.
+
+    pip install -e '.[bench]'
+    python scripts/benchmark.py [chain] [semi-markov] [scaling] [hour]
+
+Each figure is the median of repeated calls through the public interface, in milliseconds.
+"""
+
+import argparse
+import itertools
+import resource
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.testing import assert_close
+
+import ssvm_torch as ssvm
+
+CHAIN_SHAPES = [(32, 300, 48), (32, 300, 144), (32, 64, 9), (1, 100_000, 48)]
+Calls = dict[str, Callable[[], object]]
+
+
+def milliseconds(*calls: Callable[[], object], rounds: int = 7, budget: float = 5.0) -> list[float]:
+    """The calls take turns, so that a change in the machine's speed touches them all.
+
+    A turn repeats its call for 0.1 s. A call gets no more turns once it has used its `budget`.
+    """
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, own in zip(calls, times, strict=True):
+            turn = time.perf_counter()
+            while sum(own) < budget and (start := time.perf_counter()) < turn + 0.1:
+                call()
+                own.append(time.perf_counter() - start)
+    return [1000 * statistics.median(own) for own in times]
+
+
+def compare(title: str, calls: Calls) -> None:
+    """The first call is ours."""
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        ours, *theirs = milliseconds(*calls.values())
+        peers = (
+            f"{name} {x:.1f} ({x / ours:.1f}x)"
+            for name, x in zip([*calls][1:], theirs, strict=True)
+        )
+        print(f"{title}, {threads} thread(s): ours {ours:.2f}; {'; '.join(peers)}", flush=True)
+
+
+def gradients(value: Callable[[], Tensor], *leaves: Tensor) -> list[Tensor | None]:
+    for leaf in leaves:
+        leaf.grad = None
+    value().backward()
+    return [leaf.grad for leaf in leaves]
+
+
+def chain(batch: int, frames: int, labels: int) -> None:
+    from hmmlearn import _hmmc
+    from torchcrf import CRF
+
+    # hmmlearn is timed on its compiled core alone, with inputs already in the form it wants.
+    emissions = torch.randn(batch, frames, labels, requires_grad=True)
+    reference = torch.randint(labels, (batch, frames))
+    crf = CRF(labels, batch_first=True)
+    with torch.no_grad():
+        crf.transitions.copy_(torch.randn(labels, labels).log_softmax(1))
+        crf.start_transitions.copy_(torch.randn(labels).log_softmax(0))
+        crf.end_transitions.zero_()
+    leaves = emissions, crf.transitions
+    first, steps = (
+        x.detach().double().exp().numpy() for x in (crf.start_transitions, crf.transitions)
+    )
+    logs = emissions.detach().double().numpy()
+
+    def space() -> ssvm.Chain:
+        return ssvm.Chain(
+            emissions, crf.transitions, None, crf.start_transitions, crf.end_transitions
+        )
+
+    def hmm_viterbi() -> list[tuple[float, np.ndarray]]:
+        return [_hmmc.viterbi(first, steps, x) for x in logs]
+
+    def hmm_sums() -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """With rescaling, the faster of hmmlearn's two implementations."""
+        results = []
+        for x in np.exp(logs):
+            total, forward, scales = _hmmc.forward_scaling(first, steps, x)
+            backward = _hmmc.backward_scaling(first, steps, x, scales)
+            counts = _hmmc.compute_scaling_xi_sum(forward, steps, backward, x)
+            posteriors = forward * backward
+            results.append((total, posteriors / posteriors.sum(1, keepdims=True), counts))
+        return results
+
+    close = partial(assert_close, check_dtype=False, rtol=1e-3, atol=1e-3)
+    with torch.no_grad():
+        best = space().viterbi()
+        close(best.score, torch.tensor([score for score, _ in hmm_viterbi()]), rtol=1e-6)
+        close(best.score, space().restrict(torch.tensor(crf.decode(emissions))).viterbi().score)
+        close(ssvm.cml_loss(space(), reference), -crf(emissions, reference, reduction="mean"))
+    totals, posteriors, counts = (torch.tensor(np.array(x)) for x in zip(*hmm_sums(), strict=True))
+    close(space().log_partition(), totals, rtol=1e-6)
+    close(gradients(lambda: space().log_partition().sum(), *leaves), [posteriors, counts.sum(0)])
+
+    title = f"B={batch} T={frames} C={labels}"
+    decoding = {"ours": lambda: space().viterbi(), "pytorch-crf": lambda: crf.decode(emissions)}
+    with torch.no_grad():
+        compare(f"{title} viterbi", decoding | {"hmmlearn": hmm_viterbi})
+    learning: Calls = {
+        "ours": partial(gradients, lambda: ssvm.cml_loss(space(), reference), *leaves),
+        "pytorch-crf": partial(
+            gradients, lambda: -crf(emissions, reference, reduction="mean"), *leaves
+        ),
+        "hmmlearn": hmm_sums,
+    }
+    if frames > 10_000:  # its backward pass fills a [T, B, C] tensor for every frame
+        del learning["pytorch-crf"]
+        learning["pytorch-crf, forward only"] = lambda: crf(emissions, reference)
+    compare(f"{title} cml + backward", learning)
+
+
+def scaling() -> None:
+    torch.set_num_threads(2)
+    transitions = torch.randn(48, 48, requires_grad=True)
+
+    def calls(batch: int, frames: int) -> Calls:
+        emissions = torch.randn(batch, frames, 48, requires_grad=True)
+        reference = torch.randint(48, (batch, frames))
+        space = partial(ssvm.Chain, emissions, transitions)
+        learn = partial(
+            gradients, lambda: ssvm.cml_loss(space(), reference), emissions, transitions
+        )
+        return {"viterbi": lambda: space().viterbi(), "cml + backward": learn}
+
+    for batch, frames in [(32, 300), (1, 10_000)]:
+        few, many = calls(batch, frames), calls(batch, 10 * frames)
+        for name in few:
+            short, long = milliseconds(few[name], many[name])
+            title = f"B={batch} T={frames} to {10 * frames} {name}"
+            print(f"{title}: {short:.2f} to {long:.2f} ({long / short:.1f}x)")
+
+
+def plain_semi_markov(
+    emissions: Tensor, durations: Tensor, transitions: Tensor, best: bool
+) -> Tensor:
+    """The best score or log Z, by the factored O(T (D C + C^2)) recursion in PyTorch alone.
+
+    Prefix sums stand for the emissions of a segment, and the log-sum over labels is one matrix
+    product. No backtrace is made, which favours this side.
+    """
+    longest, factors, by_age = len(durations), transitions.exp(), durations[:, None]
+    window = emissions.new_zeros(1, len(emissions), emissions.shape[2])  # newest start first
+    for prefix in emissions.cumsum(1).unbind(1):
+        terms = window + by_age[: len(window)]
+        leave = (terms.amax(0) if best else terms.logsumexp(0)) + prefix
+        if best:
+            enter = (leave[:, :, None] + transitions).amax(1)
+        else:
+            top = leave.detach().amax(1, keepdim=True)
+            enter = ((leave - top).exp() @ factors).log() + top
+        window = torch.cat([(enter - prefix)[None], window[: longest - 1]])
+    return leave.amax(1) if best else leave.logsumexp(1)
+
+
+def semi_markov(batch: int = 8, frames: int = 300, longest: int = 30, labels: int = 48) -> None:
+    from flash_semicrf import semi_crf_streaming_forward
+
+    shapes = (batch, frames, labels), (longest, labels), (labels, labels)
+    leaves = emissions, durations, transitions = [
+        torch.randn(x, requires_grad=True) for x in shapes
+    ]
+    space, lengths = partial(ssvm.SemiMarkov.from_frames, *leaves), torch.full((batch,), frames)
+
+    def ours(best: bool, start: Tensor | None = None) -> Tensor:
+        return space(start=start).viterbi().score if best else space(start=start).log_partition()
+
+    def flash(best: bool) -> Tensor:
+        sums = torch.nn.functional.pad(emissions.cumsum(1), (0, 0, 1, 0))
+        semiring = "max" if best else "log"
+        return semi_crf_streaming_forward(sums, transitions, durations, lengths, longest, semiring)
+
+    def learn(total: Callable[[bool], Tensor]) -> list[Tensor | None]:
+        return gradients(lambda: total(False).sum(), *leaves)
+
+    plain, close = partial(plain_semi_markov, *leaves), partial(assert_close, rtol=1e-5, atol=1e-2)
+    with torch.no_grad():
+        # flash-semicrf enters the first segment from every label, which is a start score here.
+        for best, start in [(True, transitions.amax(0)), (False, transitions.logsumexp(0))]:
+            close(ours(best), plain(best))
+            close(ours(best, start), flash(best))
+    close(learn(ours), learn(plain), rtol=1e-3)
+    totals = {"ours": ours, "plain PyTorch": plain, "flash-semicrf": flash}
+    title = f"B={batch} T={frames} D={longest} C={labels}"
+    with torch.no_grad():
+        compare(f"{title} viterbi", {name: partial(f, True) for name, f in totals.items()})
+    compare(f"{title} log Z + backward", {name: partial(learn, f) for name, f in totals.items()})
+
+
+def hour() -> None:
+    """Needs a process of its own, since it reads the peak of the memory."""
+
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    from_frames, before = ssvm.SemiMarkov.from_frames, peak()
+    leaves = [
+        torch.randn(shape, requires_grad=True) for shape in [(1, 360_000, 48), (30, 48), (48, 48)]
+    ]
+    start = time.perf_counter()
+    from_frames(*leaves).log_partition().sum().backward()
+    seconds, used = time.perf_counter() - start, peak() - before
+    with torch.no_grad():
+        error = (
+            (from_frames(*(x.double() for x in leaves)).marginals() - leaves[0].grad).abs().max()
+        )
+    print(
+        f"T=360000 D=30 C=48: {seconds:.1f} s, {used:.0f} MB, marginals within {error:.1e} of float64"
+    )
+
+
+def main() -> None:
+    suites: Calls = {
+        "hour": hour,
+        "chain": lambda: list(itertools.starmap(chain, CHAIN_SHAPES)),
+        "scaling": scaling,
+        "semi-markov": semi_markov,
+    }
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"{', '.join(suites)}; default: all"
+    )
+    chosen = parser.parse_args().suites or list(suites)
+    if unknown := set(chosen) - set(suites):
+        parser.error(f"there is no suite {unknown.pop()!r}")
+    if len(chosen) > 1:
+        for name in chosen:
+            subprocess.run([sys.executable, __file__, name], check=True)
+    else:
+        torch.manual_seed(0)
+        warnings.filterwarnings("ignore", module="torchcrf")
+        suites[chosen[0]]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""A synthetic corpus in which each phone is a tone."""
+
+import numpy as np
+import soundfile
+
+TONES = {"sil": 0, "a": 300, "b": 900, "k": 1800, "é": 3000}
+WORDS = {"ab": "a b", "bake": "b a k", "k'é": "k é", "eb": "é b", "okay": "a k é"}
+
+
+def say(phones, random, rate=16000):
+    """The samples, and (start, end, phone) in seconds."""
+    sizes = random.integers(6, 14, len(phones)) * rate // 100
+    tones = [
+        np.sin(2 * np.pi * TONES[x] * np.arange(n) / rate)
+        for x, n in zip(phones, sizes, strict=True)
+    ]
+    samples = 0.3 * np.concatenate(tones) + 0.01 * random.standard_normal(sizes.sum())
+    ends = sizes.cumsum()
+    return samples, list(zip((ends - sizes) / rate, ends / rate, phones, strict=True))
+
+
+def write_utterance(stem, random, words=4):
+    text = random.choice(list(WORDS), words).tolist()
+    phones = ["sil", *" ".join(WORDS[word] for word in text).split(), "sil"]
+    samples, intervals = say(phones, random)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(stem.with_suffix(".wav"), samples, 16000)
+    lines = (f"{round(start * 1e7)} {round(end * 1e7)} {x}\n" for start, end, x in intervals)
+    stem.with_suffix(".lab").write_text("".join(lines), encoding="utf-8")
+    stem.with_suffix(".txt").write_text(" ".join(text) + "\n", encoding="utf-8")
+    return text, intervals
+
+
+def write_corpus(root):
+    random = np.random.default_rng(0)
+    for split, count in [("train", 24), ("dev", 4), ("test", 4)]:
+        for i in range(count):
+            write_utterance(root / split / f"{split}_speaker{i % 2}" / f"u{i}", random)
+    return root
