@@ -18,12 +18,19 @@ trusted: false   # whether that model may import code from outside the package
 em:
   iterations: 12             # for mixtures or several states; a single Gaussian needs one
   flat_start_iterations: 24  # for the first model of a corpus without times
+  components: 8              # of the Gaussians that align such a corpus for another scorer
   smoothing: 10              # frames' worth of the global covariance in each Gaussian
   acoustic_scale: 0.2        # of the Gaussian scores when margin training starts
 
 frame_loss:   # cross-entropy against the given or estimated label of each frame
   epochs: 0   # first epochs in which it replaces the criterion
   weight: 0   # with which it is added after them
+
+augment:            # of the training set
+  speeds: []        # copies played at these speeds, such as [0.9, 1.1]
+  time_masks: 0     # the share of frames hidden, 6 at a time
+  feature_masks: 0  # the share of features hidden for a whole utterance
+  offset: 0         # the size of a random offset for each utterance, in standard deviations
 
 tuning:  # tried on dev, for the baseline and for the trained model
   scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]  # times the acoustic scale

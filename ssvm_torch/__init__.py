@@ -13,13 +13,25 @@ if TYPE_CHECKING:
         mce_loss,
         softmax_margin_loss,
     )
+    from ssvm_torch.language.lattices import WordLattice
     from ssvm_torch.recognizer import load
-    from ssvm_torch.spaces import Chain, Path, Segmentation, SemiMarkov, Space, Transcript
+    from ssvm_torch.spaces import (
+        Chain,
+        Graph,
+        Lattice,
+        Path,
+        Segmentation,
+        SemiMarkov,
+        Space,
+        Transcript,
+    )
 
 __all__ = [
     "BoundaryCost",
     "Chain",
     "ChainLayer",
+    "Graph",
+    "Lattice",
     "OverlapCost",
     "Path",
     "Segmentation",
@@ -27,6 +39,7 @@ __all__ = [
     "SemiMarkovLayer",
     "Space",
     "Transcript",
+    "WordLattice",
     "cml_loss",
     "hinge_loss",
     "load",
@@ -36,7 +49,14 @@ __all__ = [
 ]
 
 # Searched in this order on first use, so that `ssvm --help` does not wait for torch.
-_HOMES = ("spaces", "criteria.losses", "criteria.costs", "criteria.layers", "recognizer")
+_HOMES = (
+    "spaces",
+    "criteria.losses",
+    "criteria.costs",
+    "criteria.layers",
+    "language.lattices",
+    "recognizer",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import random
 
 import torch
 from enumeration import Listed, frame_labels, runs, segmentations
@@ -13,7 +14,6 @@ class Family:
     """`axes` names the score tensors. Those with an axis B belong to single sequences."""
 
     segmental = False
-    splits = True
     main = "emissions"
 
     def __init__(self, lengths, labels=2, longest=2, forbid=0.0, seed=0):
@@ -103,3 +103,112 @@ class FrameSegments(DenseSegments):
             + s["durations"][end - first - 1, label]
             + edges
         )
+
+
+class Graphs(Family):
+    """Three states, fully connected by random labels, with some arcs doubled."""
+
+    axes = {"emissions": "BTC", "weights": "A", "start": "S", "end": "S"}
+    shared, outputs = True, False
+
+    def prepare(self):
+        rng = random.Random(self.random.initial_seed())
+        tables = [self.draw(rng, length) for length in self.lengths]
+        self.tables = tables[:1] * len(tables) if self.shared else tables
+        self.sizes |= {"A": max(map(len, self.tables)) + (not self.shared), "S": 3}
+        padding = (99, -5, -1, 7)
+        rows = [table + [padding] * (self.sizes["A"] - len(table)) for table in self.tables]
+        self.arcs = torch.tensor(rows)[..., : 3 + self.outputs]
+
+    def draw(self, rng, length):
+        pairs = [(0, 0), (0, 1), (1, 1), (1, 0), (1, 2), (2, 0), (0, 1)]
+        labels = [i % self.labels for i in range(len(pairs))]
+        rng.shuffle(labels)
+        return [
+            (*pair, c, rng.choice([-1, -1, 0, 1, 9])) for pair, c in zip(pairs, labels, strict=True)
+        ]
+
+    def build(self, scores, rows):
+        arcs = self.arcs[0] if self.shared else self.arcs[rows]
+        return ssvm.Graph(arcs=arcs, lengths=self.row_lengths(rows), **scores)
+
+    def own(self, name, b):
+        return self.scores[name][b] if self.axes[name][0] == "B" else self.scores[name]
+
+    def walks(self, b, state, t):
+        """Lists of (arc, first frame, end frame), from `state` at frame t to the length."""
+        if t == self.lengths[b]:
+            yield []
+        for a, (source, target, _, _) in enumerate(self.tables[b]):
+            end = self.arrival(b, target, t)
+            if source == state and end <= self.lengths[b]:
+                yield from ([(a, t, end), *rest] for rest in self.walks(b, target, end))
+
+    def arrival(self, b, target, t):
+        return t + 1
+
+    def first_states(self, b):
+        return range(3)
+
+    def paths(self, b):
+        if self.lengths[b] == 0:
+            yield Listed((), (), torch.zeros((), dtype=torch.float64), ())
+            return
+        table = self.tables[b]
+        for walk in (x for state in self.first_states(b) for x in self.walks(b, state, 0)):
+            segments = tuple((first, end, table[a][2]) for a, first, end in walk)
+            labels = frame_labels(segments)
+            score = (
+                self.own("start", b)[table[walk[0][0]][0]]
+                + self.own("end", b)[table[walk[-1][0]][1]]
+            )
+            score = score + self.own("weights", b)[[a for a, _, _ in walk]].sum()
+            score = score + self.scores["emissions"][b, range(len(labels)), labels].sum()
+            tokens = tuple(x for a, _, _ in walk if (x := table[a][2 + self.outputs]) >= 0)
+            spelling = tokens if self.outputs or self.segmental else None
+            yield Listed(labels, segments if self.segmental else runs(labels), score, spelling)
+
+
+class WordGraphs(Graphs):
+    """One graph a sequence, with outputs."""
+
+    axes = {"emissions": "BTC", "weights": "BA", "start": "BS", "end": "BS"}
+    shared, outputs = False, True
+
+
+class Lattices(WordGraphs):
+    """Two states a frame, numbered out of order. Some arcs reach past the length."""
+
+    segmental, outputs = True, False
+
+    def prepare(self):
+        times = [t for t in range(self.sizes["T"] + 1) for _ in range(2)]
+        random.Random(0).shuffle(times)
+        self.times = times
+        super().prepare()
+        self.sizes["S"] = len(times)
+
+    def draw(self, rng, length):
+        arcs = []
+        for source, first in enumerate(self.times):
+            for size in (1, rng.randint(1, self.longest)) if first < self.sizes["T"] else ():
+                end = min(first + size, self.sizes["T"])
+                target = rng.choice([i for i, t in enumerate(self.times) if t == end])
+                arcs.append((source, target, rng.randrange(self.labels), rng.choice([-1, 0, 1])))
+        return arcs
+
+    def build(self, scores, rows):
+        times = torch.tensor(self.times).expand(len(rows), -1)
+        return ssvm.Lattice(
+            arcs=self.arcs[rows], times=times, lengths=self.row_lengths(rows), **scores
+        )
+
+    def arrival(self, b, target, t):
+        return self.times[target]
+
+    def first_states(self, b):
+        return [i for i, t in enumerate(self.times) if t == 0]
+
+
+class WordLattices(Lattices):
+    outputs = True

@@ -16,7 +16,15 @@ from torch.testing import assert_close
 import ssvm_torch as ssvm
 from ssvm_torch.ops import native
 
-FAMILIES = [families.Chains, families.DenseSegments, families.FrameSegments]
+FAMILIES = [
+    families.Chains,
+    families.DenseSegments,
+    families.FrameSegments,
+    families.Graphs,
+    families.WordGraphs,
+    families.Lattices,
+    families.WordLattices,
+]
 pytestmark = pytest.mark.parametrize("family", FAMILIES)
 
 tiny = st.fixed_dictionaries(
@@ -149,7 +157,7 @@ def draw_reference(case, kind, seed):
         def spells(b, path):
             if path.spelling is None:
                 return stretches_to(texts[b], path.labels)
-            if kind == "split" and case.splits:
+            if kind == "split":
                 return stretches_to(texts[b], path.spelling)
             return texts[b] == path.spelling
 
@@ -330,7 +338,7 @@ def test_reductions(family):
 
 
 def test_gradcheck(family):
-    case, reference = example(family, (3, 2))
+    case, reference = example(family, (4, 3))
 
     def function(*scores):
         space = case.space(dict(zip(case.scores, scores, strict=True)))

@@ -7,4 +7,7 @@ dev_speakers: []   # or name the speakers to move there, with * and ? as wildcar
 test_speakers: []
 rename: {}         # label: the label to train it as
 fold: {}           # label: the class to score it in, or null to leave it out
+lexicon: null         # for words; null is the corpus's own, and if it has none, letters
+language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
+ngram_order: 2        # of that estimate; 0 is a loop of equally likely words
 cache_dir: null    # for features; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch

@@ -1,7 +1,5 @@
 // The extension module that runs on every processor.
-#include <nanobind/stl/vector.h>
-
-#include "cpu/binding.h"
+#include "cpu/beam_binding.h"
 
 namespace {
 
@@ -23,6 +21,7 @@ std::vector<std::string> instruction_sets() {
 
 NB_MODULE(_core, module) {
   module.def("instruction_sets", &instruction_sets);
+  ssvm::bind_beam_search(module);
 #if defined(_OPENMP)
   module.attr("threaded") = true;
 #else

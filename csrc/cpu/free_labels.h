@@ -28,7 +28,7 @@ class FreeLabels {
     require(call.scores.size("transitions", 0) == 1, "transitions must be shared by the batch");
   }
 
-  static void check(const Call&, Index) {}
+  void check() const {}
   void select(Index) {}
 
   Index size() const { return size_; }

@@ -31,15 +31,14 @@ class SegmentSearch {
   static constexpr bool kDual = kIsDual<N>;
 
   explicit SegmentSearch(const Call& call)
-      : call_(call),
-        frames_(call),
+      : frames_(call),
         scores_(call, frames_),
         labels_(call, frames_.labels),
         chain_(scores_.is_chain()) {}
 
   void check() const {
     frames_.check();
-    Labels<N>::check(call_, frames_.labels);
+    labels_.check();
   }
 
   Index path_size() const { return frames_.width; }
@@ -336,7 +335,6 @@ class SegmentSearch {
     return kMaximise ? top : top + std::log(double(exponentiate(final_[1]).value().raw[0]));
   }
 
-  const Call& call_;
   Frames frames_;
   SegmentScores<T> scores_;
   Labels<N> labels_;

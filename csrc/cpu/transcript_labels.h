@@ -7,6 +7,7 @@
 // The interface is that of FreeLabels.
 #pragma once
 
+#include "common/transcripts.h"
 #include "cpu/dual.h"
 
 namespace ssvm {
@@ -18,49 +19,33 @@ class TranscriptLabels {
   using V = Vec<T>;
   static constexpr bool kFree = false;
 
-  TranscriptLabels(const Call& call, Index labels)
-      : labels_(labels),
-        batch_(call.structure.size("lengths", 0)),
-        width_(call.structure.size("transcript", 1)),
-        all_labels_(call.structure.get<Index>("transcript", {batch_, width_})),
-        all_loops_(call.structure.get<Index>("loops", {batch_, width_})),
-        sizes_(call.structure.get<Index>("transcript_lengths", {batch_})) {}
+  TranscriptLabels(const Call& call, Index labels) : labels_(labels), text_(call) {}
 
-  static void check(const Call& call, Index labels) {
-    const TranscriptLabels self(call, labels);
-    for (Index b = 0; b < self.batch_; ++b) {
-      require_range("reference.lengths", self.sizes_[b], 0, self.width_);
-      for (Index u = 0; u < self.sizes_[b]; ++u) {
-        require_range("reference.labels", self.all_labels_[b * self.width_ + u], 0, labels - 1);
-      }
-    }
-  }
+  void check() const { text_.check(labels_); }
 
   void select(Index b) {
-    transcript_ = all_labels_ + b * width_;
-    loops_ = all_loops_ + b * width_;
-    size_ = sizes_[b];
-    blocks_ = blocks_for<N>(size_);
+    text_.select(b);
+    blocks_ = blocks_for<N>(text_.size);
   }
 
-  Index size() const { return size_; }
-  Index label(Index state) const { return transcript_[state]; }
-  bool allows_empty() const { return size_ == 0; }
+  Index size() const { return text_.size; }
+  Index label(Index state) const { return text_.tokens[state]; }
+  bool allows_empty() const { return text_.size == 0; }
   V may_start(Index k) const { return only(k, 0); }
-  V may_end(Index k) const { return only(k, size_ - 1); }
+  V may_end(Index k) const { return only(k, text_.size - 1); }
 
   V unless_label(Index k, Index label, T others) const {
-    return gather(k, 0, [&](Index u) { return transcript_[u] == label ? 0 : others; });
+    return gather(k, 0, [&](Index u) { return text_.tokens[u] == label ? 0 : others; });
   }
 
   SSVM_INLINE N load(const Slot<T>& slot, Index offset, Index k) const {
     return read<N>(slot, [&](const T* p, T rest) {
-      return gather(k, rest, [&](Index u) { return p[offset + transcript_[u]]; });
+      return gather(k, rest, [&](Index u) { return p[offset + text_.tokens[u]]; });
     });
   }
 
   SSVM_INLINE void store(const Slot<T>& slot, Index offset, Index k, N posterior) const {
-    scatter(slot, k, posterior, [&](Index u) { return offset + transcript_[u]; });
+    scatter(slot, k, posterior, [&](Index u) { return offset + text_.tokens[u]; });
   }
 
   bool prepare(const Slot<T>& transitions) {
@@ -127,8 +112,8 @@ class TranscriptLabels {
 
   // Where in the transitions a step into position u stands, or -1 if it is not allowed.
   Index place(int step, Index u) const {
-    if (step == kStay ? !loops_[u] : u == 0) return -1;
-    return transcript_[u - step] * labels_ + transcript_[u];
+    if (step == kStay ? !text_.loops[u] : u == 0) return -1;
+    return text_.tokens[u - step] * labels_ + text_.tokens[u];
   }
 
   SSVM_INLINE N stay(const N* leave, Index k) const { return leave[k] + steps_[kStay][k]; }
@@ -145,7 +130,7 @@ class TranscriptLabels {
   template <class Get>
   SSVM_INLINE V gather(Index k, T rest, Get get) const {
     T values[V::kLanes];
-    const Index first = k * V::kLanes, count = std::min<Index>(V::kLanes, size_ - first);
+    const Index first = k * V::kLanes, count = std::min<Index>(V::kLanes, text_.size - first);
     for (Index n = 0; n < count; ++n) values[n] = get(first + n);
     return V::load(values, count, rest);
   }
@@ -154,16 +139,15 @@ class TranscriptLabels {
   SSVM_INLINE void scatter(const Slot<T>& slot, Index k, N posterior, Place where) const {
     if (!slot.gradient) return;
     const V x = answer(posterior);
-    const Index first = k * V::kLanes, count = std::min<Index>(V::kLanes, size_ - first);
+    const Index first = k * V::kLanes, count = std::min<Index>(V::kLanes, text_.size - first);
     for (Index n = 0; n < count; ++n) {
       if (const Index i = where(first + n); i >= 0) slot.gradient[i] += x.raw[n];
     }
   }
 
-  const Index labels_, batch_, width_;
-  const Index *all_labels_, *all_loops_, *sizes_;
-  const Index *transcript_ = nullptr, *loops_ = nullptr;
-  Index size_ = 0, blocks_ = 0;
+  const Index labels_;
+  Transcripts text_;
+  Index blocks_ = 0;
   Table<N> steps_, counts_;
 };
 

@@ -1,4 +1,5 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
+#include "cpu/arcs.h"
 #include "cpu/binding.h"
 #include "cpu/free_labels.h"
 #include "cpu/queries.h"
@@ -27,10 +28,23 @@ void search_segments(const Call& call) {
   }
 }
 
+void search_arcs(const Call& call) {
+  if (call.query == Query::kCovariance) {
+    answer_batch<ArcSearch<double, true>>(call);
+  } else if (call.scores.at("emissions").dtype == Dtype::kFloat32) {
+    answer_batch<ArcSearch<float, false>>(call);
+  } else {
+    answer_batch<ArcSearch<double, false>>(call);
+  }
+}
+
 }  // namespace
 }  // namespace ssvm
 
 // One more expansion, so that NB_MODULE pastes the name and not the macro.
 #define SSVM_DEFINE_MODULE(name) NB_MODULE(name, module)
 
-SSVM_DEFINE_MODULE(SSVM_MODULE) { ssvm::bind_search(module, "segments", &ssvm::search_segments); }
+SSVM_DEFINE_MODULE(SSVM_MODULE) {
+  ssvm::bind_search(module, "segments", &ssvm::search_segments);
+  ssvm::bind_search(module, "arcs", &ssvm::search_arcs);
+}

@@ -1,9 +1,19 @@
 """The command line's grammar."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import ssvm_torch
+
+
+def _positive(kind: type) -> Callable[[str], float]:
+    def positive(text: str) -> float:
+        if not 0 < (value := kind(text)) < 2**62:
+            raise ValueError(text)
+        return value
+
+    return positive
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -23,6 +33,12 @@ def make_parser() -> argparse.ArgumentParser:
             added.add_argument(
                 "--trusted", action="store_true", help="let the model import code from elsewhere"
             )
+            words = added.add_argument_group("for word models")
+            words.add_argument("--lexicon", type=Path, metavar="FILE", help="replaces the model's")
+            words.add_argument(
+                "--language-model", type=Path, metavar="ARPA", help="replaces the model's"
+            )
+            words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
         return added
 
     command("train", "train a model; `ssvm train --help` lists the settings", model=False)
@@ -38,9 +54,29 @@ def make_parser() -> argparse.ArgumentParser:
 
     decode = command("decode", "transcribe audio")
     decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")
-    decode.add_argument("--format", choices=["text", "ctm", "textgrid", "json"], default="text")
+    decode.add_argument(
+        "--format",
+        choices=["text", "ctm", "textgrid", "json", "slf"],
+        default="text",
+        help="slf is a lattice",
+    )
+    decode.add_argument(
+        "--nbest",
+        type=_positive(int),
+        default=1,
+        metavar="N",
+        help="up to N word sequences, as text or json",
+    )
     decode.add_argument("--out", type=Path, metavar="DIR", help="write one file a recording")
-    decode.add_argument("--overwrite", action="store_true", help="replace files in DIR")
+
+    align = command("align", "find the times of a corpus's words and phones")
+    align.add_argument("corpus", type=Path, metavar="CORPUS")
+    align.add_argument("--format", choices=["textgrid", "ctm", "json"], default="textgrid")
+    align.add_argument(
+        "--out", type=Path, metavar="DIR", required=True, help="one file a recording"
+    )
+    for writer in (decode, align):
+        writer.add_argument("--overwrite", action="store_true", help="replace files in DIR")
 
     command("doctor", "show versions and hardware, and test the kernels", model=False)
     return parser

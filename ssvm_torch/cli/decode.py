@@ -4,15 +4,28 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from ssvm_torch.cli.output import write_results
+from ssvm_torch.cli.models import load_model
+from ssvm_torch.cli.output import Result, write_results
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.audio import find_audio
-from ssvm_torch.recognizer import load
+from ssvm_torch.recognizer import WordRecognizer
 
 
 def run(arguments: Namespace) -> int:
-    model, recordings = load(arguments.model, trusted=arguments.trusted), _name(arguments.audio)
-    jobs = {name: partial(model.transcribe, path) for name, path in recordings.items()}
+    model, recordings = load_model(arguments), _name(arguments.audio)
+    if not isinstance(model, WordRecognizer) and (arguments.nbest > 1 or arguments.format == "slf"):
+        raise InputError("--nbest and --format slf need a word model")
+    if arguments.nbest > 1 and arguments.format not in ("text", "json"):
+        raise InputError("--nbest needs --format text or json")
+
+    def decode(path: Path) -> Result:
+        if not isinstance(model, WordRecognizer):
+            return [model.transcribe(path)]
+        return (
+            model.lattice(path) if arguments.format == "slf" else model.nbest(path, arguments.nbest)
+        )
+
+    jobs = {name: partial(decode, path) for name, path in recordings.items()}
     return 1 if write_results(jobs, arguments) else 0
 
 

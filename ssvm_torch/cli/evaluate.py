@@ -5,15 +5,15 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
+from ssvm_torch.cli.models import load_model
 from ssvm_torch.cli.tables import print_table
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import load
 from ssvm_torch.recognizer.evaluation import Errors
 
 
 def run(arguments: Namespace) -> int:
-    model, corpus = load(arguments.model, trusted=arguments.trusted), read_corpus(arguments.corpus)
+    model, corpus = load_model(arguments), read_corpus(arguments.corpus)
     split = arguments.split or ("test" if corpus["test"] else "all")
     utterances = corpus.utterances if split == "all" else corpus[split]
     if not utterances:

@@ -35,8 +35,8 @@ class CachedFeatures:
     def __init__(
         self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
     ) -> None:
-        stamps = [(str(u.audio.resolve()), u.audio.stat()) for u in utterances]
-        identity = [_VERSION, settings, [(p, s.st_size, s.st_mtime_ns) for p, s in stamps]]
+        stamps = [(str(u.audio.resolve()), u.speed, u.audio.stat()) for u in utterances]
+        identity = [_VERSION, settings, [(*x, s.st_size, s.st_mtime_ns) for *x, s in stamps]]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         self.path, self.width = folder / f"{digest[:32]}.features", front_end.output_size
         if not self._open(len(utterances)):
@@ -64,7 +64,7 @@ class CachedFeatures:
             for utterance in tqdm(
                 utterances, "Features", leave=False, disable=None, file=sys.stderr
             ):
-                features = front_end.read(utterance.audio)[0]
+                features = front_end.read(utterance.audio, utterance.speed)[0]
                 file.write(features.float().cpu().numpy().tobytes())
                 lengths.append(len(features))
             file.write(np.array(lengths, np.int64).tobytes())

@@ -26,6 +26,7 @@ class Utterance:
     labels: tuple[str, ...] | None = None
     intervals: Tier | None = None
     text: str | None = None
+    speed: float = 1.0  # at which the audio is played, for which the times above are given
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ssvm_torch.spaces import Reference, Segmentation, SemiMarkov, Space, Transcript, checks
+from ssvm_torch.spaces import (
+    Lattice,
+    Reference,
+    Segmentation,
+    SemiMarkov,
+    Space,
+    Transcript,
+    checks,
+)
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.spaces.space import Terms
 
@@ -30,8 +38,13 @@ class OverlapCost:
     silence: Sequence[int] = ()
 
     def _terms(self, space: Space, reference: Segmentation) -> Terms:
+        if isinstance(space, Lattice):
+            first, end, label = space.spans()
+            longest = int((end - first).max()) if first.numel() else 1
+            costs = self._spans(space, reference, first, longest, label[..., None])[..., 0]
+            return {"weights": costs.gather(2, (end - first - 1)[..., None])[..., 0]}
         if not isinstance(space, SemiMarkov):
-            raise ValueError("cost is an OverlapCost, which needs a space with segments")
+            raise ValueError("cost is an OverlapCost, which needs a SemiMarkov or a Lattice")
         sizes = space._sizes
         begins = torch.arange(sizes["T"], device=space.lengths.device).expand(sizes["B"], -1)
         labels = torch.arange(sizes["C"], device=begins.device).view(1, 1, -1)

@@ -83,9 +83,11 @@ class FrontEnd(nn.Module):
             features = features - features.mean(0)
         return self.deltas(features[None])[0]
 
-    def read(self, path: Path) -> tuple[Tensor, float]:
-        """The features of an audio file, and its duration in seconds."""
+    def read(self, path: Path, speed: float = 1.0) -> tuple[Tensor, float]:
+        """The features of an audio file played at `speed`, and its duration in seconds."""
         samples, rate = read_audio(path)
+        if speed != 1:  # a round rate keeps the resampling filter short
+            rate = 10 * round(rate * speed / 10)
         return self(torch.from_numpy(samples), rate), len(samples) / rate
 
     def _resample(self, samples: Tensor, rate: int) -> Tensor:

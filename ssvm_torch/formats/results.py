@@ -25,7 +25,9 @@ def _seconds(x: float) -> str:
     return text[:-4] + text[-4:].rstrip("0")
 
 
-def to_json(name: str, text: str, duration: float, tiers: Mapping[str, Tier]) -> str:
+def to_json(
+    name: str, text: str, duration: float, tiers: Mapping[str, Tier], score: float | None = None
+) -> str:
     """One object on one line."""
 
     def fields(interval: Interval) -> dict[str, Any]:
@@ -33,6 +35,7 @@ def to_json(name: str, text: str, duration: float, tiers: Mapping[str, Tier]) ->
 
     listed = {key: [fields(interval) for interval in tier] for key, tier in tiers.items()}
     record = {"id": name, "text": text, "duration": duration} | listed
+    record |= {} if score is None else {"score": score}
     return json.dumps(record, ensure_ascii=False) + "\n"
 
 

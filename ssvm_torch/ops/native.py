@@ -48,4 +48,4 @@ def _vector_module(name: str) -> ModuleType:
 
 
 def kernel(search: str) -> Callable[..., None]:
-    return getattr(core, search, None) or getattr(_vector_module(_chosen), search)
+    return getattr(_vector_module(_chosen), search)

@@ -4,5 +4,6 @@ from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.storage import load
 from ssvm_torch.recognizer.transcription import Transcription
+from ssvm_torch.recognizer.words import WordRecognizer
 
-__all__ = ["PhoneRecognizer", "Recognizer", "Transcription", "load"]
+__all__ = ["PhoneRecognizer", "Recognizer", "Transcription", "WordRecognizer", "load"]

@@ -9,12 +9,17 @@ from torch import Tensor
 
 from ssvm_torch.criteria.layers import ChainLayer, Layer, SemiMarkovLayer
 from ssvm_torch.errors import InputError
+from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer, Scores
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
 from ssvm_torch.spaces.references import label_changes
+
+_EXACT = 20_000_000  # the most frames times states that one exact alignment may hold
+_PIECE = 200  # phones
 
 
 class PhoneRecognizer(Recognizer):
@@ -82,13 +87,39 @@ class PhoneRecognizer(Recognizer):
             raise InputError("the text to align is empty")
         if len(states) > length:
             raise InputError(f"{len(names)} phones do not fit into {duration:g} s of audio")
-        places = self._places(scores, states) // self.topology.states
-        return self._result(names, label_changes(places).nonzero()[:, 0].tolist(), duration)
+        firsts = (
+            self._firsts(scores, states)
+            if length * len(states) <= _EXACT
+            else self._firsts_in_pieces(scores, states)
+        )
+        return self._result(names, firsts, duration)
 
-    def _places(self, scores: Scores, states: Tensor) -> Tensor:
-        """[T], the position in `states` of each frame on the best path through them."""
+    def _firsts(self, scores: Scores, states: Tensor) -> list[int]:
+        """The first frame of each phone, on the best path through `states`."""
         space = self.space(scores, torch.tensor([scores[0].shape[1]]))
-        return space.restrict(Transcript(states[None], split=True))._places()[0].cpu()
+        places = space.restrict(Transcript(states[None], split=True))._places()[0]
+        if places[0] < 0:
+            raise InputError("the model allows no path through these phones")
+        return label_changes(places // self.topology.states).nonzero()[:, 0].tolist()
+
+    def _firsts_in_pieces(self, scores: Scores, states: Tensor) -> list[int]:
+        """A beam search on the frame scores finds places to cut, and each piece is then exact."""
+        phones, builder = states.view(-1, self.topology.states), GraphBuilder(2)
+        builder.add_word(0, 1, 0, [0] * len(phones), list(map(tuple, phones.tolist())), 0.0)
+        frames = scores[0][0] if scores[0].dim() == 3 else scores[0][0, :, 0]
+        decoder = Decoder(builder.finish({1: 0.0}, {}), [""], [""], frame_shift=1)
+        rough = decoder(frames, self.acoustic_scale.item(), beam=300, max_active=2000)
+        if rough is None:
+            raise InputError("the search found no path through these phones")
+        cuts, firsts = (
+            [0, *itertools.accumulate(round(x.duration) for x in rough.links[0].phones)],
+            [],
+        )
+        for i in range(0, len(phones), _PIECE):
+            first, end = cuts[i], cuts[min(i + _PIECE, len(phones))]
+            piece = tuple(x[:, first:end] for x in scores)
+            firsts += [first + x for x in self._firsts(piece, phones[i : i + _PIECE].flatten())]
+        return firsts
 
     def _result(self, names: list[str], firsts: list[int], duration: float) -> Transcription:
         return Transcription(

@@ -17,6 +17,7 @@ from ssvm_torch.files import is_occupied, staged
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
+from ssvm_torch.recognizer.words import WordRecognizer
 
 FORMAT_VERSION = 1
 
@@ -60,13 +61,24 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
                 f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
                 "upgrade ssvm-torch"
             )
-        model = PhoneRecognizer(config, trusted)
+        if config["model"]["kind"] == "words":
+            model: Recognizer = WordRecognizer.from_folder(folder, config, trusted)
+        else:
+            model = PhoneRecognizer(config, trusted)
         model.load_state_dict(load_file(folder / "weights.safetensors"))
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
     except KeyError as error:
         raise InputError(f"{folder}: the model is damaged: {error} is missing") from None
-    except (ValueError, TypeError, AttributeError, RuntimeError, OSError, SafetensorError) as error:
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        IndexError,
+        OSError,
+        SafetensorError,
+    ) as error:
         raise InputError(
             f"{folder}: the model is damaged: {' '.join(str(error).split())}"
         ) from None

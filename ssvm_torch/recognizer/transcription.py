@@ -15,22 +15,30 @@ class Transcription(str):
         phones, words: Intervals in seconds. A phone model has no words.
         duration: The recording's, in seconds.
         unknown: The words of an aligned text that the lexicon lacks.
+        score: The path's, where a word model has recognised the text.
     """
 
     phones: Tier
     words: Tier | None
     duration: float
     unknown: tuple[str, ...]
+    score: float | None
 
     def __new__(
-        cls, phones: Tier, words: Tier | None, duration: float, unknown: Sequence[str] = ()
+        cls,
+        phones: Tier,
+        words: Tier | None,
+        duration: float,
+        unknown: Sequence[str] = (),
+        score: float | None = None,
     ) -> Self:
         self = super().__new__(cls, " ".join(x.label for x in (phones if words is None else words)))
         self.phones, self.words, self.duration, self.unknown = phones, words, duration, (*unknown,)
+        self.score = score
         return self
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self.phones, self.words, self.duration, self.unknown)
+        return type(self), (self.phones, self.words, self.duration, self.unknown, self.score)
 
     @property
     def tiers(self) -> dict[str, Tier]:

@@ -1,7 +1,18 @@
 """Search spaces, and the references that pick out sub-spaces."""
 
+from ssvm_torch.spaces.arcs import Graph, Lattice
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.segmental import Chain, SemiMarkov
 from ssvm_torch.spaces.space import Space
 
-__all__ = ["Chain", "Path", "Reference", "Segmentation", "SemiMarkov", "Space", "Transcript"]
+__all__ = [
+    "Chain",
+    "Graph",
+    "Lattice",
+    "Path",
+    "Reference",
+    "Segmentation",
+    "SemiMarkov",
+    "Space",
+    "Transcript",
+]

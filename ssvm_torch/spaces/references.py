@@ -27,10 +27,12 @@ class Path(Segmentation):
     """What a search finds. It serves as a reference too.
 
     `labels` is -1 and `starts` false past a sequence's length, and wherever `score` [B] is not
-    finite. `nbest` and `sample` put an axis of n after B.
+    finite. `nbest` and `sample` put an axis of n after B. On a `Graph` or `Lattice`, `arcs` gives
+    the row of the arc that covers each frame, and is -1 where `labels` is.
     """
 
     score: Tensor
+    arcs: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Transcript:
 
     On a `Chain`, each label takes a run of one or more frames, so a doubled label takes at least
     two. On a `SemiMarkov`, each takes exactly one segment, unless `split` says otherwise.
+    Where the arcs of a `Graph` or `Lattice` have outputs, a transcript spells those instead.
 
     Attributes:
         labels: [B, U] integers.

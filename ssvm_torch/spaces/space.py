@@ -157,12 +157,16 @@ class Space:
         checks.check_shape(name, x, axes, sizes)
         return x.to(self.lengths.device)
 
+    def _spells_frames(self) -> bool:
+        """Whether a transcript sees a label at every frame, and so must let its labels repeat."""
+        return not self._segmental
+
     def _transcript_structure(self, transcript: Transcript) -> Terms:
         sizes, like = self._sizes, self._emissions
         labels = checks.check_indices("reference.labels", transcript.labels, "BU", sizes, like)
         lengths = checks.check_lengths("reference.lengths", transcript.lengths, sizes["U"], like)
-        if isinstance(transcript.split, bool) or not self._segmental:
-            split = torch.full_like(labels, bool(transcript.split is True or not self._segmental))
+        if isinstance(transcript.split, bool) or self._spells_frames():
+            split = torch.full_like(labels, transcript.split is True or self._spells_frames())
         else:
             split = self._flags("reference.split", transcript.split, "BU", sizes).long()
         # Within a run of one label, only the last place loops, so that no path counts twice.
@@ -178,8 +182,9 @@ class Space:
         return layout, list(self._scores.values()), list(self._structure.values()), self._margin
 
     def _find(self, n: int | None = None, seeds: Tensor | None = None) -> Path:
-        totals, _, labels, starts = ops.paths(*self._problem(), n, seeds)
-        return Path(labels, starts, totals.to(self._emissions.dtype))
+        totals, codes, labels, starts = ops.paths(*self._problem(), n, seeds)
+        arcs = codes >> 1 if "arcs" in self._structure else None
+        return Path(labels, starts, totals.to(self._emissions.dtype), arcs)
 
     def _places(self) -> Tensor:
         """[B, T], each frame's position in the transcript on the best path."""

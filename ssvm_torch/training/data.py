@@ -1,5 +1,7 @@
 """Cached features and their targets, in batches of similar length."""
 
+import copy
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +15,10 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
+from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.parts import build
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -67,6 +72,19 @@ class Examples(Dataset[Batch]):
         self.utterances, self.features, self.batch_size = utterances, features, batch_size
         self.targets: dict[int, Target] = {}
         self.used = list(range(len(utterances)))
+
+    def leave_out(self, index: int, reason: str) -> None:
+        self.used.remove(index)
+        if self.utterances[index].speed == 1:
+            log.warning("Left out %s: %s", self.utterances[index].audio, reason)
+        if not self.unperturbed().used:
+            raise InputError(f"no training utterance is left, as for the last of them {reason}")
+
+    def unperturbed(self) -> "Examples":
+        """The utterances at their own speed. The targets are shared."""
+        view = copy.copy(self)
+        view.used = [i for i in self.used if self.utterances[i].speed == 1]
+        return view
 
     def __getitem__(self, indices: list[int]) -> Batch:
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)

@@ -57,9 +57,7 @@ class Fit:
             )
 
     def __call__(self, model: Recognizer, data: SpeechData) -> None:
-        module = StructuredModule(
-            model, self.criterion, self.settings.solver, self.settings.frame_loss
-        )
+        module = StructuredModule(model, self.criterion, self.settings)
         with _quiet():
             self.trainer.fit(module.train(), datamodule=data)
         if self.best.best_model_path:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -10,8 +11,21 @@ from tqdm import tqdm
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.training.data import Examples
+from ssvm_torch.training.settings import Em
 
+_GAUSSIANS = "ssvm_torch.scorers.GaussianMixture"
 _BLOCK = 200_000  # frames gathered for one E step, so that each label's share is worth a call
+
+
+def is_gaussian(model: dict[str, Any]) -> bool:
+    """Whether a model's settings ask for the scorer that EM can fit."""
+    return isinstance(model["scorer"], dict) and model["scorer"].get("_target_") == _GAUSSIANS
+
+
+def aligner_parts(em: Em) -> dict[str, Any]:
+    """The encoder and scorer of the system that aligns a corpus for another kind of scorer."""
+    scorer = {"_target_": _GAUSSIANS, "components": em.components, "covariance": "diagonal"}
+    return {"encoder": None, "scorer": scorer}
 
 
 def fit_normalization(model: Recognizer, train: Examples) -> None:

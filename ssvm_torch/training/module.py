@@ -13,12 +13,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.criteria.costs import augment
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import Recognizer, Transcription
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
 from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
+from ssvm_torch.training.augment import perturb
 from ssvm_torch.training.data import Batch
-from ssvm_torch.training.settings import FrameLoss, Solver
+from ssvm_torch.training.settings import Settings
 
 
 class StructuredModule(pl.LightningModule):
@@ -28,27 +29,25 @@ class StructuredModule(pl.LightningModule):
     """
 
     def __init__(
-        self,
-        model: Recognizer,
-        criterion: Callable[..., Tensor],
-        solver: Solver,
-        frame_loss: FrameLoss,
+        self, model: Recognizer, criterion: Callable[..., Tensor], settings: Settings
     ) -> None:
         super().__init__()
-        self.model, self.criterion, self.solver, self.frame_loss = (
-            model,
-            criterion,
-            solver,
-            frame_loss,
+        self.model, self.criterion, self.errors = model, criterion, Errors(model)
+        self.solver, self.frame_loss, self.augment = (
+            settings.solver,
+            settings.frame_loss,
+            settings.augment,
         )
-        self.errors = Errors(model)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        scores = self.model(batch.features, batch.lengths)
+        scores = self.model(perturb(batch.features, self.model, self.augment), batch.lengths)
         if self.current_epoch < self.frame_loss.epochs:
             name, losses = "train/frame_loss", self._cross_entropy(scores, batch)
         else:
-            space, reference = self.model.space(scores, batch.lengths), _reference(batch)
+            space, reference = (
+                self.model.space(scores, batch.lengths),
+                _reference(batch, self.model),
+            )
             name, losses = "train/loss", self.criterion(space, reference, reduction="none")
             if self.frame_loss.weight:
                 losses = losses + self.frame_loss.weight * self._cross_entropy(scores, batch)
@@ -113,10 +112,12 @@ class StructuredModule(pl.LightningModule):
         return 100 * (rival != correct).sum() / space.lengths.sum()
 
 
-def _reference(batch: Batch) -> Reference:
+def _reference(batch: Batch, model: Recognizer) -> Reference:
     texts = [target.transcript for target in batch.targets if target.transcript is not None]
     if texts:
         return Transcript(
-            pad_sequence(texts, batch_first=True), [len(x) for x in texts], split=True
+            pad_sequence(texts, batch_first=True),
+            [len(x) for x in texts],
+            split=isinstance(model, PhoneRecognizer),
         )
     return Segmentation(batch.frames(), batch.padded([x.starts for x in batch.targets], False))

@@ -14,26 +14,20 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.transcription import frame_places
-from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training.data import Examples, Target
-from ssvm_torch.training.gaussians import fit_gaussians, fit_normalization
+from ssvm_torch.training.gaussians import (
+    aligner_parts,
+    fit_gaussians,
+    fit_normalization,
+    is_gaussian,
+)
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_ALIGNER = {
-    "kind": "phones",
-    "encoder": None,
-    "scorer": {
-        "_target_": "ssvm_torch.scorers.GaussianMixture",
-        "components": 4,
-        "covariance": "diagonal",
-    },
-    "states_per_label": 3,
-    "max_duration": None,
-}
+_ALIGNER = {"kind": "phones", "states_per_label": 3, "max_duration": None}
 
 
 def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
@@ -44,7 +38,7 @@ def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
     fit_normalization(model, train)
     set_phone_targets(model, settings, train)
     _count_transitions(model, train)
-    if isinstance(model.scorer, GaussianMixture):
+    if is_gaussian(settings.model):
         model.acoustic_scale.fill_(settings.em.acoustic_scale)
         realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
         fit_gaussians(model, train, settings.em.iterations, settings.em.smoothing, realign)
@@ -72,10 +66,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
     states = max(model.topology.states, 3)
     for i, text in texts.items():
         if len(text) * states > train.features.lengths[i]:
-            log.warning("Left out %s: it is too short for its labels", train.utterances[i].audio)
-            train.used.remove(i)
-    if not train.used:
-        raise InputError("no training utterance is long enough for its labels")
+            train.leave_out(i, "it is too short for its labels")
     for i, labels in _flat_start(model.config, settings, train, texts).items():
         train.targets[i] = _target(model, labels, texts[i])
 
@@ -95,7 +86,10 @@ def _flat_start(
     config: dict[str, Any], settings: Settings, train: Examples, texts: dict[int, Tensor]
 ) -> dict[int, Tensor]:
     """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
-    aligner, train = PhoneRecognizer(config | {"model": _ALIGNER}), copy.copy(train)
+    aligner, train = (
+        PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}),
+        copy.copy(train),
+    )
     fit_normalization(aligner, train)
     aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
     train.targets = {}

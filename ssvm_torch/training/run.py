@@ -1,5 +1,6 @@
 """One run, from a config to a folder with a model and its error rates."""
 
+import copy
 import json
 import logging
 from pathlib import Path
@@ -11,14 +12,16 @@ from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, read_corpus
 from ssvm_torch.corpora.cache import default_cache
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, load
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer, load
 from ssvm_torch.recognizer.evaluation import reference_text
-from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.training.augment import add_speeds
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.fit import Fit
+from ssvm_torch.training.gaussians import is_gaussian
 from ssvm_torch.training.phones import new_phone_model, set_phone_targets
 from ssvm_torch.training.scoring import error_rates, tune
 from ssvm_torch.training.settings import Data, Settings, check_settings
+from ssvm_torch.training.words import new_word_model, set_word_targets
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +47,7 @@ def train(config: DictConfig) -> dict[str, float]:
     fit = Fit(settings, run_dir, "per" if phones else "wer")
 
     torch.manual_seed(settings.seed)
+    corpus = add_speeds(corpus, settings.augment.speeds)
     data = SpeechData(corpus, settings.features, cache, settings.data.batch_size, settings.seed)
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")
@@ -51,7 +55,10 @@ def train(config: DictConfig) -> dict[str, float]:
     write_text(run_dir / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
     if settings.trainer["max_epochs"]:
         fit(model, data)
-    metrics |= _measure(model, settings, data)
+    rates = _measure(model, settings, data)
+    if not settings.trainer["max_epochs"] and not metrics:  # the model is its own baseline
+        metrics = {f"baseline/{name}": rate for name, rate in rates.items()}
+    metrics |= rates
     model.save(run_dir / "model")
     write_text(run_dir / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     return metrics
@@ -75,19 +82,20 @@ def _start(
     model: Recognizer | None, settings: Settings, data: SpeechData
 ) -> tuple[Recognizer, dict[str, float]]:
     """The model to train, with the targets set, and the error rates of its baseline if any."""
+    baseline = model
     if isinstance(model, PhoneRecognizer):
         set_phone_targets(model, settings, data.train)
-        baseline = True
+    elif isinstance(model, WordRecognizer):
+        set_word_targets(model, settings, data.corpus, data.train)
+    elif settings.model["kind"] == "words":
+        model, baseline = new_word_model(settings, data.corpus, data.train)
     else:
         model = new_phone_model(settings, data.train)
-        baseline = isinstance(model.scorer, GaussianMixture)
-    if not baseline:
+        baseline = model if is_gaussian(settings.model) else None
+    if baseline is None or (baseline is model and not settings.trainer["max_epochs"]):
         return model, {}
-    scale = model.acoustic_scale.clone()
-    rates = _measure(model, settings, data)
+    rates = _measure(copy.deepcopy(baseline), settings, data)
     log.info("Baseline: dev/%s %.2f", model.metric, rates[f"dev/{model.metric}"])
-    model.acoustic_scale.copy_(scale)
-    model.insertion_penalty.zero_()
     return model, {f"baseline/{name}": rate for name, rate in rates.items()}
 
 

@@ -21,6 +21,9 @@ class Data:
     test_speakers: list[str]
     rename: dict[str, str]
     fold: dict[str, str | None]
+    lexicon: str | None
+    language_model: str | None
+    ngram_order: int
     cache_dir: str | None
 
 
@@ -39,6 +42,7 @@ class Solver:
 class Em:
     iterations: int
     flat_start_iterations: int
+    components: int
     smoothing: float
     acoustic_scale: float
 
@@ -47,6 +51,14 @@ class Em:
 class FrameLoss:
     epochs: int
     weight: float
+
+
+@dataclass
+class Augment:
+    speeds: list[float]
+    time_masks: float
+    feature_masks: float
+    offset: float
 
 
 @dataclass
@@ -69,6 +81,7 @@ class Settings:
     trainer: dict[str, Any]
     em: Em
     frame_loss: FrameLoss
+    augment: Augment
     tuning: Tuning
 
 
@@ -85,14 +98,36 @@ _RANGES = {
     "solver.average_from": (0, 1),
     "em.iterations": (1, math.inf),
     "em.flat_start_iterations": (1, math.inf),
+    "em.components": (1, math.inf),
+    "data.ngram_order": (0, math.inf),
+    "augment.time_masks": (0, 1),
+    "augment.feature_masks": (0, 1),
+    "augment.offset": (0, math.inf),
     "em.smoothing": (0, math.inf),
     "em.acoustic_scale": (_TINY, math.inf),
     "frame_loss.epochs": (0, math.inf),
     "frame_loss.weight": (0, math.inf),
 }
 # In the groups that are passed on as they are, and so have no types above.
-_COUNTS = {"trainer.max_epochs": 0, "model.states_per_label": 1, "model.max_duration": 1}
-_CHOICES = {"solver.schedule": ("linear", "constant"), "model.kind": ("phones",)}
+_LOOSE_RANGES = {
+    "trainer.max_epochs": (int, 0, math.inf),
+    "model.states_per_label": (int, 1, math.inf),
+    "model.max_duration": (int, 1, math.inf),
+    "model.leaves": (int, 1, math.inf),
+    "model.max_active": (int, 1, math.inf),
+    "model.beam": (float, _TINY, math.inf),
+    "model.lattice_beam": (float, 0, math.inf),
+    "model.silence_probability": (float, 0, 1),
+}
+_CHOICES = {
+    "solver.schedule": ("linear", "constant"),
+    "model.kind": ("phones", "words"),
+    "model.context": ("monophone", "triphone", "word"),
+}
+_MODEL_KEYS = {
+    "phones": "max_duration durations",
+    "words": "context leaves silence_probability beam max_active lattice_beam",
+}
 
 
 def check_settings(config: DictConfig) -> Settings:
@@ -101,21 +136,32 @@ def check_settings(config: DictConfig) -> Settings:
         settings = cast(Settings, OmegaConf.to_object(merged))
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    for key, (low, high) in _RANGES.items():
-        value = OmegaConf.select(merged, key)
-        if value is not None and not (low <= value <= high and math.isfinite(value)):
-            bound = "above 0" if low == _TINY else f"at least {low}"
-            bound += f" and at most {high}" if high < math.inf else ""
-            raise InputError(f"{key} must be {bound}, not {value}")
-    for key, low in _COUNTS.items():
-        value = OmegaConf.select(merged, key)
-        if (value is not None or key != "model.max_duration") and not (
-            isinstance(value, int) and value >= low
-        ):
-            raise InputError(f"{key} must be a whole number, at least {low}, not {value!r}")
     for key, choices in _CHOICES.items():
-        if (value := OmegaConf.select(merged, key)) not in choices:
+        if (value := OmegaConf.select(merged, key, default=choices[0])) not in choices:
             raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
-    if not all(0 < scale < math.inf for scale in settings.tuning.scales):
-        raise InputError("tuning.scales must all be above 0")
+    wanted = (
+        f"kind encoder scorer states_per_label {_MODEL_KEYS[settings.model.get('kind', 'phones')]}"
+    )
+    for key in sorted(set(wanted.split()) ^ set(settings.model)):
+        raise InputError(
+            f"model.{key}: a model of this kind takes exactly these settings: {wanted}"
+        )
+    for key, (kind, low, high) in _LOOSE_RANGES.items():
+        value = OmegaConf.select(merged, key, default=low)
+        if not isinstance(value, (int, kind)) and (key, value) != ("model.max_duration", None):
+            raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
+        _check_range(key, value, low, high)
+    for key, (low, high) in _RANGES.items():
+        _check_range(key, OmegaConf.select(merged, key), low, high)
+    for scale in settings.tuning.scales:
+        _check_range("tuning.scales", scale, _TINY, math.inf)
+    for speed in settings.augment.speeds:
+        _check_range("augment.speeds", speed, 0.5, 2)
     return settings
+
+
+def _check_range(key: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not (low <= value <= high and math.isfinite(value)):
+        bound = "above 0" if low == _TINY else f"at least {low}"
+        bound += f" and at most {high}" if high < math.inf else ""
+        raise InputError(f"{key} must be {bound}, not {value}")

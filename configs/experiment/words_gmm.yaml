@@ -1,0 +1,9 @@
+# @package _global_
+# Words from transcripts alone: a flat start, then tied triphones, by maximum likelihood.
+defaults:
+  - override /model: words_gaussian
+
+em:
+  acoustic_scale: 0.1
+trainer:
+  max_epochs: 0

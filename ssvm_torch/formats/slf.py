@@ -1,0 +1,171 @@
+"""Lattices in HTK's Standard Lattice Format, with words on links or on nodes."""
+
+import graphlib
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import write_text
+from ssvm_torch.formats.text import read_text, to_number
+
+_FIELD = re.compile(r"""\s*([^\s=]+)=("(?:\\.|[^"\\])*"|'[^'=]*'(?!\S)|(?:\\.|\S)*)""")
+_PHONE = re.compile(r"(.+?),([\d.]+)(?:,([-+\d.e]+))?:")
+_SHORT = {"NODES": "N", "LINKS": "L", "UTTERANCE": "U", "time": "t", "WORD": "W", "START": "S"}
+_SHORT |= {"END": "E", "acoustic": "a", "language": "l", "div": "d"}
+
+
+class PhoneMark(NamedTuple):
+    label: str
+    duration: float  # in seconds
+    acoustic: float = 0.0
+
+
+class Link(NamedTuple):
+    """Between two nodes. `word` is None for a silence or a null link. Scores are natural logs."""
+
+    source: int
+    target: int
+    word: str | None
+    acoustic: float = 0.0
+    language: float = 0.0
+    phones: tuple[PhoneMark, ...] = ()
+
+
+@dataclass(frozen=True)
+class Slf:
+    """`times` are the nodes', in seconds. Links lead from the first node towards the last."""
+
+    times: tuple[float, ...]
+    links: tuple[Link, ...]
+    acoustic_scale: float = 1.0
+    language_scale: float = 1.0
+    word_score: float = 0.0
+    name: str = ""
+
+    def score(self, link: Link) -> float:
+        scaled = self.acoustic_scale * link.acoustic + self.language_scale * link.language
+        return scaled + self.word_score * (link.word is not None)
+
+    @classmethod
+    def read(cls, path: Path | str) -> Self:
+        """Nodes are renumbered in order of time."""
+        header, nodes, rows = _parse(Path(path))
+        for key, count in (("N", len(nodes)), ("L", len(rows))):
+            if not count or header.number(key, count) != count:
+                kind = "nodes" if key == "N" else "links"
+                raise InputError(
+                    f"{path}: holds {count} {kind}, but promises {header.get(key, 'none')}"
+                )
+        base = header.number("base", math.e)
+        if base <= 0 or base == 1:
+            raise InputError(f"{path}: scores must be logarithms, but base is {base:g}")
+        unit, tick = math.log(base), header.number("tscale", 1)
+        times = {name: node.number("t") * tick for name, node in nodes.items()}
+        order = _order(Path(path), header, times, rows)
+        number = {name: i for i, name in enumerate(order)}
+        links = []
+        for row in (x for x in rows if x["S"] in number and x["E"] in number):
+            word = row.get("W", nodes[row["E"]].get("W", "!NULL"))
+            phones = tuple(
+                PhoneMark(label, (to_number(size) or 0) * tick, (to_number(score) or 0) * unit)
+                for label, size, score in _PHONE.findall(row.get("d", "").removeprefix(":"))
+            )
+            ends, scores = (number[row[x]] for x in "SE"), (row.number(x, 0) * unit for x in "al")
+            links.append(Link(*ends, None if word == "!NULL" else word, *scores, phones))  # type: ignore[arg-type]
+        scales = header.number("acscale", 1), header.number("lmscale", 1)
+        word_score = header.number("wdpenalty", 0) * unit
+        return cls(
+            tuple(times[x] for x in order), tuple(links), *scales, word_score, header.get("U", "")
+        )
+
+    def write(self, path: Path | str) -> None:
+        write_text(Path(path), self.to_slf())
+
+    def to_slf(self) -> str:
+        lines = ["VERSION=1.0", *([f"UTTERANCE={_escape(self.name)}"] if self.name else [])]
+        lines.append(
+            f"acscale={self.acoustic_scale} lmscale={self.language_scale} wdpenalty={self.word_score}"
+        )
+        lines.append(f"N={len(self.times)} L={len(self.links)}")
+        lines += (f"I={i} t={time}" for i, time in enumerate(self.times))
+        for j, (source, target, word, acoustic, language, phones) in enumerate(self.links):
+            line = f"J={j} S={source} E={target} W={_escape(word or '!NULL')} a={acoustic:.4f} l={language:.4f}"
+            marks = "".join(f"{_escape(x.label)},{x.duration:g},{x.acoustic:.4f}:" for x in phones)
+            lines.append(f"{line} d=:{marks}" if marks else line)
+        return "\n".join(lines) + "\n"
+
+
+class _Fields(dict[str, str]):
+    def __init__(self, path: Path, line: int) -> None:
+        self.path, self.line = path, line
+
+    def __missing__(self, key: str) -> str:
+        raise InputError.at(self.path, self.line, f"the field {key}= is missing")
+
+    def number(self, key: str, default: float | None = None) -> float:
+        value = default if key not in self and default is not None else to_number(self[key])
+        if value is None:
+            raise InputError.at(self.path, self.line, f"{key}={self[key]} is not a number")
+        return value
+
+
+def _parse(path: Path) -> tuple[_Fields, dict[str, _Fields], list[_Fields]]:
+    header, nodes, links = _Fields(path, 1), {}, []
+    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
+        if not line or line.startswith("#"):
+            continue
+        if _FIELD.sub("", line):
+            raise InputError.at(path, number, "expected fields of the form name=value")
+        fields = _Fields(path, number)
+        fields.update(
+            (_SHORT.get(key, key), _unescape(value)) for key, value in _FIELD.findall(line)
+        )
+        if "J" in fields:
+            links.append(fields)
+        elif "I" in fields:
+            nodes[fields["I"]] = fields
+        else:
+            header.update(fields)
+    return header, nodes, links
+
+
+def _order(path: Path, header: _Fields, times: dict[str, float], links: list[_Fields]) -> list[str]:
+    """The nodes from the start to the end, in order of time and along the links."""
+    before: dict[str, set[str]] = {name: set() for name in times}
+    for link in links:
+        if link["S"] not in times or link["E"] not in times or times[link["S"]] > times[link["E"]]:
+            raise InputError.at(path, link.line, "a link must join two nodes, forward in time")
+        before[link["E"]].add(link["S"])
+    try:
+        order = sorted(graphlib.TopologicalSorter(before).static_order(), key=times.__getitem__)
+    except graphlib.CycleError:
+        raise InputError(f"{path}: its links form a cycle") from None
+    sources = set().union(*before.values())
+    starts = (
+        [header["start"]]
+        if "start" in header
+        else [x for x in order if not before[x] and x in sources]
+    )
+    ends = (
+        [header["end"]] if "end" in header else [x for x in order if before[x] and x not in sources]
+    )
+    if starts[0] not in times or ends[-1] not in times:
+        raise InputError(f"{path}: start= and end= must name nodes")
+    return order[order.index(starts[0]) : order.index(ends[-1]) + 1]
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"""([\\"\s]|^')""", r"\\\1", text)
+
+
+def _unescape(text: str) -> str:
+    """HTK writes bytes outside ASCII as three octal digits."""
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
+        text = text[1:-1]
+    data = re.sub(
+        rb"\\(?:([0-3][0-7]{2})|(.))", lambda x: x[2] or bytes([int(x[1], 8)]), text.encode()
+    )
+    return data.decode(errors="replace")

@@ -1,0 +1,176 @@
+"""Word lattices with phone marks: their best paths, their posteriors, and their search space."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.slf import Link, Slf
+from ssvm_torch.language.lexicon import MARKS
+from ssvm_torch.spaces import Lattice, checks
+
+
+class WordLattice(Slf):
+    """Competing word sequences for one recording. `read` and `write` use HTK's SLF.
+
+    Attributes:
+        times: Of each node, in seconds. Paths run from the first node to the last.
+        links: Each has a `source` and a `target` node, a `word` (None for silence), `acoustic`
+            and `language` log scores, and `phones`, each with a `label` and a `duration`.
+        acoustic_scale, language_scale, word_score: How `score(link)` combines these.
+    """
+
+    def nbest(self, n: int) -> list[tuple[float, tuple[Link, ...]]]:
+        """The score and the best links of up to n different word sequences, best first."""
+        checks.check_count("n", n)
+        leaving, ahead = self._leaving(), self._sweep(backward=True, best=True)
+        # An A* search. Word sequences are numbered as they appear, and links are chained backward.
+        prefixes: dict[tuple[int, str], int] = {}
+        order, seen, found = itertools.count(0, -1), set(), list[tuple[float, tuple[Link, ...]]]()
+        heap: list[tuple[float, int, float, int, int, tuple]] = [
+            (-ahead[0], next(order), 0.0, 0, 0, ())
+        ]
+        while heap and len(found) < n:
+            _, _, score, node, prefix, chain = heapq.heappop(heap)
+            if (node, prefix) in seen or ahead[node] == -math.inf:
+                continue
+            seen.add((node, prefix))
+            if node == len(self.times) - 1:
+                found.append((score, tuple(_unchain(chain))[::-1]))
+            for link in leaving[node]:
+                word, total = _spoken(link), score + self.score(link)
+                longer = prefixes.setdefault((prefix, word), len(prefixes) + 1) if word else prefix
+                entry = -total - ahead[link.target], next(order), total, link.target, longer
+                heapq.heappush(heap, (*entry, (link, chain)))
+        return found
+
+    def posteriors(self) -> list[float]:
+        """The probability that a path takes each link."""
+        behind, ahead = self._sweep(backward=False), self._sweep(backward=True)
+        return [
+            math.exp(behind[x.source] + self.score(x) + ahead[x.target] - ahead[0])
+            for x in self.links
+        ]
+
+    def space(
+        self,
+        words: Sequence[str] | None = None,
+        phones: Sequence[str] | None = None,
+        frame_shift: float = 0.01,
+    ) -> Lattice:
+        """The search space of this lattice alone. See `batch`."""
+        return self.batch([self], words, phones, frame_shift)
+
+    @staticmethod
+    def batch(
+        lattices: Sequence["WordLattice"],
+        words: Sequence[str] | None = None,
+        phones: Sequence[str] | None = None,
+        frame_shift: float = 0.01,
+    ) -> Lattice:
+        """A search space in float64, with the links' scores as weights and emissions of 0.
+
+        With `phones`, each phone is an arc, labelled by its place in that list. Otherwise each
+        link is an arc, labelled by its place in `words`, and silence is label `len(words)`.
+        If `words` is given, a `Transcript` spells words and ignores silence.
+        """
+        if words is None and phones is None:
+            raise ValueError("words or phones must list the labels")
+        numbers = [
+            x if x is None else {name: i for i, name in enumerate(x)} for x in (words, phones)
+        ]
+        tables = [lattice._tables(*numbers, frame_shift) for lattice in lattices]  # type: ignore[arg-type]
+        arcs, weights, times, start, end = (
+            pad_sequence(list(column), batch_first=True, padding_value=fill)
+            for column, fill in zip(
+                zip(*tables, strict=True), (-1, 0, 0, -math.inf, -math.inf), strict=True
+            )
+        )
+        lengths, size = times.amax(1), len(words or ()) + 1 if phones is None else len(phones)
+        emissions = weights.new_zeros(len(lattices), int(lengths.max()), size)
+        return Lattice(
+            emissions, arcs[..., : 3 if words is None else 4], weights, times, lengths, start, end
+        )
+
+    def _leaving(self) -> list[list[Link]]:
+        leaving: list[list[Link]] = [[] for _ in self.times]
+        for link in self.links:
+            leaving[link.source].append(link)
+        return leaving
+
+    def _sweep(self, backward: bool, best: bool = False) -> list[float]:
+        """The log-sum or best of the paths from the first node to each, or from each to the last."""
+        totals = [-math.inf] * len(self.times)
+        totals[-1 if backward else 0] = 0.0
+        for link in sorted(self.links, key=lambda x: x.source, reverse=backward):
+            known, new = (link.target, link.source) if backward else (link.source, link.target)
+            low, high = sorted([totals[new], totals[known] + self.score(link)])
+            totals[new] = (
+                high if best or low == -math.inf else high + math.log1p(math.exp(low - high))
+            )
+        return totals
+
+    def _tables(
+        self, words: dict[str, int] | None, phones: dict[str, int] | None, shift: float
+    ) -> tuple[torch.Tensor, ...]:
+        """Arcs, weights, times, start and end. A link of no frames is joined to those after it."""
+        times, links = [round((x - self.times[0]) / shift) for x in self.times], self._leaving()
+        end = [-math.inf] * (len(times) - 1) + [0.0]
+        leaving: list[list[tuple[Link, float]]] = [[] for _ in times]
+        for node in reversed(range(len(times))):
+            for link in links[node]:
+                score = self.score(link)
+                if times[link.target] > times[node]:
+                    leaving[node].append((link, score))
+                elif _spoken(link):
+                    raise InputError(f"the lattice's word {link.word!r} is shorter than a frame")
+                else:
+                    leaving[node] += [(later, score + x) for later, x in leaving[link.target]]
+                    end[node] = max(end[node], score + end[link.target])
+        arcs, weights = [], []
+        for node, (link, score) in ((i, x) for i, row in enumerate(leaving) for x in row):
+            spoken = _spoken(link)
+            word = _number(words, spoken) if spoken and words is not None else -1
+            if phones is not None and not link.phones:
+                raise InputError(f"the lattice's link for {link.word!r} has no phone marks")
+            for phone in link.phones[:-1] if phones is not None else ():
+                times.append(times[node] + round(phone.duration / shift))
+                arcs.append((node, len(times) - 1, _number(phones or {}, phone.label), -1))
+                weights.append(self.acoustic_scale * phone.acoustic)
+                node, score = len(times) - 1, score - weights[-1]
+            label = (
+                word % (len(words or ()) + 1)
+                if phones is None
+                else _number(phones, link.phones[-1].label)
+            )
+            arcs.append((node, link.target, label, word))
+            weights.append(score)
+        rest = [-math.inf] * len(times)
+        scores = (weights, [0.0, *rest[1:]], end + rest[len(end) :])
+        weight_table, *edges = (torch.tensor(x, dtype=torch.float64) for x in scores)
+        return (
+            torch.tensor(arcs, dtype=torch.int64).view(-1, 4),
+            weight_table,
+            torch.tensor(times),
+            *edges,
+        )
+
+
+def _spoken(link: Link) -> str | None:
+    return None if link.word is None or link.word.casefold() in MARKS else link.word
+
+
+def _number(numbers: dict[str, int], name: str) -> int:
+    if name not in numbers:
+        raise InputError(f"the lattice holds {name!r}, which the given words or phones lack")
+    return numbers[name]
+
+
+def _unchain(chain: tuple) -> Iterator[Link]:
+    while chain:
+        link, chain = chain
+        yield link

@@ -1,0 +1,206 @@
+"""The word recogniser: tied HMM states under a lexicon and a language model."""
+
+import logging
+import math
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from safetensors.torch import load_file
+from safetensors.torch import save as to_bytes
+from torch import Tensor
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.arpa import Ngrams, read_arpa, to_arpa
+from ssvm_torch.formats.intervals import Interval
+from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon, to_lexicon
+from ssvm_torch.formats.slf import Link
+from ssvm_torch.language.compiler import Compiler
+from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.graphs import PhoneGraph, StateGraph
+from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.language.lexicon import Lexicon, Word, spell
+from ssvm_torch.language.tying import Tying
+from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
+from ssvm_torch.recognizer.transcription import Transcription, to_tier
+from ssvm_torch.spaces import Graph
+
+log = logging.getLogger(__name__)
+
+
+class WordRecognizer(Recognizer):
+    """Recognises by beam search. `beam`, `max_active` and `lattice_beam` may be changed.
+
+    Attributes:
+        competitors: The graph of `space`, where training wants another than the decoder's.
+    """
+
+    metric = "wer"
+
+    def __init__(
+        self,
+        config: dict[str, Any],
+        lexicon: Lexicon,
+        ngrams: Ngrams,
+        trusted: bool = False,
+        graph: PhoneGraph | None = None,
+    ) -> None:
+        self.tying, model = Tying(**config["tying"]), config["model"]
+        super().__init__(config, self.tying.size, trusted)
+        self.compiler = Compiler(self.tying, model["silence_probability"])
+        self.beam, self.max_active = model["beam"], model["max_active"]
+        self.lattice_beam = model["lattice_beam"]
+        self._use(lexicon, ngrams, graph)
+
+    @classmethod
+    def from_folder(cls, folder: Path, config: dict[str, Any], trusted: bool) -> Self:
+        lexicon, ngrams = (
+            read_lexicon(folder / "lexicon.txt"),
+            read_arpa(folder / "language_model.arpa"),
+        )
+        graph = PhoneGraph(**load_file(folder / "graph.safetensors"))
+        return cls(config, Lexicon(lexicon), ngrams, trusted, graph)
+
+    def set_language(
+        self,
+        lexicon: str | os.PathLike[str] | None = None,
+        language_model: str | os.PathLike[str] | None = None,
+    ) -> None:
+        """Replaces the lexicon, the ARPA model or both, and compiles a new graph."""
+        words = self.lexicon if lexicon is None else Lexicon(read_lexicon(Path(lexicon)))
+        ngrams = self.ngrams if language_model is None else read_arpa(Path(language_model))
+        if self.config["letters"] and lexicon is None:
+            spelt = Lexicon.from_letters(x[0] for x in ngrams if len(x) == 1).entries
+            usable = {x: y for x, y in spelt.items() if set(spell(x)) <= set(self.tying.trees)}
+            words = Lexicon(words.entries | usable)
+        self._use(words, ngrams)
+
+    def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
+        """As `nbest(audio, 1)[0]`. It is empty if the audio is too short for any path."""
+        return self.nbest(audio, 1, sample_rate)[0]
+
+    def nbest(self, audio: Audio, n: int, sample_rate: int | None = None) -> list[Transcription]:
+        """Up to n different word sequences from the lattice, best first, with confidences.
+
+        A word's confidence is the posterior of that word, at any times, over its middle.
+        """
+        lattice, duration = self._lattice(audio, sample_rate)
+        if lattice is None:
+            log.warning("%s", _no_path(audio))
+            return [Transcription((), (), duration)]
+        spans, times = defaultdict(list), lattice.times
+        for link, posterior in zip(lattice.links, lattice.posteriors(), strict=True):
+            spans[link.word].append((times[link.source], times[link.target], posterior))
+
+        def confident(word: Interval) -> Interval:
+            middle = (word.start + word.end) / 2
+            total = sum(x for start, end, x in spans[word.label] if start <= middle < end)
+            return word._replace(confidence=min(total, 1.0))
+
+        results = [self._result(links, duration, score) for score, links in lattice.nbest(n)]
+        for result in results:
+            result.words = tuple(map(confident, result.words or ()))
+        return results
+
+    def lattice(self, audio: Audio, sample_rate: int | None = None) -> WordLattice:
+        """The paths within `lattice_beam` of the best."""
+        lattice, _ = self._lattice(audio, sample_rate)
+        if lattice is None:
+            raise InputError(_no_path(audio))
+        return lattice
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
+        """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest."""
+        scores, *edges = super().forward(features, lengths)
+        if edges or scores.dim() != 3:
+            raise InputError("model.scorer must give frame scores in a word model")
+        total = (scores * self.acoustic_scale).logsumexp(2, keepdim=True)
+        return (torch.cat([scores, (total - math.log(scores.shape[2])) / self.acoustic_scale], 2),)
+
+    def space(self, scores: Scores, lengths: Tensor) -> Graph:
+        graph = self.competitors or self.decoder.states
+        return graph.space(scores[0] * self.acoustic_scale, lengths, self.insertion_penalty)
+
+    def search(
+        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
+    ) -> list[Transcription]:
+        found = (
+            self._decode(self.decoder, x[:length])
+            for x, length in zip(scores[0], lengths, strict=True)
+        )
+        return [
+            self._result(x.links if x else (), y) for x, y in zip(found, durations, strict=True)
+        ]
+
+    def tokens(self, text: Sequence[str]) -> list[str]:
+        return [word.written.casefold() for word in self.lexicon.split(" ".join(text))]
+
+    def _use(self, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph | None = None) -> None:
+        self.decoder = self._decoder(graph or self.compiler.grammar(lexicon, ngrams), lexicon.words)
+        self.lexicon, self.ngrams = lexicon, ngrams
+        self.competitors: StateGraph | None = None
+
+    def _decoder(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
+        return Decoder(graph, words, self.compiler.phones, self.front_end.frame_shift)
+
+    def _decode(
+        self, decoder: Decoder, emissions: Tensor, lattice_beam: float = 0.0, widening: float = 1.0
+    ) -> WordLattice | None:
+        weights = self.acoustic_scale.item(), self.insertion_penalty.item()
+        return decoder(emissions, *weights, self.beam * widening, self.max_active, lattice_beam)
+
+    def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
+        with self.evaluating():
+            (scores,), _, (duration,) = self._score(audio, sample_rate)
+            return self._decode(self.decoder, scores[0], self.lattice_beam), duration
+
+    def _pronounce(self, word: Word) -> Pronunciations | None:
+        if word.entry is not None:
+            return self.lexicon.pronunciations(word.entry)
+        letters = spell(word.written) if self.config["letters"] else ()
+        return {letters: 1.0} if letters and set(letters) <= set(self.tying.trees) else None
+
+    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
+        words, garbage = self.lexicon.split(text), self.lexicon.pronunciations(None)
+        if not words:
+            raise InputError("the text to align holds no words")
+        spoken = [(word, self._pronounce(word)) for word in words]
+        graph = self.compiler.sentence([(word.entry, x or garbage) for word, x in spoken])
+        # One sentence has few paths, so a wide beam costs little.
+        decoder = self._decoder(graph, [word.written for word in words])
+        lattice = self._decode(decoder, scores[0][0], widening=10)
+        if lattice is None:
+            raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
+        result = self._result(lattice.links, duration)
+        result.unknown = tuple(dict.fromkeys(word.written for word, x in spoken if x is None))
+        return result
+
+    def _result(
+        self, links: Sequence[Link], duration: float, score: float | None = None
+    ) -> Transcription:
+        marks, shift = (
+            [phone for link in links for phone in link.phones],
+            self.front_end.frame_shift,
+        )
+        firsts = torch.tensor([0, *(round(x.duration / shift) for x in marks)]).cumsum(0).tolist()
+        phones = to_tier([x.label for x in marks], firsts[:-1], shift, duration)
+        words, first = [], 0
+        for link in links:
+            last = first + len(link.phones) - 1
+            if link.word is not None:
+                words.append(Interval(phones[first].start, phones[last].end, link.word))
+            first = last + 1
+        return Transcription(phones, tuple(words), duration, score=score)
+
+    def _write_resources(self, folder: Path) -> None:
+        (folder / "lexicon.txt").write_text(to_lexicon(self.lexicon.entries), encoding="utf-8")
+        (folder / "language_model.arpa").write_text(to_arpa(self.ngrams), encoding="utf-8")
+        (folder / "graph.safetensors").write_bytes(to_bytes(self.decoder.graph._asdict()))
+
+
+def _no_path(audio: Audio) -> str:
+    name = audio if isinstance(audio, (str, os.PathLike)) else "audio"
+    return f"{name}: no path through the graph fits it, even with the widest beam"

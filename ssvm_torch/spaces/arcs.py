@@ -1,0 +1,141 @@
+"""Graphs and lattices: spaces whose paths follow weighted arcs (Zhang 2014, 2.4.4 and 6.5.4)."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.space import Space
+
+
+class _Arcs(Space):
+    _search = "arcs"
+
+    def __init__(
+        self,
+        emissions: Tensor,
+        arcs: Tensor,
+        weights: Tensor,
+        lengths: checks.Lengths = None,
+        start: Tensor | None = None,
+        end: Tensor | None = None,
+    ) -> None:
+        def axes(x: Tensor | None, own: str) -> str:
+            return "B" + own if isinstance(x, Tensor) and x.dim() > len(own) else own
+
+        given = {"emissions": (emissions, "BTC"), "weights": (weights, axes(weights, "A"))}
+        states = {"start": (start, axes(start, "S")), "end": (end, axes(end, "S"))}
+        scores, sizes = checks.check_scores(given | states, list(given))
+        super().__init__(scores, lengths)
+        arcs = checks.check_indices("arcs", arcs, axes(arcs, "AK"), sizes, emissions)
+        if sizes["K"] not in (3, 4):
+            raise ValueError(f"arcs must have 3 or 4 columns, not {sizes['K']}")
+        self._structure["arcs"] = arcs if arcs.dim() == 3 else arcs[None]
+
+    def arc_marginals(self) -> Tensor:
+        """[B, A], the expected number of times that a path takes each arc."""
+        total, marginals = self._marginals()
+        return marginals["weights"].masked_fill(total.isnan()[:, None], math.nan)
+
+    @property
+    def _arcs(self) -> Tensor:
+        return self._structure["arcs"].expand(self.lengths.shape[0], -1, -1)
+
+    def _spells_frames(self) -> bool:
+        return not self._segmental and self._arcs.shape[2] == 3
+
+
+class Graph(_Arcs):
+    """The paths through a sparse graph that take one arc a frame. Searches are O(T A).
+
+        score = start[first state] + sum_t (weights[a_t] + emissions[t, label of a_t]) + end[last]
+
+    Each of `arcs`, `weights`, `start` and `end` is shared by the batch, or has a leading axis B.
+    A path's `arcs` are the rows that it takes.
+
+    Args:
+        emissions: [B, T, C].
+        arcs: [A, 3] integers: source state, target state, label. A row with a negative label is
+            padding. A fourth column gives each arc an output, such as a word, or -1 for none. A
+            `Transcript` then spells the outputs, and otherwise the labels as on a `Chain`.
+        weights: [A].
+        lengths: [B] frames. By default, T.
+        start: [S]. By default, paths start in state 0.
+        end: [S]. By default, they end in any state.
+    """
+
+
+class Lattice(_Arcs):
+    """The paths from frame 0 to the length, along arcs that each cover a stretch of frames.
+
+    An arc scores its weight, and the emissions of its label over its frames. A path's `starts`
+    are where its arcs begin, and a `Transcript` gives each label or output one arc.
+
+    Args:
+        times: [B, S], the frame at which each state lies. Every arc must lead to a later one.
+            Arcs that reach past a sequence's length are left out.
+        emissions, arcs, weights, lengths: As for `Graph`.
+        start, end: [S] or [B, S], for the states at frame 0 and at the length. By default, 0.
+    """
+
+    _segmental = True
+
+    def __init__(
+        self,
+        emissions: Tensor,
+        arcs: Tensor,
+        weights: Tensor,
+        times: Tensor,
+        lengths: checks.Lengths = None,
+        start: Tensor | None = None,
+        end: Tensor | None = None,
+    ) -> None:
+        super().__init__(emissions, arcs, weights, lengths, start, end)
+        sizes = self._sizes | {"S": x.shape[-1] for x in (start, end) if x is not None}
+        self._structure["times"] = checks.check_indices("times", times, "BS", sizes, emissions)
+
+    def spans(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each arc's first frame, end frame (exclusive) and label, [B, A]; 0, 1, 0 if unused."""
+        times, (source, target, label) = self._structure["times"], self._arcs[..., :3].unbind(2)
+        first, end = (_look_up(times, x.clamp(-1, times.shape[1] - 1)) for x in (source, target))
+        unused = (label < 0) | (end > self.lengths[:, None]) | (first < 0) | (end <= first)
+        label = label.clamp_max(self._sizes["C"] - 1)
+        return (
+            first.masked_fill(unused, 0),
+            end.masked_fill(unused, 1),
+            label.masked_fill(unused, 0),
+        )
+
+    def rescore(self, scores: Tensor | Sequence[Tensor]) -> Self:
+        """The lattice with a scorer's output added.
+
+        That is arc scores [B, A]; frame scores [B, T, C]; emissions, onset and offset as for
+        `SemiMarkov.from_frames`; or segment scores [B, T, D, C], which forbid arcs longer than D.
+        """
+        parts = [scores] if isinstance(scores, Tensor) else list(scores)
+        if len(parts) not in (1, 3):
+            raise ValueError("scores must be one tensor, or emissions, onset and offset")
+        rank = checks.check_tensor("scores", parts[0]).dim()
+        axes = {2: "BA", 4: "BTDC"}.get(rank, "BTC") if len(parts) == 1 else "BTC"
+        for x in parts:
+            sizes = self._sizes | {"A": self._arcs.shape[1]}
+            checks.check_shape("scores", checks.check_tensor("scores", x), axes, sizes)
+        if len(parts) == 1 and rank != 4:
+            return self._plus({"weights" if rank == 2 else "emissions": parts[0]})
+        first, end, label = self.spans()
+        rows = torch.arange(len(first), device=first.device)[:, None]
+        if rank == 3:
+            edges = parts[1][rows, first, label] + parts[2][rows, end - 1, label]
+            return self._plus({"emissions": parts[0], "weights": edges})
+        longest = parts[0].shape[2]
+        picked = parts[0][rows, first, (end - first).clamp_max(longest) - 1, label]
+        return self._plus({"weights": picked.masked_fill(end - first > longest, -math.inf)})
+
+
+def _look_up(table: Tensor, indices: Tensor) -> Tensor:
+    """table[b, indices[b, ...]], and -1 where the index is -1."""
+    padded = torch.nn.functional.pad(table, (1, 0), value=-1)
+    return padded.gather(1, indices.flatten(1) + 1).view_as(indices)
