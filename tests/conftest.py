@@ -83,3 +83,18 @@ def train(command, corpus, tmp_path):
         return json.loads((tmp_path / "run/metrics.json").read_text())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def lexicon(tmp_path_factory):
+    path = tmp_path_factory.mktemp("lexicon") / "words.dict"
+    path.write_text("".join(f"{word} {phones}\n" for word, phones in speech.WORDS.items()), "utf-8")
+    return path
+
+
+@pytest.fixture(scope="session")
+def word_run(corpus, lexicon, tmp_path_factory):
+    run = tmp_path_factory.mktemp("words") / "run"
+    paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={run}"]
+    assert main(["train", "experiment=words_gmm", "em.flat_start_iterations=9", *paths]) == 0
+    return run

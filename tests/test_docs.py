@@ -19,9 +19,10 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page, tmp_path, monkeypatch, phone_run, corpus, capsys):
+def test_examples_run(page, tmp_path, monkeypatch, phone_run, word_run, corpus, capsys):
     """A line `print(x)  # y` must print y."""
     shutil.copytree(phone_run, tmp_path / "runs/phones")
+    shutil.copytree(word_run, tmp_path / "runs/words")
     shutil.copy(corpus / "test/test_speaker0/u0.wav", tmp_path / "speech.wav")
     monkeypatch.chdir(tmp_path)
     program = "\n".join(EXAMPLES[page])
