@@ -221,7 +221,7 @@ def hour() -> None:
             (from_frames(*(x.double() for x in leaves)).marginals() - leaves[0].grad).abs().max()
         )
     print(
-        f"T=360000 D=30 C=48: {seconds:.1f} s, {used:.0f} MB, marginals within {error:.1e} of float64"
+        f"T=360000 D=30 C=48: {seconds:.1f} s, {used:.0f} MB, marginals off by {error:.1e} at most"
     )
 
 

@@ -33,10 +33,9 @@ def report(name: str, corpus: Corpus, heard: list[str], seconds: float) -> None:
         kaldialign.edit_distance(x, y.lower().split())["total"]
         for x, y in zip(said, heard, strict=True)
     )
+    rate = 100 * errors / sum(map(len, said))
     speed = sum(u.duration for u in corpus["test"]) / seconds
-    print(
-        f"{name}: {seconds:.2f} s, {speed:.0f} times real time, word error {100 * errors / sum(map(len, said)):.1f}%"
-    )
+    print(f"{name}: {seconds:.2f} s, {speed:.0f} times real time, word error {rate:.1f}%")
 
 
 def transcribe(model: torch.nn.Module, corpus: Corpus) -> float:
@@ -86,9 +85,8 @@ def large(folder: Path, corpus: Corpus, size: int = 5000) -> None:
         files[1].write_text(to_arpa(ngrams))
         start = time.perf_counter()
         model.set_language(*files)
-    print(
-        f"{size} words, {len(ngrams) - size - 2} bigrams: compiled in {time.perf_counter() - start:.1f} s"
-    )
+        seconds = time.perf_counter() - start
+    print(f"{size} words, {len(ngrams) - size - 2} bigrams: compiled in {seconds:.1f} s")
     transcribe(model, corpus)
     print(f"{len(model.decoder.states.arcs)} arcs, peak memory {peak(resource.RUSAGE_SELF):.2f} GB")
 
@@ -118,9 +116,7 @@ def hour(folder: Path, corpus: Corpus) -> None:
     inside = np.mean(
         [a <= (x.start + x.end) / 2 <= b for x, (a, b) in zip(found, spans, strict=True)]
     )
-    print(
-        f"{len(words)} words in {seconds:.0f} s, peak memory {peak(resource.RUSAGE_CHILDREN):.2f} GB"
-    )
+    print(f"{len(words)} words in {seconds:.0f} s, peak {peak(resource.RUSAGE_CHILDREN):.2f} GB")
     print(f"{100 * inside:.2f}% of them lie within their own utterance")
 
 

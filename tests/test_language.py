@@ -258,14 +258,15 @@ def test_a_lattice_as_a_file_and_as_a_space(tmp_path):
 
 
 def test_words_on_nodes_and_null_links(tmp_path):
-    nodes = 'base=10 wdpenalty=-1\nI=3 t=0 W=!NULL\nI=2 t=0 W=!NULL\nI=1 t=0.1 W="caf\\303\\251 noir"\nI=0 t=0.1\n'
-    links = "J=0 S=3 E=2 l=-1\nJ=1 START=2 END=1 acoustic=-2 d=:a:,0.04:b,0.06,-1.5:\nJ=2 S=1 E=0 l=-3\n"
-    lattice = ssvm.WordLattice.read(written(tmp_path, nodes + links))
-    assert [x.word for x in lattice.links] == [None, "café noir", None]
-    assert [x.label for x in lattice.links[1].phones] == ["a:", "b"]
+    lines = ["base=10 wdpenalty=-1", "I=3 t=0 W=!NULL", "I=2 t=0 W=!NULL", "I=0 t=0.1"]
+    lines += [r'I=1 t=0.1 W="caf\303\251 noir"', "J=0 S=3 E=2 l=-1", "J=2 S=1 E=0 l=-3"]
+    lines += ["J=1 START=2 END=1 acoustic=-2 d=:a:,0.04:b,0.06,-1.5:"]
+    lattice = ssvm.WordLattice.read(written(tmp_path, "\n".join(lines)))
+    assert [x.word for x in lattice.links] == [None, None, "café noir"]
+    assert [x.label for x in lattice.links[2].phones] == ["a:", "b"]
     assert lattice.space(["café noir"]).viterbi().score.item() == pytest.approx(-7 * math.log(10))
     lattice.write(tmp_path / "again")
-    assert ssvm.WordLattice.read(tmp_path / "again").links[1].word == "café noir"
+    assert ssvm.WordLattice.read(tmp_path / "again").links[2].word == "café noir"
 
 
 def test_a_real_lattice(real_data):

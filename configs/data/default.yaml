@@ -1,6 +1,7 @@
 root: null         # the corpus folder; null is the built-in corpus
 batch_size: 8      # utterances
 times: true        # false trains from the order of the labels alone
+reference: frames  # or transcript: the criterion then chooses the boundaries, as it must without times
 dev_share: 0.1     # cut from train if the corpus has no dev set
 test_share: 0.1    # likewise
 dev_speakers: []   # or name the speakers to move there, with * and ? as wildcards

@@ -1,6 +1,6 @@
 # @package _global_
 # The system of `words_gmm` aligns the corpus. A network learns those frames, and then whole word
-# sequences by a margin. With model=words_gaussian, the Gaussians themselves are trained on.
+# sequences by a margin.
 defaults:
   - override /model: words_tdnn
   - override /solver: adamw

@@ -73,8 +73,9 @@ class Slf:
                 PhoneMark(label, (to_number(size) or 0) * tick, (to_number(score) or 0) * unit)
                 for label, size, score in _PHONE.findall(row.get("d", "").removeprefix(":"))
             )
-            ends, scores = (number[row[x]] for x in "SE"), (row.number(x, 0) * unit for x in "al")
-            links.append(Link(*ends, None if word == "!NULL" else word, *scores, phones))  # type: ignore[arg-type]
+            ends = number[row["S"]], number[row["E"]]
+            scores = row.number("a", 0) * unit, row.number("l", 0) * unit
+            links.append(Link(*ends, None if word == "!NULL" else word, *scores, phones))
         scales = header.number("acscale", 1), header.number("lmscale", 1)
         word_score = header.number("wdpenalty", 0) * unit
         return cls(
@@ -86,13 +87,13 @@ class Slf:
 
     def to_slf(self) -> str:
         lines = ["VERSION=1.0", *([f"UTTERANCE={_escape(self.name)}"] if self.name else [])]
-        lines.append(
-            f"acscale={self.acoustic_scale} lmscale={self.language_scale} wdpenalty={self.word_score}"
-        )
+        lines.append(f"acscale={self.acoustic_scale} lmscale={self.language_scale}")
+        lines.append(f"wdpenalty={self.word_score}")
         lines.append(f"N={len(self.times)} L={len(self.links)}")
         lines += (f"I={i} t={time}" for i, time in enumerate(self.times))
         for j, (source, target, word, acoustic, language, phones) in enumerate(self.links):
-            line = f"J={j} S={source} E={target} W={_escape(word or '!NULL')} a={acoustic:.4f} l={language:.4f}"
+            line = f"J={j} S={source} E={target} W={_escape(word or '!NULL')}"
+            line += f" a={acoustic:.4f} l={language:.4f}"
             marks = "".join(f"{_escape(x.label)},{x.duration:g},{x.acoustic:.4f}:" for x in phones)
             lines.append(f"{line} d=:{marks}" if marks else line)
         return "\n".join(lines) + "\n"

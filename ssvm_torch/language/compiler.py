@@ -93,7 +93,7 @@ class Compiler:
 
 
 def _match_words(lexicon: Lexicon, ngrams: Ngrams) -> dict[str, int]:
-    """The lexicon's number for each word of the model. An exact spelling goes before another case."""
+    """The lexicon's number for each word of the model. An exact spelling has first claim."""
     words = [x[0] for x in ngrams if len(x) == 1 and x[0].casefold() not in MARKS | {UNKNOWN}]
     claims = {
         lexicon.find(word): word for word in sorted(words, key=lambda x: x in lexicon.numbers)

@@ -79,7 +79,7 @@ class PhoneGraph(NamedTuple):
 
     def _backing_off(self, rows: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The arcs, then the same with their targets (column 1) backed off once, twice..."""
-        found = []
+        found: list[tuple[Tensor, Tensor]] = []
         while len(rows):
             if len(found) > 64:
                 raise ValueError("the graph backs off in a circle")

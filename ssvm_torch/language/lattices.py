@@ -80,10 +80,10 @@ class WordLattice(Slf):
         """
         if words is None and phones is None:
             raise ValueError("words or phones must list the labels")
-        numbers = [
-            x if x is None else {name: i for i, name in enumerate(x)} for x in (words, phones)
-        ]
-        tables = [lattice._tables(*numbers, frame_shift) for lattice in lattices]  # type: ignore[arg-type]
+        by_word, by_phone = (
+            x if x is None else {y: i for i, y in enumerate(x)} for x in (words, phones)
+        )
+        tables = [lattice._tables(by_word, by_phone, frame_shift) for lattice in lattices]
         arcs, weights, times, start, end = (
             pad_sequence(list(column), batch_first=True, padding_value=fill)
             for column, fill in zip(
@@ -103,7 +103,7 @@ class WordLattice(Slf):
         return leaving
 
     def _sweep(self, backward: bool, best: bool = False) -> list[float]:
-        """The log-sum or best of the paths from the first node to each, or from each to the last."""
+        """The log-sum or best of the paths from the first node to each, or on to the last."""
         totals = [-math.inf] * len(self.times)
         totals[-1 if backward else 0] = 0.0
         for link in sorted(self.links, key=lambda x: x.source, reverse=backward):

@@ -45,7 +45,8 @@ class Errors:
             edits = kaldialign.edit_distance(*pair)
         else:
             edits = {"sub": 0, "del": 0, "ins": len(pair[1])}
-        counts = Counter({name: edits[key] for key, name in _EDITS.items()}, tokens=len(pair[0]))
+        counts = Counter({name: int(edits[key]) for key, name in _EDITS.items()})
+        counts["tokens"] = len(pair[0])
         if frames and utterance.intervals and isinstance(model, PhoneRecognizer):
             count = round(utterance.duration / model.front_end.frame_shift)
             wanted, got = (_frames(model, x, count) for x in (utterance.intervals, result.phones))

@@ -48,4 +48,4 @@ class GaussianDurations(nn.Module):
         self.mean.copy_((shares * self.sizes).sum(0))
         variance = (shares * (self.sizes - self.mean).square()).sum(0)
         self.log_deviation.copy_(0.5 * variance.clamp_min(1e-2).log())
-        self.bias -= self().logsumexp(0)
+        self.bias.sub_(self().logsumexp(0))

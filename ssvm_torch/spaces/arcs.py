@@ -94,7 +94,8 @@ class Lattice(_Arcs):
         end: Tensor | None = None,
     ) -> None:
         super().__init__(emissions, arcs, weights, lengths, start, end)
-        sizes = self._sizes | {"S": x.shape[-1] for x in (start, end) if x is not None}
+        edge = end if start is None else start
+        sizes = self._sizes | ({} if edge is None else {"S": edge.shape[-1]})
         self._structure["times"] = checks.check_indices("times", times, "BS", sizes, emissions)
 
     def spans(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -43,7 +43,7 @@ class Pictures(pl.Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx == 0:
-            self.example = batch.utterances[-1], outputs[-1]
+            self.example = batch.utterances[-1], outputs["results"][-1]
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         last = trainer.current_epoch + 1 == trainer.max_epochs

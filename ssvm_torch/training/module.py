@@ -66,12 +66,12 @@ class StructuredModule(pl.LightningModule):
     def on_validation_epoch_start(self) -> None:
         self.errors = Errors(self.model)
 
-    def validation_step(self, batch: Batch, _: int) -> list[Transcription]:
+    def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
         scores = self.model(batch.features, batch.lengths)
         results = self.model.search(scores, batch.lengths, batch.durations)
         for utterance, result in zip(batch.utterances, results, strict=True):
             self.errors.add(utterance, result)
-        return results
+        return {"results": results}
 
     def on_validation_epoch_end(self) -> None:
         self.log_dict({f"dev/{name}": x for name, x in self.errors.rates().items()}, prog_bar=True)
@@ -81,7 +81,10 @@ class StructuredModule(pl.LightningModule):
         structural = [x for name, x in named if not name.startswith(("encoder.", "scorer."))]
         acoustic = [x for name, x in named if name.startswith(("encoder.", "scorer."))]
         make = instantiate(solver.optimizer, _partial_=True, _convert_="all")
-        groups = [{"params": acoustic}, {"params": structural, "lr": solver.transition_lr}]
+        groups: list[dict[str, Any]] = [
+            {"params": acoustic},
+            {"params": structural, "lr": solver.transition_lr},
+        ]
         decays = solver.weight_decay or "weight_decay" in inspect.signature(make).parameters
         decay = {"weight_decay": solver.weight_decay} if decays else {}
         optimizer = make([group for group in groups if group["params"]], lr=solver.lr, **decay)

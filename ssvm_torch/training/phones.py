@@ -27,7 +27,8 @@ from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_ALIGNER = {"kind": "phones", "states_per_label": 3, "max_duration": None}
+_ALIGNER_STATES = 3
+_ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
 
 
 def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
@@ -47,28 +48,29 @@ def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
 
 def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
     """Uses the corpus's times if it has them all and may, and otherwise estimates them."""
-    texts = {}
-    for i in train.used:
-        try:
-            texts[i] = model.indices(train.utterances[i].labels or ())
-        except InputError as error:
-            raise InputError(f"{train.utterances[i].audio}: {error}") from None
     untimed = [u for u in train.utterances if u.intervals is None]
-    if settings.data.times and not untimed:
-        for i, text in texts.items():
-            tier, shift = train.utterances[i].intervals or (), model.front_end.frame_shift
-            places = torch.from_numpy(frame_places(tier, train.features.lengths[i], shift))
-            train.targets[i] = _target(model, torch.where(places < 0, -1, text[places]))
-        return
-    if settings.data.times:
+    if settings.data.times and untimed:
         log.info("The labels of %s have no times, so no times are used", untimed[0].audio)
-    texts = {i: text.unique_consecutive() for i, text in texts.items()}
-    states = max(model.topology.states, 3)
-    for i, text in texts.items():
-        if len(text) * states > train.features.lengths[i]:
+    timed = settings.data.times and not untimed
+    latent = not timed or settings.data.reference == "transcript"
+    least = max(model.topology.states, 1 if timed else _ALIGNER_STATES)  # frames a phone
+    texts, frames = {}, {}
+    for i in list(train.used):
+        utterance, length = train.utterances[i], train.features.lengths[i]
+        try:
+            labels = model.indices(utterance.labels or ())
+        except InputError as error:
+            raise InputError(f"{utterance.audio}: {error}") from None
+        texts[i] = labels.unique_consecutive()
+        if latent and len(texts[i]) * least > length:
             train.leave_out(i, "it is too short for its labels")
-    for i, labels in _flat_start(model.config, settings, train, texts).items():
-        train.targets[i] = _target(model, labels, texts[i])
+        elif timed:
+            places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
+            frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
+    for i, labels in (
+        frames if timed else _flat_start(model.config, settings, train, texts)
+    ).items():
+        train.targets[i] = _target(model, labels, texts[i] if latent else None)
 
 
 def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) -> Target:

@@ -15,6 +15,7 @@ class Data:
     root: str | None
     batch_size: int
     times: bool
+    reference: str
     dev_share: float
     test_share: float
     dev_speakers: list[str]
@@ -121,6 +122,7 @@ _LOOSE_RANGES = {
 }
 _CHOICES = {
     "solver.schedule": ("linear", "constant"),
+    "data.reference": ("frames", "transcript"),
     "model.kind": ("phones", "words"),
     "model.context": ("monophone", "triphone", "word"),
 }

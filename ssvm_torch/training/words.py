@@ -19,7 +19,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features import GaussianStatistics
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
-from ssvm_torch.language.graphs import INSIDE
+from ssvm_torch.language.graphs import INSIDE, PhoneGraph
 from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.language.tree import Context, grow_trees
@@ -58,10 +58,10 @@ def new_word_model(
     ngrams = _language_model(settings.data, corpus, lexicon, teacher)
     gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
 
-    def make(tying: Tying, spec: dict[str, Any], ngrams: Ngrams) -> WordRecognizer:
+    def make(tying: Tying, spec: dict[str, Any], ngrams: Ngrams, graph: PhoneGraph | None = None) -> WordRecognizer:
         config = {"features": settings.features, "model": spec, "letters": letters}
         model = WordRecognizer(
-            config | {"tying": dataclasses.asdict(tying)}, lexicon, ngrams, trusted=True
+            config | {"tying": dataclasses.asdict(tying)}, lexicon, ngrams, trusted=True, graph=graph
         )
         fit_normalization(model, train)
         model.acoustic_scale.fill_(em.acoustic_scale if is_gaussian(spec) else 1)
@@ -84,7 +84,9 @@ def new_word_model(
         fit(baseline, em.iterations)
     if len(train.unperturbed().used) < len(train.used):
         teacher.realign(train)
-    return baseline if is_gaussian(spec) else make(tying, spec, ngrams), baseline
+    if is_gaussian(spec):
+        return baseline, baseline
+    return make(tying, spec, ngrams, baseline.decoder.graph), baseline
 
 
 def set_word_targets(
