@@ -17,3 +17,5 @@ augment:
   offset: 0.3
 trainer:
   max_epochs: 8
+tuning:
+  scales: [0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1]  # a margin in frames makes the scores large
