@@ -1,7 +1,7 @@
 """Times the searches beside their peers, after checking that the answers agree.
 
     pip install -e '.[bench]'
-    python scripts/benchmark.py [chain] [semi-markov] [scaling] [hour]
+    python scripts/benchmark.py [chain] [semi-markov] [scaling] [hour] [--device cuda]
 
 Each figure is the median of repeated calls through the public interface, in milliseconds.
 """
@@ -28,6 +28,11 @@ CHAIN_SHAPES = [(32, 300, 48), (32, 300, 144), (32, 64, 9), (1, 100_000, 48)]
 Calls = dict[str, Callable[[], object]]
 
 
+def wait() -> None:
+    if torch.get_default_device().type == "cuda":
+        torch.cuda.synchronize()
+
+
 def milliseconds(*calls: Callable[[], object], rounds: int = 7, budget: float = 5.0) -> list[float]:
     """The calls take turns, so that a change in the machine's speed touches them all.
 
@@ -39,6 +44,7 @@ def milliseconds(*calls: Callable[[], object], rounds: int = 7, budget: float = 
             turn = time.perf_counter()
             while sum(own) < budget and (start := time.perf_counter()) < turn + 0.1:
                 call()
+                wait()
                 own.append(time.perf_counter() - start)
     return [1000 * statistics.median(own) for own in times]
 
@@ -76,9 +82,9 @@ def chain(batch: int, frames: int, labels: int) -> None:
         crf.end_transitions.zero_()
     leaves = emissions, crf.transitions
     first, steps = (
-        x.detach().double().exp().numpy() for x in (crf.start_transitions, crf.transitions)
+        x.detach().double().exp().cpu().numpy() for x in (crf.start_transitions, crf.transitions)
     )
-    logs = emissions.detach().double().numpy()
+    logs = emissions.detach().double().cpu().numpy()
 
     def space() -> ssvm.Chain:
         return ssvm.Chain(
@@ -207,6 +213,8 @@ def hour() -> None:
     """Needs a process of its own, since it reads the peak of the memory."""
 
     def peak() -> float:
+        if torch.get_default_device().type == "cuda":
+            return torch.cuda.max_memory_allocated() / 2**20
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
     from_frames, before = ssvm.SemiMarkov.from_frames, peak()
@@ -215,6 +223,7 @@ def hour() -> None:
     ]
     start = time.perf_counter()
     from_frames(*leaves).log_partition().sum().backward()
+    wait()
     seconds, used = time.perf_counter() - start, peak() - before
     with torch.no_grad():
         error = (
@@ -236,14 +245,24 @@ def main() -> None:
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"{', '.join(suites)}; default: all"
     )
-    chosen = parser.parse_args().suites or list(suites)
+    parser.add_argument(
+        "--device", choices=["cpu", "cuda"], default="cpu", help="hmmlearn stays on the CPU"
+    )
+    arguments = parser.parse_args()
+    if arguments.device == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda: torch finds no GPU")
+    chosen = arguments.suites or list(suites)
     if unknown := set(chosen) - set(suites):
         parser.error(f"there is no suite {unknown.pop()!r}")
     if len(chosen) > 1:
         for name in chosen:
-            subprocess.run([sys.executable, __file__, name], check=True)
+            subprocess.run(
+                [sys.executable, __file__, name, "--device", arguments.device], check=True
+            )
     else:
         torch.manual_seed(0)
+        if arguments.device == "cuda":
+            torch.set_default_device("cuda")
         warnings.filterwarnings("ignore", module="torchcrf")
         suites[chosen[0]]()
 

@@ -2,6 +2,7 @@ import json
 import os
 from pathlib import Path
 
+import emulation
 import pytest
 import speech
 import torch
@@ -98,3 +99,10 @@ def word_run(corpus, lexicon, tmp_path_factory):
     paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={run}"]
     assert main(["train", "experiment=words_gmm", "em.flat_start_iterations=9", *paths]) == 0
     return run
+
+
+@pytest.fixture(scope="session")
+def emulator(tmp_path_factory):
+    return os.environ.get("SSVM_TEST_EMULATOR") or emulation.build(
+        tmp_path_factory.mktemp("emulator")
+    )

@@ -43,8 +43,9 @@ def test_every_form_of_label_file(tmp_path, name, content):
     assert [x[:3] for x in tier] == [(0, 0.25, "é"), (0.25, 1, "b")]
 
 
-def test_labels_without_times(tmp_path):
-    assert labels(tmp_path, "a\nb\n") == (("a", "b"), None)
+@pytest.mark.parametrize("content", ["a\nb\n", "a b"])
+def test_labels_without_times(tmp_path, content):
+    assert labels(tmp_path, content) == (("a", "b"), None)
 
 
 @pytest.mark.parametrize(

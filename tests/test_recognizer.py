@@ -157,4 +157,4 @@ def test_eval_reports_speakers_and_an_interval(command, phone_run, corpus):
 
 
 def test_doctor(command):
-    assert "self-test baseline   ok" in command("doctor").out
+    assert "self-test baseline ok" in " ".join(command("doctor").out.split())

@@ -119,11 +119,12 @@ def test_a_bad_setting_gets_one_message(command, corpus, tmp_path, override, mes
     [
         ("u0.wav", "not audio", "u0.wav: cannot be read as audio"),
         ("u0.lab", "0 900000000 a", "u0.lab, line 1"),
+        ("u0.lab", "a b", "u0.wav: its labels have no times"),
         ("new.wav", None, "new.wav: has no label file"),
     ],
 )
 def test_a_bad_file_is_named(command, corpus, tmp_path, name, content, message):
-    folder = shutil.copytree(corpus, tmp_path / "corpus") / "dev/dev_speaker0"
+    folder = shutil.copytree(corpus, tmp_path / "corpus") / "train/train_speaker0"
     (folder / name).write_bytes(content.encode() if content else (folder / "u0.wav").read_bytes())
     assert message in command("train", f"data.root={tmp_path}/corpus", status=1).err
 

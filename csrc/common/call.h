@@ -11,6 +11,13 @@
 #include <type_traits>
 #include <vector>
 
+// Marks what the CPU and CUDA kernels both call.
+#if defined(__CUDACC__)
+#define SSVM_SHARED __host__ __device__
+#else
+#define SSVM_SHARED
+#endif
+
 namespace ssvm {
 
 using Index = std::int64_t;
@@ -101,6 +108,17 @@ enum class Query {
   kTotalGap,    // the same with log Z
 };
 
+inline Query parse_query(const std::string& name) {
+  static const std::map<std::string, Query> kQueries = {{"best", Query::kBest},
+                                                        {"sample", Query::kSample},
+                                                        {"counts", Query::kCounts},
+                                                        {"total", Query::kTotal},
+                                                        {"best_gap", Query::kBestGap},
+                                                        {"total_gap", Query::kTotalGap},
+                                                        {"covariance", Query::kCovariance}};
+  return kQueries.at(name);
+}
+
 struct Call {
   Query query;
   Arrays scores;      // each with a leading axis of B, or of 1 where the batch shares it
@@ -112,6 +130,13 @@ struct Call {
   int threads;
 
   bool maximises() const { return query == Query::kBest || query == Query::kBestGap; }
+
+  // [B] or [B, n].
+  std::vector<Index> result_shape() const {
+    std::vector<Index> shape{structure.size("lengths", 0)};
+    if (results.at("totals").shape.size() > 1) shape.push_back(results.size("totals", 1));
+    return shape;
+  }
 
   // The same call for the reference's paths alone.
   Call confined() const {
@@ -145,17 +170,22 @@ class Slot {
     direction = directions_;
   }
 
-  explicit operator bool() const { return values_ != nullptr; }
+  SSVM_SHARED explicit operator bool() const { return values_ != nullptr; }
 
-  // Moves to sequence b and clears its gradient.
-  void select(Index b) {
+  SSVM_SHARED void select(Index b) {
     const Index offset = shared_ ? 0 : b * size_;
     if (values_) value = values_ + offset;
     if (directions_) direction = directions_ + b * size_;
-    if (gradients_) {
-      gradient = gradients_ + b * size_;
-      std::fill_n(gradient, size_, T(0));
-    }
+    if (gradients_) gradient = gradients_ + b * size_;
+  }
+
+  void clear() const {
+    if (gradient) std::fill_n(gradient, size_, T(0));
+  }
+
+  // One thread's share of the same. Here and elsewhere, that is first, first + stride, ...
+  SSVM_SHARED void clear(Index first, Index stride) const {
+    for (Index i = first; gradient && i < size_; i += stride) gradient[i] = 0;
   }
 
  private:

@@ -34,16 +34,25 @@ class Frames {
     }
   }
 
-  void select(Index b) {
+  SSVM_SHARED void select(Index b) {
     length = lengths_[b];
     if (references_) reference = references_ + b * width;
     if (all_starts_) starts = all_starts_ + b * width;
   }
 
-  bool known(Index t) const { return reference && reference[t] >= 0; }
+  // As check(), for a share of the selected sequence.
+  SSVM_SHARED bool in_range(Index first, Index stride) const {
+    bool all = 0 <= length && length <= width;
+    for (Index t = first; all && reference && t < length; t += stride) all = reference[t] < labels;
+    return all;
+  }
+
+  SSVM_SHARED bool known(Index t) const { return reference && reference[t] >= 0; }
 
   // The Hamming cost, times the margin.
-  double cost(Index t, Index label) const { return known(t) && reference[t] != label ? margin : 0; }
+  SSVM_SHARED double cost(Index t, Index label) const {
+    return known(t) && reference[t] != label ? margin : 0;
+  }
 
  private:
   const Index *lengths_, *references_, *all_starts_;

@@ -20,7 +20,7 @@ class Transcripts {
     sizes_ = call.structure.get<Index>("transcript_lengths", {batch_});
   }
 
-  explicit operator bool() const { return given_; }
+  SSVM_SHARED explicit operator bool() const { return given_; }
 
   void check(Index vocabulary) const {
     for (Index b = 0; b < batch_; ++b) {
@@ -31,11 +31,29 @@ class Transcripts {
     }
   }
 
-  void select(Index b) {
+  SSVM_SHARED void select(Index b) {
     if (!given_) return;
     tokens = all_tokens_ + b * width_;
     loops = all_loops_ + b * width_;
     size = sizes_[b];
+  }
+
+  SSVM_SHARED Index width() const { return width_; }
+
+  // As check(), for a share of the selected transcript.
+  SSVM_SHARED bool in_range(Index vocabulary, Index first, Index stride) const {
+    bool all = 0 <= size && size <= width_;
+    for (Index u = first; all && u < size; u += stride)
+      all = 0 <= tokens[u] && tokens[u] < vocabulary;
+    return all;
+  }
+
+  // With `spelt` tokens behind it, whether a path may read `token` and stay, or move on.
+  SSVM_SHARED bool stays(Index spelt, Index token) const {
+    return token < 0 || (spelt > 0 && loops[spelt - 1] && token == tokens[spelt - 1]);
+  }
+  SSVM_SHARED bool advances(Index spelt, Index token) const {
+    return spelt < size && token == tokens[spelt];
   }
 
  private:

@@ -16,7 +16,8 @@
 #include <cmath>
 #include <span>
 
-#include "cpu/arc_scores.h"
+#include "common/arc_scores.h"
+#include "cpu/network.h"
 #include "cpu/simd.h"
 
 namespace ssvm {
@@ -27,31 +28,26 @@ class ArcSearch {
   using Scalar = T;
   static constexpr bool kDual = kTangents;
 
-  explicit ArcSearch(const Call& call)
-      : frames_(call), table_(call), scores_(call, frames_, table_), transcripts_(call) {}
+  explicit ArcSearch(const Call& call) : scores_(call) {}
 
   void check() const {
     frames_.check();
     table_.check(frames_.labels);
-    transcripts_.check(table_.has_outputs() ? std::numeric_limits<Index>::max() : frames_.labels);
+    transcripts_.check(scores_.vocabulary());
   }
 
-  Index path_size() const { return frames_.width; }
-  Index label(Index arc) const { return table_.label(arc); }
-  bool segmental() const { return table_.timed; }
+  const ArcScores<T>& scores() const { return scores_; }
 
   void select(Index b) {
-    frames_.select(b);
-    table_.select(b);
     scores_.select(b);
-    transcripts_.select(b);
+    scores_.for_slots([](const Slot<T>& slot) { slot.clear(); });
   }
 
   template <bool kMaximise>
   double forward() {
     if (frames_.length == 0) return transcripts_.size == 0 ? 0 : kForbidden<double>;
     if (whole_.states.empty() || !table_.same_for_all()) whole_.assign(table_, frames_.length);
-    if (!scores_.defined(whole_)) return kUndefined;
+    if (!scores_.defined()) return kUndefined;
     prepare();
     for (Index t = 1; t <= frames_.length; ++t) advance<kMaximise>(step(t));
     const double* last = reach_.data() + row(frames_.length);
@@ -93,11 +89,6 @@ class ArcSearch {
   }
 
   bool only_path(std::vector<Index>&) const { return false; }
-
-  template <class Visit>
-  double terms(const Index* path, Visit visit) const {
-    return scores_.terms(path, visit);
-  }
 
   // The state reached after t frames, or -1 while the last state is still to be chosen.
   struct Node {
@@ -281,10 +272,10 @@ class ArcSearch {
     }
   }
 
-  Frames frames_;
-  ArcTable table_;
   ArcScores<T> scores_;
-  Transcripts transcripts_;
+  const Frames& frames_ = scores_.frames;
+  const ArcTable& table_ = scores_.table;
+  const Transcripts& transcripts_ = scores_.text;
   Network whole_, product_;
   const Network* net_ = nullptr;
   double total_ = 0;

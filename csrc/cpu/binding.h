@@ -36,28 +36,21 @@ inline Arrays to_arrays(const Tensors& tensors) {
 
 // Defines module.name(query, scores, structure, directions, gradients, results, margin, threads).
 inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
-  module.def(
-      name, [search](const std::string& query, const Tensors& scores, const Tensors& structure,
-                     const Tensors& directions, const Tensors& gradients, const Tensors& results,
-                     double margin, int threads) {
-        static const std::map<std::string, Query> kQueries = {{"best", Query::kBest},
-                                                              {"sample", Query::kSample},
-                                                              {"counts", Query::kCounts},
-                                                              {"total", Query::kTotal},
-                                                              {"best_gap", Query::kBestGap},
-                                                              {"total_gap", Query::kTotalGap},
-                                                              {"covariance", Query::kCovariance}};
-        const Call call{kQueries.at(query),
-                        to_arrays(scores),
-                        to_arrays(structure),
-                        to_arrays(directions),
-                        to_arrays(gradients),
-                        to_arrays(results),
-                        margin,
-                        std::max(threads, 1)};
-        const nb::gil_scoped_release unlocked;
-        search(call);
-      });
+  module.def(name,
+             [search](const std::string& query, const Tensors& scores, const Tensors& structure,
+                      const Tensors& directions, const Tensors& gradients, const Tensors& results,
+                      double margin, int threads) {
+               const Call call{parse_query(query),
+                               to_arrays(scores),
+                               to_arrays(structure),
+                               to_arrays(directions),
+                               to_arrays(gradients),
+                               to_arrays(results),
+                               margin,
+                               std::max(threads, 1)};
+               const nb::gil_scoped_release unlocked;
+               search(call);
+             });
 }
 
 }  // namespace ssvm

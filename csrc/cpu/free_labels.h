@@ -32,7 +32,6 @@ class FreeLabels {
   void select(Index) {}
 
   Index size() const { return size_; }
-  Index label(Index state) const { return state; }
   bool allows_empty() const { return true; }
   V may_start(Index k) const { return padding(k); }
   V may_end(Index k) const { return padding(k); }

@@ -3,14 +3,11 @@
 // Beside the trellis of paths.h, a search offers
 //   Search(call)                   checks the shapes
 //   void check()                   checks the indices, once for the batch
-//   Index path_size()              places in a path
-//   Index label(state)             the label of what a path holds, halved
-//   bool segmental()               whether a segment may follow one of the same label
+//   scores()                       its SegmentScores or ArcScores
 //   void select(b)                 moves to a sequence and clears its gradients
 //   double forward<kMaximise>()    fills the trellis: best score or log Z, -inf or NaN
 //   void backward()                writes the marginals of a finite log Z
 //   bool only_path(path)           gives the path where the reference leaves just one
-//   double terms(path, visit)      visit(slot, index) for each score on the path; returns its cost
 #pragma once
 
 #include <atomic>
@@ -42,17 +39,30 @@ void in_parallel(Index items, int threads, Work work) {
   if (failure) std::rethrow_exception(failure);
 }
 
+// Calls visit(slot, index) for each score on a path, and returns its cost.
+template <class Scores, class Visit>
+double visit_path(const Scores& scores, const Index* path, Visit visit) {
+  double cost = 0;
+  for (Index t = 0; t < scores.frames.length; ++t) cost += scores.terms(path, t, visit);
+  return cost;
+}
+
 // Summed afresh in float64, so that one path scores the same whichever search found it.
 template <class Search>
 double score_path(const Search& search, const Index* path) {
   double sum = 0;
-  const double cost = search.terms(path, [&](const auto& slot, Index i) { sum += slot.value[i]; });
+  const double cost =
+      visit_path(search.scores(), path, [&](const auto& slot, Index i) { sum += slot.value[i]; });
   return sum + cost;
 }
 
 template <class Search>
 void count_path(const Search& search, const Index* path, double weight) {
-  search.terms(path, [&](const auto& slot, Index i) {
+  for (Index t = 0; t < search.scores().frames.length; ++t) {
+    if (!search.scores().fits(path, t))
+      require(false, "paths holds a path that is not in the space");
+  }
+  visit_path(search.scores(), path, [&](const auto& slot, Index i) {
     if (slot.gradient) slot.gradient[i] += weight;
   });
 }
@@ -75,7 +85,7 @@ inline void sort_paths(Index count, double* totals, Index* paths, Index stride) 
 // The n best paths of the selected sequence, or with seeds, n samples.
 template <class Search>
 void find_paths(Search& search, Index n, const Index* seeds, double* totals, Index* paths) {
-  const Index stride = search.path_size();
+  const Index stride = search.scores().frames.width;
   std::fill_n(paths, n * stride, kPadding);
   const double total = seeds ? search.template forward<false>() : search.template forward<true>();
   std::fill_n(totals, n, std::isnan(total) ? kUndefined : kForbidden<double>);
@@ -112,9 +122,10 @@ double sum_paths_or_one(Search& search, bool marginals) {
 // Writes each frame's label, and whether a segment starts there.
 template <class Search>
 void describe_path(const Search& search, const Index* path, Index* labels, bool* starts) {
-  const bool segmental = search.segmental();
-  for (Index t = 0, previous = -1, size = search.path_size(); t < size; previous = labels[t++]) {
-    labels[t] = path[t] == kPadding ? -1 : search.label(path[t] >> 1);
+  const bool segmental = search.scores().segmental();
+  for (Index t = 0, previous = -1, size = search.scores().frames.width; t < size;
+       previous = labels[t++]) {
+    labels[t] = path[t] == kPadding ? -1 : search.scores().label(path[t] >> 1);
     starts[t] = segmental ? path[t] & 1 : labels[t] >= 0 && labels[t] != previous;
   }
 }
@@ -128,7 +139,7 @@ double measure_gap(const Call& call, Index b, Search& all, Search& own) {
   auto reduce = [&](Search& search, std::vector<Index>& path) {
     if (!maximise) return search.template forward<false>();
     double total;
-    path.resize(search.path_size());
+    path.resize(search.scores().frames.width);
     find_paths(search, 1, nullptr, &total, path.data());
     return total;
   };
@@ -158,9 +169,8 @@ template <class Search>
 void answer_batch(const Call& call) {
   const Search checked(call);
   checked.check();
-  const Index batch = call.structure.size("lengths", 0), stride = checked.path_size();
-  std::vector<Index> shape{batch};
-  if (call.results.at("totals").shape.size() > 1) shape.push_back(call.results.size("totals", 1));
+  const Index batch = call.structure.size("lengths", 0), stride = checked.scores().frames.width;
+  std::vector<Index> shape = call.result_shape();
   const Index n = shape.size() > 1 ? shape[1] : 1;
   require(n >= 1, "n must be at least 1");
   double* totals = call.results.get<double>("totals", shape);

@@ -17,8 +17,8 @@
 #include <cmath>
 #include <span>
 
+#include "common/segment_scores.h"
 #include "cpu/dual.h"
-#include "cpu/segment_scores.h"
 
 namespace ssvm {
 
@@ -31,23 +31,18 @@ class SegmentSearch {
   static constexpr bool kDual = kIsDual<N>;
 
   explicit SegmentSearch(const Call& call)
-      : frames_(call),
-        scores_(call, frames_),
-        labels_(call, frames_.labels),
-        chain_(scores_.is_chain()) {}
+      : scores_(call), labels_(call, frames_.labels), chain_(!scores_.segmental()) {}
 
   void check() const {
     frames_.check();
     labels_.check();
   }
 
-  Index path_size() const { return frames_.width; }
-  Index label(Index state) const { return labels_.label(state); }
-  bool segmental() const { return !chain_; }
+  const SegmentScores<T>& scores() const { return scores_; }
 
   void select(Index b) {
-    frames_.select(b);
     scores_.select(b);
+    scores_.for_slots([](const Slot<T>& slot) { slot.clear(); });
     labels_.select(b);
     blocks_ = blocks_for<N>(labels_.size());
   }
@@ -138,14 +133,7 @@ class SegmentSearch {
     }
   }
 
-  bool only_path(std::vector<Index>& path) const {
-    return Labels<N>::kFree && scores_.only_path(path);
-  }
-
-  template <class Visit>
-  double terms(const Index* path, Visit visit) const {
-    return scores_.terms(path, labels_, visit);
-  }
+  bool only_path(std::vector<Index>& path) const { return scores_.only_path(path); }
 
   // A walk alternates: which state ends at frame t, given the `state` that follows (-1 at the
   // end); and, where `sized` is false, how long the segment of `state` that ends at t is.
@@ -335,8 +323,8 @@ class SegmentSearch {
     return kMaximise ? top : top + std::log(double(exponentiate(final_[1]).value().raw[0]));
   }
 
-  Frames frames_;
   SegmentScores<T> scores_;
+  const Frames& frames_ = scores_.frames;
   Labels<N> labels_;
   const bool chain_;
   Index blocks_ = 0, ring_ = 0;

@@ -29,7 +29,6 @@ class TranscriptLabels {
   }
 
   Index size() const { return text_.size; }
-  Index label(Index state) const { return text_.tokens[state]; }
   bool allows_empty() const { return text_.size == 0; }
   V may_start(Index k) const { return only(k, 0); }
   V may_end(Index k) const { return only(k, text_.size - 1); }

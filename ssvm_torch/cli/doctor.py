@@ -7,9 +7,10 @@ from importlib import metadata
 
 import torch
 
+from ssvm_torch.cli import self_test
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import Mfcc
-from ssvm_torch.ops import native
+from ssvm_torch.ops import cuda, native
 from ssvm_torch.spaces import Chain
 
 _PACKAGES = ("ssvm-torch", "torch", "torchaudio", "pytorch-lightning", "hydra-core", "soundfile")
@@ -23,12 +24,14 @@ def run(_: Namespace) -> int:
     )
     facts["threads"] = str(torch.get_num_threads()) if native.core.threaded else "1 (no OpenMP)"
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU found"
-    facts["CUDA"] = f"{gpu}; searches on CUDA tensors run on the CPU"
+    facts |= {"CUDA device": gpu, "CUDA kernels": _architectures()}
     sets = dict.fromkeys([*native.INSTRUCTION_SETS, native.instruction_set()])
     checks = {f"self-test {name}": _check_kernel(name) for name in sets}
     checks["self-test front end"] = _check_front_end()
+    if torch.cuda.is_available() and cuda.kernels():
+        checks |= {f"self-test CUDA {kind}": _check_cuda(kind) for kind in self_test.KINDS}
     for name, value in (facts | checks).items():
-        print(f"{name:<21}{value}")
+        print(f"{name:<25}{value}")
     return 0 if set(checks.values()) == {"ok"} else 1
 
 
@@ -51,6 +54,25 @@ def _check_kernel(instruction_set: str) -> str:
         return f"FAILED: {error}"
     same = all(torch.allclose(a, b, atol=1e-5) for a, b in [*pairs, *zip(*gradients, strict=True)])
     return "ok" if same else "FAILED: differs from enumeration"
+
+
+def _architectures() -> str:
+    if cuda.kernels() is None:
+        return "not compiled; CUDA tensors are searched on the CPU"
+    names = cuda.kernels().architectures.split(",")
+    real, virtual = (
+        [x.split("-")[0] for x in names if other not in x] for other in ("virtual", "real")
+    )
+    return f"compiled for {', '.join(real) or 'none'}; PTX for {', '.join(virtual) or 'none'}"
+
+
+def _check_cuda(kind: str) -> str:
+    try:
+        for dtype in (torch.float32, torch.float64):
+            self_test.assert_agree(*(self_test.answers(kind, x, dtype) for x in ("cuda", "cpu")))
+    except (AssertionError, RuntimeError) as error:
+        return f"FAILED: {' '.join(str(error).split())}"
+    return "ok"
 
 
 def _check_front_end() -> str:

@@ -42,12 +42,15 @@ def run(arguments: Namespace) -> int:
 
 
 def _job(config: DictConfig) -> float:
+    from ssvm_torch.training import ranks
     from ssvm_torch.training.run import train
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         config.run_dir = HydraConfig.get().runtime.output_dir
     metrics = train(config)
     columns = [name for name in metrics if not name.startswith("baseline/")]
+    if ranks.own():
+        return metrics[columns[0]]
     rows = [
         [title, *(metrics[prefix + name] for name in columns)]
         for title, prefix in (("baseline", "baseline/"), ("trained", ""))

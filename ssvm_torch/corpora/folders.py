@@ -47,6 +47,7 @@ def _read_utterance(key: tuple[str, ...], paths: list[Path]) -> Utterance:
     names = intervals = text = None
     for path in _pick(paths, labels.SUFFIXES)[:1]:
         names, intervals = labels.read_labels(path, samples, rate)
+        text = None if intervals else " ".join(names)  # MFA keeps transcripts in .lab files
     for path in _pick(paths, [".txt"])[:1]:
         text = " ".join(read_text(path).split())
         if _pick(paths, [".phn", ".wrd"]):  # TIMIT puts the sentence's span first

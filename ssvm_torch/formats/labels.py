@@ -1,7 +1,7 @@
 """Label files: HTK `.lab`, Festival xlabel and TIMIT `.phn`.
 
 HTK, TIMIT    start end label      in units of 100 ns, or in samples
-HTK           label                with no times
+HTK           label                with no times; or all the labels on one line
 xlabel        end colour label     in seconds, under a header that ends with a line "#"
 """
 
@@ -21,8 +21,9 @@ def read_labels(path: Path, samples: int, sample_rate: int) -> tuple[tuple[str, 
     """The labels, and their intervals if the file has times, checked against the audio's size."""
     lines = read_rows(path)
     header = next((i for i, (_, fields) in enumerate(lines) if fields == ["#"]), None)
-    if lines and all(len(fields) == 1 for _, fields in lines):
-        return tuple(fields[0] for _, fields in lines), None
+    single = all(len(fields) == 1 for _, fields in lines)
+    if lines and (single or (len(lines) == 1 and to_number(lines[0][1][0]) is None)):
+        return tuple(field for _, fields in lines for field in fields), None
     rows = _spans(path, lines) if header is None else _ends(path, lines[header + 1 :])
     if not rows:
         raise InputError(f"{path}: holds no labels")

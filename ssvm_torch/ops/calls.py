@@ -1,21 +1,24 @@
-"""Hands tensors to a native search."""
+"""Hands tensors to a native search, on their device if it has a kernel and else on the CPU."""
 
 import functools
-import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from ssvm_torch.ops import native
+from ssvm_torch.ops import cuda, native
 
 
 @functools.cache
 def _parse(layout: str) -> tuple[str, list[str], list[str]]:
     search, scores, structure = layout.split(":")
     return search, scores.split(","), structure.split(",")
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether the CPU kernels are this tensor's own."""
+    return x.is_cpu and cuda.DEVICE != "cpu"
 
 
 def run_kernel(
@@ -30,32 +33,26 @@ def run_kernel(
 ) -> None:
     """Calls the kernel, which fills `results` and `gradients`."""
     search, score_names, structure_names = _parse(layout)
-    if not scores[0].is_cpu:
-        _warn_of_copies(scores[0].device.type)
-        inputs = [[x.cpu() for x in group] for group in (scores, structure, gradients, directions)]
-        hosted = {name: x.cpu() for name, x in results.items()}
-        run_kernel(query, layout, inputs[0], inputs[1], margin, hosted, inputs[2], inputs[3])
-        for x, filled in zip(
-            [*gradients, *results.values()], [*inputs[2], *hosted.values()], strict=True
-        ):
-            x.copy_(filled)
-        return
-    native.kernel(search)(
-        query,
-        _capsules(score_names, scores),
-        _capsules(structure_names, structure),
-        _capsules(score_names, directions),
-        _capsules(score_names, gradients),
-        _capsules(results, results.values()),
-        margin,
-        torch.get_num_threads(),
-    )
+    groups = [
+        dict(zip(score_names, scores, strict=True)),
+        dict(zip(structure_names, structure, strict=True)),
+        dict(zip(score_names, directions, strict=False)),
+        dict(zip(score_names, gradients, strict=False)),
+        results,
+    ]
+    if on_host(scores[0]):
+        _run_on_host(search, query, groups, margin)
+    elif cuda.serves(search, query, groups):
+        cuda.run(search, query, groups, margin)
+    else:
+        cuda.warn_of_copies(scores[0].device.type)
+        copies = [{name: x.cpu() for name, x in group.items()} for group in groups]
+        _run_on_host(search, query, copies, margin)
+        for group, filled in zip(groups[3:], copies[3:], strict=True):
+            for name in group.keys() - {"seeds"} - (results.keys() if query == "counts" else set()):
+                group[name].copy_(filled[name])
 
 
-def _capsules(names: Iterable[str], tensors: Iterable[Tensor]) -> dict[str, Any]:
-    return {name: to_dlpack(x.contiguous()) for name, x in zip(names, tensors, strict=False)}
-
-
-@functools.cache
-def _warn_of_copies(device: str) -> None:
-    warnings.warn(f"ssvm_torch searches {device} tensors on the CPU", stacklevel=2)
+def _run_on_host(search: str, query: str, groups: list[dict[str, Tensor]], margin: float) -> None:
+    capsules = [{name: to_dlpack(x.contiguous()) for name, x in group.items()} for group in groups]
+    native.kernel(search)(query, *capsules, margin, torch.get_num_threads())

@@ -12,6 +12,7 @@ class MixtureEstimator:
     """Fits a `GaussianMixture`, starting from one standard normal component a label.
 
     One iteration is `add` for every block of frames, then `update`. `split` adds components.
+    Processes that share the frames add up their `sums` and `log_likelihood` before `update`.
 
     Args:
         smoothing: Each covariance is pulled towards that of all frames, as if by this many of them.
@@ -28,7 +29,7 @@ class MixtureEstimator:
         self.covariances = self._embed(torch.ones_like(self.means))
         # The sums of each component's GaussianStatistics, weighted by its posterior.
         self.sums = self.means.new_zeros((*self.counts.shape, mixture.statistics.output_size))
-        self._log_likelihood = 0.0
+        self.log_likelihood = self.means.new_zeros(())
         self._assign()
 
     @torch.no_grad()
@@ -42,7 +43,7 @@ class MixtureEstimator:
                 scores = torch.addmm(self._bias[label], statistics, self._weights[label].T)
                 totals = scores.logsumexp(1, keepdim=True)
                 self.sums[label] += (scores - totals).exp().T @ statistics
-                self._log_likelihood += totals.sum().item()
+                self.log_likelihood += totals.sum()
 
     def update(self) -> float:
         """The M step. Returns the mean log-likelihood that the added frames had before it."""
@@ -71,7 +72,8 @@ class MixtureEstimator:
         # A starved component is dropped. A label with no frames keeps the Gaussian of all frames.
         largest = torch.zeros_like(counts).scatter(1, counts.argmax(1, keepdim=True), 1).bool()
         self.counts = torch.where(largest | (counts >= 2), counts.clamp_min(1e-3), 0)
-        likelihood, self._log_likelihood = self._log_likelihood / total.item(), 0.0
+        likelihood = (self.log_likelihood / total).item()
+        self.log_likelihood.zero_()
         self.sums.zero_()
         self._assign()
         return likelihood

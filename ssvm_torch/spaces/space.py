@@ -201,8 +201,12 @@ class Space:
         return ops.log_sum(*self._problem(), self._learning())[0]
 
     def _gap(self, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
-        """The whole loss under the Hamming cost in one kernel call, where one can serve."""
-        if isinstance(reference, Transcript) or "reference" in self._structure:
+        """The whole loss under the Hamming cost in one CPU call, where one can serve."""
+        if (
+            isinstance(reference, Transcript)
+            or "reference" in self._structure
+            or not ops.on_host(self.lengths)
+        ):
             return None
         labels, starts = self._frame_reference(reference)
         space = self._plus_hamming(labels, margin)

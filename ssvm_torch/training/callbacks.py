@@ -47,7 +47,8 @@ class Pictures(pl.Callback):
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         last = trainer.current_epoch + 1 == trainer.max_epochs
-        if isinstance(trainer.logger, TensorBoardLogger) and (last or time.monotonic() >= self.due):
+        due = trainer.is_global_zero and (last or time.monotonic() >= self.due)
+        if due and isinstance(trainer.logger, TensorBoardLogger):
             for name, figure in [
                 ("dev/confusion", figures.confusion_matrix(pl_module.errors.confusions())),
                 ("dev/segments", figures.segments(*self.example)),

@@ -1,6 +1,7 @@
 """Cached features and their targets, in batches of similar length."""
 
 import copy
+import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.training import ranks
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +45,10 @@ class Batch:
     features: Tensor
     lengths: Tensor
     targets: list[Target]
+    weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        return Batch(
-            self.indices, self.utterances, self.features.to(device), self.lengths, self.targets
-        )
+        return dataclasses.replace(self, features=self.features.to(device))
 
     @property
     def durations(self) -> list[float]:
@@ -86,16 +87,24 @@ class Examples(Dataset[Batch]):
         view.used = [i for i in self.used if self.utterances[i].speed == 1]
         return view
 
-    def __getitem__(self, indices: list[int]) -> Batch:
+    def __getitem__(self, whole: list[int]) -> Batch:
+        """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
+        part = whole[ranks.own() :: ranks.count()]
+        batch = self._load(part or whole[:1])
+        batch.weight = ranks.count() / len(whole) if part else 0.0
+        return batch
+
+    def __iter__(self) -> Iterator[Batch]:
+        """This process's share of the batches."""
+        return map(self._load, list(Buckets(self))[ranks.own() :: ranks.count()])
+
+    def _load(self, indices: list[int]) -> Batch:
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)
         # Convolutions are planned anew for each shape, so there should be few shapes.
         features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % 16))
         lengths = torch.tensor([self.features.lengths[i] for i in indices])
         targets = [self.targets[i] for i in indices] if self.targets else []
         return Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return (self[indices] for indices in Buckets(self))
 
 
 class Buckets(Sampler[list[int]]):

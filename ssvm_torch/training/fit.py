@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -14,10 +16,12 @@ from hydra.utils import instantiate
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.strategies import DDPStrategy
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.spaces import SemiMarkov
+from ssvm_torch.training import ranks
 from ssvm_torch.training.callbacks import Pictures, TailAveraging
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.module import StructuredModule
@@ -48,23 +52,45 @@ class Fit:
         options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | settings.trainer
         if options.get("enable_progress_bar") is None:
             options["enable_progress_bar"] = sys.stderr.isatty()
+        options |= _placement(options)
         logger = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
         with _quiet(), _blaming("trainer"):
             self.trainer = pl.Trainer(logger=logger, callbacks=callbacks, **options)  # type: ignore[arg-type]
-        if self.trainer.world_size > 1:
-            raise InputError(
-                "trainer.devices and trainer.num_nodes must be 1: runs use one process"
-            )
+        if self.trainer.num_nodes > 1 and ranks.count() == 1:
+            raise InputError("trainer.num_nodes: start a run on several machines with torchrun")
 
     def __call__(self, model: Recognizer, data: SpeechData) -> None:
         module = StructuredModule(model, self.criterion, self.settings)
+        if ranks.own():  # its own dropout and masks
+            torch.manual_seed(self.settings.seed + 7919 * ranks.own())
         with _quiet():
             self.trainer.fit(module.train(), datamodule=data)
         if self.best.best_model_path:
-            checkpoint = torch.load(self.best.best_model_path, "cpu", weights_only=True)
-            module.load_state_dict(checkpoint["state_dict"])
-            log.info("Keeping epoch %d, the best on dev", checkpoint["epoch"] + 1)
+            saved = (
+                None
+                if ranks.own()
+                else torch.load(self.best.best_model_path, "cpu", weights_only=True)
+            )
+            best: Any = ranks.from_first(saved and (saved["state_dict"], saved["epoch"]))
+            module.load_state_dict(best[0])
+            log.info("Keeping epoch %d, the best on dev", best[1] + 1)
         model.eval()
+
+
+def _placement(options: dict[str, Any]) -> dict[str, Any]:
+    """Where the trainer runs. Under torchrun, that says how many processes there are."""
+    chosen: dict[str, Any] = {"use_distributed_sampler": False}
+    if options.get("accelerator", "auto") == "auto":  # Apple's GPUs lack the float64 of the totals
+        chosen["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if ranks.count() > 1:
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        chosen["num_nodes"] = ranks.count() // devices
+        chosen["devices"] = (
+            options["devices"] if isinstance(options.get("devices"), list) else devices
+        )
+        # The frame loss leaves the transitions unused, and no buffer changes in training.
+        chosen["strategy"] = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+    return chosen
 
 
 class _EpochLines(pl.Callback):

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.solvers import MixtureEstimator
+from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Examples
 from ssvm_torch.training.settings import Em
 
@@ -49,9 +50,17 @@ def fit_gaussians(
     if most == 1 and realign is None:
         iterations = 1  # the closed-form answer
     with model.evaluating():
-        steps = tqdm(range(1, iterations + 1), "EM", leave=False, disable=None, file=sys.stderr)
+        steps = tqdm(
+            range(1, iterations + 1),
+            "EM",
+            leave=False,
+            disable=ranks.own() > 0 or None,
+            file=sys.stderr,
+        )
         for step in steps:
             _accumulate(estimator, model, train)
+            ranks.add_up(estimator.sums)
+            ranks.add_up(estimator.log_likelihood)
             steps.set_postfix(log_likelihood=estimator.update())
             if step < iterations:
                 if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):

@@ -11,14 +11,17 @@ from hydra.utils import instantiate
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch.corpora import Utterance
 from ssvm_torch.criteria.costs import augment
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
 from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
+from ssvm_torch.training import ranks
 from ssvm_torch.training.augment import perturb
 from ssvm_torch.training.data import Batch
+from ssvm_torch.training.scoring import gathered
 from ssvm_torch.training.settings import Settings
 
 
@@ -33,13 +36,13 @@ class StructuredModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.model, self.criterion, self.errors = model, criterion, Errors(model)
-        self.solver, self.frame_loss, self.augment = (
-            settings.solver,
-            settings.frame_loss,
-            settings.augment,
-        )
+        self.solver, self.frame_loss = settings.solver, settings.frame_loss
+        self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
+        self._unchecked: list[tuple[list[Utterance], Tensor]] = []
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
+        """Reads nothing from the device, except at the steps that are logged."""
+        logged = (self.global_step + 1) % self.log_every == 0
         scores = self.model(perturb(batch.features, self.model, self.augment), batch.lengths)
         if self.current_epoch < self.frame_loss.epochs:
             name, losses = "train/frame_loss", self._cross_entropy(scores, batch)
@@ -51,30 +54,36 @@ class StructuredModule(pl.LightningModule):
             name, losses = "train/loss", self.criterion(space, reference, reduction="none")
             if self.frame_loss.weight:
                 losses = losses + self.frame_loss.weight * self._cross_entropy(scores, batch)
-            if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-                self.log("train/margin_violations", self._violations(space, reference))
-        for utterance, loss in zip(batch.utterances, losses.tolist(), strict=True):
-            if not math.isfinite(loss):
-                cause = "training diverged; lower solver.lr"
-                cause = (
-                    cause if math.isnan(loss) else "the model allows no path that fits its labels"
+            if logged:
+                self._log_per_frame(
+                    "train/margin_violations", 100 * self._violations(space, reference), batch
                 )
-                raise InputError(f"{utterance.audio}: the loss is {loss}: {cause}")
-        self.log(name, losses.sum() / batch.lengths.sum(), prog_bar=True)
-        return losses.mean()
+        self._unchecked.append((batch.utterances, losses.detach()))
+        if logged:
+            self._check_losses()
+            self._log_per_frame(name, losses.detach().sum(), batch)
+        return losses.sum() * batch.weight
 
     def on_validation_epoch_start(self) -> None:
+        self._check_losses()
         self.errors = Errors(self.model)
 
     def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
         scores = self.model(batch.features, batch.lengths)
         results = self.model.search(scores, batch.lengths, batch.durations)
-        for utterance, result in zip(batch.utterances, results, strict=True):
+        for utterance, result in (
+            zip(batch.utterances, results, strict=True) if batch.weight else ()
+        ):
             self.errors.add(utterance, result)
         return {"results": results}
 
     def on_validation_epoch_end(self) -> None:
-        self.log_dict({f"dev/{name}": x for name, x in self.errors.rates().items()}, prog_bar=True)
+        self.errors = gathered(self.errors)
+        rates = {f"dev/{name}": x for name, x in self.errors.rates().items()}
+        self.log_dict(rates, prog_bar=True, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        self._check_losses()
 
     def configure_optimizers(self) -> Any:
         solver, named = self.solver, list(self.model.named_parameters())
@@ -97,6 +106,21 @@ class StructuredModule(pl.LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def _check_losses(self) -> None:
+        for utterances, losses in self._unchecked:
+            for utterance, loss in zip(utterances, losses.tolist(), strict=True):
+                if math.isnan(loss):
+                    raise InputError(f"{utterance.audio}: the loss is NaN; try a lower solver.lr")
+                if math.isinf(loss):
+                    raise InputError(
+                        f"{utterance.audio}: the model allows no path that fits its labels"
+                    )
+        self._unchecked.clear()
+
+    def _log_per_frame(self, name: str, total: Tensor, batch: Batch) -> None:
+        sums = ranks.add_up(torch.tensor([total.item(), batch.lengths.sum().item()]) * batch.weight)
+        self.log(name, sums[0] / sums[1], prog_bar=name.endswith("loss"))
+
     def _cross_entropy(self, scores: Scores, batch: Batch) -> Tensor:
         if scores[0].dim() != 3:
             raise InputError("frame_loss needs a scorer that gives frame scores")
@@ -108,11 +132,11 @@ class StructuredModule(pl.LightningModule):
 
     @torch.no_grad()
     def _violations(self, space: Space, reference: Reference) -> Tensor:
-        """The percentage of frames at which the path that most violates the margin is wrong."""
+        """The number of frames at which the path that most violates the margin is wrong."""
         margin = getattr(self.criterion, "keywords", {}).get("margin", 0.0)
         correct = space.restrict(reference).viterbi().labels
         rival = augment(space, reference, None, float(margin)).viterbi().labels
-        return 100 * (rival != correct).sum() / space.lengths.sum()
+        return (rival != correct).sum()
 
 
 def _reference(batch: Batch, model: Recognizer) -> Reference:

@@ -1,8 +1,8 @@
 """The starting point of a phone model: its targets, transitions, durations and Gaussians."""
 
 import copy
-import logging
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +16,8 @@ from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.transcription import frame_places
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
-from ssvm_torch.training.data import Examples, Target
+from ssvm_torch.training import ranks
+from ssvm_torch.training.data import Batch, Examples, Target
 from ssvm_torch.training.gaussians import (
     aligner_parts,
     fit_gaussians,
@@ -24,8 +25,6 @@ from ssvm_torch.training.gaussians import (
     is_gaussian,
 )
 from ssvm_torch.training.settings import Settings
-
-log = logging.getLogger(__name__)
 
 _ALIGNER_STATES = 3
 _ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
@@ -47,10 +46,13 @@ def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
 
 
 def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
-    """Uses the corpus's times if it has them all and may, and otherwise estimates them."""
+    """Uses the corpus's times if it has them and may, and otherwise estimates them."""
     untimed = [u for u in train.utterances if u.intervals is None]
-    if settings.data.times and untimed:
-        log.info("The labels of %s have no times, so no times are used", untimed[0].audio)
+    if settings.data.times and 0 < len(untimed) < len(train.utterances):
+        raise InputError(
+            f"{untimed[0].audio}: its labels have no times, but others have. "
+            "To train without any, set data.times=false"
+        )
     timed = settings.data.times and not untimed
     latent = not timed or settings.data.reference == "transcript"
     least = max(model.topology.states, 1 if timed else _ALIGNER_STATES)  # frames a phone
@@ -99,13 +101,15 @@ def _flat_start(
         length, text = train.features.lengths[i], texts[i]
         train.targets[i] = _target(aligner, text[torch.arange(length) * len(text) // length], text)
 
+    def best(batch: Batch) -> Tensor:
+        rows = [aligner.topology.expand(texts[i]) for i in batch.indices]
+        transcript = Transcript(pad_sequence(rows, batch_first=True), list(map(len, rows)))
+        space = aligner.space(aligner(batch.features, batch.lengths), batch.lengths)
+        return space.restrict(transcript).viterbi().labels
+
     def realign() -> None:
         _count_transitions(aligner, train)
-        for batch in train:
-            rows = [aligner.topology.expand(texts[i]) for i in batch.indices]
-            transcript = Transcript(pad_sequence(rows, batch_first=True), list(map(len, rows)))
-            space = aligner.space(aligner(batch.features, batch.lengths), batch.lengths)
-            _set_frames(batch.targets, space.restrict(transcript).viterbi().labels)
+        _realign(train, best)
 
     em = settings.em
     fit_gaussians(aligner, train, em.flat_start_iterations, em.smoothing, realign, eager=True)
@@ -117,19 +121,26 @@ def _flat_start(
 def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
     """Moves the boundaries between a phone's states, and keeps those between phones."""
     owners = torch.arange(model.topology.size) // model.topology.states
-    for batch in train:
+
+    def best(batch: Batch) -> Tensor:
         frames = batch.frames()
         phones = (frames // model.topology.states)[..., None]
         (scores,) = model(batch.features, batch.lengths)
         scores = scores.masked_fill((phones != owners) & (phones >= 0), -math.inf)
-        best = model.space((scores,), batch.lengths).viterbi().labels
-        _set_frames(batch.targets, torch.where(frames < 0, -1, best))
+        return torch.where(frames < 0, -1, model.space((scores,), batch.lengths).viterbi().labels)
+
+    _realign(train, best)
     _count_transitions(model, train)
 
 
-def _set_frames(targets: list[Target], frames: Tensor) -> None:
-    for target, row in zip(targets, frames, strict=True):
-        target.frames = row[: len(target.frames)].clone()
+def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
+    found = {
+        i: row[:length].clone()
+        for batch in train
+        for i, row, length in zip(batch.indices, best(batch), batch.lengths, strict=True)
+    }
+    for i, frames in ranks.merged(found).items():
+        train.targets[i].frames = frames
 
 
 @torch.no_grad()

@@ -14,10 +14,12 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer, load
 from ssvm_torch.recognizer.evaluation import reference_text
+from ssvm_torch.training import ranks
 from ssvm_torch.training.augment import add_speeds
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.fit import Fit
 from ssvm_torch.training.gaussians import is_gaussian
+from ssvm_torch.training.launch import launch
 from ssvm_torch.training.phones import new_phone_model, set_phone_targets
 from ssvm_torch.training.scoring import error_rates, tune
 from ssvm_torch.training.settings import Data, Settings, check_settings
@@ -30,6 +32,8 @@ _PRODUCTS = ("config.yaml", "model", "metrics.json", "checkpoints", "tensorboard
 
 def train(config: DictConfig) -> dict[str, float]:
     """Returns what it writes to `metrics.json`."""
+    ranks.join()
+    config.run_dir = ranks.from_first(check_settings(config).run_dir)  # the default names the time
     settings = check_settings(config)
     run_dir = Path(settings.run_dir).expanduser()
     cache = Path(settings.data.cache_dir or default_cache()).expanduser()
@@ -40,27 +44,32 @@ def train(config: DictConfig) -> dict[str, float]:
         config.features, config.model = model.config["features"], model.config["model"]
         settings = check_settings(config)
     phones = settings.model["kind"] == "phones"
+    fit = Fit(settings, run_dir, "per" if phones else "wer")
+    if fit.trainer.world_size > ranks.count():
+        return launch(train, config, fit.trainer.world_size)
     corpus = _read_corpus(settings.data, phones)
     for key, folder in (("run_dir", run_dir), ("data.cache_dir", cache)):
         if folder.resolve().is_relative_to(corpus.root.resolve()):
             raise InputError(f"{key}: {folder} lies inside the corpus, which is never written to")
-    fit = Fit(settings, run_dir, "per" if phones else "wer")
 
     torch.manual_seed(settings.seed)
     corpus = add_speeds(corpus, settings.augment.speeds)
-    data = SpeechData(corpus, settings.features, cache, settings.data.batch_size, settings.seed)
+    with ranks.first_goes_first():
+        data = SpeechData(corpus, settings.features, cache, settings.data.batch_size, settings.seed)
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")
     model, metrics = _start(model, settings, data)
-    write_text(run_dir / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+    if ranks.own() == 0:
+        write_text(run_dir / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
     if settings.trainer["max_epochs"]:
         fit(model, data)
     rates = _measure(model, settings, data)
     if not settings.trainer["max_epochs"] and not metrics:  # the model is its own baseline
         metrics = {f"baseline/{name}": rate for name, rate in rates.items()}
     metrics |= rates
-    model.save(run_dir / "model")
-    write_text(run_dir / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    if ranks.own() == 0:
+        model.save(run_dir / "model")
+        write_text(run_dir / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     return metrics
 
 

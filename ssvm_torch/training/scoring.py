@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Batch, Examples
 from ssvm_torch.training.settings import Tuning
 
@@ -21,7 +22,13 @@ def _count(model: Recognizer, scored: Iterable[tuple[Batch, Scores]], frames: bo
         results = model.search(scores, batch.lengths, batch.durations)
         for utterance, result in zip(batch.utterances, results, strict=True):
             errors.add(utterance, result, frames)
-    return errors
+    return gathered(errors)
+
+
+def gathered(errors: Errors) -> Errors:
+    """The errors that all processes have counted."""
+    parts = ranks.gather((errors.speakers, errors.counts, errors.pairs))
+    return Errors(errors.model, *([x for part in parts for x in part[i]] for i in range(3)))
 
 
 def error_rates(model: Recognizer, examples: Examples) -> dict[str, float]:

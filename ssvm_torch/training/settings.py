@@ -112,6 +112,7 @@ _RANGES = {
 # In the groups that are passed on as they are, and so have no types above.
 _LOOSE_RANGES = {
     "trainer.max_epochs": (int, 0, math.inf),
+    "trainer.log_every_n_steps": (int, 1, math.inf),
     "model.states_per_label": (int, 1, math.inf),
     "model.max_duration": (int, 1, math.inf),
     "model.leaves": (int, 1, math.inf),

@@ -26,6 +26,7 @@ from ssvm_torch.language.tree import Context, grow_trees
 from ssvm_torch.language.tying import Tying, triphones
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.spaces import Transcript
+from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Examples, Target
 from ssvm_torch.training.gaussians import (
     aligner_parts,
@@ -58,32 +59,41 @@ def new_word_model(
     ngrams = _language_model(settings.data, corpus, lexicon, teacher)
     gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
 
-    def make(tying: Tying, spec: dict[str, Any], ngrams: Ngrams, graph: PhoneGraph | None = None) -> WordRecognizer:
+    def make(
+        tying: Tying, spec: dict[str, Any], ngrams: Ngrams, graph: PhoneGraph | None = None
+    ) -> WordRecognizer:
         config = {"features": settings.features, "model": spec, "letters": letters}
         model = WordRecognizer(
-            config | {"tying": dataclasses.asdict(tying)}, lexicon, ngrams, trusted=True, graph=graph
+            config | {"tying": dataclasses.asdict(tying)},
+            lexicon,
+            ngrams,
+            trusted=True,
+            graph=graph,
         )
         fit_normalization(model, train)
         model.acoustic_scale.fill_(em.acoustic_scale if is_gaussian(spec) else 1)
         teacher.attach(model)
         return model
 
-    def fit(model: WordRecognizer, iterations: int, eager: bool = False) -> None:
-        plain = train.unperturbed()
-        fit_gaussians(model, plain, iterations, em.smoothing, lambda: teacher.realign(plain), eager)
-        teacher.realign(plain)
+    def fit(
+        model: WordRecognizer, examples: Examples, iterations: int, eager: bool = False
+    ) -> None:
+        fit_gaussians(
+            model, examples, iterations, em.smoothing, lambda: teacher.realign(examples), eager
+        )
+        teacher.realign(train)
 
-    tied = spec["context"] != "monophone"
+    # Other speeds are worth their time only for Gaussians that are the end product.
+    plain, tied = train.unperturbed(), spec["context"] != "monophone"
+    final = train if is_gaussian(spec) else plain
     log.info("Training %d monophone states from a flat start", tying.size)
     baseline = make(tying, gaussian, teacher.unigrams if tied else ngrams)
-    fit(baseline, em.flat_start_iterations, eager=True)
+    fit(baseline, plain if tied else final, em.flat_start_iterations, eager=True)
     if tied:
         tying = teacher.tie(spec["context"], spec["leaves"])
         log.info("Training %d %s states", tying.size, spec["context"])
         baseline = make(tying, gaussian, ngrams)
-        fit(baseline, em.iterations)
-    if len(train.unperturbed().used) < len(train.used):
-        teacher.realign(train)
+        fit(baseline, final, em.iterations)
     if is_gaussian(spec):
         return baseline, baseline
     return make(tying, spec, ngrams, baseline.decoder.graph), baseline
@@ -158,7 +168,7 @@ class _Teacher:
             self._set_target(i)
 
     def realign(self, examples: Examples) -> None:
-        model, units = self.model, self.graph.units.tolist()
+        model, units, found = self.model, self.graph.units.tolist(), {}
         with model.evaluating():
             for batch in examples:
                 texts = [self._numbers(i) for i in batch.indices]
@@ -171,8 +181,10 @@ class _Teacher:
                         raise InputError(
                             f"{batch.utterances[row].audio}: no path fits its transcript"
                         )
-                    self.alignments[i] = self._read(best.arcs[row, : batch.lengths[row]], units)
-                    self._set_target(i)
+                    found[i] = self._read(best.arcs[row, : batch.lengths[row]], units)
+        self.alignments |= ranks.merged(found)
+        for i in examples.used:
+            self._set_target(i)
 
     def tie(self, context: str, leaves: int) -> Tying:
         plain, tying = self.train.unperturbed(), self.model.tying

@@ -4,81 +4,10 @@
 #include <numeric>
 #include <unordered_map>
 
+#include "common/arc_table.h"
 #include "common/transcripts.h"
 
 namespace ssvm {
-
-// The caller's rows of (source, target, label) or (source, target, label, output), and for a
-// lattice the frame at which each state lies. A row with a negative label is padding.
-class ArcTable {
- public:
-  const Index count;
-  const bool timed;
-
-  explicit ArcTable(const Call& call)
-      : count(call.structure.size("arcs", 1)),
-        timed(call.structure.has("times")),
-        batch_(call.structure.size("lengths", 0)),
-        columns_(call.structure.size("arcs", 2)),
-        shared_(call.structure.size("arcs", 0) != batch_),
-        all_rows_(call.structure.get<Index>("arcs", {shared_ ? 1 : batch_, count, columns_})),
-        rows_(all_rows_) {
-    require(columns_ == 3 || columns_ == 4, "arcs must have 3 or 4 columns");
-    if (timed) {
-      states_ = call.structure.size("times", 1);
-      all_times_ = call.structure.get<Index>("times", {batch_, states_});
-    } else if (call.scores.has("start") || call.scores.has("end")) {
-      states_ = call.scores.size(call.scores.has("start") ? "start" : "end", 1);
-    } else {
-      for (Index a = 0; a < (shared_ ? 1 : batch_) * count; ++a) {
-        if (label(a) < 0) continue;
-        require_range("arcs (a state)", std::max(source(a), target(a)), 0, kMostStates - 1);
-        states_ = std::max({states_, source(a) + 1, target(a) + 1});
-      }
-    }
-  }
-
-  void check(Index labels) const {
-    ArcTable table = *this;
-    for (Index b = 0; b < (same_for_all() ? std::min<Index>(batch_, 1) : batch_); ++b) {
-      table.select(b);
-      for (Index a = 0; a < count; ++a) {
-        if (table.label(a) < 0) continue;
-        require_range("arcs (a label)", table.label(a), 0, labels - 1);
-        require_range("arcs (a source)", table.source(a), 0, states_ - 1);
-        require_range("arcs (a target)", table.target(a), 0, states_ - 1);
-        if (timed && !(0 <= table.first(a) && table.first(a) < table.end(a))) {
-          require(false,
-                  "arcs must run forward in times, but arc " + std::to_string(a) + " does not");
-        }
-      }
-    }
-  }
-
-  void select(Index b) {
-    if (!shared_) rows_ = all_rows_ + b * count * columns_;
-    if (timed) times_ = all_times_ + b * states_;
-  }
-
-  bool same_for_all() const { return shared_ && !timed; }
-  bool has_outputs() const { return columns_ == 4; }
-  Index states() const { return states_; }
-  Index source(Index a) const { return rows_[a * columns_]; }
-  Index target(Index a) const { return rows_[a * columns_ + 1]; }
-  Index label(Index a) const { return rows_[a * columns_ + 2]; }
-  Index token(Index a) const { return rows_[(a + 1) * columns_ - 1]; }  // what a transcript sees
-  Index time(Index state) const { return timed ? times_[state] : 0; }
-  Index first(Index a) const { return time(source(a)); }
-  Index end(Index a) const { return time(target(a)); }
-
- private:
-  static constexpr Index kMostStates = Index(1) << 30;
-
-  const Index batch_, columns_;
-  const bool shared_;
-  const Index *all_rows_, *rows_, *all_times_ = nullptr, *times_ = nullptr;
-  Index states_ = 1;
-};
 
 // States in order of time, and edges in order of their target.
 struct Network {
@@ -136,11 +65,11 @@ struct Network {
       for (Index i = whole.first_edge[s]; i < whole.first_edge[s + 1]; ++i) {
         const Edge& edge = whole.edges[i];
         const Index token = table.token(edge.arc);
-        const bool matches = spelt > 0 && token == text.tokens[spelt - 1];
-        if (token < 0 || (matches && text.loops[spelt - 1])) {
+        if (text.stays(spelt, token)) {
           edges.push_back({find(edge.source, spelt), state, edge.label, edge.arc});
         }
-        if (matches) edges.push_back({find(edge.source, spelt - 1), state, edge.label, edge.arc});
+        if (spelt > 0 && text.advances(spelt - 1, token))
+          edges.push_back({find(edge.source, spelt - 1), state, edge.label, edge.arc});
       }
     }
     sort(table);

@@ -1,0 +1,63 @@
+"""Random problems that run every kernel, so that two devices can be compared."""
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.criteria.costs import OverlapCost
+from ssvm_torch.criteria.losses import cml_loss, hinge_loss, mbr_loss, softmax_margin_loss
+from ssvm_torch.spaces import Chain, Graph, Reference, SemiMarkov, Space, Transcript
+
+KINDS = ("chain", "segments", "frames", "graph")
+
+
+def answers(
+    kind: str,
+    device: str,
+    dtype: torch.dtype,
+    size: int = 40,
+    frames: int = 20,
+    tokens: int = 3,
+    transcript_only: bool = False,
+) -> list[Tensor]:
+    """The best labels, and losses with their gradients. `size` counts labels, states and loops."""
+    random, leaves = torch.Generator().manual_seed(0), []
+
+    def scores(*shape: int) -> Tensor:
+        leaves.append(torch.randn(shape, generator=random).to(device, dtype).requires_grad_())
+        return leaves[-1]
+
+    def indices(*shape: int) -> Tensor:
+        return torch.randint(size, shape, generator=random).to(device)
+
+    common, states = (
+        ([frames, frames - 2], scores(size), scores(size)),
+        torch.arange(size, device=device),
+    )
+    if kind == "chain":
+        space: Space = Chain(scores(2, frames, size), scores(size, size), *common)
+    elif kind == "segments":
+        space = SemiMarkov(scores(2, frames, 3, size), scores(size, size), *common)
+    elif kind == "frames":
+        emissions, onset, offset = scores(3, 2, frames, size)
+        joins = scores(3, size), scores(size, size)
+        space = SemiMarkov.from_frames(emissions, *joins, *common, onset=onset, offset=offset)
+    else:  # the loops on state 0 allow every reference
+        arcs = torch.cat([torch.stack([0 * states, 0 * states, states], 1), indices(2 * size, 3)])
+        space = Graph(scores(2, frames, size), arcs, scores(3 * size), *common)
+    references: list[Reference] = [Transcript(indices(2, tokens), [tokens, tokens - 1], split=True)]
+    references += [] if transcript_only else [indices(2, frames)]
+    losses = [loss(space, x) for x in references for loss in (hinge_loss, cml_loss)]
+    losses += [
+        softmax_margin_loss(space, references[-1]),
+        space.restrict(references[0]).entropy().sum(),
+    ]
+    losses += [
+        mbr_loss(space, references[-1], cost=OverlapCost([0]) if kind == "segments" else None)
+    ]
+    total = torch.stack(losses)
+    return [space.viterbi().labels, total.detach(), *torch.autograd.grad(total.sum(), leaves)]
+
+
+def assert_agree(got: list[Tensor], wanted: list[Tensor]) -> None:
+    tolerance = 2e-4 if wanted[-1].dtype == torch.float32 else 1e-9
+    torch.testing.assert_close(got, wanted, atol=tolerance, rtol=tolerance, check_device=False)

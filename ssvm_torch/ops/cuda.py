@@ -1,0 +1,68 @@
+"""The CUDA kernels, where they were compiled."""
+
+import functools
+import importlib
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+DEVICE = "cuda"
+_DTYPES = [torch.float32, torch.float64, torch.int64, torch.bool]  # as Dtype in common/call.h
+
+
+@functools.cache
+def kernels() -> Any:
+    """The extension module, or None if the package was built without it."""
+    try:
+        return importlib.import_module("ssvm_torch.ops._cuda")
+    except ModuleNotFoundError:
+        return None
+
+
+def serves(search: str, query: str, groups: Sequence[Mapping[str, Tensor]]) -> bool:
+    """`groups` are the scores, structure, directions, gradients and results."""
+    scores, structure, *_, results = groups
+    if scores["emissions"].device.type != DEVICE or kernels() is None:
+        return False
+    if search == "arcs" and ("times" in structure or not ("start" in scores or "end" in scores)):
+        return False
+    one = results["totals"].shape[1:].numel() == 1
+    return query in ("counts", "total", "covariance") or (query == "best" and one)
+
+
+def placement(device: torch.device) -> tuple[int, int]:
+    return device.index, torch.cuda.current_stream(device).cuda_stream
+
+
+def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin: float) -> None:
+    """Enqueues the kernel on torch's current stream.
+
+    Torch's allocator reuses memory in the order of that stream, so the workspace and any
+    contiguous copies may be dropped as soon as the launch has been made.
+    """
+    device, workspaces = groups[0]["emissions"].device, []
+    tensors = [
+        (i, name, x.contiguous()) for i, group in enumerate(groups) for name, x in group.items()
+    ]
+
+    def allocate(size: int) -> int:
+        workspaces.append(torch.empty(size, dtype=torch.uint8, device=device))
+        return workspaces[-1].data_ptr()
+
+    arrays = [
+        (i, name, x.data_ptr(), _DTYPES.index(x.dtype), list(x.shape)) for i, name, x in tensors
+    ]
+    kernels().search(search, query, arrays, margin, *placement(device), allocate)
+
+
+@functools.cache
+def warn_of_copies(device: str) -> None:
+    cause = (
+        "n-best lists, samples, lattices and graphs with neither start nor end have no CUDA kernel"
+    )
+    if device != DEVICE or kernels() is None:
+        cause = f"this installation has no kernels for {device} (see `ssvm doctor`)"
+    warnings.warn(f"ssvm_torch copies tensors to search them on the CPU: {cause}", stacklevel=2)

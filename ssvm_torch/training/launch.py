@@ -1,0 +1,68 @@
+"""Starts the processes of a run on this machine, through torchrun's own launcher.
+
+Lightning's launcher would run the command line again in each process, and with it a whole sweep.
+"""
+
+import logging
+import os
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+from torch.distributed.elastic.multiprocessing.api import DefaultLogsSpecs, SignalException
+from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
+from torch.distributed.launcher import LaunchConfig, elastic_launch
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import write_text
+
+Run = Callable[[DictConfig], dict[str, float]]
+
+
+def launch(run: Run, config: DictConfig, processes: int) -> dict[str, float]:
+    """Returns the first process's result. An `InputError` in any of them is raised here, once."""
+    logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
+    for name in list(logging.root.manager.loggerDict):
+        if name.startswith(("torch.distributed.elastic.", "torch.multiprocessing.spawn")):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+    with tempfile.TemporaryDirectory() as folder:
+        options = LaunchConfig(
+            min_nodes=1,
+            max_nodes=1,
+            nproc_per_node=processes,
+            logs_specs=DefaultLogsSpecs(log_dir=folder),
+            run_id=uuid.uuid4().hex,
+            rdzv_backend="c10d",
+            rdzv_endpoint="127.0.0.1:0",
+            local_addr="127.0.0.1",
+            max_restarts=0,
+        )
+        plain, threads = (
+            OmegaConf.to_container(config, resolve=True),
+            torch.get_num_threads() // processes,
+        )
+        try:
+            return elastic_launch(options, _work)(run, plain, max(threads, 1), Path(folder))[0]
+        except SignalException:
+            raise KeyboardInterrupt from None
+        except ChildFailedError:
+            for message in sorted(Path(folder).glob("*.message")):
+                raise InputError(message.read_text("utf-8")) from None
+            raise
+
+
+def _work(run: Run, config: Any, threads: int, folder: Path) -> dict[str, float]:
+    torch.set_num_threads(threads)
+    log = logging.getLogger("ssvm_torch")
+    log.addHandler(logging.StreamHandler(sys.stderr))
+    log.setLevel(logging.INFO)
+    try:
+        return run(OmegaConf.create(config))
+    except (InputError, OSError) as error:
+        write_text(folder / f"{os.environ['RANK']}.message", str(error))
+        raise

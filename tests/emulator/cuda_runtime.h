@@ -1,0 +1,78 @@
+// Stands in for CUDA's header, so that the kernels' own source compiles and runs on the host.
+//
+// Each thread of a block is a coroutine. It runs until it meets a barrier or a shuffle, and then
+// another goes on, picked at random among those that may. So one warp can run far ahead of the
+// next, and a missing barrier shows as a wrong result. Threads that wait for ever are an error.
+#pragma once
+
+#include <bit>
+#include <cstddef>
+#include <functional>
+#include <utility>
+
+#define __global__
+#define __device__
+#define __shared__
+#define __grid_constant__
+#define __launch_bounds__(...)
+
+struct dim3 {
+  unsigned x;
+  dim3(unsigned x = 1) : x(x) {}
+};
+inline dim3 threadIdx, blockIdx, blockDim;
+
+using cudaError_t = const char*;
+using cudaStream_t = void*;
+inline constexpr cudaError_t cudaSuccess = nullptr;
+enum { cudaDevAttrMaxSharedMemoryPerBlockOptin, cudaFuncAttributeMaxDynamicSharedMemorySize };
+
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  std::size_t dynamicSmemBytes;
+  cudaStream_t stream;
+};
+
+namespace emulator {
+inline constexpr int kSharedLimit = 64 * 1024;  // as on a Turing GPU
+void allow_shared(void* kernel, int bytes);
+cudaError_t run(const cudaLaunchConfig_t& config, void* kernel,
+                const std::function<void()>& thread);
+}  // namespace emulator
+
+void __syncthreads();
+double __shfl_xor_sync(unsigned mask, double x, int lanes);
+
+template <class T>
+T atomicAdd(T* place, T x) {
+  return std::exchange(*place, *place + x);
+}
+inline long long atomicMax(long long* place, long long x) {
+  return std::exchange(*place, std::max(*place, x));
+}
+inline long long atomicMin(long long* place, long long x) {
+  return std::exchange(*place, std::min(*place, x));
+}
+inline long long __double_as_longlong(double x) { return std::bit_cast<long long>(x); }
+inline double __longlong_as_double(long long x) { return std::bit_cast<double>(x); }
+
+inline const char* cudaGetErrorString(cudaError_t error) { return error; }
+inline cudaError_t cudaGetDevice(int* device) { return *device = 0, cudaSuccess; }
+inline cudaError_t cudaSetDevice(int device) {
+  return device == 0 ? cudaSuccess : "invalid device";
+}
+inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) {
+  return *value = emulator::kSharedLimit, cudaSuccess;
+}
+
+template <class Kernel>
+cudaError_t cudaFuncSetAttribute(Kernel* kernel, int, int bytes) {
+  emulator::allow_shared(reinterpret_cast<void*>(kernel), bytes);
+  return bytes <= emulator::kSharedLimit ? cudaSuccess : "invalid value";
+}
+
+template <class... Parameters, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
+                               const Arguments&... arguments) {
+  return emulator::run(*config, reinterpret_cast<void*>(kernel), [&] { kernel(arguments...); });
+}

@@ -1,0 +1,121 @@
+"""Training across processes, from the installed command, and on other devices."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+
+import ssvm_torch as ssvm
+from ssvm_torch.cli.train import CONFIGS
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.training.data import SpeechData
+from ssvm_torch.training.module import StructuredModule
+from ssvm_torch.training.run import _start
+from ssvm_torch.training.settings import check_settings
+
+SSVM = [str(Path(sys.executable).with_name("ssvm"))]
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+TORCHRUN += ["--nproc-per-node=2", "-m", "ssvm_torch"]
+# Adam would blow the rounding of a near-zero gradient up to a whole step.
+COMMON = ["trainer.accelerator=cpu", "trainer.max_epochs=2", "data.batch_size=2", "solver=pegasos"]
+COMMON += [
+    "solver.lr=1e-3",
+    "em.flat_start_iterations=6",
+    "em.iterations=3",
+    "trainer.log_every_n_steps=3",
+]
+
+
+def run(launcher, *overrides):
+    return subprocess.run(
+        [*launcher, "train", *COMMON, *overrides], capture_output=True, text=True, timeout=300
+    )
+
+
+@pytest.fixture(scope="module")
+def five(corpus, tmp_path_factory):
+    """Five utterances to train on, so that one process has none of the last batch; three for dev."""
+    root = tmp_path_factory.mktemp("five")
+    sounds = iter(sorted(corpus.glob("train/*/*.wav")))
+    for split, count in [("train", 5), ("dev", 3), ("test", 1)]:
+        (root / split).mkdir()
+        for _, sound in zip(range(count), sounds, strict=False):
+            for suffix in (".wav", ".lab", ".txt"):
+                shutil.copy(sound.with_suffix(suffix), root / split / f"{sound.stem}{suffix}")
+    return root
+
+
+def assert_same_run(got, wanted):
+    torch.testing.assert_close(
+        *(ssvm.load(x).state_dict() for x in (got, wanted)), atol=1e-4, rtol=1e-4
+    )
+    metrics = [json.loads((x / "metrics.json").read_text()) for x in (got, wanted)]
+    assert metrics[0] == metrics[1]
+    assert len(list(got.glob("tensorboard/events*"))) == 1
+
+
+def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):
+    sweep = [
+        "-m",
+        f"data.root={five}",
+        "data.times=true,false",
+        "model.states_per_label=2",
+        "em.components=1",
+    ]
+    done = run(
+        SSVM,
+        *sweep,
+        f"run_dir={tmp_path}/two",
+        "trainer.devices=2",
+        f"data.cache_dir={tmp_path}/cache",
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("trained") == done.stderr.count("Keeping epoch") == 2
+    command("train", *COMMON, *sweep, f"run_dir={tmp_path}/one")
+    for job in "01":
+        assert_same_run(tmp_path / "two" / job, tmp_path / "one" / job)
+    assert len(list((tmp_path / "cache").iterdir())) == 3
+
+
+def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, tmp_path):
+    words = [
+        "experiment=words_gmm",
+        f"data.root={five}",
+        f"data.lexicon={lexicon}",
+        "frame_loss.epochs=1",
+    ]
+    done = run(TORCHRUN, *words, f"run_dir={tmp_path}/two")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("trained") == 1
+    command("train", *COMMON, *words, f"run_dir={tmp_path}/one")
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+def test_bad_input_in_a_process_is_one_message(five, tmp_path):
+    done = run(
+        SSVM, f"data.root={five}", f"run_dir={tmp_path}", "trainer.devices=2", "features.num_bins=2"
+    )
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[-1].startswith("ssvm: error: features: cannot build")
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("experiment", ["gaussian_hmm", "segmental", "words_margin"])
+def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experiment):
+    """A meta tensor has no values to read, and mixes with no tensor of the CPU."""
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        overrides = [*COMMON, f"experiment={experiment}", "run_dir=x", "frame_loss.epochs=0"]
+        settings = check_settings(compose("train", overrides))
+    data = SpeechData(read_corpus(five), settings.features, tmp_path, 2, 0)
+    model = _start(None, settings, data)[0]
+    module = StructuredModule(model, instantiate(settings.criterion, _partial_=True), settings).to(
+        "meta"
+    )
+    module.training_step(data.train[[0, 1]].to("meta"), 0).backward()
+    assert all(x.grad.is_meta for x in model.parameters())
