@@ -29,8 +29,9 @@ _PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|lexicon|language_model)
 
 
 def run(arguments: Namespace) -> int:
-    sweep = not {"-m", "--multirun"}.isdisjoint(arguments.overrides)
-    argv = ["ssvm train", *(_quote_path(x, sweep) for x in arguments.overrides)]
+    rest = [x for x in arguments.overrides if x not in ("-m", "--multirun")]
+    sweep = len(rest) < len(arguments.overrides)  # Hydra refuses the flag between two overrides
+    argv = ["ssvm train", *["--multirun"] * sweep, *(_quote_path(x, sweep) for x in rest)]
     application = hydra.main(str(CONFIGS), "train", version_base="1.3")(_job)
     # With this variable set, Hydra leaves the reporting of errors to its caller.
     with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):

@@ -1,6 +1,7 @@
 """Feature maps with no trained weights."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,12 @@ def zero_padding(x: Tensor, lengths: Tensor | None) -> Tensor:
         return x
     inside = torch.arange(x.shape[1], device=x.device) < lengths.to(x.device)[:, None]
     return torch.where(inside[..., None], x, 0)
+
+
+def full_precision(x: Tensor) -> AbstractContextManager:
+    """Turns autocast off on the device of x."""
+    possible = torch.amp.is_autocast_available(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if possible else nullcontext()
 
 
 class Deltas(nn.Module):

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch.features.maps import GaussianStatistics
+from ssvm_torch.features.maps import GaussianStatistics, full_precision
 
 
 class GaussianMixture(nn.Module):
@@ -51,7 +51,7 @@ class GaussianMixture(nn.Module):
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         # The terms of the expanded square cancel, which half precision would not survive.
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x):
             weights = self.weights().transpose(0, 1).flatten(0, 1)
             bias = torch.where(self.active, self.level, -math.inf).T.flatten()
             blocks = []

@@ -61,8 +61,6 @@ class Fit:
 
     def __call__(self, model: Recognizer, data: SpeechData) -> None:
         module = StructuredModule(model, self.criterion, self.settings)
-        if ranks.own():  # its own dropout and masks
-            torch.manual_seed(self.settings.seed + 7919 * ranks.own())
         with _quiet():
             self.trainer.fit(module.train(), datamodule=data)
         if self.best.best_model_path:

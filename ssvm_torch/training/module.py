@@ -38,7 +38,12 @@ class StructuredModule(pl.LightningModule):
         self.model, self.criterion, self.errors = model, criterion, Errors(model)
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
         self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
+        self.seed = settings.seed
         self._unchecked: list[tuple[list[Utterance], Tensor]] = []
+
+    def on_train_epoch_start(self) -> None:
+        """Each process has its own dropout and masks, and a resumed run has the same again."""
+        torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         """Reads nothing from the device, except at the steps that are logged."""

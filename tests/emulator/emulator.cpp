@@ -17,15 +17,22 @@ namespace {
 constexpr std::size_t kStack = 1 << 17;
 constexpr unsigned kWarp = 32, kMostThreads = 1024;
 
+// Where a coroutine goes on: at `start` the first time, and then at `jump`.
+struct Context {
+  ucontext_t start;
+  void* jump[5];
+  bool begun;
+};
+
 struct Thread {
-  ucontext_t context;
+  Context context;
   std::unique_ptr<char[]> stack;
   double offered, received;
   int partner;
 };
 
 Thread threads[kMostThreads];
-ucontext_t scheduler;
+Context scheduler;
 const void* scheduler_stack;
 std::size_t scheduler_stack_size;
 const std::function<void()>* body;
@@ -47,12 +54,15 @@ void arrive([[maybe_unused]] bool from_scheduler) {
 #endif
 }
 
-// swapcontext would make AddressSanitizer clear the shadow of a whole stack each time.
-void transfer(ucontext_t& from, ucontext_t& to) {
-  volatile bool resumed = false;
-  getcontext(&from);
-  if (std::exchange(resumed, true)) return;
-  setcontext(&to);
+// swapcontext would make a system call each time, and have AddressSanitizer clear a whole stack.
+[[gnu::noinline, gnu::no_sanitize_address]] void resume(Context& to) {
+  if (to.begun) __builtin_longjmp(to.jump, 1);
+  setcontext(&to.start);
+}
+
+[[gnu::noinline, gnu::no_sanitize_address]] void transfer(Context& from, Context& to) {
+  from.begun = true;
+  if (!__builtin_setjmp(from.jump)) resume(to);
 }
 
 void pause() {
@@ -81,9 +91,10 @@ bool run_block() {
     Thread& thread = threads[i];
     if (!thread.stack) thread.stack.reset(new char[kStack]);
     ASAN_UNPOISON_MEMORY_REGION(thread.stack.get() + kStack - 4096, 4096);
-    getcontext(&thread.context);
-    thread.context.uc_stack = {thread.stack.get(), 0, kStack};
-    makecontext(&thread.context, enter, 0);
+    getcontext(&thread.context.start);
+    thread.context.start.uc_stack = {thread.stack.get(), 0, kStack};
+    makecontext(&thread.context.start, enter, 0);
+    thread.context.begun = false;
     at_shuffle[i / kWarp].clear();
     ready[i / kWarp].push_back(i);
   }
