@@ -4,22 +4,30 @@ defaults:
   - features: mfcc
   - model: gaussian
   - criterion: softmax_margin
-  - solver: adam
   - trainer: default
+  - solver: adam
   - experiment: gaussian_hmm
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
+resume: false    # go on with the unfinished run in run_dir
 init_from: null  # a model to train further; its features and model settings replace those here
 trusted: false   # whether that model may import code from outside the package
+freeze: []       # the parts not to train, such as [encoder, layer.transitions]
+recipe: {}       # filled in: the experiment, criterion and solver, which init_from chooses again
+
+initialize:  # what a new model takes from the training set before it is trained
+  normalization: true  # each feature's mean and variance
+  transitions: true    # log frequencies, of durations too
 
 em:
   iterations: 12             # for mixtures or several states; a single Gaussian needs one
   flat_start_iterations: 24  # for the first model of a corpus without times
   components: 8              # of the Gaussians that align such a corpus for another scorer
   smoothing: 10              # frames' worth of the global covariance in each Gaussian
+  prior_frames: 20           # frames' worth of each old Gaussian, where EM adapts init_from
   acoustic_scale: 0.2        # of the Gaussian scores when margin training starts
 
 frame_loss:   # cross-entropy against the given or estimated label of each frame

@@ -22,7 +22,7 @@ def main() -> None:
     model, distances = ssvm.load(arguments.model), []
     for u in read_corpus(arguments.corpus).utterances:
         if u.intervals and any(fnmatch.fnmatch(u.speaker or "", x) for x in arguments.speakers):
-            pairs = zip(model.align(u.audio, u.labels).phones[1:], u.intervals[1:], strict=True)
+            pairs = zip(model.align(u.source, u.labels).phones[1:], u.intervals[1:], strict=True)
             distances += [round(1000 * abs(found.start - given.start), 3) for found, given in pairs]
     if not distances:
         parser.error("these speakers have no labels with times")

@@ -14,9 +14,10 @@ from hydra.utils import instantiate
 import ssvm_torch as ssvm
 from ssvm_torch.cli.train import CONFIGS
 from ssvm_torch.corpora import read_corpus
+from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.module import StructuredModule
-from ssvm_torch.training.run import _start
+from ssvm_torch.training.run import start
 from ssvm_torch.training.settings import check_settings
 
 SSVM = [str(Path(sys.executable).with_name("ssvm"))]
@@ -40,7 +41,7 @@ def run(launcher, *overrides):
 
 @pytest.fixture(scope="module")
 def five(corpus, tmp_path_factory):
-    """Five utterances to train on, so that one process has none of the last batch; three for dev."""
+    """Five utterances to train on, so that one process has none of the last batch."""
     root = tmp_path_factory.mktemp("five")
     sounds = iter(sorted(corpus.glob("train/*/*.wav")))
     for split, count in [("train", 5), ("dev", 3), ("test", 1)]:
@@ -112,10 +113,17 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         overrides = [*COMMON, f"experiment={experiment}", "run_dir=x", "frame_loss.epochs=0"]
         settings = check_settings(compose("train", overrides))
-    data = SpeechData(read_corpus(five), settings.features, tmp_path, 2, 0)
-    model = _start(None, settings, data)[0]
-    module = StructuredModule(model, instantiate(settings.criterion, _partial_=True), settings).to(
-        "meta"
+    data = SpeechData(
+        read_corpus(five),
+        build("features", settings.features, True),
+        settings.features,
+        tmp_path,
+        2,
+        0,
     )
+    model = start(None, settings, data)[0]
+    module = StructuredModule(
+        model, instantiate(settings.criterion, _partial_=True), settings, 5
+    ).to("meta")
     module.training_step(data.train[[0, 1]].to("meta"), 0).backward()
     assert all(x.grad.is_meta for x in model.parameters())

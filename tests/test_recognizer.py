@@ -14,6 +14,7 @@ from praatio import textgrid
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer import PhoneRecognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.transcription import to_tier
@@ -64,7 +65,8 @@ def test_error_rates_fold_and_merge(model, tmp_path):
     heard = Transcription(to_tier(["é", "b", "a", "b"], [0, 3, 8, 9], 0.01, 0.1), None, 0.1)
     errors = Errors(model)
     errors.add(
-        Utterance("u", tmp_path, 0.1, labels=tuple(x.label for x in said), intervals=said), heard
+        Utterance("u", Source(tmp_path), 0.1, labels=tuple(x.label for x in said), intervals=said),
+        heard,
     )
     assert errors.pairs == [(["a", "b", "sil"], ["a", "b", "a", "b"])]
     assert errors.rates() == {"per": pytest.approx(200 / 3), "fer": 100 * 3 / 8}

@@ -2,12 +2,13 @@ root: null         # the corpus folder; null is the built-in corpus
 batch_size: 8      # utterances
 times: true        # false trains from the order of the labels alone
 reference: frames  # or transcript: the criterion then chooses the boundaries, as it must without times
-dev_share: 0.1     # cut from train if the corpus has no dev set
+dev_share: 0.1     # cut from train if the corpus has no dev set; 0 does without
 test_share: 0.1    # likewise
 dev_speakers: []   # or name the speakers to move there, with * and ? as wildcards
 test_speakers: []
-rename: {}         # label: the label to train it as
-fold: {}           # label: the class to score it in, or null to leave it out
+rename: null       # {label: the label to train it as}; null is the corpus's own, as TIMIT has
+fold: null         # {label: the class to score it in, or null to leave it out}; likewise
+allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
 lexicon: null         # for words; null is the corpus's own, and if it has none, letters
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
 ngram_order: 2        # of that estimate; 0 is a loop of equally likely words

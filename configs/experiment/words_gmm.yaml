@@ -5,5 +5,7 @@ defaults:
 
 em:
   acoustic_scale: 0.1
+augment:
+  speeds: [0.9, 1.1]
 trainer:
   max_epochs: 0

@@ -1,4 +1,5 @@
 # Subgradient descent with L2, steps of lr / (1 + lr * weight_decay * t), and averaging.
+# Its weight_decay pulls towards the prior.
 defaults:
   - adam
 

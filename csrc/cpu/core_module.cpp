@@ -1,5 +1,6 @@
 // The extension module that runs on every processor.
 #include "cpu/beam_binding.h"
+#include "cpu/dual_qp_binding.h"
 
 namespace {
 
@@ -22,6 +23,7 @@ std::vector<std::string> instruction_sets() {
 NB_MODULE(_core, module) {
   module.def("instruction_sets", &instruction_sets);
   ssvm::bind_beam_search(module);
+  ssvm::bind_dual_ascent(module);
 #if defined(_OPENMP)
   module.attr("threaded") = true;
 #else

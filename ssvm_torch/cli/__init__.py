@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
 
@@ -28,6 +29,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         report(error)
         return 1
+    except (MemoryError, RuntimeError) as error:
+        if not (
+            isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error))
+        ):
+            raise
+        report(InputError("out of memory; use shorter utterances or a smaller data.batch_size"))
+        return 1
     except KeyboardInterrupt:
         return 130
     finally:
@@ -35,6 +43,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def report(error: Exception) -> None:
-    named = isinstance(error, OSError) and error.filename
-    message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[attr-defined]
-    print(f"ssvm: error: {message}", file=sys.stderr)
+    print(f"ssvm: error: {InputError.of(error)}", file=sys.stderr)

@@ -6,9 +6,9 @@ from collections import Counter
 from functools import partial
 
 from ssvm_torch.cli import report
-from ssvm_torch.cli.models import load_model
+from ssvm_torch.cli.models import load_corpus, load_model
 from ssvm_torch.cli.output import write_results
-from ssvm_torch.corpora import Utterance, read_corpus
+from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 from ssvm_torch.recognizer import PhoneRecognizer, Transcription
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 def run(arguments: Namespace) -> int:
     model, faults, unknown = load_model(arguments), list[InputError](), Counter[str]()
-    corpus = read_corpus(arguments.corpus, faults)
+    corpus = load_corpus(arguments, model, faults)
     if arguments.out.resolve().is_relative_to(corpus.root.resolve()):
         raise InputError(
             f"--out: {arguments.out} lies inside the corpus, which is never written to"
@@ -29,10 +29,10 @@ def run(arguments: Namespace) -> int:
     def align(utterance: Utterance) -> list[Transcription]:
         text = reference_text(utterance, isinstance(model, PhoneRecognizer))
         try:
-            result = model.align(utterance.audio, text)
+            result = model.align(utterance.source, text)
         except InputError as error:
             raise InputError(
-                f"{utterance.audio}: {str(error).removeprefix(f'{utterance.audio}: ')}"
+                f"{utterance.source}: {str(error).removeprefix(f'{utterance.source}: ')}"
             ) from None
         unknown.update(result.unknown)
         return [result]

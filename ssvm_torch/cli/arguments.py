@@ -78,5 +78,14 @@ def make_parser() -> argparse.ArgumentParser:
     for writer in (decode, align):
         writer.add_argument("--overwrite", action="store_true", help="replace files in DIR")
 
+    inspect = command("inspect", "describe a corpus, and list every faulty file", model=False)
+    inspect.add_argument("corpus", type=Path, metavar="CORPUS")
+    inspect.add_argument("--lexicon", type=Path, metavar="FILE", help="to list unknown words")
+    inspect.add_argument("--json", action="store_true", help="print one JSON object")
+    for reader in (evaluate, align, inspect):
+        reader.add_argument(
+            "--allow-pipes", action="store_true", help="run the shell commands in a Kaldi wav.scp"
+        )
+
     command("doctor", "show versions and hardware, and test the kernels", model=False)
     return parser

@@ -7,12 +7,15 @@ from pathlib import Path
 from ssvm_torch.cli.models import load_model
 from ssvm_torch.cli.output import Result, write_results
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.audio import find_audio
+from ssvm_torch.features import StoredFeatures
+from ssvm_torch.formats import audio, features
 from ssvm_torch.recognizer import WordRecognizer
 
 
 def run(arguments: Namespace) -> int:
-    model, recordings = load_model(arguments), _name(arguments.audio)
+    model = load_model(arguments)
+    stored = isinstance(model.front_end, StoredFeatures)
+    recordings = _name(arguments.audio, features.SUFFIXES if stored else audio.SUFFIXES)
     if not isinstance(model, WordRecognizer) and (arguments.nbest > 1 or arguments.format == "slf"):
         raise InputError("--nbest and --format slf need a word model")
     if arguments.nbest > 1 and arguments.format not in ("text", "json"):
@@ -29,13 +32,17 @@ def run(arguments: Namespace) -> int:
     return 1 if write_results(jobs, arguments) else 0
 
 
-def _name(inputs: list[Path]) -> dict[str, Path]:
+def _name(inputs: list[Path], suffixes: tuple[str, ...]) -> dict[str, Path]:
     """A recording is named by its stem, after its path within a given folder."""
     named: dict[str, Path] = {}
     for given in inputs:
-        root, paths = (given, find_audio(given)) if given.is_dir() else (given.parent, [given])
+        root, paths = (
+            (given, audio.find_audio(given, suffixes))
+            if given.is_dir()
+            else (given.parent, [given])
+        )
         if not paths:
-            raise InputError(f"{given}: holds no audio files")
+            raise InputError(f"{given}: holds no audio files ({', '.join(suffixes)})")
         for path in paths:
             name = path.relative_to(root).with_suffix("").as_posix()
             if named.setdefault(name, path) != path:

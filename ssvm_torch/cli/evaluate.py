@@ -5,22 +5,22 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
-from ssvm_torch.cli.models import load_model
+from ssvm_torch.cli.models import load_corpus, load_model
 from ssvm_torch.cli.tables import print_table
-from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.evaluation import Errors
 
 
 def run(arguments: Namespace) -> int:
-    model, corpus = load_model(arguments), read_corpus(arguments.corpus)
+    model = load_model(arguments)
+    corpus = load_corpus(arguments, model)
     split = arguments.split or ("test" if corpus["test"] else "all")
     utterances = corpus.utterances if split == "all" else corpus[split]
     if not utterances:
         raise InputError(f"--split: {corpus.root} has no {split} set")
     errors = Errors(model)
     for utterance in tqdm(utterances, "Decoding", leave=False, disable=None):
-        errors.add(utterance, model.transcribe(utterance.audio))
+        errors.add(utterance, model.transcribe(utterance.source))
     report = errors.report()
     if arguments.json:
         print(json.dumps(report, ensure_ascii=False))

@@ -1,9 +1,11 @@
-"""The model that a command's arguments ask for."""
+"""The model and the corpus that a command's arguments ask for."""
 
 from argparse import Namespace
 
+from ssvm_torch.corpora import Corpus, Reading, default_cache, read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import Recognizer, WordRecognizer, load
+from ssvm_torch.features import StoredFeatures
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer, load
 
 
 def load_model(arguments: Namespace) -> Recognizer:
@@ -18,3 +20,18 @@ def load_model(arguments: Namespace) -> Recognizer:
             f"{arguments.model} recognises phones, so it takes no lexicon, language model or beam"
         )
     return model
+
+
+def load_corpus(
+    arguments: Namespace, model: Recognizer, faults: list[InputError] | None = None
+) -> Corpus:
+    """A phone model with no tables of its own scores a corpus such as TIMIT by the corpus's."""
+    pipes = default_cache() if arguments.allow_pipes else None
+    corpus = read_corpus(
+        arguments.corpus, Reading(faults, isinstance(model.front_end, StoredFeatures), pipes)
+    )
+    if isinstance(model, PhoneRecognizer) and not (model.config["rename"] or model.config["fold"]):
+        model.config["fold"] = corpus.fold | {
+            x: corpus.fold.get(y, y) for x, y in corpus.rename.items()
+        }
+    return corpus

@@ -40,7 +40,9 @@ def answers(
     elif kind == "frames":
         emissions, onset, offset = scores(3, 2, frames, size)
         joins = scores(3, size), scores(size, size)
-        space = SemiMarkov.from_frames(emissions, *joins, *common, onset=onset, offset=offset)
+        space = SemiMarkov.from_frames(
+            emissions, joins[0], joins[1], *common, onset=onset, offset=offset
+        )
     else:  # the loops on state 0 allow every reference
         arcs = torch.cat([torch.stack([0 * states, 0 * states, states], 1), indices(2 * size, 3)])
         space = Graph(scores(2, frames, size), arcs, scores(3 * size), *common)

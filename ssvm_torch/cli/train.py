@@ -1,12 +1,13 @@
 """`ssvm train`, the Hydra application."""
 
+import math
 import os
 import re
 import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import hydra
@@ -14,11 +15,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from ssvm_torch.cli import report
+from ssvm_torch.cli import recipes, report
 from ssvm_torch.cli.tables import print_table
 from ssvm_torch.errors import InputError
 
@@ -31,6 +32,7 @@ _PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|lexicon|language_model)
 def run(arguments: Namespace) -> int:
     rest = [x for x in arguments.overrides if x not in ("-m", "--multirun")]
     sweep = len(rest) < len(arguments.overrides)  # Hydra refuses the flag between two overrides
+    rest = [*recipes.inherited(rest, CONFIGS), *rest]
     argv = ["ssvm train", *["--multirun"] * sweep, *(_quote_path(x, sweep) for x in rest)]
     application = hydra.main(str(CONFIGS), "train", version_base="1.3")(_job)
     # With this variable set, Hydra leaves the reporting of errors to its caller.
@@ -43,24 +45,46 @@ def run(arguments: Namespace) -> int:
 
 
 def _job(config: DictConfig) -> float:
-    from ssvm_torch.training import ranks
+    from ssvm_torch import ranks
     from ssvm_torch.training.run import train
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         config.run_dir = HydraConfig.get().runtime.output_dir
+    choices = HydraConfig.get().runtime.choices
+    config.recipe = {group: choices[group] for group in recipes.GROUPS if choices.get(group)}
+    config = _resumed(config)
     metrics = train(config)
-    columns = [name for name in metrics if not name.startswith("baseline/")]
+    columns = [name for name in metrics if name.startswith(("dev/", "test/"))]
+    dev_error = metrics[columns[0]] if columns[0].startswith("dev/") else math.nan
     if ranks.own():
-        return metrics[columns[0]]
+        return dev_error
     rows = [
         [title, *(metrics[prefix + name] for name in columns)]
         for title, prefix in (("baseline", "baseline/"), ("trained", ""))
         if prefix + columns[0] in metrics
     ]
     print_table(["error %", *columns], rows)
+    if trained := [f"{name} {x:.6g}" for name, x in metrics.items() if name.startswith("train/")]:
+        print(", ".join(trained))
     folder = Path(str(config.run_dir))
     print(f"\nModel:  {folder / 'model'}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
-    return metrics[columns[0]]  # the dev error, for sweepers that search
+    return dev_error  # for sweepers that search
+
+
+def _resumed(config: DictConfig) -> DictConfig:
+    """With nothing but `resume=true` and its folder, a run gets its own settings back."""
+    from ssvm_torch.training.run_folder import FREE_ON_RESUME
+
+    keys = [x.split("=")[0].lstrip("+") for x in HydraConfig.get().overrides.task]
+    if config.resume is not True or not all(x.startswith(FREE_ON_RESUME) for x in keys):
+        return config
+    path = Path(str(config.run_dir)).expanduser() / "config.yaml"
+    if not path.is_file():
+        raise InputError(f"resume: there is no {path}; give the run's whole command again")
+    saved = cast(DictConfig, OmegaConf.load(path))
+    for key in keys:
+        OmegaConf.update(saved, key, OmegaConf.select(config, key))
+    return saved
 
 
 def _quote_path(override: str, sweep: bool) -> str:
@@ -87,6 +111,6 @@ class KeepEarlierSweep(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         folder = Path(str(config.run_dir))
-        if (folder / "multirun.yaml").exists():
+        if (folder / "multirun.yaml").exists() and not config.resume:
             report(InputError(f"run_dir: {folder} holds an earlier sweep; choose another folder"))
             raise SystemExit(1)  # Hydra would turn an ordinary exception into a warning

@@ -1,14 +1,14 @@
 """Features computed once, kept on disk, and read back an utterance at a time.
 
 One file holds a list of utterances: their float32 frames end to end, then the int64 number of
-frames in each. Its name is a hash of the front end's settings and of each recording's path, size
-and time of change, so a changed setting or file can never meet stale features.
+frames in each. Its name is a hash of the front end's settings and weights and of each recording's
+path, size and times of change, so a changed setting or file can never meet stale features.
 """
 
 import hashlib
 import json
-import os
 import sys
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,13 +20,9 @@ from tqdm import tqdm
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.features import FrontEnd
-from ssvm_torch.files import staged
+from ssvm_torch.files import remove_leftovers, staged
 
 _VERSION = 1
-
-
-def default_cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssvm-torch"
 
 
 class CachedFeatures:
@@ -35,8 +31,12 @@ class CachedFeatures:
     def __init__(
         self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
     ) -> None:
-        stamps = [(str(u.audio.resolve()), u.speed, u.audio.stat()) for u in utterances]
-        identity = [_VERSION, settings, [(*x, s.st_size, s.st_mtime_ns) for *x, s in stamps]]
+        files = {path: _stamp(path) for path in {u.audio for u in utterances}}
+        weights = [
+            zlib.crc32(x.cpu().contiguous().numpy().data) for x in front_end.state_dict().values()
+        ]
+        parts = [(files[u.audio], *u.source[1:], u.speed) for u in utterances]
+        identity = [_VERSION, settings, weights, parts]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         self.path, self.width = folder / f"{digest[:32]}.features", front_end.output_size
         if not self._open(len(utterances)):
@@ -60,11 +60,17 @@ class CachedFeatures:
 
     def _write(self, utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
         lengths = []
+        remove_leftovers(self.path.parent, hours=1)
         with staged(self.path) as temporary, temporary.open("wb") as file, torch.no_grad():
             for utterance in tqdm(
                 utterances, "Features", leave=False, disable=None, file=sys.stderr
             ):
-                features = front_end.read(utterance.audio, utterance.speed)[0]
+                features = front_end.read(utterance.source, utterance.speed)[0]
                 file.write(features.float().cpu().numpy().tobytes())
                 lengths.append(len(features))
             file.write(np.array(lengths, np.int64).tobytes())
+
+
+def _stamp(path: Path) -> tuple[str, int, int, int]:
+    status = path.stat()
+    return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns

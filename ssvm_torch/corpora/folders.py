@@ -1,59 +1,68 @@
-"""A folder of audio with label files or transcripts of the same stem.
+"""A folder of recordings, with label files or transcripts of the same stem, or with listings.
 
 They lie side by side, or in sibling folders such as `wav/` and `lab/`. Folders named for a split
 give the split. Any other folder that holds audio is taken for a speaker.
 """
 
+import dataclasses
 import re
-from collections.abc import Sequence
+import unicodedata
 from pathlib import Path
 
-from ssvm_torch.corpora.corpus import Corpus, Utterance, collecting
+from ssvm_torch.corpora.annotations import Listings, from_own_files, pick
+from ssvm_torch.corpora.corpus import Corpus, Utterance
+from ssvm_torch.corpora.reading import Reading, measure, split_named
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats import audio, labels
-from ssvm_torch.formats.text import read_text
+from ssvm_torch.formats import audio, features
+from ssvm_torch.formats.source import Source
 
-_SPLIT_FOLDERS = {"train": "train", "dev": "dev", "test": "test"}
-_SPLIT_FOLDERS |= dict.fromkeys(["val", "valid", "validation"], "dev")
 _KIND_FOLDERS = {"wav", "wavs", "flac", "audio", "lab", "labs", "labels", "phn", "txt", "text"}
+_KIND_FOLDERS |= {"textgrid", "textgrids", "mfc", "mfcc", "feats", "features"}
+_DIGITS = "zero oh one two three four five six seven eight nine"
+_AURORA = dict(zip("ZO123456789", _DIGITS.split(), strict=True))
 
 
-def read_folder(root: Path, faults: list[InputError] | None = None) -> Corpus:
-    files: dict[tuple[str, ...], list[Path]] = {}
-    for path in audio.find_files(root):
+def read_folder(root: Path, reading: Reading) -> Corpus:
+    everything, files = list(audio.find_files(root)), dict[tuple[str, ...], list[Path]]()
+    for path in everything:
         folders = (x for x in path.relative_to(root).parts[:-1] if x.lower() not in _KIND_FOLDERS)
-        files.setdefault((*folders, path.stem), []).append(path)
-    recordings = {key: paths for key, paths in files.items() if _pick(paths, audio.SUFFIXES)}
+        key = tuple(unicodedata.normalize("NFC", x) for x in (*folders, path.stem))
+        files.setdefault(key, []).append(path)
+    stored = reading.stored
+    if stored is None:
+        stored = not pick(everything, audio.SUFFIXES) and bool(pick(everything, features.SUFFIXES))
+    suffixes = features.SUFFIXES if stored else audio.SUFFIXES
+    recordings = {key: paths for key, paths in files.items() if pick(paths, suffixes)}
     if not recordings:
-        raise InputError(f"{root}: holds no audio files ({', '.join(audio.SUFFIXES)})")
-    utterances = []
+        kind = "feature" if stored else "audio"
+        raise InputError(f"{root}: holds no {kind} files ({', '.join(suffixes)})")
+    listings, utterances = Listings(everything, reading), []
     for key, paths in recordings.items():
-        with collecting(faults):
-            utterances.append(_read_utterance(key, paths))
-    return Corpus(root, tuple(utterances))
+        with reading.collecting():
+            sound, *twins = pick(paths, suffixes)
+            if twins:
+                raise InputError(
+                    f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
+                )
+            utterance = _placed(measure("/".join(key), Source(sound)), key[:-1])
+            utterances.append(from_own_files(listings(_aurora(utterance)), paths))
+    return Corpus(root, tuple(utterances), layout="folder")
 
 
-def _pick(paths: list[Path], suffixes: Sequence[str]) -> list[Path]:
-    return [path for suffix in suffixes for path in paths if path.suffix.lower() == suffix]
+def _placed(utterance: Utterance, folders: tuple[str, ...]) -> Utterance:
+    def split(folder: str) -> str | None:  # also as LibriSpeech and AURORA 2 name them
+        return split_named(re.sub(r"(?i)-(clean|other)(-\d+)?$|(?<=^test)[abc]$", "", folder))
+
+    splits, speakers = filter(None, map(split, folders)), [x for x in folders if not split(x)]
+    speaker = speakers[-1] if speakers else None
+    return dataclasses.replace(utterance, split=next(splits, "train"), speaker=speaker)
 
 
-def _read_utterance(key: tuple[str, ...], paths: list[Path]) -> Utterance:
-    sound, *twins = _pick(paths, audio.SUFFIXES)
-    if twins:
-        raise InputError(
-            f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
-        )
-    samples, rate = audio.audio_size(sound)
-    names = intervals = text = None
-    for path in _pick(paths, labels.SUFFIXES)[:1]:
-        names, intervals = labels.read_labels(path, samples, rate)
-        text = None if intervals else " ".join(names)  # MFA keeps transcripts in .lab files
-    for path in _pick(paths, [".txt"])[:1]:
-        text = " ".join(read_text(path).split())
-        if _pick(paths, [".phn", ".wrd"]):  # TIMIT puts the sentence's span first
-            text = re.sub(r"^\d+ \d+ ", "", text)
-    folders = key[:-1]
-    splits = [_SPLIT_FOLDERS[x.lower()] for x in folders if x.lower() in _SPLIT_FOLDERS]
-    speakers = [x for x in folders if x.lower() not in _SPLIT_FOLDERS]
-    split, speaker = splits[0] if splits else "train", speakers[-1] if speakers else None
-    return Utterance("/".join(key), sound, samples / rate, split, speaker, names, intervals, text)
+def _aurora(utterance: Utterance) -> Utterance:
+    """FAK_3Z82A.08 is speaker FAK saying "three zero eight two"."""
+    match = re.fullmatch(r"([FM][A-Z]{2})_([ZO1-9]+)[AB]", utterance.audio.stem.upper())
+    if not match:
+        return utterance
+    return dataclasses.replace(
+        utterance, speaker=match[1], text=" ".join(map(_AURORA.__getitem__, match[2]))
+    )

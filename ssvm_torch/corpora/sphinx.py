@@ -5,12 +5,15 @@ etc/NAME_train.transcription    "words (id)" on each line; likewise _dev and _te
 etc/NAME.dic, etc/NAME.lm       the lexicon and the language model, if there are any
 """
 
+import dataclasses
 import re
 from pathlib import Path, PurePosixPath
 
-from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance, collecting
+from ssvm_torch.corpora.corpus import SPLITS, Corpus
+from ssvm_torch.corpora.reading import Reading, measure
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.audio import audio_size, find_audio
+from ssvm_torch.formats.audio import find_audio
+from ssvm_torch.formats.source import Source
 from ssvm_torch.formats.text import read_rows
 
 
@@ -18,7 +21,7 @@ def is_sphinx(root: Path) -> bool:
     return any(any(root.glob(f"etc/*_{split}.fileids")) for split in SPLITS)
 
 
-def read_sphinx(root: Path, faults: list[InputError] | None = None) -> Corpus:
+def read_sphinx(root: Path, reading: Reading) -> Corpus:
     folder = root / "wav"
     sounds = {x.relative_to(folder).with_suffix("").as_posix(): x for x in find_audio(folder)}
     utterances = []
@@ -26,24 +29,28 @@ def read_sphinx(root: Path, faults: list[InputError] | None = None) -> Corpus:
         for listing in sorted(root.glob(f"etc/*_{split}.fileids")):
             texts = _read_transcription(listing.with_suffix(".transcription"))
             for line, fields in read_rows(listing):
-                with collecting(faults):
+                with reading.collecting():
                     name = " ".join(fields).replace("\\", "/")
                     path = PurePosixPath(name)
                     text = texts.get(name, texts.get(path.name))
                     if name not in sounds or text is None:
                         lack = "audio under wav/" if name not in sounds else "transcription"
                         raise InputError.at(listing, line, f"{name} has no {lack}")
-                    samples, rate = audio_size(sounds[name])
+                    utterance = measure(name, Source(sounds[name]))
                     speaker = path.parent.name or None
                     utterances.append(
-                        Utterance(name, sounds[name], samples / rate, split, speaker, text=text)
+                        dataclasses.replace(utterance, split=split, speaker=speaker, text=text)
                     )
 
     def first(*suffixes: str) -> Path | None:
         return next((path for x in suffixes for path in sorted(root.glob(f"etc/*.{x}"))), None)
 
     return Corpus(
-        root, tuple(utterances), first("dic", "dict"), first("lm", "lm.gz", "arpa", "arpa.gz")
+        root,
+        tuple(utterances),
+        first("dic", "dict"),
+        first("lm", "lm.gz", "arpa", "arpa.gz"),
+        "Sphinx",
     )
 
 

@@ -4,8 +4,10 @@ A feature map is built from its `input_size`, tells its `output_size`, and is ca
 [B, T, F] and optional `lengths` [B]. No frame within a length depends on the padding.
 """
 
-from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc
+from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc, StoredFeatures, Waveform
+from ssvm_torch.features.kernels import Nystrom, RandomFeatures
 from ssvm_torch.features.maps import Deltas, GaussianStatistics, Normalize, Splice
+from ssvm_torch.features.pretrained import Pretrained, PretrainedEncoder
 from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
 
 __all__ = [
@@ -16,6 +18,12 @@ __all__ = [
     "LogMel",
     "Mfcc",
     "Normalize",
+    "Nystrom",
+    "Pretrained",
+    "PretrainedEncoder",
+    "RandomFeatures",
     "SegmentPooling",
     "Splice",
+    "StoredFeatures",
+    "Waveform",
 ]

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.maps import Deltas
-from ssvm_torch.formats.audio import read_audio
+from ssvm_torch.formats.audio import SUFFIXES, read_audio
+from ssvm_torch.formats.features import holds_features, read_features
+from ssvm_torch.formats.source import Source
 
 _BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
 
@@ -78,20 +80,30 @@ class FrontEnd(nn.Module):
             end = (min(first + _BLOCK, count) - 1) * self.hop + self.window
             block = _mirrored(samples, first * self.hop - lead, end - lead)
             blocks.append(self.analyse(block[None] * 32768, **framing))
-        features = torch.cat(blocks)
-        if self.subtract_mean:
-            features = features - features.mean(0)
-        return self.deltas(features[None])[0]
+        return self._finish(torch.cat(blocks))
 
-    def read(self, path: Path, speed: float = 1.0) -> tuple[Tensor, float]:
+    def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
         """The features of an audio file played at `speed`, and its duration in seconds."""
-        samples, rate = read_audio(path)
+        source = source if isinstance(source, Source) else Source(source)
+        if holds_features(source):
+            raise InputError(f"{source}: holds features, but the model takes audio")
+        samples, rate = read_audio(source.path, source.span)
         if speed != 1:  # a round rate keeps the resampling filter short
             rate = 10 * round(rate * speed / 10)
         return self(torch.from_numpy(samples), rate), len(samples) / rate
 
+    def _finish(self, features: Tensor) -> Tensor:
+        if self.subtract_mean:
+            features = features - features.mean(0)
+        return self.deltas(features[None])[0]
+
     def _resample(self, samples: Tensor, rate: int) -> Tensor:
         """In blocks, each a whole number of periods of both rates, with a margin for the filter."""
+        if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
+            # The filter would be huge. A round rate nearby is right but for a sample now and then.
+            rough = self._resample(samples, 10 * max(round(rate / 10), 1))
+            size = math.ceil(len(samples) * self.sample_rate / rate)
+            return rough[torch.arange(size) * len(rough) // size]
         resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
         down, up = rate // common, self.sample_rate // common
         margin, step = -(-1000 // down), 60 * common
@@ -109,6 +121,43 @@ def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:
     outside = (torch.arange(first, max(first, 0)), torch.arange(min(size, end), end))
     before, after = (samples[torch.minimum(i % (2 * size), (-1 - i) % (2 * size))] for i in outside)
     return torch.cat([before, samples[max(first, 0) : end], after])
+
+
+class Waveform(FrontEnd):
+    """The samples themselves, cut into frames, for an encoder that learns its own features."""
+
+    def __init__(self, sample_rate: int = 16000, frame_shift: float = 0.02) -> None:
+        size = round(frame_shift * sample_rate)
+        super().__init__(size, sample_rate, frame_shift, frame_shift, 0, subtract_mean=False)
+
+    def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        return samples.view(-1, self.hop) / 32768
+
+
+class StoredFeatures(FrontEnd):
+    """Takes features [T, size] that were computed elsewhere, or their file, in place of audio."""
+
+    def __init__(
+        self, size: int, frame_shift: float = 0.01, deltas: int = 0, subtract_mean: bool = False
+    ) -> None:
+        super().__init__(size, 10**7, frame_shift, frame_shift, deltas, subtract_mean)
+        self.size = size
+
+    def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        if samples.shape[1:] != (self.size,):
+            raise InputError(
+                f"the model takes features [T, {self.size}], not {list(samples.shape)}"
+            )
+        return self._finish(samples.float()) if len(samples) else torch.zeros(0, self.output_size)
+
+    def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
+        source = source if isinstance(source, Source) else Source(source)
+        if source.path.suffix.lower() in SUFFIXES:
+            raise InputError(f"{source}: holds audio, but the model takes stored features")
+        values = torch.from_numpy(read_features(source)[0])
+        if values.shape[1] != self.size:
+            raise InputError(f"{source}: has {values.shape[1]} features a frame, not {self.size}")
+        return self(values), len(values) * self.frame_shift
 
 
 class Mfcc(FrontEnd):

@@ -5,67 +5,101 @@ HTK           label                with no times; or all the labels on one line
 xlabel        end colour label     in seconds, under a header that ends with a line "#"
 """
 
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Interval, Tier
-from ssvm_torch.formats.text import read_rows, to_number
+from ssvm_torch.formats.text import Rows, read_rows, to_number
 
 SUFFIXES = (".phn", ".lab")
 OVERRUN = 0.05  # seconds; aligners round the last boundary up to a whole frame or window
 
-_Row = tuple[int, float, float, str]  # line, start, end, label
+Labels = tuple[tuple[str, ...], Tier | None]  # the names, and the same with times if there are any
 
 
-def read_labels(path: Path, samples: int, sample_rate: int) -> tuple[tuple[str, ...], Tier | None]:
-    """The labels, and their intervals if the file has times, checked against the audio's size."""
-    lines = read_rows(path)
+class Span(NamedTuple):
+    """An interval as a file gives it, not yet checked."""
+
+    line: int | None
+    start: float
+    end: float
+    label: str
+
+
+def read_labels(path: Path, samples: float, sample_rate: float) -> Labels:
+    """The labels, checked against the audio's size."""
+    return parse_labels(path, read_rows(path), samples, sample_rate)
+
+
+def parse_labels(path: Path, lines: Rows, samples: float, sample_rate: float) -> Labels:
+    lines = [(line, _cells(fields)) for line, fields in lines]
     header = next((i for i, (_, fields) in enumerate(lines) if fields == ["#"]), None)
     single = all(len(fields) == 1 for _, fields in lines)
     if lines and (single or (len(lines) == 1 and to_number(lines[0][1][0]) is None)):
-        return tuple(field for _, fields in lines for field in fields), None
-    rows = _spans(path, lines) if header is None else _ends(path, lines[header + 1 :])
-    if not rows:
-        raise InputError(f"{path}: holds no labels")
-    duration = samples / sample_rate
+        return tuple(_phone(field) for _, fields in lines for field in fields), None
+    spans = _spans(path, lines) if header is None else _ends(path, lines[header + 1 :])
     usual = sample_rate if path.suffix.lower() == ".phn" else 1e7
-    unit = _unit(rows[-1][2], duration, [usual if header is None else 1, 1, sample_rate, 1e7])
+    units = [usual if header is None else 1, 1, sample_rate, 1e7]
+    unit = _unit(spans[-1].end if spans else 0, samples / sample_rate, units)
+    scaled = [Span(x.line, x.start / unit, x.end / unit, _phone(x.label)) for x in spans]
+    return check_spans(path, scaled, samples / sample_rate)
+
+
+def check_spans(path: Path, spans: list[Span], duration: float, slack: float = 1e-6) -> Labels:
+    """From spans in seconds. `slack` is how far two may overlap through rounding."""
+    if not spans:
+        raise InputError(f"{path}: holds no labels")
     tier, previous = [], 0.0
-    for line, start, end, label in rows:
-        start, end = start / unit, end / unit
-        if start < 0 or end < start:
-            raise InputError.at(path, line, f"{label!r} runs from {start:g} s to {end:g} s")
-        if start < previous - 1e-6:
+    for line, start, end, label in spans:
+        if not 0 <= start <= end:
+            problem = f"runs from {start:g} s to {end:g} s"
+        elif start < previous - slack:
             problem = f"starts at {start:g} s and overlaps the label that ends at {previous:g} s"
-            raise InputError.at(path, line, f"{label!r} {problem}")
-        if end > duration + OVERRUN:
+        elif end > duration + OVERRUN:
             problem = f"ends at {end:g} s, after the end of the audio at {duration:g} s"
-            raise InputError.at(path, line, f"{label!r} {problem}")
-        tier.append(Interval(min(start, duration), min(end, duration), label))
-        previous = end
+        else:
+            start, previous = max(start, previous), max(end, previous)
+            tier.append(Interval(min(start, duration), min(previous, duration), label))
+            continue
+        raise InputError.at(path, line, f"{label!r} {problem}")
     return tuple(interval.label for interval in tier), tuple(tier)
 
 
-def _spans(path: Path, lines: list[tuple[int, list[str]]]) -> list[_Row]:
-    rows = []
+def _cells(fields: list[str]) -> list[str]:
+    """Two times and a label may also stand between semicolons or commas."""
+    match = re.fullmatch(r"([\d.,]+) ?([;,]) ?([\d.,]+) ?\2 ?(\S+)", " ".join(fields))
+    spaced = len(fields) > 2 and to_number(fields[0]) is not None and fields[0][-1] != ","
+    return [match[1], match[3], match[4]] if match and not (spaced and match[2] == ",") else fields
+
+
+def _phone(label: str) -> str:
+    """The centre of an HTS full-context label, such as `sil^hh-iy+t=er@2_1/A:...`."""
+    match = re.match(r"[^^]+\^[^-]+-([^+]+)\+[^=]+=", label)
+    return match[1] if match else label
+
+
+def _spans(path: Path, lines: Rows) -> list[Span]:
+    spans = []
     for line, fields in lines:
         start, end = to_number(fields[0]), to_number(fields[1]) if len(fields) > 2 else None
         if start is None or end is None:
             raise InputError.at(path, line, f"expected 'start end label', not {' '.join(fields)!r}")
-        rows.append((line, start, end, fields[2]))
-    return rows
+        spans.append(Span(line, start, end, fields[2]))
+    return spans
 
 
-def _ends(path: Path, lines: list[tuple[int, list[str]]]) -> list[_Row]:
-    rows: list[_Row] = []
+def _ends(path: Path, lines: Rows) -> list[Span]:
+    spans: list[Span] = []
     for line, fields in lines:
         end = to_number(fields[0])
         if end is None or len(fields) < 3:
             raise InputError.at(
                 path, line, f"expected 'end colour label', not {' '.join(fields)!r}"
             )
-        rows.append((line, rows[-1][2] if rows else 0.0, end, fields[2]))
-    return rows
+        spans.append(Span(line, spans[-1].end if spans else 0.0, end, fields[2]))
+    return spans
 
 
 def _unit(last: float, duration: float, units: list[float]) -> float:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from ssvm_torch.errors import InputError
 
+Rows = list[tuple[int, list[str]]]
+
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,12 +35,16 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         # A code page cannot be told from a few labels, and a wrong guess would go unnoticed.
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError.at(path, line, f"not {encoding.upper()} text; save it as UTF-8") from None
+        raise InputError.at(
+            path,
+            line,
+            f"not {encoding.upper()} text; if it is in a legacy code page, save it as UTF-8",
+        ) from None
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
 
 
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+def read_rows(path: Path) -> Rows:
     """The number and the whitespace-separated fields of each line that is not blank."""
     lines = enumerate(read_text(path).split("\n"), 1)
     return [(number, fields) for number, line in lines if (fields := line.split())]

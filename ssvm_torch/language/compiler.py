@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import kaldifst
 
+from ssvm_torch import limits
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
 from ssvm_torch.formats.lexicon import Pronunciations
@@ -47,6 +48,11 @@ class Compiler:
         )
         if not numbers:
             raise InputError("the language model and the lexicon have no word in common")
+        sizes = {
+            x: sum(map(len, lexicon.pronunciations(lexicon.words[i]))) for x, i in numbers.items()
+        }
+        phones, advice = sum(sizes.get(x[-1], 0) for x in ngrams), "; prune the language model"
+        limits.check("the graph", phones, limits.GRAPH_PHONES, "phones on its n-grams", advice)
         builder = GraphBuilder()
         rows = [f"0 0 {_BACKOFF} {_BACKOFF} 0"]  # source, target, input, output, cost
         for number in (BETWEEN, *numbers.values()):

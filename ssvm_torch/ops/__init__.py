@@ -1,6 +1,6 @@
 """The native kernels as torch operators. Nothing else imports the extension modules."""
 
 from ssvm_torch.ops.calls import on_host
-from ssvm_torch.ops.library import gap, log_sum, paths
+from ssvm_torch.ops.library import counts, gap, log_sum, paths
 
-__all__ = ["gap", "log_sum", "on_host", "paths"]
+__all__ = ["counts", "gap", "log_sum", "on_host", "paths"]

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
+from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.spaces import Space
 
-Audio = str | os.PathLike[str] | Tensor | np.ndarray
+Audio = str | os.PathLike[str] | Source | Tensor | np.ndarray
 Scores = tuple[Tensor, ...]  # frame or segment scores, then any onset and offset scores
 
 _BLOCK = 6000  # frames scored at once
@@ -42,10 +43,13 @@ class Recognizer(nn.Module):
         self.front_end = build("features", config["features"], trusted)
         size = self.front_end.output_size
         self.normalize, self.encoder = Normalize(size), None
+        longest = {"max_duration": model.get("max_duration")}
         if model["encoder"] is not None:
-            self.encoder = build("model.encoder", model["encoder"], trusted, input_size=size)
+            self.encoder = build(
+                "model.encoder", model["encoder"], trusted, input_size=size, **longest
+            )
             size = self.encoder.output_size
-        sizes = {"num_labels": num_labels, "max_duration": model.get("max_duration")}
+        sizes = {"num_labels": num_labels} | longest
         self.scorer = build("model.scorer", model["scorer"], trusted, input_size=size, **sizes)
         self.register_buffer("acoustic_scale", torch.ones(()))
         self.register_buffer("insertion_penalty", torch.zeros(()))
@@ -75,7 +79,10 @@ class Recognizer(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
         """The unscaled scores of front-end features [B, T, F]."""
-        scores = self.scorer(self.encode(features, lengths), lengths)
+        return self.emit(self.encode(features, lengths), lengths)
+
+    def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
+        scores = self.scorer(encoded, lengths)
         return (scores,) if isinstance(scores, Tensor) else tuple(scores)
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
@@ -108,8 +115,13 @@ class Recognizer(nn.Module):
             self.train(training)
 
     def _score(self, audio: Audio, sample_rate: int | None) -> tuple[Scores, Tensor, list[float]]:
-        if isinstance(audio, (str, os.PathLike)):
-            features, duration = self.front_end.read(Path(audio))
+        if isinstance(audio, (str, os.PathLike, Source)):
+            features, duration = self.front_end.read(
+                audio if isinstance(audio, Source) else Path(audio)
+            )
+        elif isinstance(self.front_end, StoredFeatures):
+            features = self.front_end(torch.as_tensor(audio))
+            duration = len(features) * self.front_end.frame_shift
         else:
             samples, rate = _mono(audio), self.front_end.sample_rate
             if sample_rate is not None and not (isinstance(sample_rate, int) and sample_rate > 0):

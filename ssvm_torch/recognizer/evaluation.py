@@ -24,8 +24,11 @@ def reference_text(utterance: Utterance, phones: bool) -> Sequence[str]:
         return utterance.labels
     if not phones and utterance.text is not None:
         return utterance.text.split()
-    wanted = "label file (.lab or .phn)" if phones else "transcript (.txt)"
-    raise InputError(f"{utterance.audio}: has no {wanted} of the same name")
+    wanted = "label file (.lab, .phn or .TextGrid)" if phones else "transcript (.txt)"
+    hint = "; to train on its words, use experiment=words_gmm" * (phones and bool(utterance.text))
+    raise InputError(
+        f"{utterance.source}: has no {wanted} of the same name, and is in no listing{hint}"
+    )
 
 
 @dataclass

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch import limits
 from ssvm_torch.criteria.layers import ChainLayer, Layer, SemiMarkovLayer
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.decoder import Decoder
@@ -33,6 +34,7 @@ class PhoneRecognizer(Recognizer):
         model = config["model"]
         self.topology = Topology(len(self.labels), model["states_per_label"])
         size, longest = self.topology.size, model["max_duration"]
+        limits.check("model", size, limits.STATES, "labels or states")
         super().__init__(config, size, trusted)
         if longest is None:
             self.layer = ChainLayer(size, allowed=self.topology.allowed())

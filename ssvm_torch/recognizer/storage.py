@@ -6,6 +6,7 @@ A change to what is stored raises FORMAT_VERSION, adds a migration here, and add
 
 import json
 import os
+import zlib
 from pathlib import Path
 
 from safetensors import SafetensorError
@@ -31,10 +32,22 @@ def save(model: Recognizer, folder: Path) -> None:
     }
     with staged(folder) as temporary:
         temporary.mkdir()
-        text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
-        (temporary / "config.json").write_text(text, encoding="utf-8")
         (temporary / "weights.safetensors").write_bytes(to_bytes(weights))
         model._write_resources(temporary)
+        config["checksums"] = {
+            x.name: _checksum(x) for x in sorted(temporary.glob("*.safetensors"))
+        }
+        text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
+        (temporary / "config.json").write_text(text, encoding="utf-8")
+
+
+def _checksum(path: Path) -> int:
+    return zlib.crc32(path.read_bytes())
+
+
+def model_folder(folder: Path) -> Path:
+    inner = folder / "model"
+    return inner if not (folder / "config.json").is_file() and inner.is_dir() else folder
 
 
 def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer:
@@ -43,9 +56,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
     Nothing is unpickled. A model with modules from outside this package needs `trusted=True`,
     which lets its config import and run any code.
     """
-    folder = Path(folder)
-    if not (folder / "config.json").is_file() and (folder / "model").is_dir():
-        folder = folder / "model"
+    folder = model_folder(Path(folder).expanduser())
     path = folder / "config.json"
     if not path.is_file():
         problem = (
@@ -61,6 +72,10 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
                 f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
                 "upgrade ssvm-torch"
             )
+        checksums = config.pop("checksums", {})
+        for file in folder.glob("*.safetensors"):
+            if file.name in checksums and _checksum(file) != checksums[file.name]:
+                raise ValueError(f"{file.name} is not as it was saved")
         if config["model"]["kind"] == "words":
             model: Recognizer = WordRecognizer.from_folder(folder, config, trusted)
         else:

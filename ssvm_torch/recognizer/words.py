@@ -18,6 +18,7 @@ from ssvm_torch.formats.arpa import Ngrams, read_arpa, to_arpa
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon, to_lexicon
 from ssvm_torch.formats.slf import Link
+from ssvm_torch.formats.source import Source
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
@@ -112,9 +113,9 @@ class WordRecognizer(Recognizer):
             raise InputError(_no_path(audio))
         return lattice
 
-    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
+    def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
         """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest."""
-        scores, *edges = super().forward(features, lengths)
+        scores, *edges = super().emit(encoded, lengths)
         if edges or scores.dim() != 3:
             raise InputError("model.scorer must give frame scores in a word model")
         total = (scores * self.acoustic_scale).logsumexp(2, keepdim=True)
@@ -202,5 +203,5 @@ class WordRecognizer(Recognizer):
 
 
 def _no_path(audio: Audio) -> str:
-    name = audio if isinstance(audio, (str, os.PathLike)) else "audio"
+    name = audio if isinstance(audio, (str, os.PathLike, Source)) else "audio"
     return f"{name}: no path through the graph fits it, even with the widest beam"

@@ -7,6 +7,7 @@ has a `context`, the frames that it looks at on either side, long audio is score
 
 from ssvm_torch.scorers.durations import GaussianDurations, LearnedDurations
 from ssvm_torch.scorers.gaussian import GaussianMixture
+from ssvm_torch.scorers.kernel import KernelExpansion
 from ssvm_torch.scorers.neural import Linear, Tdnn
 from ssvm_torch.scorers.segmental import DenseSegmentScorer, SegmentScorer, SegmentScores
 
@@ -14,6 +15,7 @@ __all__ = [
     "DenseSegmentScorer",
     "GaussianDurations",
     "GaussianMixture",
+    "KernelExpansion",
     "LearnedDurations",
     "Linear",
     "SegmentScorer",

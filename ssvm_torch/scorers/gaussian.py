@@ -6,6 +6,8 @@ every offset be positive while the scores are true log densities.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +26,7 @@ class GaussianMixture(nn.Module):
     context = 0
     active: Tensor
     level: Tensor
+    _held: Tensor | None = None
 
     def __init__(
         self, input_size: int, num_labels: int, components: int = 1, covariance: str = "full"
@@ -42,12 +45,41 @@ class GaussianMixture(nn.Module):
 
     def weights(self) -> Tensor:
         """[C, M, S]: each component's weights on the `GaussianStatistics`, leaving out `level`."""
+        if self._held is not None:
+            return self._held
         if self.full:
-            root = torch.cat([self.scale, self.shift[..., None]], -1)
-            return -0.5 * (root.mT @ root).flatten(-2)
+            return -0.5 * self.forms().flatten(-2)
         linear = 2 * self.scale * self.shift[..., :-1]
         constant = self.shift.square().sum(-1, keepdim=True)
         return -0.5 * torch.cat([self.scale.square(), linear, constant], -1)
+
+    def forms(self) -> Tensor:
+        """[C, M, F + 1, F + 1]: L^T L, for full covariances."""
+        root = torch.cat([self.scale, self.shift[..., None]], -1)
+        return root.mT @ root
+
+    @torch.no_grad()
+    def project(self, forms: Tensor) -> None:
+        """Sets L^T L to the positive semidefinite matrices nearest to `forms`."""
+        values, vectors = torch.linalg.eigh((forms + forms.mT) / 2)
+        root = values.clamp_min(0).sqrt()[..., None] * vectors.mT
+        self.scale.copy_(root[..., :-1])
+        self.shift.copy_(root[..., -1])
+
+    def precision_trace(self, weights: Tensor) -> Tensor:
+        """The sum over the active components, from their `weights`."""
+        size = self.scale.shape[-1]
+        squares = weights[..., :: size + 2] if self.full else weights
+        return -2 * squares[self.active][:, :size].sum()
+
+    @contextmanager
+    def holding(self, weights: Tensor) -> Iterator[None]:
+        """Scores with these `weights`, so that a solver can take the gradient in them."""
+        self._held = weights
+        try:
+            yield
+        finally:
+            self._held = None
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         # The terms of the expanded square cancel, which half precision would not survive.
@@ -81,3 +113,38 @@ class GaussianMixture(nn.Module):
         self.level.copy_(peaks.max() + 0.5)  # a root of 0 would have no gradient
         root = torch.where(shares > 0, 2 * (self.level - peaks), 1).sqrt()
         self.shift.copy_(torch.cat([shift, root[..., None]], -1))
+
+    @torch.no_grad()
+    def moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `assign` that give these Gaussians, up to a factor for each label."""
+        scale, shift = self.scale.double(), self.shift.double()
+        if self.full:
+            ridge = 1e-6 * torch.eye(scale.shape[-1]).to(scale)
+            covariances = torch.linalg.inv(scale.mT @ scale + ridge)
+            means = -(covariances @ scale.mT @ shift[..., None])[..., 0]
+            rest = ((scale @ means[..., None])[..., 0] + shift).square().sum(-1)
+            volumes = covariances.logdet()
+        else:
+            covariances = 1 / (scale.square() + 1e-6)
+            means, rest = -covariances * scale * shift[..., :-1], shift[..., -1].square()
+            volumes = covariances.log().sum(-1)
+        shares = torch.where(self.active, (volumes - rest) / 2, -math.inf).softmax(1)
+        return shares, means, covariances
+
+    @torch.no_grad()
+    def restore(self, old: "GaussianMixture") -> None:
+        """Makes the first labels score exactly as those of `old` do."""
+        count, level = len(old.active), torch.maximum(self.level, old.level)
+        shifts = [x._shift_at(level) for x in (self, old)]
+        self.shift.copy_(torch.cat([shifts[1], shifts[0][count:]]))
+        self.scale[:count], self.active[:count] = old.scale, old.active
+        self.level.copy_(level)
+
+    def _shift_at(self, level: Tensor) -> Tensor:
+        """The shift that keeps the scores under a higher level."""
+        rise, shift = 2 * (level - self.level), self.shift.double()
+        if not self.full:
+            return torch.cat([shift[..., :-1], (shift[..., -1:].square() + rise).sqrt()], -1)
+        free = torch.linalg.qr(self.scale.double(), "complete")[0][..., -1]  # no frame reaches it
+        along = (free * shift).sum(-1, keepdim=True)
+        return shift + free * ((along.square() + rise).sqrt().copysign(along) - along)

@@ -1,6 +1,7 @@
 """Maximum-likelihood Gaussian mixtures by EM, from frames that have been given labels."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -30,7 +31,29 @@ class MixtureEstimator:
         # The sums of each component's GaussianStatistics, weighted by its posterior.
         self.sums = self.means.new_zeros((*self.counts.shape, mixture.statistics.output_size))
         self.log_likelihood = self.means.new_zeros(())
+        self._prior = torch.zeros_like(self.sums)
         self._assign()
+
+    @classmethod
+    def adapting(
+        cls, mixture: GaussianMixture, frames: float, known: int, smoothing: float = 10.0
+    ) -> Self:
+        """Starts from the Gaussians of the first `known` labels, each a prior worth `frames`."""
+        shares, means, covariances = (x[:known] for x in mixture.moments())
+        self = cls(mixture, smoothing)
+        self.counts[:known], self.means[:known], self.covariances[:known] = (
+            shares,
+            means,
+            covariances,
+        )
+        expected, size = mixture.statistics(means), means.shape[-1]
+        if mixture.full:
+            expected += torch.nn.functional.pad(covariances, (0, 1, 0, 1)).flatten(-2)
+        else:
+            expected[..., :size] += covariances
+        self._prior[:known] = frames * expected * (shares > 0)[..., None]
+        self._assign()
+        return self
 
     @torch.no_grad()
     def add(self, frames: Tensor, labels: Tensor) -> None:
@@ -47,7 +70,8 @@ class MixtureEstimator:
 
     def update(self) -> float:
         """The M step. Returns the mean log-likelihood that the added frames had before it."""
-        size = self.means.shape[-1]
+        size, added = self.means.shape[-1], self.sums[..., -1].sum().clamp_min(1e-10)
+        self.sums += self._prior
         if self.mixture.full:
             moments = self.sums.unflatten(-1, (size + 1, size + 1))
             second, first, counts = (
@@ -72,7 +96,7 @@ class MixtureEstimator:
         # A starved component is dropped. A label with no frames keeps the Gaussian of all frames.
         largest = torch.zeros_like(counts).scatter(1, counts.argmax(1, keepdim=True), 1).bool()
         self.counts = torch.where(largest | (counts >= 2), counts.clamp_min(1e-3), 0)
-        likelihood = (self.log_likelihood / total).item()
+        likelihood = (self.log_likelihood / added).item()
         self.log_likelihood.zero_()
         self.sums.zero_()
         self._assign()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.references import Path
 from ssvm_torch.spaces.space import Space
 
 
@@ -46,6 +47,12 @@ class _Arcs(Space):
 
     def _spells_frames(self) -> bool:
         return not self._segmental and self._arcs.shape[2] == 3
+
+    def _spelling(self, path: Path) -> list[list[int]]:
+        if self._arcs.shape[2] == 3 or path.arcs is None:
+            return super()._spelling(path)
+        taken = torch.where(path.starts, path.arcs, -1) if self._segmental else path.arcs
+        return [x[x >= 0].tolist() for x in _look_up(self._arcs[..., 3], taken)]
 
 
 class Graph(_Arcs):

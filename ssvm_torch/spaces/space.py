@@ -193,6 +193,27 @@ class Space:
     def _max(self) -> Tensor:
         return ops.paths(*self._problem(), None, None)[0]
 
+    def _trace(self) -> Tensor:
+        """[3, B, T]: the best path as the kernel's codes, then its labels and its starts."""
+        return torch.stack(list(ops.paths(*self._problem(), None, None)[1:]))
+
+    def _path_score(self, codes: Tensor) -> Tensor:
+        """[B], float64: the score of the path that `_trace` found, perhaps under other scores."""
+        layout, scores, *rest = self._problem()
+        ones = torch.ones_like(self.lengths, dtype=torch.float64)
+        counts = ops.counts(layout, [x.detach() for x in scores], *rest, ones, codes, ones)
+        used = (n * torch.where(n > 0, x, 0) for n, x in zip(counts, scores, strict=True))
+        return torch.stack([x.flatten(1).sum(1, dtype=torch.float64) for x in used]).sum(0)
+
+    def _is_single(self) -> bool:
+        """Whether no sequence has more than one path."""
+        level = {name: torch.where(x.isfinite(), 0, x) for name, x in self._scores.items()}
+        return bool((self._with(level)._log_sum() < 0.5).all())
+
+    def _spelling(self, path: Path) -> list[list[int]]:
+        """Each sequence's labels, with repeats merged."""
+        return [x[x >= 0].unique_consecutive().tolist() for x in path.labels]
+
     def _learning(self) -> bool:
         """Whether to take gradients at once, while the forward pass is still in cache."""
         return torch.is_grad_enabled() and any(x.requires_grad for x in self._scores.values())

@@ -20,7 +20,10 @@ def add_speeds(corpus: Corpus, speeds: Sequence[float]) -> Corpus:
         )
         return dataclasses.replace(u, duration=u.duration / speed, intervals=timed, speed=speed)
 
-    copies = (at(u, speed) for speed in speeds if speed != 1 for u in corpus["train"])
+    stored = any(u.width for u in corpus.utterances)  # features cannot be played at another speed
+    copies = (
+        at(u, speed) for speed in speeds if speed != 1 and not stored for u in corpus["train"]
+    )
     return dataclasses.replace(corpus, utterances=(*corpus.utterances, *copies))
 
 

@@ -46,7 +46,7 @@ class Pictures(pl.Callback):
             self.example = batch.utterances[-1], outputs["results"][-1]
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        last = trainer.current_epoch + 1 == trainer.max_epochs
+        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         due = trainer.is_global_zero and (last or time.monotonic() >= self.due)
         if due and isinstance(trainer.logger, TensorBoardLogger):
             for name, figure in [

@@ -14,11 +14,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from ssvm_torch import ranks
 from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.parts import build
-from ssvm_torch.training import ranks
+from ssvm_torch.features import FrontEnd
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
+from ssvm_torch.spaces import Reference, Segmentation, Transcript
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +65,13 @@ class Batch:
     def frames(self) -> Tensor:
         return self.padded([target.frames for target in self.targets], -1)
 
+    def reference(self, model: Recognizer) -> Reference:
+        texts = [target.transcript for target in self.targets if target.transcript is not None]
+        if texts:
+            split = isinstance(model, PhoneRecognizer)
+            return Transcript(pad_sequence(texts, batch_first=True), list(map(len, texts)), split)
+        return Segmentation(self.frames(), self.padded([x.starts for x in self.targets], False))
+
 
 class Examples(Dataset[Batch]):
     """One split. It is indexed by lists of utterances, and iterates over all of them in batches."""
@@ -77,7 +86,7 @@ class Examples(Dataset[Batch]):
     def leave_out(self, index: int, reason: str) -> None:
         self.used.remove(index)
         if self.utterances[index].speed == 1:
-            log.warning("Left out %s: %s", self.utterances[index].audio, reason)
+            log.warning("Left out %s: %s", self.utterances[index].source, reason)
         if not self.unperturbed().used:
             raise InputError(f"no training utterance is left, as for the last of them {reason}")
 
@@ -90,18 +99,18 @@ class Examples(Dataset[Batch]):
     def __getitem__(self, whole: list[int]) -> Batch:
         """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
         part = whole[ranks.own() :: ranks.count()]
-        batch = self._load(part or whole[:1])
+        batch = self.load(part or whole[:1])
         batch.weight = ranks.count() / len(whole) if part else 0.0
         return batch
 
     def __iter__(self) -> Iterator[Batch]:
         """This process's share of the batches."""
-        return map(self._load, list(Buckets(self))[ranks.own() :: ranks.count()])
+        return map(self.load, list(Buckets(self))[ranks.own() :: ranks.count()])
 
-    def _load(self, indices: list[int]) -> Batch:
+    def load(self, indices: list[int], multiple: int = 16) -> Batch:
+        """Convolutions are planned anew for each shape, so the width is a `multiple`."""
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)
-        # Convolutions are planned anew for each shape, so there should be few shapes.
-        features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % 16))
+        features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % multiple))
         lengths = torch.tensor([self.features.lengths[i] for i in indices])
         targets = [self.targets[i] for i in indices] if self.targets else []
         return Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
@@ -131,14 +140,19 @@ class Buckets(Sampler[list[int]]):
 
 
 class SpeechData(pl.LightningDataModule):
-    """The three splits of a corpus, under the front end that `features` specifies."""
+    """The three splits of a corpus, under a front end with the settings `features`."""
 
     def __init__(
-        self, corpus: Corpus, features: dict[str, Any], cache: Path, batch_size: int, seed: int
+        self,
+        corpus: Corpus,
+        front_end: FrontEnd,
+        features: dict[str, Any],
+        cache: Path,
+        batch_size: int,
+        seed: int,
     ) -> None:
         super().__init__()
         self.corpus, self.seed = corpus, seed
-        front_end = build("features", features, trusted=True)
         self.train, self.dev, self.test = (
             Examples(corpus[x], CachedFeatures(corpus[x], front_end, features, cache), batch_size)
             for x in SPLITS
@@ -148,8 +162,8 @@ class SpeechData(pl.LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         return _loader(Buckets(self.train, self.seed))
 
-    def val_dataloader(self) -> DataLoader:
-        return _loader(Buckets(self.dev))
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return _loader(Buckets(self.dev)) if self.dev.used else []
 
 
 def _loader(buckets: Buckets) -> DataLoader:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.features import LogMel
 from ssvm_torch.formats.audio import read_audio
+from ssvm_torch.formats.features import read_features
 from ssvm_torch.formats.intervals import Interval, Tier
 from ssvm_torch.recognizer import Transcription
 
@@ -37,17 +38,21 @@ def confusion_matrix(pairs: Counter[tuple[str, str]]) -> Figure:
 
 def segments(utterance: Utterance, result: Transcription) -> Figure:
     """The first seconds of an utterance."""
-    samples, rate = read_audio(utterance.audio)
-    samples = samples[: int(_SECONDS * rate)]
-    end = max(len(samples) / rate, 0.01)
-    bands = LogMel(64, subtract_mean=False)(torch.from_numpy(samples), rate).numpy()
+    end, count = max(min(utterance.duration, _SECONDS), 0.01), int(_SECONDS * utterance.rate)
+    if utterance.width is None:
+        samples, rate = read_audio(utterance.audio, utterance.source.span)
+        bands = LogMel(64, subtract_mean=False)(torch.from_numpy(samples[:count]), rate).numpy()
+    else:
+        bands = read_features(utterance.source)[0][:count]
     figure = Figure(figsize=(14, 4))
     picture, above, below = figure.subplots(3, 1, sharex=True, height_ratios=[5, 1, 1])
     figure.subplots_adjust(0.07, 0.12, 0.99, 0.92, hspace=0.05)
     if len(bands):
-        picture.imshow(bands.T, "magma", origin="lower", aspect="auto", extent=(0, end, 0, 64))
+        picture.imshow(
+            bands.T, "magma", origin="lower", aspect="auto", extent=(0, end, 0, bands.shape[1])
+        )
     picture.set_title(utterance.name, parse_math=False)
-    picture.set(ylabel="mel band", xlim=(0, end))
+    picture.set(ylabel="feature" if utterance.width else "mel band", xlim=(0, end))
     if result.words is None:
         text, timed = " ".join(utterance.labels or ()), utterance.intervals
     else:

@@ -1,11 +1,13 @@
 """Runs Lightning's trainer on a recogniser, and keeps the epoch that is best on dev."""
 
 import contextlib
+import functools
 import logging
+import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +16,21 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.strategies import DDPStrategy
+from torch.utils.data import DataLoader
 
+from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.spaces import SemiMarkov
-from ssvm_torch.training import ranks
 from ssvm_torch.training.callbacks import Pictures, TailAveraging
+from ssvm_torch.training.checkpoints import BestAndLast, StagedIO, read_checkpoint
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.module import StructuredModule
-from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.settings import GradientSolver, Settings
+from ssvm_torch.training.solving import SolverModule
+from ssvm_torch.training.validation import RecognizerModule
 
 log = logging.getLogger(__name__)
 
@@ -33,45 +38,54 @@ log = logging.getLogger(__name__)
 class Fit:
     """Building one checks the criterion, solver and trainer settings before any long work."""
 
-    def __init__(self, settings: Settings, run_dir: Path, metric: str) -> None:
+    def __init__(self, settings: Settings, run_dir: Path) -> None:
         self.settings = settings
         with _blaming("criterion"):
-            self.criterion: Callable[..., torch.Tensor] = instantiate(
-                settings.criterion, _partial_=True
-            )
+            self.criterion: functools.partial = instantiate(settings.criterion, _partial_=True)
             trial = SemiMarkov(torch.zeros(1, 1, 1, 1), torch.zeros(1, 1))
             self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
-        with _blaming("solver.optimizer"):
-            instantiate(settings.solver.optimizer, _partial_=True)([torch.zeros(1)], lr=1.0)
-        folder = run_dir / "checkpoints"
-        self.best = ModelCheckpoint(folder, "best", f"dev/{metric}", enable_version_counter=False)
-        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
-        callbacks: list[pl.Callback] = [self.best, last, Pictures(), _EpochLines()]
-        if settings.solver.average_from is not None:
-            callbacks.append(TailAveraging(settings.solver.average_from))
-        options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | settings.trainer
+        self.checkpoints = BestAndLast(run_dir / "checkpoints")
+        callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
+        if isinstance(solver := settings.solver, GradientSolver):
+            with _blaming("solver.optimizer"):
+                instantiate(solver.optimizer, _partial_=True)([torch.zeros(1)], lr=1.0)
+            if solver.average_from is not None:
+                callbacks.append(TailAveraging(solver.average_from))
+        options: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+        options |= settings.trainer
         if options.get("enable_progress_bar") is None:
             options["enable_progress_bar"] = sys.stderr.isatty()
         options |= _placement(options)
         logger = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
         with _quiet(), _blaming("trainer"):
-            self.trainer = pl.Trainer(logger=logger, callbacks=callbacks, **options)  # type: ignore[arg-type]
+            self.trainer = pl.Trainer(
+                logger=logger, callbacks=callbacks, plugins=[StagedIO()], **options
+            )
         if self.trainer.num_nodes > 1 and ranks.count() == 1:
             raise InputError("trainer.num_nodes: start a run on several machines with torchrun")
 
-    def __call__(self, model: Recognizer, data: SpeechData) -> None:
-        module = StructuredModule(model, self.criterion, self.settings)
+    def prepare(self, model: Recognizer, data: SpeechData) -> RecognizerModule:
+        settings = self.settings
+        with _blaming("solver"):
+            if isinstance(settings.solver, GradientSolver):
+                return StructuredModule(model, self.criterion, settings, len(data.train.used))
+            return SolverModule(model, self.criterion, settings.solver, data.train, settings.seed)
+
+    def __call__(self, module: RecognizerModule, data: SpeechData) -> None:
+        saved, model = self.checkpoints, module.model
+        saved.monitor = f"dev/{model.metric}" if module.selects else None
+        last = saved.last if self.settings.resume and saved.last.exists() else None
+        if last:
+            log.info("Resuming from %s", last)
+        steps: Any = range(module.steps_per_epoch) if isinstance(module, SolverModule) else None
+        loader = data.train_dataloader() if steps is None else DataLoader(steps)
         with _quiet():
-            self.trainer.fit(module.train(), datamodule=data)
-        if self.best.best_model_path:
-            saved = (
-                None
-                if ranks.own()
-                else torch.load(self.best.best_model_path, "cpu", weights_only=True)
-            )
-            best: Any = ranks.from_first(saved and (saved["state_dict"], saved["epoch"]))
-            module.load_state_dict(best[0])
-            log.info("Keeping epoch %d, the best on dev", best[1] + 1)
+            self.trainer.fit(module.train(), loader, data.val_dataloader(), ckpt_path=last)
+        if saved.lowest < math.inf:
+            best: Any = None if ranks.own() else read_checkpoint(saved.best)
+            state, epoch = ranks.from_first(best and (best["state_dict"], best["epoch"]))
+            module.load_state_dict(state)
+            log.info("Keeping epoch %d, the best on dev", epoch + 1)
         model.eval()
 
 
@@ -94,15 +108,12 @@ def _placement(options: dict[str, Any]) -> dict[str, Any]:
 class _EpochLines(pl.Callback):
     """Progress for a log file, where a bar would be noise."""
 
-    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if trainer.progress_bar_callback is None:
-            rates = (f"{k} {x:.2f}" for k, x in trainer.callback_metrics.items() if "dev/" in k)
-            log.info(
-                "Epoch %d of %s: %s",
-                trainer.current_epoch + 1,
-                trainer.max_epochs,
-                ", ".join(rates),
-            )
+            rates = {k: x for k, x in trainer.callback_metrics.items() if "dev/" in k}
+            shown = [f"{k} {x:.2f}" for k, x in (pl_module.results() | rates).items()]
+            epoch = trainer.current_epoch + 1
+            log.info("Epoch %d of %s: %s", epoch, trainer.max_epochs, ", ".join(shown) or "done")
 
 
 @contextlib.contextmanager
@@ -123,6 +134,8 @@ def _quiet() -> Iterator[None]:
             "does not have many workers",
             "smaller than the logging interval",
             "LeafSpec",
+            "have no `val_dataloader`",
+            "Total length of `list` across ranks is zero",
         ):
             warnings.filterwarnings("ignore", f".*{advice}")
         yield

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from ssvm_torch import ranks
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.solvers import MixtureEstimator
-from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Examples
 from ssvm_torch.training.settings import Em
 
@@ -29,8 +29,16 @@ def aligner_parts(em: Em) -> dict[str, Any]:
     return {"encoder": None, "scorer": scorer}
 
 
-def fit_normalization(model: Recognizer, train: Examples) -> None:
-    model.normalize.fit(train.features[i] for i in train.used)
+def adapt_gaussians(
+    model: Recognizer, train: Examples, em: Em, known: int, realign: Callable[[], None] | None
+) -> None:
+    """EM from the present Gaussians, of which those of the first `known` labels are the prior."""
+    estimator = MixtureEstimator.adapting(model.scorer, em.prior_frames, known, em.smoothing)
+    with model.evaluating():
+        for step in range(1, em.iterations + 1):
+            _iterate(estimator, model, train)
+            if realign and step % 3 == 0:
+                realign()
 
 
 def fit_gaussians(
@@ -58,17 +66,14 @@ def fit_gaussians(
             file=sys.stderr,
         )
         for step in steps:
-            _accumulate(estimator, model, train)
-            ranks.add_up(estimator.sums)
-            ranks.add_up(estimator.log_likelihood)
-            steps.set_postfix(log_likelihood=estimator.update())
+            steps.set_postfix(log_likelihood=_iterate(estimator, model, train))
             if step < iterations:
                 if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
                     realign()
                 estimator.split(math.floor(most ** min(1, step / (0.75 * iterations)) + 0.5))
 
 
-def _accumulate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> None:
+def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> float:
     frames, labels = [], []
     for batch in train:
         states = batch.frames()
@@ -79,3 +84,6 @@ def _accumulate(estimator: MixtureEstimator, model: Recognizer, train: Examples)
             frames, labels = [], []
     if frames:
         estimator.add(torch.cat(frames), torch.cat(labels))
+    ranks.add_up(estimator.sums)
+    ranks.add_up(estimator.log_likelihood)
+    return estimator.update()

@@ -1,49 +1,56 @@
-"""The Lightning module: a recogniser, a criterion and a gradient solver."""
+"""The Lightning module for a criterion under a torch optimiser."""
 
 import inspect
 import math
 from collections.abc import Callable
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from hydra.utils import instantiate
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch import ranks
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.criteria.costs import augment
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
+from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.base import Scores
-from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
-from ssvm_torch.training import ranks
+from ssvm_torch.scorers import KernelExpansion
+from ssvm_torch.spaces import Reference, Space
 from ssvm_torch.training.augment import perturb
 from ssvm_torch.training.data import Batch
-from ssvm_torch.training.scoring import gathered
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.validation import RecognizerModule
 
 
-class StructuredModule(pl.LightningModule):
+class StructuredModule(RecognizerModule):
     """Trains `model` on `criterion(space, reference, reduction="none")`.
 
-    For the first `frame_loss.epochs`, the loss is each frame's cross-entropy instead.
+    For the first `frame_loss.epochs`, the loss is each frame's cross-entropy instead. `size`
+    counts the training utterances, which share the prior.
     """
 
     def __init__(
-        self, model: Recognizer, criterion: Callable[..., Tensor], settings: Settings
+        self, model: Recognizer, criterion: Callable[..., Tensor], settings: Settings, size: int
     ) -> None:
-        super().__init__()
-        self.model, self.criterion, self.errors = model, criterion, Errors(model)
+        super().__init__(model, settings.seed)
+        self.criterion, self.size = criterion, size
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
         self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
-        self.seed = settings.seed
+        self.trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
+        if not self.trained or isinstance(model.scorer, KernelExpansion):
+            raise InputError(
+                "a KernelExpansion needs solver=one_slack, passive_aggressive or perceptron"
+                if self.trained
+                else "every weight is frozen"
+            )
+        self.make_optimizer = instantiate(self.solver.optimizer, _partial_=True, _convert_="all")
+        self.takes = inspect.signature(self.make_optimizer).parameters
+        if self.solver.prior == "start" and self.solver.C is None and "prior" not in self.takes:
+            raise InputError("prior=start has no effect on this optimiser unless solver.C is set")
+        weight = self.solver.prior == "start"
+        self.prior = [x.detach() * weight for x in self.trained.values() if self.solver.C]
         self._unchecked: list[tuple[list[Utterance], Tensor]] = []
-
-    def on_train_epoch_start(self) -> None:
-        """Each process has its own dropout and masks, and a resumed run has the same again."""
-        torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         """Reads nothing from the device, except at the steps that are logged."""
@@ -52,10 +59,7 @@ class StructuredModule(pl.LightningModule):
         if self.current_epoch < self.frame_loss.epochs:
             name, losses = "train/frame_loss", self._cross_entropy(scores, batch)
         else:
-            space, reference = (
-                self.model.space(scores, batch.lengths),
-                _reference(batch, self.model),
-            )
+            space, reference = self.model.space(scores, batch.lengths), batch.reference(self.model)
             name, losses = "train/loss", self.criterion(space, reference, reduction="none")
             if self.frame_loss.weight:
                 losses = losses + self.frame_loss.weight * self._cross_entropy(scores, batch)
@@ -67,41 +71,34 @@ class StructuredModule(pl.LightningModule):
         if logged:
             self._check_losses()
             self._log_per_frame(name, losses.detach().sum(), batch)
-        return losses.sum() * batch.weight
+        loss = losses.sum() * batch.weight
+        for x, mean in zip(self.trained.values(), self.prior, strict=False):
+            loss = loss + (x - mean).square().sum() / (2 * self.solver.C * self.size)
+        return loss
+
+    def on_train_start(self) -> None:
+        self.prior = [x.to(self.device) for x in self.prior]
 
     def on_validation_epoch_start(self) -> None:
         self._check_losses()
-        self.errors = Errors(self.model)
+        super().on_validation_epoch_start()
 
-    def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
-        scores = self.model(batch.features, batch.lengths)
-        results = self.model.search(scores, batch.lengths, batch.durations)
-        for utterance, result in (
-            zip(batch.utterances, results, strict=True) if batch.weight else ()
-        ):
-            self.errors.add(utterance, result)
-        return {"results": results}
-
-    def on_validation_epoch_end(self) -> None:
-        self.errors = gathered(self.errors)
-        rates = {f"dev/{name}": x for name, x in self.errors.rates().items()}
-        self.log_dict(rates, prog_bar=True, sync_dist=True)
-
-    def on_train_end(self) -> None:
+    def on_train_epoch_end(self) -> None:
         self._check_losses()
 
     def configure_optimizers(self) -> Any:
-        solver, named = self.solver, list(self.model.named_parameters())
-        structural = [x for name, x in named if not name.startswith(("encoder.", "scorer."))]
-        acoustic = [x for name, x in named if name.startswith(("encoder.", "scorer."))]
-        make = instantiate(solver.optimizer, _partial_=True, _convert_="all")
-        groups: list[dict[str, Any]] = [
-            {"params": acoustic},
-            {"params": structural, "lr": solver.transition_lr},
-        ]
-        decays = solver.weight_decay or "weight_decay" in inspect.signature(make).parameters
-        decay = {"weight_decay": solver.weight_decay} if decays else {}
-        optimizer = make([group for group in groups if group["params"]], lr=solver.lr, **decay)
+        solver, groups = self.solver, dict[float, list[Tensor]]()
+        rates = {
+            "scorer": solver.lr,
+            "encoder": solver.lr if solver.encoder_lr is None else solver.encoder_lr,
+        }
+        for name, x in self.trained.items():
+            groups.setdefault(rates.get(name.split(".")[0], solver.transition_lr), []).append(x)
+        options = {"prior": solver.prior} if "prior" in self.takes else {}
+        if solver.weight_decay or "weight_decay" in self.takes:
+            options["weight_decay"] = solver.weight_decay
+        listed = [{"params": x, "lr": rate} for rate, x in groups.items()]
+        optimizer = self.make_optimizer(listed, lr=solver.lr, **options)
         steps = max(self.trainer.estimated_stepping_batches, 1)
 
         def factor(step: int) -> float:
@@ -115,10 +112,10 @@ class StructuredModule(pl.LightningModule):
         for utterances, losses in self._unchecked:
             for utterance, loss in zip(utterances, losses.tolist(), strict=True):
                 if math.isnan(loss):
-                    raise InputError(f"{utterance.audio}: the loss is NaN; try a lower solver.lr")
+                    raise InputError(f"{utterance.source}: the loss is NaN; try a lower solver.lr")
                 if math.isinf(loss):
                     raise InputError(
-                        f"{utterance.audio}: the model allows no path that fits its labels"
+                        f"{utterance.source}: the model allows no path that fits its labels"
                     )
         self._unchecked.clear()
 
@@ -142,14 +139,3 @@ class StructuredModule(pl.LightningModule):
         correct = space.restrict(reference).viterbi().labels
         rival = augment(space, reference, None, float(margin)).viterbi().labels
         return (rival != correct).sum()
-
-
-def _reference(batch: Batch, model: Recognizer) -> Reference:
-    texts = [target.transcript for target in batch.targets if target.transcript is not None]
-    if texts:
-        return Transcript(
-            pad_sequence(texts, batch_first=True),
-            [len(x) for x in texts],
-            split=isinstance(model, PhoneRecognizer),
-        )
-    return Segmentation(batch.frames(), batch.padded([x.starts for x in batch.targets], False))

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch import ranks
+from ssvm_torch.corpora import Corpus
 from ssvm_torch.criteria.layers import SemiMarkovLayer
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.topology import steps_within
@@ -16,28 +18,35 @@ from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.transcription import frame_places
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
-from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Batch, Examples, Target
 from ssvm_torch.training.gaussians import (
     aligner_parts,
     fit_gaussians,
-    fit_normalization,
     is_gaussian,
 )
-from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.settings import Data, Settings
+from ssvm_torch.training.statistics import fit_feature_maps
 
 _ALIGNER_STATES = 3
 _ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
 
 
-def new_phone_model(settings: Settings, train: Examples) -> PhoneRecognizer:
-    rename = settings.data.rename
+def label_tables(data: Data, corpus: Corpus) -> tuple[dict[str, str], dict[str, str | None]]:
+    return (
+        corpus.rename if data.rename is None else data.rename,
+        corpus.fold if data.fold is None else data.fold,
+    )
+
+
+def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
+    rename, fold = label_tables(settings.data, corpus)
     labels = sorted({rename.get(x, x) for u in train.utterances for x in u.labels or ()})
     config = {"features": settings.features, "model": settings.model, "labels": labels}
-    model = PhoneRecognizer(config | {"rename": rename, "fold": settings.data.fold}, trusted=True)
-    fit_normalization(model, train)
+    model = PhoneRecognizer(config | {"rename": rename, "fold": fold}, trusted=True)
+    fit_feature_maps(model, train, settings.initialize.normalization)
     set_phone_targets(model, settings, train)
-    _count_transitions(model, train)
+    if settings.initialize.transitions:
+        count_transitions(model, train)
     if is_gaussian(settings.model):
         model.acoustic_scale.fill_(settings.em.acoustic_scale)
         realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
@@ -50,7 +59,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
     untimed = [u for u in train.utterances if u.intervals is None]
     if settings.data.times and 0 < len(untimed) < len(train.utterances):
         raise InputError(
-            f"{untimed[0].audio}: its labels have no times, but others have. "
+            f"{untimed[0].source}: its labels have no times, but others have. "
             "To train without any, set data.times=false"
         )
     timed = settings.data.times and not untimed
@@ -62,7 +71,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         try:
             labels = model.indices(utterance.labels or ())
         except InputError as error:
-            raise InputError(f"{utterance.audio}: {error}") from None
+            raise InputError(f"{utterance.source}: {error}") from None
         texts[i] = labels.unique_consecutive()
         if latent and len(texts[i]) * least > length:
             train.leave_out(i, "it is too short for its labels")
@@ -94,7 +103,7 @@ def _flat_start(
         PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}),
         copy.copy(train),
     )
-    fit_normalization(aligner, train)
+    fit_feature_maps(aligner, train)
     aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
     train.targets = {}
     for i in train.used:
@@ -108,7 +117,7 @@ def _flat_start(
         return space.restrict(transcript).viterbi().labels
 
     def realign() -> None:
-        _count_transitions(aligner, train)
+        count_transitions(aligner, train)
         _realign(train, best)
 
     em = settings.em
@@ -130,7 +139,7 @@ def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
         return torch.where(frames < 0, -1, model.space((scores,), batch.lengths).viterbi().labels)
 
     _realign(train, best)
-    _count_transitions(model, train)
+    count_transitions(model, train)
 
 
 def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
@@ -144,7 +153,7 @@ def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
 
 
 @torch.no_grad()
-def _count_transitions(model: PhoneRecognizer, train: Examples) -> None:
+def count_transitions(model: PhoneRecognizer, train: Examples) -> None:
     """Sets the layer's scores to smoothed log frequencies."""
     layer, size = model.layer, model.topology.size
     longest = layer.max_duration if isinstance(layer, SemiMarkovLayer) else 1

@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Iterable, Iterator
 
+from ssvm_torch import ranks
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Batch, Examples
 from ssvm_torch.training.settings import Tuning
 
@@ -27,7 +27,7 @@ def _count(model: Recognizer, scored: Iterable[tuple[Batch, Scores]], frames: bo
 
 def gathered(errors: Errors) -> Errors:
     """The errors that all processes have counted."""
-    parts = ranks.gather((errors.speakers, errors.counts, errors.pairs))
+    parts: list[tuple] = ranks.gather((errors.speakers, errors.counts, errors.pairs))
     return Errors(errors.model, *([x for part in parts for x in part[i]] for i in range(3)))
 
 

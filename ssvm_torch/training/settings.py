@@ -20,8 +20,9 @@ class Data:
     test_share: float
     dev_speakers: list[str]
     test_speakers: list[str]
-    rename: dict[str, str]
-    fold: dict[str, str | None]
+    rename: dict[str, str] | None
+    fold: dict[str, str | None] | None
+    allow_pipes: bool
     lexicon: str | None
     language_model: str | None
     ngram_order: int
@@ -29,11 +30,16 @@ class Data:
 
 
 @dataclass
-class Solver:
+class GradientSolver:
+    """Any other solver has a `_target_`, and checks its own arguments."""
+
     optimizer: dict[str, Any]
     lr: float
     transition_lr: float
+    encoder_lr: float | None
     weight_decay: float
+    C: float | None
+    prior: str
     schedule: str
     warmup: float
     average_from: float | None
@@ -45,6 +51,7 @@ class Em:
     flat_start_iterations: int
     components: int
     smoothing: float
+    prior_frames: float
     acoustic_scale: float
 
 
@@ -69,16 +76,26 @@ class Tuning:
 
 
 @dataclass
+class Initialize:
+    normalization: bool
+    transitions: bool
+
+
+@dataclass
 class Settings:
     run_dir: str
     seed: int
+    resume: bool
     init_from: str | None
     trusted: bool
+    freeze: list[str]
+    recipe: dict[str, str]
+    initialize: Initialize
     data: Data
     features: dict[str, Any]
     model: dict[str, Any]
     criterion: dict[str, Any]
-    solver: Solver
+    solver: Any  # a GradientSolver, or the dict that describes another
     trainer: dict[str, Any]
     em: Em
     frame_loss: FrameLoss
@@ -90,11 +107,14 @@ _TINY = 1e-12
 _RANGES = {
     "seed": (0, 2**32 - 1),
     "data.batch_size": (1, math.inf),
-    "data.dev_share": (_TINY, 0.9),
+    "data.dev_share": (0, 0.9),
     "data.test_share": (_TINY, 0.9),
     "solver.lr": (_TINY, math.inf),
     "solver.transition_lr": (0, math.inf),
+    "solver.encoder_lr": (0, math.inf),
     "solver.weight_decay": (0, math.inf),
+    "solver.C": (_TINY, math.inf),
+    "em.prior_frames": (0, math.inf),
     "solver.warmup": (0, 1),
     "solver.average_from": (0, 1),
     "em.iterations": (1, math.inf),
@@ -123,6 +143,7 @@ _LOOSE_RANGES = {
 }
 _CHOICES = {
     "solver.schedule": ("linear", "constant"),
+    "solver.prior": ("zero", "start"),
     "data.reference": ("frames", "transcript"),
     "model.kind": ("phones", "words"),
     "model.context": ("monophone", "triphone", "word"),
@@ -135,7 +156,9 @@ _MODEL_KEYS = {
 
 def check_settings(config: DictConfig) -> Settings:
     try:
-        merged = OmegaConf.merge(OmegaConf.structured(Settings), config)
+        schema = OmegaConf.structured(Settings)
+        schema.solver = {} if "_target_" in config.solver else GradientSolver
+        merged = OmegaConf.merge(schema, config)
         settings = cast(Settings, OmegaConf.to_object(merged))
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
@@ -164,6 +187,8 @@ def check_settings(config: DictConfig) -> Settings:
 
 
 def _check_range(key: str, value: float | None, low: float, high: float) -> None:
+    if not isinstance(value, (int, float, type(None))):
+        raise InputError(f"{key} must be a number, not {value!r}")
     if value is not None and not (low <= value <= high and math.isfinite(value)):
         bound = "above 0" if low == _TINY else f"at least {low}"
         bound += f" and at most {high}" if high < math.inf else ""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import GaussianStatistics
@@ -26,15 +27,14 @@ from ssvm_torch.language.tree import Context, grow_trees
 from ssvm_torch.language.tying import Tying, triphones
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.spaces import Transcript
-from ssvm_torch.training import ranks
 from ssvm_torch.training.data import Examples, Target
 from ssvm_torch.training.gaussians import (
     aligner_parts,
     fit_gaussians,
-    fit_normalization,
     is_gaussian,
 )
 from ssvm_torch.training.settings import Data, Settings
+from ssvm_torch.training.statistics import fit_feature_maps
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +53,10 @@ def new_word_model(
 ) -> tuple[WordRecognizer, WordRecognizer]:
     """The model to train, and the Gaussian system that it starts from, which may be the same."""
     spec, em = settings.model, settings.em
-    lexicon, letters = _lexicon(settings.data, corpus)
+    lexicon, letters = choose_lexicon(settings.data, corpus)
     tying = Tying.monophones(lexicon.phones, spec["states_per_label"])
-    teacher = _Teacher(lexicon, tying.states, train)
-    ngrams = _language_model(settings.data, corpus, lexicon, teacher)
+    teacher = Teacher(lexicon, tying.states, train)
+    ngrams = choose_language_model(settings.data, corpus, lexicon, teacher)
     gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
 
     def make(
@@ -70,7 +70,7 @@ def new_word_model(
             trusted=True,
             graph=graph,
         )
-        fit_normalization(model, train)
+        fit_feature_maps(model, train, settings.initialize.normalization)
         model.acoustic_scale.fill_(em.acoustic_scale if is_gaussian(spec) else 1)
         teacher.attach(model)
         return model
@@ -99,29 +99,16 @@ def new_word_model(
     return make(tying, spec, ngrams, baseline.decoder.graph), baseline
 
 
-def set_word_targets(
-    model: WordRecognizer, settings: Settings, corpus: Corpus, train: Examples
-) -> None:
-    """For a model that is already trained. It takes on any lexicon and grammar of the corpus."""
-    files = (
-        settings.data.lexicon or corpus.lexicon,
-        settings.data.language_model or corpus.language_model,
-    )
-    if any(files):
-        model.set_language(*files)
-    teacher = _Teacher(model.lexicon, model.tying.states, train)
-    teacher.attach(model)
-    teacher.realign(train)
-
-
-def _lexicon(data: Data, corpus: Corpus) -> tuple[Lexicon, bool]:
+def choose_lexicon(data: Data, corpus: Corpus) -> tuple[Lexicon, bool]:
     if path := data.lexicon or corpus.lexicon:
         return Lexicon(read_lexicon(Path(path).expanduser())), False
     log.info("There is no data.lexicon, so letters are the units")
     return Lexicon.from_letters(u.text or "" for u in corpus["train"]), True
 
 
-def _language_model(data: Data, corpus: Corpus, lexicon: Lexicon, teacher: "_Teacher") -> Ngrams:
+def choose_language_model(
+    data: Data, corpus: Corpus, lexicon: Lexicon, teacher: "Teacher"
+) -> Ngrams:
     if path := data.language_model or corpus.language_model:
         return read_arpa(Path(path).expanduser())
     whole = data.ngram_order == 0 or len(lexicon.words) <= _SMALL_LEXICON
@@ -129,7 +116,7 @@ def _language_model(data: Data, corpus: Corpus, lexicon: Lexicon, teacher: "_Tea
     return estimate(texts, data.ngram_order, lexicon.words[:-1] if whole else ())
 
 
-class _Teacher:
+class Teacher:
     """Keeps the training set's alignments, and writes them into its targets in a model's labels."""
 
     def __init__(self, lexicon: Lexicon, states: int, train: Examples) -> None:
@@ -179,7 +166,7 @@ class _Teacher:
                 for row, i in enumerate(batch.indices):
                     if best.arcs is None or not best.score[row].isfinite():
                         raise InputError(
-                            f"{batch.utterances[row].audio}: no path fits its transcript"
+                            f"{batch.utterances[row].source}: no path fits its transcript"
                         )
                     found[i] = self._read(best.arcs[row, : batch.lengths[row]], units)
         self.alignments |= ranks.merged(found)

@@ -21,7 +21,7 @@ def join() -> None:
         backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
         # The others wait while the first computes the features of a whole corpus.
         dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         if own():
             logging.getLogger("ssvm_torch").setLevel(logging.ERROR)
 

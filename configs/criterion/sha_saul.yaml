@@ -1,0 +1,4 @@
+defaults:
+  - softmax_margin
+
+exclude_reference: true

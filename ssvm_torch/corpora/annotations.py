@@ -1,0 +1,115 @@
+"""Gives utterances their labels and words, from their own files or from a listing."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+from ssvm_torch.corpora.corpus import Utterance
+from ssvm_torch.corpora.reading import Reading
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats import labels
+from ssvm_torch.formats.ctm import read_ctm
+from ssvm_torch.formats.mlf import read_mlf
+from ssvm_torch.formats.text import Rows, read_rows, read_text
+from ssvm_torch.formats.textgrid import read_textgrid
+
+_Annotate = Callable[[Utterance], Utterance]
+
+
+def pick(paths: Iterable[Path], suffixes: Sequence[str]) -> list[Path]:
+    return [path for suffix in suffixes for path in paths if path.suffix.lower() == suffix]
+
+
+def from_own_files(utterance: Utterance, paths: list[Path]) -> Utterance:
+    """A label file goes before a TextGrid's phones, and a transcript before its words."""
+    for path in pick(paths, [".textgrid"])[:1]:
+        phones, words = read_textgrid(path)
+        utterance = utterance if phones is None else _timed(path, phones, False, utterance)
+        utterance = utterance if words is None else _timed(path, words, True, utterance)
+    for path in pick(paths, labels.SUFFIXES)[:1]:
+        names, intervals = _parse(path, read_rows(path), utterance)
+        if intervals is None:  # MFA keeps transcripts in .lab files
+            utterance = dataclasses.replace(utterance, text=" ".join(names))
+        if intervals or not utterance.intervals:
+            utterance = dataclasses.replace(utterance, labels=names, intervals=intervals)
+    for path in pick(paths, [".txt"])[:1]:
+        text = " ".join(read_text(path).split())
+        if pick(paths, [".phn", ".wrd"]):  # TIMIT puts the sentence's span first
+            text = re.sub(r"^\d+ \d+ ", "", text)
+        utterance = dataclasses.replace(utterance, text=text)
+    return utterance
+
+
+class Listings:
+    """The master label files, CTM files and LibriSpeech transcripts among `paths`.
+
+    An MLF holds phones unless its name has "word", and a CTM words unless its name has "phon".
+    """
+
+    def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
+        self._entries: dict[tuple[str, bool], list[tuple[list[str], Path, _Annotate]]] = {}
+        for path in paths:
+            name = path.name.lower()
+            with reading.collecting():
+                if name.endswith(".mlf"):
+                    words = "word" in name or "wrd" in name
+                    for key, rows in read_mlf(path).items():
+                        self._add(key, words, path, partial(_listed, path, rows, words))
+                elif name.endswith(".ctm"):
+                    words = "phon" not in name
+                    for key, spans in read_ctm(path).items():
+                        self._add(key, words, path, partial(_timed, path, spans, words))
+                elif name.endswith(".trans.txt"):
+                    for _, (key, *said) in read_rows(path):
+                        known = {"text": " ".join(said), "speaker": key.split("-")[0]}
+                        self._add(key, True, path, partial(dataclasses.replace, **known))
+
+    def __call__(self, utterance: Utterance) -> Utterance:
+        """Takes the entry whose name, or else whose file's folder, agrees most with its path."""
+        parts = _parts(utterance.name)
+        for words in (False, True):
+            ranked = [
+                ((_shared(key, parts), utterance.audio.is_relative_to(path.parent)), path, annotate)
+                for key, path, annotate in self._entries.get((parts[-1], words), ())
+            ]
+            ranked.sort(key=lambda x: x[0], reverse=True)
+            if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+                both = " and ".join(dict.fromkeys(str(x[1]) for x in ranked[:2]))
+                raise InputError(f"{utterance.source}: two entries fit its name, in {both}")
+            if ranked:
+                utterance = ranked[0][2](utterance)
+        return utterance
+
+    def _add(self, name: str, words: bool, path: Path, annotate: _Annotate) -> None:
+        key = _parts(name)
+        self._entries.setdefault((key[-1], words), []).append((key, path, annotate))
+
+
+def _parts(name: str) -> list[str]:
+    return unicodedata.normalize("NFC", "_".join(name.split())).split("/")
+
+
+def _shared(first: list[str], second: list[str]) -> int:
+    pairs = list(zip(reversed(first), reversed(second), strict=False))
+    return next((i for i, (a, b) in enumerate(pairs) if a != b), len(pairs))
+
+
+def _parse(path: Path, rows: Rows, utterance: Utterance) -> labels.Labels:
+    return labels.parse_labels(path, rows, utterance.duration * utterance.rate, utterance.rate)
+
+
+def _listed(path: Path, rows: Rows, words: bool, utterance: Utterance) -> Utterance:
+    names, intervals = _parse(path, rows, utterance)
+    if words:
+        return dataclasses.replace(utterance, text=" ".join(names))
+    return dataclasses.replace(utterance, labels=names, intervals=intervals)
+
+
+def _timed(path: Path, spans: list[labels.Span], words: bool, utterance: Utterance) -> Utterance:
+    if words:
+        return dataclasses.replace(utterance, text=" ".join(x.label for x in spans))
+    names, intervals = labels.check_spans(path, spans, utterance.duration, slack=0.011)
+    return dataclasses.replace(utterance, labels=names, intervals=intervals)

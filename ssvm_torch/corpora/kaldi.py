@@ -1,0 +1,147 @@
+"""Kaldi data directories: one, or one for each split.
+
+wav.scp     recording path, or a command that ends with |
+segments    utterance recording start end
+feats.scp   utterance archive:offset        with frame_shift, in seconds
+text        utterance words                 utt2spk gives speakers, and a phones.ctm phones
+"""
+
+import dataclasses
+import hashlib
+import re
+import subprocess
+from pathlib import Path
+
+from ssvm_torch.corpora.annotations import Listings
+from ssvm_torch.corpora.corpus import Corpus, Utterance
+from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import staged
+from ssvm_torch.formats.features import USUAL_SHIFT
+from ssvm_torch.formats.source import Source
+from ssvm_torch.formats.text import read_text, to_number
+
+_Table = dict[str, tuple[int, str]]  # a key's line, and the rest of that line
+
+
+def find_kaldi(root: Path) -> dict[Path, str]:
+    """The data directories with their splits; none if this is another layout."""
+
+    def holds(folder: Path) -> bool:
+        return (folder / "wav.scp").is_file() or (folder / "feats.scp").is_file()
+
+    if holds(root):
+        return {root: "train"}
+    folders = [x for x in sorted([*root.glob("*/"), *root.glob("data/*/")]) if holds(x)]
+    exact = {x: split for x in folders if (split := split_named(x.name))}
+    loose = {x: split for x in folders if (split := split_named(x.name, loosely=True))}
+    return {
+        x: y for x, y in loose.items() if x in exact or y not in exact.values()
+    } or dict.fromkeys(folders, "train")
+
+
+def read_kaldi(root: Path, reading: Reading) -> Corpus:
+    utterances = [
+        dataclasses.replace(utterance, split=split)
+        for folder, split in find_kaldi(root).items()
+        for utterance in _read_directory(folder, reading)
+    ]
+    found = (
+        x
+        for name in ("", "local/dict/", "data/local/dict/")
+        if (x := root / f"{name}lexicon.txt").is_file()
+    )
+    return Corpus(root, tuple(utterances), next(found, None), layout="Kaldi")
+
+
+def _read_directory(folder: Path, reading: Reading) -> list[Utterance]:
+    sounds, texts, speakers = (_read_table(folder / x) for x in ("wav.scp", "text", "utt2spk"))
+    stored, shift = reading.stored, USUAL_SHIFT
+    if stored is None:
+        barred = reading.pipes is None and any(x.endswith("|") for _, x in sounds.values())
+        stored = (barred or not sounds) and (folder / "feats.scp").is_file()
+    listing = folder / (
+        "feats.scp" if stored else "segments" if (folder / "segments").exists() else "wav.scp"
+    )
+    for needed in (listing, *[folder / "wav.scp"] * (not stored)):
+        if not needed.is_file():
+            raise InputError(f"{needed}: no such file")
+    if stored and (path := folder / "frame_shift").is_file():
+        shift = to_number(read_text(path).strip()) or 0
+        if shift <= 0:
+            raise InputError(f"{path}: expected a number of seconds above 0")
+    listings, utterances = Listings(sorted(folder.glob("*.ctm")), reading), []
+    for name, (line, rest) in _read_table(listing).items():
+        with reading.collecting(listing, line):
+            if stored:
+                source = _matrix(folder, rest)
+            elif listing.name == "wav.scp":
+                source = Source(_recording(folder, rest, reading))
+            else:
+                recording, *times = rest.split() or [""]
+                span = [x for x in map(to_number, times[:2]) if x is not None]
+                if len(span) < 2:
+                    raise InputError("expected 'utterance recording start end'")
+                if recording not in sounds:
+                    raise InputError(f"{recording} is not in wav.scp")
+                source = Source(
+                    _recording(folder, sounds[recording][1], reading), (span[0], span[1])
+                )
+            utterance = listings(measure(name, source, shift))
+            text = " ".join(texts[name][1].split()) if name in texts else utterance.text
+            speaker = speakers[name][1] if name in speakers else None
+            utterances.append(dataclasses.replace(utterance, text=text, speaker=speaker))
+    return utterances
+
+
+def _read_table(path: Path) -> _Table:
+    table: _Table = {}
+    for line, text in enumerate(read_text(path).split("\n") if path.is_file() else (), 1):
+        key, rest, *_ = *text.strip().split(None, 1), "", ""
+        if key and table.setdefault(key, (line, rest))[0] != line:
+            raise InputError.at(path, line, f"{key} is already on line {table[key][0]}")
+    return table
+
+
+def _bases(folder: Path) -> list[Path]:
+    """Kaldi's paths start from a recipe's folder, which is two above `data/train`."""
+    return [folder, *list(folder.absolute().parents)[:2], Path()]
+
+
+def _matrix(folder: Path, entry: str) -> Source:
+    match = re.fullmatch(r"(.+):(\d{1,18})(?:\[(\d{1,9}):(\d{1,9})\])?", entry)
+    if not match:
+        raise InputError(f"expected 'archive:offset', not {entry!r}")
+    try:
+        path = locate(match[1], *_bases(folder))
+    except InputError:  # the directory has been moved with its archives
+        if not (path := folder / Path(match[1]).name).is_file():
+            raise
+    return Source(path, (int(match[3]), int(match[4]) + 1) if match[3] else None, int(match[2]))
+
+
+def _recording(folder: Path, entry: str, reading: Reading) -> Path:
+    if not entry.endswith("|"):
+        return locate(entry, *_bases(folder))
+    if reading.pipes is None:
+        raise InputError(
+            "the audio comes from a shell command. If you trust the corpus, let it run with "
+            "data.allow_pipes=true in training, or --allow-pipes in other commands"
+        )
+    # Its output is kept until the command or a file that it names changes.
+    named = (Path(x.strip("'\"")) for x in entry.split() if len(x) < 250 and "\0" not in x)
+    stamps = [(x.stat().st_size, x.stat().st_ctime_ns) for x in named if x.is_file()]
+    digest = hashlib.sha256(repr((entry, Path.cwd(), stamps)).encode()).hexdigest()
+    if not (path := reading.pipes / f"{digest[:32]}.wav").exists():
+        with staged(path) as temporary, temporary.open("wb") as file:
+            done = subprocess.run(
+                entry[:-1],
+                shell=True,
+                stdin=subprocess.DEVNULL,
+                stdout=file,
+                stderr=subprocess.PIPE,
+            )
+            if done.returncode:
+                said = " ".join(done.stderr.decode(errors="replace").split())[-200:]
+                raise InputError(f"the command ended with status {done.returncode}: {said}")
+    return path

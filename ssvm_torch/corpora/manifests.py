@@ -1,0 +1,100 @@
+"""Manifests: tables with a row for each utterance."""
+
+import dataclasses
+from pathlib import Path
+
+from ssvm_torch.corpora.annotations import from_own_files
+from ssvm_torch.corpora.corpus import Corpus, Utterance
+from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats import tables
+from ssvm_torch.formats.features import holds_features
+from ssvm_torch.formats.source import Source
+from ssvm_torch.formats.text import to_number
+
+_COLUMNS = {
+    "audio": "audio path file audio_filepath audio_path audio_file file_name filename wav "
+    "wav_filename",
+    "text": "text transcript transcription sentence words wrd",
+    "phones": "phones phonemes phn",
+    "labels": "labels label_file",
+    "speaker": "speaker speaker_id client_id spk_id",
+    "id": "id utterance utterance_id",
+    "split": "split set",
+    "start": "start offset",
+    "end": "end",
+    "duration": "duration",
+}
+_AUDIO = _COLUMNS["audio"].split()
+
+
+def find_manifests(root: Path) -> list[Path]:
+    """Those named for a split, or else any table that lists audio with its words or phones."""
+    if root.is_file():
+        return [root] * (root.suffix.lower() in tables.SUFFIXES)
+    paths = [x for x in sorted(root.glob("[!.]*")) if x.suffix.lower() in tables.SUFFIXES]
+    named = [x for x in paths if split_named(x.stem) or x.stem.lower() == "manifest"]
+    return [x for x in named if x.suffix.lower() != ".json" or _lists_speech(x)] or list(
+        filter(_lists_speech, paths)
+    )
+
+
+def _lists_speech(path: Path) -> bool:
+    try:
+        rows = [_cells(row) for _, row in tables.read_table(path, _AUDIO)[:10]]
+    except InputError:
+        return False
+    return any("audio" in row and row.keys() & {"text", "phones", "labels"} for row in rows)
+
+
+def read_manifests(root: Path, reading: Reading) -> Corpus:
+    utterances = []
+    for path in find_manifests(root):
+        for line, row in tables.read_table(path, _AUDIO):
+            with reading.collecting(path, line):
+                utterances.append(_read_row(path, _cells(row)))
+    return Corpus(root, tuple(utterances), layout="manifest")
+
+
+def _cells(row: dict[str, str]) -> dict[str, str]:
+    return {
+        key: row[x] for key, names in _COLUMNS.items() for x in reversed(names.split()) if x in row
+    }
+
+
+def _read_row(path: Path, row: dict[str, str]) -> Utterance:
+    if "audio" not in row:
+        raise InputError("names no audio file")
+    folders = path.parent, path.parent / "clips", Path()
+    source = Source(locate(row["audio"], *folders), _span(row))
+    if source.span and holds_features(source):
+        raise InputError("start and end go with audio, not with feature files")
+    inside = source.path.is_relative_to(path.parent) and ".." not in row["audio"]
+    name = (
+        (source.path.relative_to(path.parent) if inside else source.path).with_suffix("").as_posix()
+    )
+    name += f"-{round(source.span[0] * 1000):08d}" if source.span else ""
+    utterance = measure(row.get("id", name), source)
+    if "labels" in row:
+        utterance = from_own_files(utterance, [locate(row["labels"], *folders)])
+    elif "phones" in row:
+        utterance = dataclasses.replace(utterance, labels=tuple(row["phones"].split()))
+    split = split_named(row.get("split", path.stem), loosely=True)
+    if split is None and "split" in row:
+        raise InputError(f"the split must be train, dev or test, not {row['split']!r}")
+    text = " ".join(row["text"].split()) if "text" in row else utterance.text
+    return dataclasses.replace(
+        utterance, split=split or "train", speaker=row.get("speaker"), text=text
+    )
+
+
+def _span(row: dict[str, str]) -> tuple[float, float] | None:
+    if not row.keys() & {"start", "end"}:
+        return None
+    times = {}
+    for key in row.keys() & {"start", "end", "duration"}:
+        if (value := to_number(row[key])) is None or not -1 <= value < 1e9:
+            raise InputError(f"{key} must be a number of seconds, not {row[key]!r}")
+        times[key] = value
+    start = times.get("start", 0.0)
+    return start, times.get("end", start + times["duration"] if "duration" in times else -1)

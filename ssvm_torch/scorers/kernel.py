@@ -1,0 +1,101 @@
+"""Scores from a support set (Zhang 2014, 7.2 and 7.3)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.features.kernels import Kernel
+
+
+class KernelExpansion(nn.Module):
+    """score[c] = sum over s of coefficients[s, c] * kernel(x, support[s])
+
+    Frames [B, T, F] give frame scores, and segment features [B, T, D, F] give segment scores. The
+    support is empty at first. `OneSlack`, `Perceptron` and `PassiveAggressive` grow it.
+
+    Args:
+        kernel, gamma, degree, offset: As for `ssvm_torch.features.kernels.Kernel`.
+        budget: The most support vectors. Once there are that many, any further vector is replaced
+            by its projection on them, and a solver finds the best model within their span.
+    """
+
+    context = 0
+    support: Tensor
+    coefficients: Tensor
+    _factor: Tensor | None
+
+    def __init__(
+        self,
+        input_size: int,
+        num_labels: int,
+        kernel: str = "rbf",
+        gamma: float | None = None,
+        degree: int = 2,
+        offset: float = 1.0,
+        budget: int | None = None,
+    ) -> None:
+        super().__init__()
+        if budget is not None and (not isinstance(budget, int) or budget < 1):
+            raise ValueError(f"budget must be a whole number above 0, not {budget!r}")
+        self.kernel, self.budget = Kernel.of(input_size, kernel, gamma, degree, offset), budget
+        self.register_buffer("support", torch.zeros(0, input_size))
+        self.register_buffer("coefficients", torch.zeros(0, num_labels))
+        self._forget()
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        inside = torch.ones(x.shape[:-1], dtype=torch.bool, device=x.device)
+        if lengths is not None:
+            frames = torch.arange(x.shape[1], device=x.device)
+            inside[frames >= lengths.to(x.device)[:, None]] = False
+        scores = self.coefficients.new_zeros(*inside.shape, self.coefficients.shape[1])
+        scores[inside] = self.kernel.times(x[inside], self.support, self.coefficients)
+        return scores
+
+    @torch.no_grad()
+    def express(self, rows: Tensor, counts: Tensor) -> Tensor:
+        """[S, C], the coefficients of the function that has `counts` [N, C] on `rows` [N, F].
+
+        The rows that are new join the support, with coefficients of 0, as far as the budget lets.
+        """
+        rows, counts = rows.to(self.support), counts.to(self.support.device, torch.float64)
+        keys, places = _keys(rows), self._places
+        if not places:
+            places.update((key, i) for i, key in enumerate(_keys(self.support)))
+        new = list({key: i for i, key in enumerate(keys) if key not in places}.values())
+        if self.budget is not None and len(new) > (room := max(self.budget - len(self.support), 0)):
+            order = torch.randperm(len(new), generator=torch.Generator().manual_seed(0))
+            new = [new[i] for i in order[:room].tolist()]
+        if new:
+            places.update((keys[i], place) for place, i in enumerate(new, len(self.support)))
+            self.support = torch.cat([self.support, rows[new]])
+            self.coefficients = nn.functional.pad(self.coefficients, (0, 0, 0, len(new)))
+        index = torch.tensor([places.get(key, -1) for key in keys], device=rows.device).long()
+        total, outside = counts.new_zeros(self.coefficients.shape), index < 0
+        total.index_add_(0, index[~outside], counts[~outside])
+        if outside.any():
+            values = self.kernel.times(self.support, rows[outside], counts[outside])
+            total += torch.cholesky_solve(values, self._cholesky())
+        return total
+
+    def _cholesky(self) -> Tensor:
+        if self._factor is None:
+            gram = self.kernel(*[self.support.double()] * 2)
+            gram.diagonal().add_(1e-6 * gram.diagonal().mean())
+            self._factor = torch.linalg.cholesky(gram)
+        return self._factor
+
+    def _forget(self) -> None:
+        self._places: dict[bytes, int] = {}
+        self._factor = None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        size = len(state.get(prefix + "support", self.support))
+        self.support = self.support.new_zeros(size, self.support.shape[1])
+        self.coefficients = self.coefficients.new_zeros(size, self.coefficients.shape[1])
+        self._forget()
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _keys(rows: Tensor) -> list[bytes]:
+    return [row.tobytes() for row in rows.cpu().numpy()]

@@ -1,0 +1,66 @@
+"""The n-slack cutting-plane algorithm (Zhang 2014, algorithm 1)."""
+
+from typing import Any
+
+import torch
+
+from ssvm_torch.ops import qp
+from ssvm_torch.solvers import working_set
+from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers.problem import Problem
+from ssvm_torch.solvers.solver import check_amount
+
+_SWEEPS = 10  # over the working sets, between two searches
+
+
+class NSlack(CertifiedSolver):
+    """Each example has its own constraints, which are also its cache of rivals.
+
+    A step adds one to each example that violates its slack, and then ascends the dual an example at
+    a time. Each constraint takes as much memory as the weights. The other arguments are a
+    `CertifiedSolver`'s.
+
+    Args:
+        patience: A constraint is dropped when it has had no weight for this many steps.
+        seed: Of the examples' order.
+    """
+
+    _saved = (*CertifiedSolver._saved, "_sets", "_vector", "_losses")
+
+    def __init__(
+        self, problem: Problem, *, patience: int = 3, seed: int = 0, **options: Any
+    ) -> None:
+        super().__init__(problem, **options)
+        self.patience, self.seed = check_amount("patience", patience, whole=True), seed
+
+    def _reset(self) -> None:
+        size, weights = self.problem.size, self.weights
+        self._sets = [working_set.new_set(self.C, weights.size, weights.dtype) for _ in range(size)]
+        self._vector = torch.zeros_like(self.best)
+        self._losses = self._try(self._vector)
+
+    def _iterate(self) -> None:
+        vector, order, dtype = self._vector, self._order(self.seed), self.weights.dtype
+        least = 0.1 * self.tolerance * self.primal / len(order)  # a gap that is not worth a search
+
+        def slack(held: working_set.WorkingSet) -> float:
+            return (held["offsets"] - held["rows"] @ vector.to(dtype)).max().item()
+
+        def ascend(held: working_set.WorkingSet) -> float:
+            parts = held["rows"], held["gram"], held["offsets"], held["alpha"]
+            return qp.ascend_block(*parts, vector, least)
+
+        for i in [i for i in order if self.C * (self._losses[i] - slack(self._sets[i])) > least]:
+            row, offset, loss = self._constraint(i, vector)
+            if self.C * (loss - slack(self._sets[i])) > least:
+                working_set.add(self._sets[i], row, row, offset)
+            ascend(self._sets[i])
+        for sweep in range(_SWEEPS):
+            gaps = (ascend(self._sets[i]) for i in self._order(self.seed + sweep + 1))
+            if sum(gaps) < 0.1 * self.gap:
+                break
+        for held in self._sets:
+            working_set.prune(held, self.patience)
+        gain = sum((held["alpha"] @ held["offsets"]).item() for held in self._sets)
+        self.dual = max(self.dual, gain - self.weights.square(vector) / 2)
+        self._losses = self._try(vector)

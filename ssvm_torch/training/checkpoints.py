@@ -1,0 +1,76 @@
+"""Checkpoints that a kill cannot damage, and that can be read without unpickling code."""
+
+import math
+import pickle
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins import TorchCheckpointIO
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import staged
+
+VERSION = 1  # of what a checkpoint holds beyond Lightning's own entries
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        saved = torch.load(path, "cpu", weights_only=True)
+        version = saved["format_version"]
+    except (
+        RuntimeError,
+        pickle.UnpicklingError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        OSError,
+    ):
+        raise InputError(f"{path}: the checkpoint is damaged") from None
+    if version > VERSION:
+        raise InputError(f"{path}: format version {version} is newer than this release reads")
+    return saved
+
+
+class StagedIO(TorchCheckpointIO):
+    """Lightning's own would move the file across file systems, which is not atomic."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with staged(Path(path)) as temporary, temporary.open("wb") as file:
+            try:
+                torch.save(checkpoint | {"format_version": VERSION}, file)
+            except RuntimeError as error:  # torch wraps the error of a full disk
+                raise error.__context__ or error from None
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class BestAndLast(Checkpoint):
+    """After each epoch writes `last.ckpt`, and before it `best.ckpt` if `monitor` is at its lowest.
+
+    The paths are not part of its state, so a run folder can be moved and then resumed.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.best, self.last, self.lowest = folder / "best.ckpt", folder / "last.ckpt", math.inf
+        self.monitor: str | None = None
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if (
+            error := float(trainer.callback_metrics.get(self.monitor or "", math.inf))
+        ) < self.lowest:
+            self.lowest = error
+            trainer.save_checkpoint(self.best, weights_only=False)
+        trainer.save_checkpoint(self.last, weights_only=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"lowest": self.lowest}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.lowest = state_dict["lowest"]

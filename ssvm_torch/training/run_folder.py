@@ -1,0 +1,81 @@
+"""A run's folder: keeping an earlier run safe, and going on with an unfinished one."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.files import remove_leftovers, write_text
+from ssvm_torch.recognizer import Recognizer
+
+_PRODUCTS = ("config.yaml", "model", "metrics.json", "checkpoints", "tensorboard")
+_PATHS = ("init_from", "data.root", "data.lexicon", "data.language_model", "data.cache_dir")
+FREE_ON_RESUME = ("run_dir", "resume", "trainer.", "data.cache_dir")
+
+
+def earlier_result(folder: Path, resume: bool) -> dict[str, float] | None:
+    """The metrics of a finished run that is resumed. Raises if a new run would overwrite one."""
+    finished = (folder / "metrics.json").is_file()
+    if not resume and any((folder / name).exists() for name in _PRODUCTS):
+        unfinished = not finished and (folder / "config.yaml").is_file()
+        advice = ", or go on with it with resume=true" * unfinished
+        raise InputError(f"run_dir: {folder} holds an earlier run; choose another folder{advice}")
+    return json.loads((folder / "metrics.json").read_text("utf-8")) if finished else None
+
+
+def make_paths_absolute(config: DictConfig) -> None:
+    for key in _PATHS:
+        if path := OmegaConf.select(config, key):
+            OmegaConf.update(config, key, str(Path(str(path)).expanduser().absolute()))
+
+
+def check_same_settings(folder: Path, config: DictConfig) -> None:
+    if not (path := folder / "config.yaml").is_file():
+        return
+    old, new = (
+        dict(_leaves(OmegaConf.to_container(x, resolve=True)))
+        for x in (OmegaConf.load(path), config)
+    )
+    for key in sorted(old.keys() & new.keys()):
+        if old[key] != new[key] and not key.startswith(FREE_ON_RESUME):
+            raise InputError(f"resume: {key} is {new[key]!r}, but the run has {old[key]!r}")
+
+
+@contextmanager
+def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
+    """Writes the settings, and keeps a second run out. The lock ends with the process."""
+    folder.mkdir(parents=True, exist_ok=True)
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some network file systems cannot lock a folder
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"run_dir: another run is still working in {folder}") from None
+        for place in (folder, folder / "checkpoints"):
+            remove_leftovers(place)
+        write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+        yield
+    finally:
+        os.close(handle)
+
+
+def finish(folder: Path, model: Recognizer, metrics: dict[str, float]) -> None:
+    """`metrics.json` comes last, and so marks a run as finished."""
+    if not (folder / "model/config.json").exists():  # or the run was killed between the two
+        model.save(folder / "model")
+    write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+
+
+def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict) and value:
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
