@@ -98,6 +98,27 @@ def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, 
     assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
+def test_two_ranks_find_the_same_one_slack_solution(command, five, tmp_path):
+    planes = [
+        "train",
+        f"data.root={five}",
+        "data.batch_size=2",
+        "trainer.accelerator=cpu",
+        "model=plain",
+    ]
+    planes += ["solver=one_slack", "solver.tolerance=1e-4", "solver.cache_size=2"]
+    done = subprocess.run(
+        [*TORCHRUN, *planes, f"run_dir={tmp_path}/two"], capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    command(*planes, f"run_dir={tmp_path}/one")
+    one, two = (json.loads((tmp_path / x / "metrics.json").read_text()) for x in ("one", "two"))
+    assert two["train/primal"] == pytest.approx(one["train/primal"], rel=1e-4)
+    # The objective is 1-strongly convex, so each lies within sqrt(2 gap) of the optimum.
+    a, b = (ssvm.load(tmp_path / x).scorer.weight for x in ("one", "two"))
+    assert (a - b).norm() <= sum((2 * x["train/gap"]) ** 0.5 for x in (one, two)) < 0.05 * a.norm()
+
+
 def test_bad_input_in_a_process_is_one_message(five, tmp_path):
     done = run(
         SSVM, f"data.root={five}", f"run_dir={tmp_path}", "trainer.devices=2", "features.num_bins=2"

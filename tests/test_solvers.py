@@ -2,12 +2,13 @@ import itertools
 
 import pytest
 import torch
+from problems import Tiny
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch.scorers import GaussianMixture
-from ssvm_torch.solvers import MixtureEstimator, Pegasos
+from ssvm_torch.solvers import MixtureEstimator, Pegasos, Semidefinite
 
 
 def test_one_gaussian_is_the_sample_mean_and_covariance():
@@ -56,3 +57,56 @@ def test_pegasos_finds_the_optimum_of_a_tiny_svm():
     margins = 2 * grid * (2 * labels - 1) * x[:, 0]
     best = grid[((1 - margins).clamp_min(0).mean(0) + strength * grid.square()).argmin()]
     assert_close(weights.detach(), torch.stack([-best, best]), atol=0.01, rtol=0)
+
+
+def test_pegasos_is_pulled_towards_its_prior():
+    weights = torch.tensor([3.0], requires_grad=True)
+    optimizer = Pegasos([weights], 0.5, 2.0, prior="start")
+    for _ in range(200):
+        weights.grad = torch.ones(1)
+        optimizer.step()
+    assert weights.item() == pytest.approx(2.5, abs=1e-3)  # minimises w + (w - 3)^2
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_a_mixture_gives_its_moments_and_takes_back_old_labels(covariance):
+    old, new = (GaussianMixture(3, n, 2, covariance).double() for n in (2, 3))
+    old.scale.data += 0.2 * torch.randn_like(old.scale)
+    new.level += 4
+    x, again = torch.randn(1, 9, 3).double(), GaussianMixture(3, 2, 2, covariance).double()
+    again.assign(*old.moments())
+    assert (again(x) - old(x)).std(1).max() < 1e-4
+    wanted = torch.cat([old(x), new(x)[..., 2:]], 2)
+    new.restore(old)
+    assert_close(new(x), wanted)
+
+
+def semidefinite(covariance="full", **options):
+    torch.manual_seed(0)
+    model = Tiny(scorer=GaussianMixture(2, 2, covariance=covariance), count=12)
+    solver = Semidefinite(model.problem(), trace_penalty=0.5, **options)
+    return model, [solver.step()["primal"] for _ in range(1000) if not solver.done]
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_the_trace_penalty_is_on_the_precisions_alone(covariance):
+    model, objectives = semidefinite(covariance, root_steps=15, projected_steps=0)
+    space = model(list(range(12)))
+    losses = ssvm.softmax_margin_loss(space, model.labels, exclude_reference=True, reduction="sum")
+    assert objectives[-1] == pytest.approx(
+        (losses + 0.5 * model.scorer.scale.square().sum()).item()
+    )
+    assert objectives[-1] < 0.9 * objectives[0]
+
+
+def test_both_phases_reach_the_same_convex_optimum():
+    roots = semidefinite(root_steps=80, projected_steps=0)[1]
+    model, projected = semidefinite(root_steps=0, projected_steps=400, step_size=0.3)
+    assert projected[-1] == pytest.approx(roots[-1], rel=0.01)
+    assert torch.linalg.eigvalsh(model.scorer.forms()).min() > -1e-9
+
+
+def test_projection_clips_the_eigenvalues():
+    mixture, turn = GaussianMixture(2, 1).double(), torch.linalg.qr(torch.randn(3, 3).double())[0]
+    mixture.project((turn * torch.tensor([2.0, -1, 0.5]) @ turn.T)[None, None])
+    assert_close(mixture.forms()[0, 0], turn * torch.tensor([2.0, 0, 0.5]) @ turn.T)

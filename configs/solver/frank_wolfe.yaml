@@ -9,6 +9,7 @@ solver:
   prior: zero      # or start, for the weights that the run starts from
   tolerance: 0.01  # the gap at which to stop, as a share of the primal
   max_rounds: 10   # of choosing among a reference's paths
-  steps_per_epoch: 10
+  cache_size: 6    # recent corners for each utterance
+  steps_per_epoch: 5
 trainer:
   max_epochs: 100

@@ -9,7 +9,7 @@ solver:
   prior: zero      # or start, for the weights that the run starts from
   tolerance: 0.01  # the gap at which to stop, as a share of the primal
   max_rounds: 10   # of choosing among a reference's paths
-  cache_size: null  # recent rivals for each utterance; null is 10, or none for short sequences
+  cache_size: 0     # recent rivals for each utterance, to try before a search
   patience: 50      # steps for which an idle constraint is kept
   steps_per_epoch: 50
 trainer:

@@ -54,7 +54,15 @@ def _read_arrays(path: Path, *_: int) -> dict[str, np.ndarray]:
         with path.open("rb") as file:
             loaded = np.load(file)
             return {"X": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error, tokenize.TokenError) as error:
+    except (
+        ValueError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+        tokenize.TokenError,
+    ) as error:
         raise InputError(f"{path}: cannot be read as NumPy arrays ({error})") from None
 
 

@@ -1,5 +1,6 @@
 """What phone and word recognisers share: the way from audio to scores."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,7 +40,8 @@ class Recognizer(nn.Module):
 
     def __init__(self, config: dict[str, Any], num_labels: int, trusted: bool) -> None:
         super().__init__()
-        self.config, model = config, config["model"]
+        self.config = config = copy.deepcopy(config)  # building a part may complete its settings
+        model = config["model"]
         self.front_end = build("features", config["features"], trusted)
         size = self.front_end.output_size
         self.normalize, self.encoder = Normalize(size), None

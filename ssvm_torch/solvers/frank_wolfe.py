@@ -1,48 +1,38 @@
-"""Block-coordinate Frank-Wolfe with a weighted average (Lacoste-Julien et al. 2013)."""
+"""Block-coordinate Frank-Wolfe (Lacoste-Julien et al. 2013), with a cache of recent corners.
+
+A search costs far more than a step. So the line search towards an example's newest corner is
+widened to its last few, and the steps are repeated between searches (Shah et al. 2015).
+"""
 
 from typing import Any
 
 import torch
 
-from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.problem import Problem
+from ssvm_torch.solvers.solver import check_amount
+from ssvm_torch.solvers.working_set import WorkingSet, keep
 
 
-class FrankWolfe(CertifiedSolver):
-    """Moves one example's part of the dual towards its best rival, by an exact line search.
+class FrankWolfe(BlockSolver):
+    """Each example keeps `cache_size` corners, and one mixture of all its older ones.
 
-    A step passes over the examples that hold their share of the gap. Each takes as much memory as
-    the weights. `seed` sets their order, and the other arguments are a `CertifiedSolver`'s.
+    So unlike `NSlack`'s, its memory is bounded. The other arguments are a `BlockSolver`'s.
     """
 
-    _saved = (*CertifiedSolver._saved, "_parts", "_gains", "_vector", "_mean", "_moves", "_gaps")
-
-    def __init__(self, problem: Problem, *, seed: int = 0, **options: Any) -> None:
+    def __init__(self, problem: Problem, *, cache_size: int = 6, **options: Any) -> None:
         super().__init__(problem, **options)
-        self.seed = seed
+        self.cache_size = check_amount("cache_size", cache_size, zero=True, whole=True)
 
-    def _reset(self) -> None:
-        size = self.problem.size
-        self._parts = torch.zeros(size, self.weights.size, dtype=self.weights.dtype)
-        self._gains, self._moves = self.best.new_zeros(size), 0
-        self._vector, self._mean = torch.zeros_like(self.best), torch.zeros_like(self.best)
-        self._gaps = torch.ones_like(self._gains)
-
-    def _iterate(self) -> None:
-        vector, due = self._vector, (self._gaps >= 0.5 * self._gaps.mean()).tolist()
-        for i in (i for i in self._order(self.seed) if due[i]):
-            row, offset, _ = self._constraint(i, vector)
-            old = self._parts[i].to(vector.dtype, copy=True)
-            move, gain = self.C * row - old, self.C * offset - self._gains[i].item()
-            rise, bend = gain - (move @ vector).item(), (move @ move).item()
-            if rise > 0:
-                share = rise / bend if bend > rise else 1.0
-                self._parts[i] = old.add(move, alpha=share)
-                self._gains[i] += share * gain
-                vector += self._parts[i] - old
-            self._mean.lerp_(vector, 2 / (self._moves + 2))
-            self._moves += 1
-        self.dual = max(self.dual, self._gains.sum().item() - self.weights.square(vector) / 2)
-        self._try(self._mean)
-        held = self._gains - self._parts @ vector.to(self._parts.dtype)
-        self._gaps = self.C * self._try(vector) - held
+    def _shrink(self, held: WorkingSet) -> None:
+        """Merges the two lightest corners, which leaves the weights and the dual as they are."""
+        alpha = held["alpha"]
+        if len(alpha) <= self.cache_size + 2:
+            return
+        gone, kept = (alpha[1:].argsort(stable=True)[:2] + 1).tolist()
+        if alpha[gone] > 0:
+            share = (alpha[gone] / (alpha[gone] + alpha[kept])).item()
+            for x in (held["rows"], held["offsets"], held["gram"], held["gram"].T):
+                x[kept] = torch.lerp(x[kept], x[gone], share)
+            alpha[kept] += alpha[gone]
+        keep(held, torch.arange(len(alpha)) != gone)

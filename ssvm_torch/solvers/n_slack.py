@@ -13,25 +13,23 @@ from ssvm_torch.solvers.solver import check_amount
 _SWEEPS = 10  # over the working sets, between two searches
 
 
-class NSlack(CertifiedSolver):
+class BlockSolver(CertifiedSolver):
     """Each example has its own constraints, which are also its cache of rivals.
 
     A step adds one to each example that violates its slack, and then ascends the dual an example at
-    a time. Each constraint takes as much memory as the weights. The other arguments are a
-    `CertifiedSolver`'s.
-
-    Args:
-        patience: A constraint is dropped when it has had no weight for this many steps.
-        seed: Of the examples' order.
+    a time. Each constraint takes as much memory as the weights. `seed` sets the examples' order,
+    and the other arguments are a `CertifiedSolver`'s.
     """
 
     _saved = (*CertifiedSolver._saved, "_sets", "_vector", "_losses")
 
-    def __init__(
-        self, problem: Problem, *, patience: int = 3, seed: int = 0, **options: Any
-    ) -> None:
+    def __init__(self, problem: Problem, *, seed: int = 0, **options: Any) -> None:
         super().__init__(problem, **options)
-        self.patience, self.seed = check_amount("patience", patience, whole=True), seed
+        self.seed = seed
+
+    def _shrink(self, held: working_set.WorkingSet) -> None:
+        """Is called once a step for each example."""
+        raise NotImplementedError
 
     def _reset(self) -> None:
         size, weights = self.problem.size, self.weights
@@ -60,7 +58,18 @@ class NSlack(CertifiedSolver):
             if sum(gaps) < 0.1 * self.gap:
                 break
         for held in self._sets:
-            working_set.prune(held, self.patience)
+            self._shrink(held)
         gain = sum((held["alpha"] @ held["offsets"]).item() for held in self._sets)
         self.dual = max(self.dual, gain - self.weights.square(vector) / 2)
         self._losses = self._try(vector)
+
+
+class NSlack(BlockSolver):
+    """Keeps a constraint until it has had no weight for `patience` steps."""
+
+    def __init__(self, problem: Problem, *, patience: int = 3, **options: Any) -> None:
+        super().__init__(problem, **options)
+        self.patience = check_amount("patience", patience, whole=True)
+
+    def _shrink(self, held: working_set.WorkingSet) -> None:
+        working_set.prune(held, self.patience)

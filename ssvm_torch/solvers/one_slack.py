@@ -21,7 +21,6 @@ from ssvm_torch.solvers.weights import padded
 _REACH = 0.1  # the share of the way
 _CACHED_STEPS = 10  # between two searches, at most
 _CACHE_BYTES = 500e6
-_SHORT = 50  # frames
 
 
 class OneSlack(CertifiedSolver):
@@ -31,8 +30,8 @@ class OneSlack(CertifiedSolver):
 
     Args:
         cache_size: How many recent rivals of each example to keep and try before a search, as far
-            as 500 MB hold them. Caching takes the examples one at a time, so by default it keeps
-            10, but none if they are under 50 frames on average. A kernel has no cache.
+            as 500 MB hold them. Caching takes the examples one at a time, so it pays only where a
+            search is far slower than the scorer. A kernel has no cache.
         patience: A constraint is dropped when it has had no weight for this many steps.
     """
 
@@ -40,11 +39,10 @@ class OneSlack(CertifiedSolver):
     _takes_kernels = _takes_processes = True
 
     def __init__(
-        self, problem: Problem, *, cache_size: int | None = None, patience: int = 50, **options: Any
+        self, problem: Problem, *, cache_size: int = 0, patience: int = 50, **options: Any
     ) -> None:
         super().__init__(problem, **options)
-        if cache_size is not None:
-            check_amount("cache_size", cache_size, zero=True, whole=True)
+        check_amount("cache_size", cache_size, zero=True, whole=True)
         self.cache_size, self.patience = cache_size, check_amount("patience", patience, whole=True)
 
     def state_dict(self) -> dict[str, Any]:
@@ -67,6 +65,7 @@ class OneSlack(CertifiedSolver):
         if self._offer(query, square, loss):
             self._best_square, self._best_inner = square, inner
         self._cut(row, lowered, loss + (padded(query, len(row)) @ lowered).item())
+        self._best_inner = self._best_inner[working_set.prune(self._held, self.patience)]
 
     def _query(self) -> tuple[Tensor, float, Tensor]:
         """The weights to search at, their squared norm, and their products with the constraints."""
@@ -84,8 +83,7 @@ class OneSlack(CertifiedSolver):
         gram, offsets, alpha = held["gram"], held["offsets"], held["alpha"]
         qp.ascend(gram, offsets, alpha, 0.02 * max(self.gap, self.tolerance * self.primal))
         self.dual = max(self.dual, (alpha @ (offsets - gram @ alpha / 2)).item())
-        kept = working_set.prune(held, self.patience)
-        self._best_inner = torch.cat([self._best_inner, inner[None]])[kept]
+        self._best_inner = torch.cat([self._best_inner, inner[None]])
 
     def _search(self, query: Tensor) -> tuple[float, Tensor]:
         problem, own = self.problem, [i for batch in self.problem.batches for i in batch]
@@ -105,14 +103,9 @@ class OneSlack(CertifiedSolver):
         return problem.add_up(loss).item(), problem.add_up(total)
 
     def _slots(self) -> int:
-        problem, wanted = self.problem, self.cache_size
-        if wanted is None:
-            wanted = 10 if problem.frames >= _SHORT * problem.size else 0
-        fitting = _CACHE_BYTES // (
-            problem.size * self.weights.size * self.weights.dtype.itemsize + 1
-        )
-        slots = min(wanted, int(fitting))
-        return slots if slots > 1 and self.weights.kernel is None else 0
+        one = self.problem.size * self.weights.size * self.weights.dtype.itemsize
+        slots = min(self.cache_size, int(_CACHE_BYTES // max(one, 1)))
+        return slots if self.weights.kernel is None else 0
 
     def _cut_from_cache(self) -> bool:
         """Adds the constraint of the best cached rivals, if it cuts deep enough (6.5.3.1)."""
@@ -125,7 +118,7 @@ class OneSlack(CertifiedSolver):
         offset = self.problem.add_up(cache["offsets"][chosen].sum()).item()
         slack = (held["offsets"] - held["gram"] @ held["alpha"]).max()
         depth = self.C * (offset - held["alpha"] @ held["rows"] @ row - slack).item()
-        deep = depth > self.gap / 2
+        deep = depth > self.gap / 10
         if deep := ranks.from_first(deep) if self.problem.distributed else deep:
             cache["used"][chosen] = self.steps
             self._cut(row, row, offset)

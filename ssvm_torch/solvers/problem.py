@@ -67,7 +67,7 @@ class Problem:
         # [3, T] for each example whose reference has many paths: the one held fixed, as the
         # kernel's codes, labels and starts.
         self.anchors: dict[int, Tensor] = {}
-        self.frames = 0
+        self._begun = False
 
     def score(self, indices: list[int]) -> Scored:
         return Scored(*self._score(indices))
@@ -111,13 +111,13 @@ class Problem:
         A transcript's cost is measured against that path, so a move could raise its loss. Such a
         move is not made, and the objective therefore never rises.
         """
-        first, moved = not self.frames, {}
+        first, moved, self._begun = not self._begun, {}, True
         for batch in self.batches:
             if not first and self.anchors.keys().isdisjoint(batch):
                 continue
             space, reference, guess = self.score(batch)
             agreeing = space.restrict(reference)
-            self.frames += first * int(space.lengths.sum())
+            self.check(batch, -agreeing._max())
             if first and agreeing._is_single():
                 continue
             found = (agreeing.restrict(guess) if first and guess is not None else agreeing)._trace()
@@ -127,8 +127,6 @@ class Problem:
                 better = new < old
             for row in better.nonzero()[:, 0].tolist():
                 moved[batch[row]] = found[:, row, : space.lengths[row]].to("cpu", torch.int32)
-        if first:
-            self.frames = int(self.add_up(torch.tensor(self.frames)))
         moved = ranks.merged(moved) if self.distributed else moved
         self.anchors |= moved
         return bool(moved)
@@ -165,10 +163,10 @@ class Problem:
                 x.copy_(old)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"anchors": self.anchors, "frames": self.frames, "mean": self.weights.mean}
+        return {"anchors": self.anchors, "begun": self._begun, "mean": self.weights.mean}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.anchors, self.frames = dict(state["anchors"]), state["frames"]
+        self.anchors, self._begun = dict(state["anchors"]), state["begun"]
         self.weights.mean = state["mean"]
 
     def _hinges(self, indices: list[int]) -> Tensor:

@@ -32,6 +32,10 @@ def prune(held: WorkingSet, patience: int) -> Tensor:
     kept = held["idle"] <= patience
     kept[0] = True
     if not kept.all():
-        held.update({name: x[kept] for name, x in held.items()})
-        held["gram"] = held["gram"][:, kept].contiguous()
+        keep(held, kept)
     return kept
+
+
+def keep(held: WorkingSet, kept: Tensor) -> None:
+    held.update({name: x[kept] for name, x in held.items()})
+    held["gram"] = held["gram"][:, kept].contiguous()

@@ -45,7 +45,7 @@ class StructuredModule(RecognizerModule):
                 else "every weight is frozen"
             )
         self.make_optimizer = instantiate(self.solver.optimizer, _partial_=True, _convert_="all")
-        self.takes = inspect.signature(self.make_optimizer).parameters
+        self.takes = set(inspect.signature(self.make_optimizer).parameters)
         if self.solver.prior == "start" and self.solver.C is None and "prior" not in self.takes:
             raise InputError("prior=start has no effect on this optimiser unless solver.C is set")
         weight = self.solver.prior == "start"

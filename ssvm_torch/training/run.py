@@ -57,7 +57,9 @@ def train(config: DictConfig) -> dict[str, float]:
             settings = check_settings(config)
         run_folder.check_same_settings(run_dir, config)
         torch.manual_seed(settings.seed)
-        front_end = model.front_end if model else build("features", settings.features, trusted=True)
+        front_end = (
+            model.front_end if model else build("features", dict(settings.features), trusted=True)
+        )
         corpus = add_speeds(corpus, settings.augment.speeds)
         data = SpeechData(
             corpus, front_end, settings.features, cache, settings.data.batch_size, settings.seed

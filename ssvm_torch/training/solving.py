@@ -1,7 +1,6 @@
 """The Lightning module for the solvers that take their own steps."""
 
 import functools
-import inspect
 import logging
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
 from ssvm_torch.solvers import Problem, Semidefinite
 from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.online import OnlineSolver, edit_distance
 from ssvm_torch.solvers.problem import Scored
 from ssvm_torch.solvers.solver import Solver, check_amount
@@ -62,7 +62,7 @@ class SolverModule(RecognizerModule):
             extra["criterion"] = criterion
         elif criterion.func is not hinge_loss:
             raise InputError(f"{make.func.__name__} works on criterion=hinge alone")
-        elif issubclass(make.func, OnlineSolver) or "seed" in inspect.signature(make).parameters:
+        elif issubclass(make.func, (OnlineSolver, BlockSolver)):
             extra["seed"] = spec.get("seed", seed)
         if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer):
             extra["distance"] = _phone_edits(model)
