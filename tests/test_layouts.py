@@ -160,6 +160,7 @@ def test_manifests_as_people_save_them(tmp_path, name, content):
             "u 1 0 0.5 a\nu 1 0.3 0.5 b",
             "phones.ctm, line 2: 'b' starts at 0.3 s and overlaps",
         ),
+        ("u.txt", "a long enough line of words\nand\0", "u.txt, line 2: holds a NUL byte"),
         ("u.TextGrid", "nonsense", "u.TextGrid: cannot be read as a TextGrid"),
         ("u.txt", "\udce9", "u.txt, line 1: not UTF-8 text; if it is in a legacy code page"),
         (

@@ -2,7 +2,9 @@
 
 import json
 import resource
+import shutil
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -119,3 +121,27 @@ def test_a_loss_that_is_not_finite_names_its_utterance(command, corpus, tmp_path
     printed = command("train", f"data.root={corpus}", f"run_dir={tmp_path}", status=1)
     assert ".wav: the loss is NaN" in printed.err
     assert not list(tmp_path.glob("checkpoints/*"))
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(Path(__file__).parent.glob("checkpoints/*/*.ckpt")),
+    ids=lambda x: f"{x.parent.name}/{x.stem}",
+)
+def test_stored_checkpoints_of_every_format_still_resume(train, tmp_path, path):
+    """Each is the first epoch of the solver that it is named for. Never rewrite one."""
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    for name in ("best", "last"):
+        shutil.copy(path, tmp_path / f"run/checkpoints/{name}.ckpt")
+    metrics = train(
+        "model=plain",
+        f"solver={path.stem}",
+        "trainer.max_epochs=2",
+        "data.batch_size=2",
+        "resume=true",
+    )
+    assert metrics["test/per"] < 15
+    old, new = (
+        torch.load(x, weights_only=True) for x in (path, tmp_path / "run/checkpoints/last.ckpt")
+    )
+    assert new["global_step"] > old["global_step"] > 0

@@ -1,6 +1,7 @@
 """The `ssvm` command. A subcommand's module, and torch with it, is imported only to run it."""
 
 import importlib
+import io
 import logging
 import os
 import re
@@ -17,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
     arguments.overrides = argv[1:]
     log, handler = logging.getLogger("ssvm_torch"), logging.StreamHandler(sys.stderr)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a label
+        sys.stdout.reconfigure(errors="backslashreplace")
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -28,7 +28,7 @@ def read_text(path: Path) -> str:
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data:
+    if encoding == "utf-8" and 20 * data.count(0) > len(data):
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding)
@@ -40,6 +40,8 @@ def read_text(path: Path) -> str:
             line,
             f"not {encoding.upper()} text; if it is in a legacy code page, save it as UTF-8",
         ) from None
+    if "\0" in text:
+        raise InputError.at(path, text.count("\n", 0, text.index("\0")) + 1, "holds a NUL byte")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
 

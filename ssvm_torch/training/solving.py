@@ -93,7 +93,7 @@ class SolverModule(RecognizerModule):
         if isinstance(self.solver, CertifiedSolver) and not self.solver.done:
             share = 100 * self.solver.gap / self.solver.primal
             log.warning(
-                "The gap is still %.2g%%; trainer.max_epochs was too few to close it", share
+                "The gap is still %.1f%%; trainer.max_epochs was too few to close it", share
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
