@@ -33,15 +33,15 @@ def interrupt(command, monkeypatch):
     """Runs `ssvm train` until that epoch begins."""
 
     def run(epoch, *overrides):
-        begin = RecognizerModule.on_train_epoch_start
+        begin = RecognizerModule.on_train_batch_start
 
-        def stop(module):
+        def stop(module, *batch):
             if module.current_epoch == epoch:
                 raise Killed
-            begin(module)
+            begin(module, *batch)
 
         with monkeypatch.context() as patch, pytest.raises(Killed):
-            patch.setattr(RecognizerModule, "on_train_epoch_start", stop)
+            patch.setattr(RecognizerModule, "on_train_batch_start", stop)
             command("train", *overrides)
 
     return run
@@ -60,6 +60,10 @@ def test_a_resumed_run_equals_the_unbroken_one(train, command, interrupt, corpus
     command("train", f"run_dir={broken.rename(moved)}", "resume=true")
     assert json.loads((moved / "metrics.json").read_text()) == metrics
     assert_close(*(ssvm.load(x).state_dict() for x in (moved, tmp_path / "run")), atol=0, rtol=0)
+    lasts = (
+        torch.load(x / "checkpoints/last.ckpt")["state_dict"] for x in (moved, tmp_path / "run")
+    )
+    assert_close(*lasts, atol=0, rtol=0)
     assert not list(moved.glob("checkpoints/*.part"))
 
 

@@ -14,4 +14,4 @@ augment:
   time_masks: 0.1
   feature_masks: 0.1
 trainer:
-  max_epochs: 15
+  max_epochs: 30

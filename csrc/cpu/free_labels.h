@@ -78,6 +78,11 @@ class FreeLabels {
     forward_.template product<MaxPlus>(leave, enter);
   }
 
+  template <int kWidth>
+  SSVM_INLINE void best_of_one_panel(const N* leave, N* enter) const {
+    forward_.template product<MaxPlus, kWidth>(leave, 0, enter);
+  }
+
   // `top` is finite and at least max(leave). `sums` is kept for the backward step: s, then p.
   SSVM_INLINE void sum(const N* leave, T top, N* enter, N* sums) {
     N* p = sums + blocks_;

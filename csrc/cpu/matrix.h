@@ -5,11 +5,13 @@
 
 namespace ssvm {
 
-// Calls body(first block, integral_constant<width>) over panels of up to six vectors.
+inline constexpr int kPanel = 6;  // vectors
+
+// Calls body(first block, integral_constant<width>) for each panel.
 template <class Body>
 SSVM_INLINE void for_panels(Index blocks, Body body) {
   Index k = 0;
-  for (; k + 6 <= blocks; k += 6) body(k, std::integral_constant<int, 6>());
+  for (; k + kPanel <= blocks; k += kPanel) body(k, std::integral_constant<int, kPanel>());
   if (blocks - k == 5) body(k, std::integral_constant<int, 5>());
   if (blocks - k == 4) body(k, std::integral_constant<int, 4>());
   if (blocks - k == 3) body(k, std::integral_constant<int, 3>());
@@ -113,9 +115,14 @@ class PanelMatrix {
   template <class Semiring>
   SSVM_INLINE void product(const N* x, N* out) const {
     for_panels(blocks_for<N>(size_), [&](Index first, auto width) __attribute__((always_inline)) {
-      panel_product<Semiring, decltype(width)::value>([x](Index i) { return N::element(x, i); },
-                                                      data_[first], width(), size_, out + first);
+      product<Semiring, decltype(width)::value>(x, first, out + first);
     });
+  }
+
+  template <class Semiring, int kWidth>
+  SSVM_INLINE void product(const N* x, Index first, N* out) const {
+    panel_product<Semiring, kWidth>([x](Index i) { return N::element(x, i); }, data_[first], kWidth,
+                                    size_, out);
   }
 
  private:

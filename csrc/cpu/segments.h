@@ -18,7 +18,7 @@
 #include <span>
 
 #include "common/segment_scores.h"
-#include "cpu/dual.h"
+#include "cpu/matrix.h"
 
 namespace ssvm {
 
@@ -56,33 +56,13 @@ class SegmentSearch {
     const bool defined = labels_.prepare(scores_.transitions) || length == 1;
     allocate(!kMaximise);
     double removed = 0;
-    T top = 0, stretch = 0;  // the best score of the frame before, and since the last shift
-    for (Index t = 0, due = 0; t < length; ++t) {
-      N *enter = enter_[chain_ ? 0 : t], *emitted = emitted_[chain_ ? 0 : t];
-      if (t == 0) {
-        for (Index k = 0; k < blocks_; ++k)
-          enter[k] = edge(scores_.start, k) + labels_.may_start(k);
-      } else if constexpr (kMaximise) {
-        labels_.best(leave_[t - 1], enter);
-      } else {
-        labels_.sum(leave_[t - 1], top, enter, sums_[t]);
+    bool swept = false;
+    if constexpr (kMaximise && Labels<N>::kFree && !kDual) {
+      if ((swept = chain_ && blocks_ <= kPanel)) {
+        for_panels(blocks_, [&](Index, auto width) { removed = sweep_in_registers(width); });
       }
-      T shift = 0;
-      if (t == due) {
-        shift = finite_or_zero(stretch);
-        stretch = kForbidden<T>;
-        due += scores_.longest;
-      }
-      removed += emit(t, shift, emitted);
-      if (chain_) {
-        for (Index k = 0; k < blocks_; ++k) leave_[t][k] = enter[k] + emitted[k];
-      } else {
-        close_segments<kMaximise>(t);
-      }
-      top = row_max(leave_[t], blocks_);
-      stretch = std::max(stretch, top);
-      top = finite_or_zero(top);
     }
+    if (!swept) removed = sweep<kMaximise>();
     const double total = removed + finish<kMaximise>();
     return defined && !watch_.undefined() && total < -kForbidden<double> ? total : kUndefined;
   }
@@ -192,24 +172,80 @@ class SegmentSearch {
   }
 
   // The emissions of frame t with their cost, less their maximum and `shift`. Returns those two.
-  SSVM_INLINE double emit(Index t, T shift, N* row) {
-    for (Index k = 0; k < blocks_; ++k) row[k] = load(scores_.emissions, t, k);
+  SSVM_INLINE double emit(Index t, T shift, N* row, Index blocks, Watch<T>& watch) {
+    auto each = [&](auto change) __attribute__((always_inline)) {
+#pragma GCC unroll 6
+      for (Index k = 0; k < blocks; ++k) row[k] = change(k);
+    };
+    each([&](Index k) { return watch(labels_.load(scores_.emissions, t * frames_.labels, k)); });
     const bool known = frames_.known(t), confined = frames_.margin == kForbidden<double>;
-    auto add_cost = [&]() __attribute__((always_inline)) {
-      for (Index k = 0; k < blocks_; ++k) {
-        row[k] = row[k] + labels_.unless_label(k, frames_.reference[t], frames_.margin);
-      }
+    auto with_cost = [&](Index k) __attribute__((always_inline)) {
+      return row[k] + labels_.unless_label(k, frames_.reference[t], frames_.margin);
     };
     // A finite cost comes after the subtraction, where huge scores cannot round it away.
-    if (known && confined) add_cost();
-    const T top = finite_or_zero(row_max(row, blocks_));
-    for (Index k = 0; k < blocks_; ++k) row[k] = row[k] - V::fill(top);
-    if (known && !confined) add_cost();
-    for (Index k = 0; k < blocks_; ++k) {
-      if constexpr (!Labels<N>::kFree) row[k] = row[k] + load_position(t, k);
-      row[k] = row[k] - V::fill(shift);
-    }
+    if (known && confined) each(with_cost);
+    const T top = finite_or_zero(row_max(row, blocks));
+    each([&](Index k) { return row[k] - V::fill(top); });
+    if (known && !confined) each(with_cost);
+    if constexpr (!Labels<N>::kFree) each([&](Index k) { return row[k] + load_position(t, k); });
+    each([&](Index k) { return row[k] - V::fill(shift); });
     return double(top) + shift;
+  }
+
+  // Fills the trellis. Returns the sum of what it took off the scores.
+  template <bool kMaximise>
+  double sweep() {
+    double removed = 0;
+    T top = 0, stretch = 0;  // the best score of the frame before, and since the last shift
+    for (Index t = 0, due = 0; t < frames_.length; ++t) {
+      N *enter = enter_[chain_ ? 0 : t], *emitted = emitted_[chain_ ? 0 : t];
+      if (t == 0) {
+        for (Index k = 0; k < blocks_; ++k)
+          enter[k] = edge(scores_.start, k) + labels_.may_start(k);
+      } else if constexpr (kMaximise) {
+        labels_.best(leave_[t - 1], enter);
+      } else {
+        labels_.sum(leave_[t - 1], top, enter, sums_[t]);
+      }
+      T shift = 0;
+      if (t == due) {
+        shift = finite_or_zero(stretch);
+        stretch = kForbidden<T>;
+        due += scores_.longest;
+      }
+      removed += emit(t, shift, emitted, blocks_, watch_);
+      if (chain_) {
+        for (Index k = 0; k < blocks_; ++k) leave_[t][k] = enter[k] + emitted[k];
+      } else {
+        close_segments<kMaximise>(t);
+      }
+      top = row_max(leave_[t], blocks_);
+      stretch = std::max(stretch, top);
+      top = finite_or_zero(top);
+    }
+    return removed;
+  }
+
+  // Viterbi on a chain whose labels fit in registers, where loads and loops would be half the work.
+  template <int kWidth>
+  [[gnu::noinline, gnu::flatten]] double sweep_in_registers(
+      std::integral_constant<int, kWidth> width) {
+    N enter[kWidth], row[kWidth];
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) enter[k] = edge(scores_.start, k) + labels_.may_start(k);
+    Watch<T> watch = watch_;
+    double removed = 0;
+    T shift = 0;
+    for (Index t = 0; t < frames_.length; ++t) {
+      removed += emit(t, shift, row, width, watch);
+      N* leave = leave_[t];
+#pragma GCC unroll 6
+      for (int k = 0; k < kWidth; ++k) leave[k] = row[k] = enter[k] + row[k];
+      shift = finite_or_zero(row_max(row, kWidth));
+      labels_.template best_of_one_panel<kWidth>(leave, enter);
+    }
+    watch_ = watch;
+    return removed;
   }
 
   N load_position(Index t, Index k) {

@@ -183,6 +183,7 @@ constexpr Index blocks_for(Index count) {
 template <class N>
 SSVM_INLINE auto row_max(const N* row, Index blocks) {
   auto top = row[0].value();
+#pragma GCC unroll 6
   for (Index k = 1; k < blocks; ++k) top = max(top, row[k].value());
   return across_max(top).raw[0];
 }

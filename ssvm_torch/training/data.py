@@ -129,6 +129,7 @@ class Buckets(Sampler[list[int]]):
         return -(-len(self.examples.used) // self.examples.batch_size)
 
     def __iter__(self) -> Iterator[list[int]]:
+        """A generator, since on resuming Lightning calls this before it sets the epoch."""
         used = torch.tensor(self.examples.used, dtype=torch.int64)
         keys, order = torch.tensor(self.examples.features.lengths)[used], torch.arange(len(self))
         if self.seed is not None:
@@ -136,7 +137,7 @@ class Buckets(Sampler[list[int]]):
             keys = keys * (1 + 0.1 * torch.rand(len(keys), generator=random))
             order = torch.randperm(len(self), generator=random)
         batches = used[keys.argsort(stable=True)].split(self.examples.batch_size)
-        return (batches[i].tolist() for i in order.tolist())
+        yield from (batches[i].tolist() for i in order.tolist())
 
 
 class SpeechData(pl.LightningDataModule):

@@ -1,5 +1,7 @@
 """What the Lightning modules share: a recogniser, its seeds, and its error rates on dev."""
 
+from typing import Any
+
 import pytorch_lightning as pl
 import torch
 
@@ -23,9 +25,13 @@ class RecognizerModule(pl.LightningModule):
         """What training adds to `metrics.json`."""
         return {}
 
-    def on_train_epoch_start(self) -> None:
-        """Each process has its own dropout and masks, and a resumed run has the same again."""
-        torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Each process has its own dropout and masks, and a resumed run has the same again.
+
+        Lightning skips the hook for an epoch's start when it resumes.
+        """
+        if batch_idx == 0:
+            torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
 
     def on_validation_epoch_start(self) -> None:
         self.errors = Errors(self.model)
