@@ -16,7 +16,7 @@ LABELS, LONGEST = 2, 2
 
 
 class Tiny(nn.Module):
-    """On a "chain", a "graph" that equals it, or "segments" scored by their mean frame."""
+    """On a "chain", a "graph" or "lattice" that equals it, or "segments" scored by their mean frame."""
 
     def __init__(self, kind="chain", scorer=None, count=5, frames=4, size=2):
         super().__init__()
@@ -37,11 +37,32 @@ class Tiny(nn.Module):
             return ssvm.SemiMarkov(scores, self.transitions, lengths)
         if self.kind == "chain":
             return ssvm.Chain(self.scorer(x, lengths), self.transitions, lengths)
+        if self.kind == "lattice":  # state 1 + t * LABELS + c has given frame t the label c
+            states = torch.arange(1, 1 + x.shape[1] * LABELS).view(-1, LABELS).tolist()
+            arcs = [
+                (a, b, c)
+                for old, new in itertools.pairwise([[0], *states])
+                for a in old
+                for c, b in enumerate(new)
+            ]
+            weights = nn.functional.pad(
+                self.transitions.flatten().repeat(x.shape[1] - 1), (LABELS, 0)
+            )
+            times = (torch.arange(1 + x.shape[1] * LABELS) + LABELS - 1) // LABELS
+            return ssvm.Lattice(
+                self.scorer(x, lengths),
+                torch.tensor(arcs),
+                weights,
+                times.expand(len(x), -1),
+                lengths,
+            )
         arcs = torch.tensor([(a, b + 1, b) for a in range(LABELS + 1) for b in range(LABELS)])
         weights = nn.functional.pad(self.transitions.flatten(), (LABELS, 0))
         return ssvm.Graph(self.scorer(x, lengths), arcs, weights, lengths)
 
     def starts(self, indices):
+        if self.kind == "lattice":
+            return torch.ones_like(self.labels[indices], dtype=torch.bool)
         changes = self.labels[indices].diff(prepend=-self.labels[indices, :1] - 1) != 0
         return changes | (torch.arange(changes.shape[1]) % LONGEST == 0)
 

@@ -39,7 +39,7 @@ def make(request):
     return SOLVERS[request.param]
 
 
-@pytest.mark.parametrize("kind", ["chain", "segments", "graph"])
+@pytest.mark.parametrize("kind", ["chain", "segments", "graph", "lattice"])
 def test_the_optimum_is_a_general_solvers(make, kind):
     model = Tiny(kind)
     objective, weights = model.optimum(0.7)

@@ -152,6 +152,7 @@ def test_manifests_as_people_save_them(tmp_path, name, content):
         ("train.csv", "audio,text,split\nu.wav,one,x", "line 2: the split must be"),
         ("train.csv", "audio,text\nu.wav,one\nu.wav,two", "two utterances are called u"),
         ("train.csv", "a,b\n", "no header line names a column"),
+        ("mine.csv", "File;Text\nu.wav;caf\udce9", "mine.csv, line 2: not UTF-8"),
         ("train.jsonl", "[", "line 1: expected one JSON object"),
         ("wav.scp", "u u.wav\nu u.wav", "wav.scp, line 2: u is already on line 1"),
         ("a.mlf", '#!MLF!#\n"*/u.lab"\na\n', "a.mlf, line 3: the last entry lacks"),

@@ -6,8 +6,6 @@ Only the names of this package's own configs are kept, so a model cannot bring c
 import json
 from pathlib import Path
 
-from ssvm_torch.recognizer.storage import model_folder
-
 GROUPS = ("experiment", "criterion", "solver")
 
 
@@ -16,6 +14,8 @@ def inherited(overrides: list[str], configs: Path) -> list[str]:
     given = dict(x.split("=", 1) for x in overrides if "=" in x)
     if "init_from" not in given or "experiment" in given:
         return []
+    from ssvm_torch.recognizer.storage import model_folder
+
     try:
         folder = model_folder(Path(given["init_from"].strip("'\"")).expanduser())
         recipe = dict(json.loads((folder / "config.json").read_bytes())["recipe"])

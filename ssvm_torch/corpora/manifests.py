@@ -1,6 +1,7 @@
 """Manifests: tables with a row for each utterance."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 from ssvm_torch.corpora.annotations import from_own_files
@@ -42,8 +43,10 @@ def find_manifests(root: Path) -> list[Path]:
 def _lists_speech(path: Path) -> bool:
     try:
         rows = [_cells(row) for _, row in tables.read_table(path, _AUDIO)[:10]]
-    except InputError:
-        return False
+    except InputError:  # if it is meant for one, reading it will say what is wrong
+        with path.open("rb") as file:
+            words = re.findall(r"\w+", file.readline(1000).decode("latin-1").lower())
+        rows = [] if path.suffix.lower() == ".json" else [_cells(dict.fromkeys(words, ""))]
     return any("audio" in row and row.keys() & {"text", "phones", "labels"} for row in rows)
 
 
