@@ -9,6 +9,6 @@ sources=$(find pyproject.toml CMakeLists.txt csrc -type f | sort | xargs cat | c
 stamp=".venv/installed${1:-}"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$sources" ]; then
   echo "Installing ssvm-torch into .venv; the first time takes a few minutes." >&2
-  python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".${1:-}" >&2
+  python -m pip install --quiet --disable-pip-version-check --editable ".${1:-}" >&2
   echo "$sources" | tee .venv/installed > "$stamp"
 fi

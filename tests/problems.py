@@ -16,7 +16,7 @@ LABELS, LONGEST = 2, 2
 
 
 class Tiny(nn.Module):
-    """On a "chain", a "graph" or "lattice" that equals it, or "segments" scored by their mean frame."""
+    """A "chain", a "graph" or "lattice" that equals it, or "segments" scored by their mean."""
 
     def __init__(self, kind="chain", scorer=None, count=5, frames=4, size=2):
         super().__init__()
