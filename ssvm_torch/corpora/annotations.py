@@ -30,7 +30,7 @@ def from_own_files(utterance: Utterance, paths: list[Path]) -> Utterance:
         utterance = utterance if phones is None else _timed(path, phones, False, utterance)
         utterance = utterance if words is None else _timed(path, words, True, utterance)
     for path in pick(paths, labels.SUFFIXES)[:1]:
-        names, intervals = _parse(path, read_rows(path), utterance)
+        names, intervals = labels.read_labels(path, *_size(utterance))
         if intervals is None:  # MFA keeps transcripts in .lab files
             utterance = dataclasses.replace(utterance, text=" ".join(names))
         if intervals or not utterance.intervals:
@@ -97,12 +97,12 @@ def _shared(first: list[str], second: list[str]) -> int:
     return next((i for i, (a, b) in enumerate(pairs) if a != b), len(pairs))
 
 
-def _parse(path: Path, rows: Rows, utterance: Utterance) -> labels.Labels:
-    return labels.parse_labels(path, rows, utterance.duration * utterance.rate, utterance.rate)
+def _size(utterance: Utterance) -> tuple[float, float]:
+    return utterance.duration * utterance.rate, utterance.rate
 
 
 def _listed(path: Path, rows: Rows, words: bool, utterance: Utterance) -> Utterance:
-    names, intervals = _parse(path, rows, utterance)
+    names, intervals = labels.parse_labels(path, rows, *_size(utterance))
     if words:
         return dataclasses.replace(utterance, text=" ".join(names))
     return dataclasses.replace(utterance, labels=names, intervals=intervals)

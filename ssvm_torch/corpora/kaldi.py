@@ -71,7 +71,8 @@ def _read_directory(folder: Path, reading: Reading) -> list[Utterance]:
         if shift <= 0:
             raise InputError(f"{path}: expected a number of seconds above 0")
     listings, utterances = Listings(sorted(folder.glob("*.ctm")), reading), []
-    for name, (line, rest) in _read_table(listing).items():
+    entries = sounds if listing.name == "wav.scp" else _read_table(listing)
+    for name, (line, rest) in entries.items():
         with reading.collecting(listing, line):
             if stored:
                 source = _matrix(folder, rest)

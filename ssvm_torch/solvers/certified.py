@@ -77,12 +77,6 @@ class CertifiedSolver(Solver):
             self.best, self.primal = vector.clone(), primal
         return better
 
-    def _constraint(self, index: int, vector: Tensor) -> tuple[Tensor, float, float]:
-        """An example's most violated `w @ features >= offset - slack`, and its loss."""
-        self.weights.load(vector)
-        loss, features = self.problem.violation([[index]])
-        return features, loss + (features @ vector).item(), loss
-
     def _reset(self) -> None:
         """Forgets all constraints."""
         raise NotImplementedError

@@ -15,7 +15,7 @@ from ssvm_torch.solvers.working_set import WorkingSet, keep
 
 
 class FrankWolfe(BlockSolver):
-    """Each example keeps `cache_size` corners, and one mixture of all its older ones.
+    """Each example keeps `cache_size` + 1 corners, or mixtures of those that had the least weight.
 
     So unlike `NSlack`'s, its memory is bounded. The other arguments are a `BlockSolver`'s.
     """

@@ -49,9 +49,10 @@ class BlockSolver(CertifiedSolver):
             return qp.ascend_block(*parts, vector, least)
 
         for i in [i for i in order if self.C * (self._losses[i] - slack(self._sets[i])) > least]:
-            row, offset, loss = self._constraint(i, vector)
+            self.weights.load(vector)
+            loss, row = self.problem.violation([[i]])
             if self.C * (loss - slack(self._sets[i])) > least:
-                working_set.add(self._sets[i], row, row, offset)
+                working_set.add(self._sets[i], row, row, loss + (row @ vector).item())
             ascend(self._sets[i])
         for sweep in range(_SWEEPS):
             gaps = (ascend(self._sets[i]) for i in self._order(self.seed + sweep + 1))

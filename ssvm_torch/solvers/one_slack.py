@@ -2,7 +2,7 @@
 
 The dual's solution swings widely from one constraint to the next. So the search is made part of the
 way to it from the best weights so far (Franc and Sonnenburg 2008). That either cuts the solution
-off or shrinks the gap, and takes several times fewer steps.
+off or shrinks the gap.
 """
 
 from typing import Any

@@ -35,11 +35,9 @@ def continued_phone_model(
     met = {old.rename(x) for u in train.utterances for x in u.labels or ()}
     added = _report(met - set(labels), "labels")
     model = PhoneRecognizer(old.config | {"labels": labels + added}, trusted=True)
-    sizes = old.topology.size, model.topology.size
-    _carry_over(old, model, *sizes)
     phones.set_phone_targets(model, settings, train)
     phones.count_transitions(model, train)
-    _carry_over(old, model, *sizes)
+    _carry_over(old, model, old.topology.size, model.topology.size)
     _adapt(old, model, settings, train, None)
     return model, old
 
