@@ -1,6 +1,8 @@
 // The extension module that runs on every processor.
 #include "cpu/beam_binding.h"
 #include "cpu/dual_qp_binding.h"
+#include "cpu/hmm_segments_binding.h"
+#include "cpu/second_order_binding.h"
 
 namespace {
 
@@ -24,6 +26,8 @@ NB_MODULE(_core, module) {
   module.def("instruction_sets", &instruction_sets);
   ssvm::bind_beam_search(module);
   ssvm::bind_dual_ascent(module);
+  ssvm::bind_hmm_segments(module);
+  ssvm::bind_second_order(module);
 #if defined(_OPENMP)
   module.attr("threaded") = true;
 #else
