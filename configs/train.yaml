@@ -3,6 +3,8 @@ defaults:
   - data: default
   - features: mfcc
   - model: gaussian
+  - adaptation: none
+  - second_pass: none
   - criterion: softmax_margin
   - trainer: default
   - solver: adam
@@ -16,7 +18,7 @@ resume: false    # go on with the unfinished run in run_dir
 init_from: null  # a model to train further; its features and model settings replace those here
 trusted: false   # whether that model may import code from outside the package
 freeze: []       # the parts not to train, such as [encoder, layer.transitions]
-recipe: {}       # filled in: the experiment, criterion and solver, which init_from chooses again
+recipe: {}       # filled in: the choices from the groups, which init_from makes again
 
 initialize:  # what a new model takes from the training set before it is trained
   normalization: true  # each feature's mean and variance
@@ -29,6 +31,8 @@ em:
   smoothing: 10              # frames' worth of the global covariance in each Gaussian
   prior_frames: 20           # frames' worth of each old Gaussian, where EM adapts init_from
   acoustic_scale: 0.2        # of the Gaussian scores when margin training starts
+  fixed_components: false    # whether each frame then keeps the component that EM gives it
+  adaptive_iterations: 0     # of VTS adaptive training, on all training utterances
 
 frame_loss:   # cross-entropy against the given or estimated label of each frame
   epochs: 0   # first epochs in which it replaces the criterion

@@ -10,7 +10,15 @@ from pathlib import Path
 import numpy as np
 
 import ssvm_torch as ssvm
-from ssvm_torch.corpora import read_corpus
+from ssvm_torch.corpora import Utterance, read_corpus
+from ssvm_torch.recognizer import Recognizer
+
+
+def distances(model: Recognizer, utterance: Utterance) -> np.ndarray:
+    """Of each aligned boundary from the labelled one, in ms."""
+    found = model.align(utterance.source, utterance.labels or ()).phones
+    pairs = zip(found[1:], (utterance.intervals or ())[1:], strict=True)
+    return np.array([round(1000 * abs(x.start - given.start), 3) for x, given in pairs])
 
 
 def main() -> None:
@@ -19,15 +27,14 @@ def main() -> None:
     parser.add_argument("corpus", type=Path)
     parser.add_argument("speakers", nargs="+", help="shell patterns")
     arguments = parser.parse_args()
-    model, distances = ssvm.load(arguments.model), []
+    model, off = ssvm.load(arguments.model), []
     for u in read_corpus(arguments.corpus).utterances:
         if u.intervals and any(fnmatch.fnmatch(u.speaker or "", x) for x in arguments.speakers):
-            pairs = zip(model.align(u.source, u.labels).phones[1:], u.intervals[1:], strict=True)
-            distances += [round(1000 * abs(found.start - given.start), 3) for found, given in pairs]
-    if not distances:
+            off += distances(model, u).tolist()
+    if not off:
         parser.error("these speakers have no labels with times")
-    shares = (f"{100 * np.mean(np.array(distances) <= x):.1f}% within {x} ms" for x in (10, 20, 40))
-    print(f"{len(distances)} boundaries: {', '.join(shares)}")
+    shares = (f"{100 * np.mean(np.array(off) <= x):.1f}% within {x} ms" for x in (10, 20, 40))
+    print(f"{len(off)} boundaries: {', '.join(shares)}")
 
 
 if __name__ == "__main__":

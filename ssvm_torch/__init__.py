@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer
     from ssvm_torch.criteria.losses import (
         cml_loss,
+        frame_margin_loss,
         hinge_loss,
         mbr_loss,
         mce_loss,
@@ -41,6 +42,7 @@ __all__ = [
     "Transcript",
     "WordLattice",
     "cml_loss",
+    "frame_margin_loss",
     "hinge_loss",
     "load",
     "mbr_loss",

@@ -3,7 +3,9 @@ import os
 from pathlib import Path
 
 import emulation
+import numpy as np
 import pytest
+import soundfile
 import speech
 import torch
 from hypothesis import Phase, settings
@@ -106,3 +108,17 @@ def emulator(tmp_path_factory):
     return os.environ.get("SSVM_TEST_EMULATOR") or emulation.build(
         tmp_path_factory.mktemp("emulator")
     )
+
+
+@pytest.fixture(scope="session")
+def spoken_digits(tmp_path_factory):
+    return speech.write_digits(tmp_path_factory.mktemp("digits") / "recordings")
+
+
+@pytest.fixture(scope="session")
+def noises(tmp_path_factory):
+    folder, random = tmp_path_factory.mktemp("noises"), np.random.default_rng(0)
+    for width in (1, 2):
+        hiss = np.convolve(random.standard_normal(16000), np.ones(width))
+        soundfile.write(folder / f"hiss{width}.wav", 0.1 * hiss, 8000)
+    return folder

@@ -1,5 +1,7 @@
 """A synthetic corpus in which each phone is a tone."""
 
+import itertools
+
 import numpy as np
 import soundfile
 
@@ -36,4 +38,16 @@ def write_corpus(root):
     for split, count in [("train", 24), ("dev", 4), ("test", 4)]:
         for i in range(count):
             write_utterance(root / split / f"{split}_speaker{i % 2}" / f"u{i}", random)
+    return root
+
+
+def write_digits(root):
+    """Three words, named as the Free Spoken Digit Dataset names them."""
+    random = np.random.default_rng(0)
+    root.mkdir()
+    for speaker, digit, take in itertools.product(
+        ["low", "soft", "loud", "slow"], range(3), range(4)
+    ):
+        samples = say(["ab", "bk", "ka"][digit] * 2, random, 8000)[0]
+        soundfile.write(root / f"{digit}_{speaker}_{take}.wav", 0.3 * samples, 8000)
     return root

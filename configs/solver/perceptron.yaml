@@ -9,5 +9,6 @@ solver:
   distance: frames  # or edits
   tolerance: 0      # a distance up to this counts as correct
   average: true
+  steps_per_pass: 1  # epochs, each checked on dev, into which a pass over the corpus is cut
 trainer:
   max_epochs: 10

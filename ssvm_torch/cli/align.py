@@ -6,7 +6,7 @@ from collections import Counter
 from functools import partial
 
 from ssvm_torch.cli import report
-from ssvm_torch.cli.models import load_corpus, load_model
+from ssvm_torch.cli.models import adapter, load_corpus, load_model
 from ssvm_torch.cli.output import write_results
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
@@ -25,9 +25,11 @@ def run(arguments: Namespace) -> int:
             f"--out: {arguments.out} lies inside the corpus, which is never written to"
         )
     listing = arguments.out / "unknown_words.txt"
+    adapt = adapter(model, [(u.session, u.source) for u in corpus.utterances])
 
     def align(utterance: Utterance) -> list[Transcription]:
         text = reference_text(utterance, isinstance(model, PhoneRecognizer))
+        adapt(utterance.session)
         try:
             result = model.align(utterance.source, text)
         except InputError as error:

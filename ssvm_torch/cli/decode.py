@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from ssvm_torch.cli.models import load_model
+from ssvm_torch.cli.models import adapter, load_model
 from ssvm_torch.cli.output import Result, write_results
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
@@ -21,7 +21,10 @@ def run(arguments: Namespace) -> int:
     if arguments.nbest > 1 and arguments.format not in ("text", "json"):
         raise InputError("--nbest needs --format text or json")
 
+    adapt = adapter(model, [(path.parent, path) for path in recordings.values()])
+
     def decode(path: Path) -> Result:
+        adapt(path.parent)
         if not isinstance(model, WordRecognizer):
             return [model.transcribe(path)]
         return (

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
-from ssvm_torch.cli.models import load_corpus, load_model
+from ssvm_torch.cli.models import adapter, load_corpus, load_model
 from ssvm_torch.cli.tables import print_table
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.evaluation import Errors
@@ -18,8 +18,11 @@ def run(arguments: Namespace) -> int:
     utterances = corpus.utterances if split == "all" else corpus[split]
     if not utterances:
         raise InputError(f"--split: {corpus.root} has no {split} set")
-    errors = Errors(model)
+    errors, adapt = Errors(model), adapter(model, [(u.session, u.source) for u in utterances])
+    if model.adaptation is not None:
+        utterances = sorted(utterances, key=lambda u: u.session)
     for utterance in tqdm(utterances, "Decoding", leave=False, disable=None):
+        adapt(utterance.session)
         errors.add(utterance, model.transcribe(utterance.source))
     report = errors.report()
     if arguments.json:

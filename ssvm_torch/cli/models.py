@@ -1,10 +1,17 @@
 """The model and the corpus that a command's arguments ask for."""
 
+import contextlib
+import functools
 from argparse import Namespace
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from pathlib import Path
+
+from torch import Tensor
 
 from ssvm_torch.corpora import Corpus, Reading, default_cache, read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
+from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer, load
 
 
@@ -20,6 +27,22 @@ def load_model(arguments: Namespace) -> Recognizer:
             f"{arguments.model} recognises phones, so it takes no lexicon, language model or beam"
         )
     return model
+
+
+def adapter(
+    model: Recognizer, recordings: Iterable[tuple[Hashable, Path | Source]]
+) -> Callable[[Hashable], None]:
+    """Gives a function that fits any speaker transform to the recordings with a given key."""
+    groups: dict[Hashable, list[Path | Source]] = {}
+    for key, source in recordings:
+        groups.setdefault(key, []).append(source)
+
+    def readable(key: Hashable) -> Iterator[Tensor]:
+        for source in groups[key]:
+            with contextlib.suppress(InputError):  # it is reported when its own turn comes
+                yield model.front_end.read(source)[0]
+
+    return functools.lru_cache(1)(lambda key: model._listen(readable(key)))
 
 
 def load_corpus(

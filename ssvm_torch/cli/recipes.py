@@ -6,7 +6,7 @@ Only the names of this package's own configs are kept, so a model cannot bring c
 import json
 from pathlib import Path
 
-GROUPS = ("experiment", "criterion", "solver")
+GROUPS = ("experiment", "adaptation", "second_pass", "criterion", "solver")
 
 
 def inherited(overrides: list[str], configs: Path) -> list[str]:
@@ -21,7 +21,7 @@ def inherited(overrides: list[str], configs: Path) -> list[str]:
         recipe = dict(json.loads((folder / "config.json").read_bytes())["recipe"])
     except (OSError, ValueError, KeyError, TypeError):
         return []  # loading the model says what is wrong with it
-    groups = ("experiment",) if "solver" in given else GROUPS  # a solver may bring its criterion
+    groups = GROUPS[:-2] if "solver" in given else GROUPS  # a solver may bring its criterion
     return [
         f"{group}={recipe[group]}"
         for group in groups

@@ -26,7 +26,7 @@ from ssvm_torch.errors import InputError
 _PACKAGE = Path(__file__).parents[1]
 # A source checkout keeps the configs beside the package, and a wheel inside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|lexicon|language_model)"
+_PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|noise|lexicon|language_model)"
 
 
 def run(arguments: Namespace) -> int:
@@ -59,7 +59,7 @@ def _job(config: DictConfig) -> float:
     if ranks.own():
         return dev_error
     rows = [
-        [title, *(metrics[prefix + name] for name in columns)]
+        [title, *(metrics.get(prefix + name, "-") for name in columns)]
         for title, prefix in (("baseline", "baseline/"), ("trained", ""))
         if prefix + columns[0] in metrics
     ]

@@ -5,11 +5,12 @@ frames in each. Its name is a hash of the front end's settings and weights and o
 path, size and times of change, so a changed setting or file can never meet stale features.
 """
 
+import functools
 import hashlib
 import json
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +32,10 @@ class CachedFeatures:
     def __init__(
         self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
     ) -> None:
-        files = {path: _stamp(path) for path in {u.audio for u in utterances}}
-        weights = [
-            zlib.crc32(x.cpu().contiguous().numpy().data) for x in front_end.state_dict().values()
-        ]
-        parts = [(files[u.audio], *u.source[1:], u.speed) for u in utterances]
-        identity = [_VERSION, settings, weights, parts]
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-        self.path, self.width = folder / f"{digest[:32]}.features", front_end.output_size
+        files = stamps(u.audio for u in utterances)
+        parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
+        key = digest([_VERSION, settings, checksums(front_end.state_dict()), parts])
+        self.path, self.width = folder / f"{key}.features", front_end.output_size
         if not self._open(len(utterances)):
             self._write(utterances, front_end)
             self._open(len(utterances))
@@ -69,6 +66,19 @@ class CachedFeatures:
                 file.write(features.float().cpu().numpy().tobytes())
                 lengths.append(len(features))
             file.write(np.array(lengths, np.int64).tobytes())
+
+
+def digest(identity: Any) -> str:
+    """A file name that stands for some plain data."""
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def checksums(tensors: Mapping[str, Tensor]) -> list[int]:
+    return [zlib.crc32(x.cpu().contiguous().numpy().data) for x in tensors.values()]
+
+
+def stamps(paths: Iterable[Path]) -> list[tuple[str, int, int, int]]:
+    return list(map(functools.cache(_stamp), paths))
 
 
 def _stamp(path: Path) -> tuple[str, int, int, int]:

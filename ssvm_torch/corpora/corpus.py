@@ -37,6 +37,11 @@ class Utterance:
     def audio(self) -> Path:
         return self.source.path
 
+    @property
+    def session(self) -> tuple[str, str]:
+        """Is shared by a speaker's utterances within one folder, and by none without a speaker."""
+        return (self.speaker, self.name.rpartition("/")[0]) if self.speaker else ("", self.name)
+
 
 @dataclass(frozen=True)
 class Corpus:

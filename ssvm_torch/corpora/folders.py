@@ -45,7 +45,7 @@ def read_folder(root: Path, reading: Reading) -> Corpus:
                     f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
                 )
             utterance = _placed(measure("/".join(key), Source(sound)), key[:-1])
-            utterances.append(from_own_files(listings(_aurora(utterance)), paths))
+            utterances.append(_spoken_digit(from_own_files(listings(_aurora(utterance)), paths)))
     return Corpus(root, tuple(utterances), layout="folder")
 
 
@@ -56,6 +56,16 @@ def _placed(utterance: Utterance, folders: tuple[str, ...]) -> Utterance:
     splits, speakers = filter(None, map(split, folders)), [x for x in folders if not split(x)]
     speaker = speakers[-1] if speakers else None
     return dataclasses.replace(utterance, split=next(splits, "train"), speaker=speaker)
+
+
+def _spoken_digit(utterance: Utterance) -> Utterance:
+    """In the Free Spoken Digit Dataset, 7_theo_32.wav is speaker theo saying "seven"."""
+    match = re.fullmatch(r"([0-9])_([a-z]+)_[0-9]+", utterance.audio.stem)
+    if not match or utterance.text is not None or utterance.labels is not None:
+        return utterance
+    return dataclasses.replace(
+        utterance, speaker=match[2], text=_AURORA[match[1].replace("0", "Z")]
+    )
 
 
 def _aurora(utterance: Utterance) -> Utterance:

@@ -126,7 +126,7 @@ def _since_start(starts: Tensor, before: int = 0) -> Tensor:
 Cost = Tensor | OverlapCost | BoundaryCost | None
 
 
-def _timed(space: Space, reference: Reference) -> tuple[Tensor, Tensor | None]:
+def timed(space: Space, reference: Reference) -> tuple[Tensor, Tensor | None]:
     """The frame labels and any starts that the cost is measured against."""
     if isinstance(reference, Transcript):
         with torch.no_grad():
@@ -136,6 +136,8 @@ def _timed(space: Space, reference: Reference) -> tuple[Tensor, Tensor | None]:
 
 def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
     """The cost as tensors to add to the space's scores."""
+    if cost is None and space._own_cost is not None:
+        return space._own_cost
     if isinstance(cost, Tensor):
         segmental = cost.dim() == 4 and isinstance(space, SemiMarkov)
         axes = "CC" if cost.dim() == 2 else "BTDC" if segmental else "BTC"
@@ -149,7 +151,7 @@ def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
         raise TypeError(
             f"cost must be a tensor, an OverlapCost or a BoundaryCost, not {type(cost).__name__}"
         )
-    labels, starts = _timed(space, reference)
+    labels, starts = timed(space, reference)
     if cost is None:
         terms = {"emissions": space._mismatches(labels)}
     elif isinstance(cost, Tensor):
@@ -164,7 +166,7 @@ def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
 
 def augment(space: Space, reference: Reference, cost: Cost, margin: float) -> Space:
     """The space in which a path scores `score + margin * cost`."""
-    if cost is not None:
+    if cost is not None or space._own_cost is not None:
         terms = cost_terms(space, reference, cost)
         return space._plus({name: margin * x for name, x in terms.items()})
-    return space._plus_hamming(_timed(space, reference)[0], margin) if margin else space
+    return space._plus_hamming(timed(space, reference)[0], margin) if margin else space

@@ -20,7 +20,7 @@ import numbers
 import torch
 from torch import Tensor
 
-from ssvm_torch.criteria.costs import Cost, augment, cost_terms
+from ssvm_torch.criteria.costs import Cost, augment, cost_terms, timed
 from ssvm_torch.spaces import Reference, Space, Transcript
 
 
@@ -67,10 +67,34 @@ def softmax_margin_loss(
     rivals = augmented._log_sum()
     loss = _gap(rivals, correct, cost)
     if exclude_reference:
-        free = cost is None and not isinstance(reference, Transcript)  # on the reference's paths
+        hamming = cost is None and space._own_cost is None
+        free = hamming and not isinstance(reference, Transcript)  # on the reference's paths
         own = correct if free else augmented.restrict(reference)._log_sum()
         loss = (loss + _log_remainder(_gap(rivals, own, None))).clamp_min(0)
     return _finish(loss, rivals, correct, space, reduction)
+
+
+def frame_margin_loss(
+    space: Space, reference: Reference, margin: float = 1.0, reduction: str = "mean"
+) -> Tensor:
+    """Each frame on its own, with a hinge for each wrong label (Sha and Saul 2007, eq. 9).
+
+    Only the emissions are read, so transitions and durations get no gradient.
+    """
+    _check(space, reduction, margin=margin)
+    labels, inside = timed(space, reference)[0], space._inside()
+    labels = torch.where(inside, labels, -1)
+    if labels.numel() and labels.max() >= space._sizes["C"]:
+        raise ValueError(
+            f"reference holds {labels.max()}, but there are {space._sizes['C']} labels"
+        )
+    if "segments" in space._scores:
+        raise ValueError("space has segment scores, but a frame margin needs frame scores")
+    emissions = torch.where(labels[..., None] >= 0, space._emissions, 0)
+    own = emissions.gather(2, labels.clamp_min(0)[..., None])
+    impossible = own.isneginf().any(1)[:, 0]
+    shortfalls = torch.where(space._mismatches(labels), margin + emissions - own, 0).relu()
+    return _reduce(torch.where(impossible, math.inf, shortfalls.sum((1, 2))), reduction)
 
 
 def cml_loss(space: Space, reference: Reference, reduction: str = "mean") -> Tensor:

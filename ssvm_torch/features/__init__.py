@@ -6,12 +6,20 @@ A feature map is built from its `input_size`, tells its `output_size`, and is ca
 
 from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc, StoredFeatures, Waveform
 from ssvm_torch.features.kernels import Nystrom, RandomFeatures
-from ssvm_torch.features.maps import Deltas, GaussianStatistics, Normalize, Splice
+from ssvm_torch.features.maps import (
+    Correlations,
+    Deltas,
+    GaussianStatistics,
+    Normalize,
+    PrincipalComponents,
+    Splice,
+)
 from ssvm_torch.features.pretrained import Pretrained, PretrainedEncoder
 from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
 
 __all__ = [
     "BoundaryFrames",
+    "Correlations",
     "Deltas",
     "FrontEnd",
     "GaussianStatistics",
@@ -21,6 +29,7 @@ __all__ = [
     "Nystrom",
     "Pretrained",
     "PretrainedEncoder",
+    "PrincipalComponents",
     "RandomFeatures",
     "SegmentPooling",
     "Splice",

@@ -68,7 +68,7 @@ class FrontEnd(nn.Module):
         if not len(samples):
             return samples.new_zeros(0, self.output_size)
         if sample_rate not in (None, self.sample_rate):
-            samples = self._resample(samples, sample_rate)
+            samples = self.resample(samples, sample_rate)
         count, lead = max(1, round(len(samples) / self.hop)), (self.window - self.hop) // 2
         framing = {  # in milliseconds, which torchaudio rounds down to samples
             "frame_shift": (self.hop + 0.5) * 1000 / self.sample_rate,
@@ -97,11 +97,11 @@ class FrontEnd(nn.Module):
             features = features - features.mean(0)
         return self.deltas(features[None])[0]
 
-    def _resample(self, samples: Tensor, rate: int) -> Tensor:
+    def resample(self, samples: Tensor, rate: int) -> Tensor:
         """In blocks, each a whole number of periods of both rates, with a margin for the filter."""
         if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
             # The filter would be huge. A round rate nearby is right but for a sample now and then.
-            rough = self._resample(samples, 10 * max(round(rate / 10), 1))
+            rough = self.resample(samples, 10 * max(round(rate / 10), 1))
             size = math.ceil(len(samples) * self.sample_rate / rate)
             return rough[torch.arange(size) * len(rough) // size]
         resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
@@ -171,6 +171,12 @@ class Mfcc(FrontEnd):
 
     def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
         return import_torchaudio().compliance.kaldi.mfcc(samples, **self.sizes, **framing)
+
+    def cepstral_matrix(self) -> Tensor:
+        """[coefficients, bins]: takes log mel energies to cepstra, with Kaldi's lifter of 22."""
+        count, bins = self.sizes.values()
+        lifter = 1 + 11 * torch.sin(math.pi * torch.arange(count) / 22)
+        return (import_torchaudio().functional.create_dct(count, bins, "ortho") * lifter).T
 
 
 class LogMel(FrontEnd):

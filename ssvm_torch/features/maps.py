@@ -88,6 +88,58 @@ class Normalize(nn.Module):
         self.deviation.copy_(torch.where(variance > 1e-10, variance, 1).sqrt())
 
 
+class PrincipalComponents(nn.Module):
+    """Projects on the `size` directions of most variance, which is then 1 on average."""
+
+    context = 0
+    mean: Tensor
+    directions: Tensor
+
+    def __init__(self, input_size: int, size: int = 40) -> None:
+        super().__init__()
+        if not 1 <= size <= input_size:
+            raise ValueError(f"size must be from 1 to {input_size}, not {size}")
+        self.output_size = size
+        self.register_buffer("mean", torch.zeros(input_size))
+        self.register_buffer("directions", torch.eye(input_size, size))
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return (x - self.mean) @ self.directions
+
+    @torch.no_grad()
+    def fit(self, rows: Tensor) -> None:
+        centred = rows.double() - self.mean.copy_(rows.mean(0))
+        values, vectors = torch.linalg.eigh(centred.T @ centred / len(rows))
+        spread = values[-self.output_size :].mean().clamp_min(1e-10).sqrt()
+        self.directions.copy_(vectors[:, -self.output_size :].flip(1) / spread)
+
+
+class Correlations(nn.Module):
+    """A constant, a frame's features, and their products in pairs (Crammer and Lee 2012, 4).
+
+    Their products with the features of `context` frames on either side follow. All are multiplied
+    by `scale`. The smaller it is, the more of an online update goes to the transitions.
+    """
+
+    pairs: Tensor
+
+    def __init__(self, input_size: int, context: int = 0, scale: float = 1.0) -> None:
+        super().__init__()
+        if context < 0 or not scale > 0:
+            raise ValueError("context must not be negative, and scale must be above 0")
+        self.scale = scale
+        self.context, self.offsets = context, [n for n in range(-context, context + 1) if n]
+        self.register_buffer("pairs", torch.triu_indices(*[input_size + 1] * 2), persistent=False)
+        self.output_size = self.pairs.shape[1] + len(self.offsets) * input_size**2
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        z = nn.functional.pad(x, (0, 1), value=1.0).movedim(-1, 0).contiguous()
+        parts = [((self.scale * z)[self.pairs[0]] * z[self.pairs[1]]).movedim(0, -1)]
+        for other in frames_at(x, self.offsets, lengths):
+            parts.append((self.scale * x[..., :, None] * other[..., None, :]).flatten(-2))
+        return torch.cat(parts, -1)
+
+
 class GaussianStatistics(nn.Module):
     """The features in which a Gaussian's log density is linear (Sha and Saul 2007, eq. 2 and 3).
 

@@ -27,7 +27,7 @@ class Compiler:
     def __init__(self, tying: Tying, silence_probability: float = 0.5) -> None:
         self.tying, self.silence_probability = tying, silence_probability
         self.phones = [*tying.trees, GARBAGE]
-        self._numbers = {phone: i for i, phone in enumerate(self.phones)}
+        self.numbers = {phone: i for i, phone in enumerate(self.phones)}
 
     def sentence(self, words: Sequence[tuple[str | None, Pronunciations]]) -> PhoneGraph:
         """The given words in order. Each is named by its position."""
@@ -43,7 +43,7 @@ class Compiler:
 
         With `garbage`, the model's `<unk>` is spoken as the garbage unit, and otherwise never.
         """
-        numbers = _match_words(lexicon, ngrams) | (
+        numbers = match_words(lexicon, ngrams) | (
             {UNKNOWN: lexicon.numbers[UNKNOWN]} if garbage else {}
         )
         if not numbers:
@@ -84,11 +84,11 @@ class Compiler:
         variants: Pronunciations,
     ) -> None:
         for phones, probability in variants.items():
-            if unknown := [x for x in phones if x not in self._numbers]:
+            if unknown := [x for x in phones if x not in self.numbers]:
                 raise InputError(
                     f"the lexicon gives {word!r} the phone {unknown[0]!r}, which the model lacks"
                 )
-            numbers, labels = [self._numbers[x] for x in phones], self.tying.labels(word, phones)
+            numbers, labels = [self.numbers[x] for x in phones], self.tying.labels(word, phones)
             builder.add_word(source, target, number, numbers, labels, math.log(probability))
 
     def _add_silence(self, builder: GraphBuilder, state: int) -> None:
@@ -98,13 +98,13 @@ class Compiler:
             )
 
 
-def _match_words(lexicon: Lexicon, ngrams: Ngrams) -> dict[str, int]:
+def match_words(lexicon: Lexicon, ngrams: Ngrams, report: bool = True) -> dict[str, int]:
     """The lexicon's number for each word of the model. An exact spelling has first claim."""
     words = [x[0] for x in ngrams if len(x) == 1 and x[0].casefold() not in MARKS | {UNKNOWN}]
     claims = {
         lexicon.find(word): word for word in sorted(words, key=lambda x: x in lexicon.numbers)
     }
-    if missing := [word for word in words if lexicon.find(word) is None]:
+    if report and (missing := [word for word in words if lexicon.find(word) is None]):
         shown = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
         log.info("Left out %d language-model words that the lexicon lacks: %s", len(missing), shown)
     return {word: lexicon.numbers[entry] for entry, word in claims.items() if entry is not None}

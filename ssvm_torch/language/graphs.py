@@ -70,12 +70,21 @@ class PhoneGraph(NamedTuple):
                     rows.append(shorter)
                     weights.append(backed_off)
         start, end = torch.full((2, size + len(keys) * states), -math.inf)
-        end[:size] = self.end
-        for row, weight in self._backing_off(torch.zeros(1, 2, dtype=torch.int64), torch.zeros(1)):
-            start[row[:, 1]] = weight
+        start[:size], end[:size] = self._start(), self.end
         arcs = torch.cat(rows)
         outputs = torch.where(arcs[:, 3] >= 0, self.units[arcs[:, 3], 1].clamp_min(-1), -1)
         return StateGraph(arcs, torch.cat(weights), start, end, outputs)
+
+    def without_backoff(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Arcs, weights and start scores. An arc is repeated to where its target backs off to."""
+        arcs, weights = zip(*self._backing_off(self.arcs, self.weights), strict=True)
+        return torch.cat(arcs), torch.cat(weights), self._start()
+
+    def _start(self) -> Tensor:
+        start = torch.full_like(self.end, -math.inf)
+        for row, weight in self._backing_off(torch.zeros(1, 2, dtype=torch.int64), torch.zeros(1)):
+            start[row[:, 1]] = weight
+        return start
 
     def _backing_off(self, rows: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The arcs, then the same with their targets (column 1) backed off once, twice..."""

@@ -43,9 +43,13 @@ class Lexicon:
     @classmethod
     def from_letters(cls, texts: Iterable[str]) -> "Lexicon":
         """Spells out the words of `texts`."""
-        empty = cls({})
-        words = sorted({x.written.casefold() for text in texts for x in empty.split(text)})
-        return cls({word: {letters: 1.0} for word in words if (letters := spell(word))})
+        return cls({word: {letters: 1.0} for word in _words(texts) if (letters := spell(word))})
+
+    @classmethod
+    def from_words(cls, texts: Iterable[str], units: int) -> "Lexicon":
+        """Gives each word of `texts` so many units of its own."""
+        parts = range(1, units + 1)
+        return cls({x: {tuple(f"{x}_{i}" for i in parts): 1.0} for x in _words(texts) if spell(x)})
 
     @property
     def phones(self) -> list[str]:
@@ -80,6 +84,11 @@ class Lexicon:
         if len(pieces) < 2 or not any(map(str.isalpha, bare)):  # a number stays whole
             return [Word(bare, None)] if bare else []
         return [word for piece in pieces for word in self._resolve(piece)]
+
+
+def _words(texts: Iterable[str]) -> list[str]:
+    empty = Lexicon({})
+    return sorted({x.written.casefold() for text in texts for x in empty.split(text)})
 
 
 def spell(word: str) -> tuple[str, ...]:

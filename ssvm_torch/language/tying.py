@@ -52,12 +52,12 @@ class Tying:
                 tuple(range(first + i * states, first + (i + 1) * states))
                 for i in range(len(phones))
             ]
-        return [
-            (self.size,) * states
-            if phone == GARBAGE
-            else tuple(_descend(node, left, right) for node in self.trees[phone])
-            for left, phone, right in triphones(phones)
-        ]
+        return [self.in_context(*x) for x in triphones(phones)]
+
+    def in_context(self, left: str, phone: str, right: str) -> tuple[int, ...]:
+        if phone == GARBAGE:
+            return (self.size,) * self.states
+        return tuple(_descend(node, left, right) for node in self.trees[phone])
 
 
 def triphones(phones: Sequence[str]) -> list[tuple[str, str, str]]:

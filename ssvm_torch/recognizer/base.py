@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,9 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.adaptation.base import Adaptation
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
+from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
+from ssvm_torch.passes.base import Case, Heard, SecondPass
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.spaces import Space
@@ -31,12 +34,16 @@ class Recognizer(nn.Module):
         config: Plain data from which the modules are built.
         acoustic_scale: Multiplies the scorer's output.
         insertion_penalty: Is subtracted for each phone or word.
+        adaptation: If there is one, it fits the scorer to each recording or speaker.
+        second_pass: If there is one, it has the last word on what the search has found.
     """
 
     metric: ClassVar[str]
     front_end: FrontEnd
     acoustic_scale: Tensor
     insertion_penalty: Tensor
+    adaptation: Adaptation | None
+    second_pass: SecondPass | None
 
     def __init__(self, config: dict[str, Any], num_labels: int, trusted: bool) -> None:
         super().__init__()
@@ -55,10 +62,29 @@ class Recognizer(nn.Module):
         self.scorer = build("model.scorer", model["scorer"], trusted, input_size=size, **sizes)
         self.register_buffer("acoustic_scale", torch.ones(()))
         self.register_buffer("insertion_penalty", torch.zeros(()))
+        self.adaptation = self.second_pass = None
+        config.update(adaptation=None, second_pass=None)
+
+    def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
+        """`spec` has a class's path under `_target_`, and its arguments. None removes it."""
+        self._attach("adaptation", spec, trusted)
+
+    def set_second_pass(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
+        """Likewise. The new one is not trained yet."""
+        self._attach("second_pass", spec, trusted)
+
+    def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
+        """Fits a speaker transform to these recordings, until the next call. It is not saved.
+
+        A model without one does not read them.
+        """
+        self._listen(self._features(x, sample_rate)[0] for x in recordings)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
         """Recognises a file, or samples [N] or [channels, N] (by default at the model's rate)."""
         with self.evaluating():
+            if self.second_pass is not None:
+                return self.conclude(*self._examine(audio, sample_rate))
             return self.search(*self._score(audio, sample_rate))[0]
 
     def align(
@@ -66,8 +92,10 @@ class Recognizer(nn.Module):
     ) -> Transcription:
         """Finds the times of `text`: words for a word model, and phones for a phone model."""
         with self.evaluating():
-            scores, _, (duration,) = self._score(audio, sample_rate)
-            return self._align(scores, text if isinstance(text, str) else " ".join(text), duration)
+            features, duration = self._features(audio, sample_rate)
+            return self._align(
+                self.hear(features), text if isinstance(text, str) else " ".join(text), duration
+            )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes a model folder for `ssvm_torch.load`. It must not exist yet, or be empty."""
@@ -84,8 +112,42 @@ class Recognizer(nn.Module):
         return self.emit(self.encode(features, lengths), lengths)
 
     def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
-        scores = self.scorer(encoded, lengths)
-        return (scores,) if isinstance(scores, Tensor) else tuple(scores)
+        if (adaptation := self.adaptation) is None:
+            scores = self.scorer(encoded, lengths)
+            return self.complete((scores,) if isinstance(scores, Tensor) else tuple(scores))
+        rows = []
+        for i, x in enumerate(encoded):
+            x = x if lengths is None else x[: lengths[i]]
+            scores = adaptation.scores(self, x, adaptation.condition(self, x))
+            rows.append(nn.functional.pad(scores, (0, 0, 0, encoded.shape[1] - len(x))))
+        return self.complete((torch.stack(rows),))
+
+    def complete(self, scores: Scores) -> Scores:
+        """From the scorer's output to what the search takes."""
+        return scores
+
+    def hear(self, features: Tensor) -> Heard:
+        """The first pass over one recording's features [T, F]."""
+        if self.adaptation is None:
+            scores, condition = self._score_in_blocks(features[None]), torch.zeros(0)
+        else:
+            x = self.encode(features[None])[0]
+            condition = self.adaptation.condition(self, x)
+            scores = self.complete((self.adaptation.scores(self, x, condition)[None],))
+        return Heard(features, scores, condition)
+
+    def first_opinion(self, heard: Heard, duration: float) -> Transcription:
+        return self.search(heard.scores, torch.tensor([len(heard.features)]), [duration])[0]
+
+    def conclude(self, case: Case, duration: float) -> Transcription:
+        """The second pass's answer."""
+        assert self.second_pass is not None
+        lattice = self.second_pass.decode(self, case)
+        return self._from_links(lattice.links if lattice else (), duration)
+
+    def best_states(self, emissions: Tensor) -> Tensor:
+        """[T], the scorer's labels along the best path for its output [T, C]; -1 for none."""
+        return self.space((emissions[None],), torch.tensor([len(emissions)])).viterbi().labels[0]
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         """Everything that the model could say, scored."""
@@ -100,8 +162,28 @@ class Recognizer(nn.Module):
         """A reference or a hypothesis as the error rate sees it."""
         raise NotImplementedError
 
-    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
+    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
         raise NotImplementedError
+
+    def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
+        raise NotImplementedError
+
+    def _attach(self, key: str, spec: Mapping[str, Any] | None, trusted: bool) -> None:
+        spec = copy.deepcopy(dict(spec)) if spec else None
+        setattr(self, key, spec and build(key, spec, trusted, model=self).train(self.training))
+        self.config[key] = spec
+
+    def _listen(self, recordings: Iterable[Tensor]) -> None:
+        if self.adaptation is not None and self.adaptation.by_speaker:
+            with self.evaluating():
+                self.adaptation.listen(
+                    self, [self.encode(x[None])[0] for x in recordings if len(x)]
+                )
+
+    def _examine(self, audio: Audio, sample_rate: int | None) -> tuple[Case, float]:
+        assert self.second_pass is not None
+        features, duration = self._features(audio, sample_rate)
+        return Case(features, self.second_pass.examine(self, self.hear(features))), duration
 
     def _write_resources(self, folder: Path) -> None:
         """Adds to a model folder what is neither config nor weights."""
@@ -117,6 +199,10 @@ class Recognizer(nn.Module):
             self.train(training)
 
     def _score(self, audio: Audio, sample_rate: int | None) -> tuple[Scores, Tensor, list[float]]:
+        features, duration = self._features(audio, sample_rate)
+        return self._score_in_blocks(features[None]), torch.tensor([len(features)]), [duration]
+
+    def _features(self, audio: Audio, sample_rate: int | None) -> tuple[Tensor, float]:
         if isinstance(audio, (str, os.PathLike, Source)):
             features, duration = self.front_end.read(
                 audio if isinstance(audio, Source) else Path(audio)
@@ -132,8 +218,7 @@ class Recognizer(nn.Module):
                 self.front_end(samples, sample_rate),
                 len(samples) / (sample_rate or rate),
             )
-        features = features[None].to(self.acoustic_scale)
-        return self._score_in_blocks(features), torch.tensor([features.shape[1]]), [duration]
+        return features.to(self.acoustic_scale), duration
 
     def _score_in_blocks(self, features: Tensor) -> Scores:
         """As `forward`, in bounded memory if the modules say how far they look (`context`)."""

@@ -11,6 +11,7 @@ import numpy as np
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Tier
+from ssvm_torch.language.edits import count_edits
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.transcription import Transcription, frame_places
@@ -39,18 +40,17 @@ class Errors:
     speakers: list[str | None] = field(default_factory=list)
     counts: list[Counter[str]] = field(default_factory=list)
     pairs: list[tuple[list[str], list[str]]] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
 
-    def add(self, utterance: Utterance, result: Transcription, frames: bool = True) -> None:
+    def add(self, utterance: Utterance, result: str, frames: bool = True) -> None:
+        """Frames are counted only for a `Transcription`."""
         model = self.model
         said = reference_text(utterance, isinstance(model, PhoneRecognizer))
         pair = model.tokens(said), model.tokens(result.split())
-        if pair[0]:
-            edits = kaldialign.edit_distance(*pair)
-        else:
-            edits = {"sub": 0, "del": 0, "ins": len(pair[1])}
-        counts = Counter({name: int(edits[key]) for key, name in _EDITS.items()})
+        counts = Counter({_EDITS[key]: count for key, count in count_edits(*pair).items()})
         counts["tokens"] = len(pair[0])
-        if frames and utterance.intervals and isinstance(model, PhoneRecognizer):
+        timed = frames and isinstance(model, PhoneRecognizer)
+        if timed and utterance.intervals and isinstance(result, Transcription):
             count = round(utterance.duration / model.front_end.frame_shift)
             wanted, got = (_frames(model, x, count) for x in (utterance.intervals, result.phones))
             known = wanted != ""
@@ -58,6 +58,7 @@ class Errors:
         self.speakers.append(utterance.speaker)
         self.counts.append(counts)
         self.pairs.append(pair)
+        self.names.append(utterance.name)
 
     def rates(self, speaker: str | None = None) -> dict[str, float]:
         """`per` or `wer`, and `fer` if the references have times."""
@@ -81,8 +82,7 @@ class Errors:
     def interval(self, draws: int = 2000) -> list[float]:
         """The central 95% of the error rates of resampled utterances (Bisani and Ney 2004)."""
         table = np.array([(_edits(counts), counts["tokens"]) for counts in self.counts])
-        random = np.random.default_rng(0)
-        sums = np.array([random.choice(table, len(table)).sum(0) for _ in range(draws)])
+        sums = resampled_sums(table, draws)
         return np.percentile(100 * sums[:, 0] / sums[:, 1].clip(1), [2.5, 97.5]).tolist()
 
     def confusions(self) -> Counter[tuple[str, str]]:
@@ -96,10 +96,16 @@ class Errors:
         return total
 
 
+def resampled_sums(table: np.ndarray, draws: int = 2000) -> np.ndarray:
+    """[draws, K]: the sums of the rows [N, K], each time of N drawn with replacement."""
+    random = np.random.default_rng(0)
+    return np.array([random.choice(table, len(table)).sum(0) for _ in range(draws)])
+
+
 def _edits(counts: Counter[str]) -> int:
     return sum(counts[name] for name in _EDITS.values())
 
 
-def _frames(model: PhoneRecognizer, tier: Tier, count: int) -> np.ndarray:
+def _frames(model: Any, tier: Tier, count: int) -> np.ndarray:
     names = np.array([*(model.fold(x.label) or "" for x in tier), ""])
     return names[frame_places(tier, count, model.front_end.frame_shift)]

@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ssvm_torch import features, scorers
+from ssvm_torch import adaptation, features, passes, scorers
 from ssvm_torch.errors import InputError
 
 _OWN = {
     f"{package.__name__}.{name}": getattr(package, name)
-    for package in (features, scorers)
+    for package in (features, scorers, adaptation, passes)
     for name in package.__all__
 }
 

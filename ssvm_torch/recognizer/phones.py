@@ -10,9 +10,11 @@ from torch import Tensor
 from ssvm_torch import limits
 from ssvm_torch.criteria.layers import ChainLayer, Layer, SemiMarkovLayer
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.slf import Link
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
+from ssvm_torch.passes.base import Heard
 from ssvm_torch.recognizer.base import Recognizer, Scores
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
@@ -45,6 +47,11 @@ class PhoneRecognizer(Recognizer):
             spec = model["durations"]
             durations = spec and build("model.durations", spec, trusted, **sizes)
             self.layer = SemiMarkovLayer(size, longest, durations=durations)
+        self.transitions = None
+        if spec := model.get("transitions"):  # it takes the place of the layer's own tables
+            self.transitions = build("model.transitions", spec, trusted, num_labels=size)
+            for table in self.layer.parameters(recurse=False):
+                table.requires_grad_(False)
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         main, *edges = (x * self.acoustic_scale for x in scores)
@@ -52,6 +59,8 @@ class PhoneRecognizer(Recognizer):
             raise InputError("model.scorer scores segments, so model.max_duration must be set")
         space = self.layer.space(main, lengths, *edges)
         penalties = -self.insertion_penalty * self.topology.entries().to(main.device)
+        if self.transitions is not None:
+            penalties = penalties + self.transitions()
         return space._plus({"transitions": penalties[None]})
 
     def search(
@@ -82,14 +91,15 @@ class PhoneRecognizer(Recognizer):
             raise InputError(f"the model has no phone called {', '.join(map(repr, unknown))}")
         return torch.tensor([index[self.rename(x)] for x in names], dtype=torch.int64)
 
-    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
-        names, length = text.split(), scores[0].shape[1]
+    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
+        names, scores, length = text.split(), heard.scores, len(heard.features)
         states = self.topology.expand(self.indices(names))
         if not names:
             raise InputError("the text to align is empty")
         if len(states) > length:
             raise InputError(f"{len(names)} phones do not fit into {duration:g} s of audio")
-        firsts = (
+        firsts = self.second_pass and self.second_pass.align(self, heard, self.indices(names))
+        firsts = firsts or (
             self._firsts(scores, states)
             if length * len(states) <= _EXACT
             else self._firsts_in_pieces(scores, states)
@@ -122,6 +132,16 @@ class PhoneRecognizer(Recognizer):
             piece = tuple(x[:, first:end] for x in scores)
             firsts += [first + x for x in self._firsts(piece, phones[i : i + _PIECE].flatten())]
         return firsts
+
+    def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
+        marks = [mark for link in links for mark in link.phones]
+        names, firsts, time = list[str](), [], 0.0
+        for mark in marks:
+            if names[-1:] != [mark.label]:
+                names.append(mark.label)
+                firsts.append(round(time / self.front_end.frame_shift))
+            time += mark.duration
+        return self._result(names, firsts, duration)
 
     def _result(self, names: list[str], firsts: list[int], duration: float) -> Transcription:
         return Transcription(

@@ -20,7 +20,7 @@ from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.words import WordRecognizer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(model: Recognizer, folder: Path) -> None:
@@ -72,6 +72,8 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
                 f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
                 "upgrade ssvm-torch"
             )
+        if version == 1:
+            config |= {"adaptation": None, "second_pass": None}
         checksums = config.pop("checksums", {})
         for file in folder.glob("*.safetensors"):
             if file.name in checksums and _checksum(file) != checksums[file.name]:
@@ -80,6 +82,8 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
             model: Recognizer = WordRecognizer.from_folder(folder, config, trusted)
         else:
             model = PhoneRecognizer(config, trusted)
+        model.set_adaptation(config["adaptation"], trusted)
+        model.set_second_pass(config["second_pass"], trusted)
         model.load_state_dict(load_file(folder / "weights.safetensors"))
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None

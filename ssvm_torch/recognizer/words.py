@@ -19,12 +19,14 @@ from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon, to_lexicon
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
-from ssvm_torch.language.compiler import Compiler
+from ssvm_torch.language.compiler import Compiler, match_words
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import Lexicon, Word, spell
+from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.tying import Tying
+from ssvm_torch.ops.hmm_segments import HmmSegments
+from ssvm_torch.passes.base import Heard
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Graph
@@ -77,6 +79,8 @@ class WordRecognizer(Recognizer):
             spelt = Lexicon.from_letters(x[0] for x in ngrams if len(x) == 1).entries
             usable = {x: y for x, y in spelt.items() if set(spell(x)) <= set(self.tying.trees)}
             words = Lexicon(words.entries | usable)
+        if self.second_pass is not None and words.entries != self.lexicon.entries:
+            raise InputError("the model has a second pass, which holds for its own lexicon alone")
         self._use(words, ngrams)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
@@ -101,7 +105,7 @@ class WordRecognizer(Recognizer):
             total = sum(x for start, end, x in spans[word.label] if start <= middle < end)
             return word._replace(confidence=min(total, 1.0))
 
-        results = [self._result(links, duration, score) for score, links in lattice.nbest(n)]
+        results = [self._from_links(links, duration, score) for score, links in lattice.nbest(n)]
         for result in results:
             result.words = tuple(map(confident, result.words or ()))
         return results
@@ -113,13 +117,12 @@ class WordRecognizer(Recognizer):
             raise InputError(_no_path(audio))
         return lattice
 
-    def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
+    def complete(self, scores: Scores) -> Scores:
         """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest."""
-        scores, *edges = super().emit(encoded, lengths)
-        if edges or scores.dim() != 3:
+        if len(scores) > 1 or (frames := scores[0]).dim() != 3:
             raise InputError("model.scorer must give frame scores in a word model")
-        total = (scores * self.acoustic_scale).logsumexp(2, keepdim=True)
-        return (torch.cat([scores, (total - math.log(scores.shape[2])) / self.acoustic_scale], 2),)
+        total = (frames * self.acoustic_scale).logsumexp(2, keepdim=True)
+        return (torch.cat([frames, (total - math.log(frames.shape[2])) / self.acoustic_scale], 2),)
 
     def space(self, scores: Scores, lengths: Tensor) -> Graph:
         graph = self.competitors or self.decoder.states
@@ -133,8 +136,39 @@ class WordRecognizer(Recognizer):
             for x, length in zip(scores[0], lengths, strict=True)
         )
         return [
-            self._result(x.links if x else (), y) for x, y in zip(found, durations, strict=True)
+            self._from_links(x.links if x else (), y) for x, y in zip(found, durations, strict=True)
         ]
+
+    def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
+        """With `words`, along the best path that spells them. None among them is garbage."""
+        emissions = self.complete((emissions[None],))[0][0]
+        found = (
+            self._decode(self.decoder, emissions)
+            if words is None
+            else self._force(words, emissions)
+        )
+        if found is None:
+            return torch.full((len(emissions),), -1)
+        marks = [mark.duration for link in found.links for mark in link.phones]
+        ends = (torch.tensor([0, *marks]) / self.front_end.frame_shift).round().long().cumsum(0)
+        chains = [
+            states
+            for link in found.links
+            for states in self.tying.labels(link.word, [x.label for x in link.phones])
+        ]
+        phones = HmmSegments(
+            torch.tensor(chains), ends.unfold(0, 2, 1), torch.arange(len(marks))[:, None]
+        )
+        states = phones.occupancy(emissions, torch.ones(len(marks), 1)).argmax(1)
+        return states.where(states < self.tying.size, -1)
+
+    def usual_phones(self, word: str | None) -> tuple[str, ...]:
+        """A word's likeliest pronunciation. None is silence."""
+        variants = {(SILENCE,): 1.0} if word is None else self.lexicon.pronunciations(word)
+        return max(variants, key=variants.__getitem__)
+
+    def word_states(self, word: str | None) -> tuple[int, ...]:
+        return sum(self.tying.labels(word, self.usual_phones(word)), ())
 
     def tokens(self, text: Sequence[str]) -> list[str]:
         return [word.written.casefold() for word in self.lexicon.split(" ".join(text))]
@@ -143,6 +177,8 @@ class WordRecognizer(Recognizer):
         self.decoder = self._decoder(graph or self.compiler.grammar(lexicon, ngrams), lexicon.words)
         self.lexicon, self.ngrams = lexicon, ngrams
         self.competitors: StateGraph | None = None
+        matched = match_words(lexicon, ngrams, report=False)
+        self.grammar_words = {lexicon.words[i]: spelling for spelling, i in matched.items()}
 
     def _decoder(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
         return Decoder(graph, words, self.compiler.phones, self.front_end.frame_shift)
@@ -153,8 +189,28 @@ class WordRecognizer(Recognizer):
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
         return decoder(emissions, *weights, self.beam * widening, self.max_active, lattice_beam)
 
+    def _force(
+        self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
+    ) -> WordLattice | None:
+        spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
+        return self._spelt(spoken, [word or UNKNOWN for word in words], emissions, lattice_beam)
+
+    def _spelt(
+        self,
+        spoken: Sequence[tuple[str | None, Pronunciations]],
+        names: Sequence[str],
+        emissions: Tensor,
+        lattice_beam: float = 0.0,
+    ) -> WordLattice | None:
+        """One sentence has few paths, so a wide beam costs little."""
+        decoder = self._decoder(self.compiler.sentence(spoken), names)
+        return self._decode(decoder, emissions, lattice_beam, widening=10)
+
     def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
         with self.evaluating():
+            if self.second_pass is not None:
+                case, duration = self._examine(audio, sample_rate)
+                return self.second_pass.decode(self, case, whole=True), duration
             (scores,), _, (duration,) = self._score(audio, sample_rate)
             return self._decode(self.decoder, scores[0], self.lattice_beam), duration
 
@@ -164,22 +220,20 @@ class WordRecognizer(Recognizer):
         letters = spell(word.written) if self.config["letters"] else ()
         return {letters: 1.0} if letters and set(letters) <= set(self.tying.trees) else None
 
-    def _align(self, scores: Scores, text: str, duration: float) -> Transcription:
+    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
         words, garbage = self.lexicon.split(text), self.lexicon.pronunciations(None)
         if not words:
             raise InputError("the text to align holds no words")
         spoken = [(word, self._pronounce(word)) for word in words]
-        graph = self.compiler.sentence([(word.entry, x or garbage) for word, x in spoken])
-        # One sentence has few paths, so a wide beam costs little.
-        decoder = self._decoder(graph, [word.written for word in words])
-        lattice = self._decode(decoder, scores[0][0], widening=10)
+        variants = [(word.entry, x or garbage) for word, x in spoken]
+        lattice = self._spelt(variants, [word.written for word in words], heard.emissions)
         if lattice is None:
             raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
-        result = self._result(lattice.links, duration)
+        result = self._from_links(lattice.links, duration)
         result.unknown = tuple(dict.fromkeys(word.written for word, x in spoken if x is None))
         return result
 
-    def _result(
+    def _from_links(
         self, links: Sequence[Link], duration: float, score: float | None = None
     ) -> Transcription:
         marks, shift = (

@@ -10,6 +10,7 @@ from ssvm_torch.scorers.gaussian import GaussianMixture
 from ssvm_torch.scorers.kernel import KernelExpansion
 from ssvm_torch.scorers.neural import Linear, Tdnn
 from ssvm_torch.scorers.segmental import DenseSegmentScorer, SegmentScorer, SegmentScores
+from ssvm_torch.scorers.thresholds import ThresholdDurations, ThresholdTransitions
 
 __all__ = [
     "DenseSegmentScorer",
@@ -21,4 +22,6 @@ __all__ = [
     "SegmentScorer",
     "SegmentScores",
     "Tdnn",
+    "ThresholdDurations",
+    "ThresholdTransitions",
 ]

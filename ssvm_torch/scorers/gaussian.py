@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from ssvm_torch.features.maps import GaussianStatistics, full_precision
 
+_BLOCK = 512  # frames whose statistics stay in cache
+
 
 class GaussianMixture(nn.Module):
     """Scores each label with the log of a sum over its components.
@@ -27,6 +29,7 @@ class GaussianMixture(nn.Module):
     active: Tensor
     level: Tensor
     _held: Tensor | None = None
+    _pinned: Tensor | None = None
 
     def __init__(
         self, input_size: int, num_labels: int, components: int = 1, covariance: str = "full"
@@ -81,18 +84,47 @@ class GaussianMixture(nn.Module):
         finally:
             self._held = None
 
+    @contextmanager
+    def pinning(self, components: Tensor | None) -> Iterator[None]:
+        """At each frame, one label scores by a single component, from `best_components`.
+
+        With the reference's labels pinned, a margin loss is convex in L^T L (eq. 7 to 9).
+        """
+        self._pinned = components
+        try:
+            yield
+        finally:
+            self._pinned = None
+
+    def best_components(self, x: Tensor, labels: Tensor) -> Tensor:
+        """[B, T]: each frame's label with its likeliest component. Negative labels stay so."""
+        scores = torch.cat(list(self._component_scores(x)))
+        own = scores[torch.arange(len(scores)), :, labels.flatten().clamp_min(0)]
+        return torch.where(
+            labels < 0, -1, own.argmax(1).view_as(labels) * len(self.active) + labels
+        )
+
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        blocks, size = [], len(self.active)
+        for i, parts in enumerate(self._component_scores(x)):
+            scores = parts.logsumexp(1) if parts.shape[1] > 1 else parts.squeeze(1)
+            if self._pinned is not None:
+                chosen = self._pinned.reshape(-1, 1)[i * _BLOCK : (i + 1) * _BLOCK]
+                single = parts.flatten(1).gather(1, chosen.clamp_min(0))
+                labels = torch.arange(size, device=x.device)
+                scores = torch.where((chosen % size == labels) & (chosen >= 0), single, scores)
+            blocks.append(scores)
+        return torch.cat(blocks).view(*x.shape[:-1], size)
+
+    def _component_scores(self, x: Tensor) -> Iterator[Tensor]:
+        """[N, M, C] for each block of frames."""
         # The terms of the expanded square cancel, which half precision would not survive.
         with full_precision(x):
             weights = self.weights().transpose(0, 1).flatten(0, 1)
             bias = torch.where(self.active, self.level, -math.inf).T.flatten()
-            blocks = []
-            for block in x.to(weights.dtype).flatten(0, -2).split(512):  # stays in cache
+            for block in x.to(weights.dtype).flatten(0, -2).split(_BLOCK):
                 scores = nn.functional.linear(self.statistics(block), weights, bias)
-                if self.active.shape[1] > 1:
-                    scores = scores.unflatten(1, self.active.T.shape).logsumexp(1)
-                blocks.append(scores)
-        return torch.cat(blocks).view(*x.shape[:-1], len(self.active))
+                yield scores.unflatten(1, self.active.T.shape)
 
     @torch.no_grad()
     def assign(self, shares: Tensor, means: Tensor, covariances: Tensor) -> None:

@@ -10,7 +10,8 @@ import math
 from torch import Tensor
 
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import Solver, check_amount
+from ssvm_torch.solvers.solver import Solver
+from ssvm_torch.spaces.checks import check_amount
 
 
 class CertifiedSolver(Solver):

@@ -10,8 +10,8 @@ import torch
 
 from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import check_amount
 from ssvm_torch.solvers.working_set import WorkingSet, keep
+from ssvm_torch.spaces.checks import check_amount
 
 
 class FrankWolfe(BlockSolver):

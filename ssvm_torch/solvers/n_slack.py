@@ -8,7 +8,7 @@ from ssvm_torch.ops import qp
 from ssvm_torch.solvers import working_set
 from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import check_amount
+from ssvm_torch.spaces.checks import check_amount
 
 _SWEEPS = 10  # over the working sets, between two searches
 

@@ -15,8 +15,8 @@ from ssvm_torch.ops import qp
 from ssvm_torch.solvers import working_set
 from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import check_amount
 from ssvm_torch.solvers.weights import padded
+from ssvm_torch.spaces.checks import check_amount
 
 _REACH = 0.1  # the share of the way
 _CACHED_STEPS = 10  # between two searches, at most

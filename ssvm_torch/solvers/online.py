@@ -7,31 +7,30 @@ Its loss is max(0, distance - w . d). A reference with many paths stands for the
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import kaldialign
 import torch
 from torch import Tensor
 
+from ssvm_torch.criteria.costs import augment
+from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import Solver, check_amount
+from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.solvers.weights import padded
 from ssvm_torch.spaces import Path, Reference, Space, Transcript
-
-
-def edit_distance(said: list[int], decoded: list[int]) -> int:
-    return int(kaldialign.edit_distance(said, decoded)["total"]) if said else len(decoded)
+from ssvm_torch.spaces.checks import check_amount
 
 
 class OnlineSolver(Solver):
-    """A step is one epoch, from the model's present weights.
+    """A step is one pass over the examples, from the model's present weights.
 
     Args:
         C: Limits the size of an update.
         distance: "frames" counts the wrong frames. "edits" is the Levenshtein distance between
             the sequences of labels, or of a graph's outputs. A function gets the reference's path
-            and the decoded one, each a batch of one.
+            and the decoded one, each a batch of one. A second pass brings its own distance.
         tolerance: A distance of at most this counts as correct.
         average: Whether the model gets the mean of the weights after every example so far.
         seed: Of the examples' order; None takes them as they come.
+        steps_per_pass: Cuts each pass over the examples into this many steps.
     """
 
     _saved = (*Solver._saved, "_vector", "_sum", "_distance")
@@ -44,15 +43,17 @@ class OnlineSolver(Solver):
         tolerance: float = 0.0,
         average: bool = True,
         seed: int | None = 0,
+        steps_per_pass: int = 1,
     ) -> None:
         super().__init__(problem)
         if distance not in ("frames", "edits") and not callable(distance):
             raise ValueError(f"distance must be 'frames', 'edits' or a function, not {distance!r}")
         self.C, self.tolerance = check_amount("C", C), check_amount("tolerance", tolerance, True)
         self.distance, self.average, self.seed, self._distance = distance, average, seed, 0.0
+        self.steps_per_pass = check_amount("steps_per_pass", steps_per_pass, whole=True)
 
     def report(self) -> dict[str, float]:
-        """The mean distance in the last epoch."""
+        """The mean distance in the last step."""
         return {"distance": self._distance}
 
     def _begin(self) -> None:
@@ -61,7 +62,10 @@ class OnlineSolver(Solver):
 
     def _step(self) -> None:
         size, total = self.problem.size, 0.0
-        for i in range(size) if self.seed is None else self._order(self.seed):
+        passes, part = divmod(self.steps, self.steps_per_pass)
+        first, end = (-(-size * x // self.steps_per_pass) for x in (part, part + 1))
+        order = range(size) if self.seed is None else self._order(self.seed, passes)
+        for i in order[first:end]:
             self.weights.load(self._vector)
             distance, lead, features = self._compare(i)
             if distance > self.tolerance:
@@ -69,8 +73,8 @@ class OnlineSolver(Solver):
                 self._vector = padded(self._vector, len(move)) + move
             self._sum = padded(self._sum, len(self._vector)) + self._vector
             total += distance
-        self._distance = total / size
-        self.weights.load(self._sum / (size * (self.steps + 1)) if self.average else self._vector)
+        self._distance = total / max(end - first, 1)
+        self.weights.load(self._sum / (size * passes + end) if self.average else self._vector)
 
     def _compare(self, index: int) -> tuple[float, float, Tensor]:
         """The distance, the reference's lead in score, and the features of that lead."""
@@ -97,6 +101,9 @@ class OnlineSolver(Solver):
     def _measure(self, space: Space, reference: Reference, right: Path, decoded: Path) -> float:
         if callable(self.distance):
             return float(self.distance(right, decoded))
+        if space._own_cost is not None:
+            level = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
+            return augment(level, reference, None, 1.0)._path_score(space._trace()[0]).item()
         if self.distance == "edits":
             return edit_distance(*(space._spelling(x)[0] for x in (right, decoded)))
         wanted = space._frame_reference(right if isinstance(reference, Transcript) else reference)[

@@ -19,7 +19,8 @@ from ssvm_torch.criteria.losses import softmax_margin_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.solver import Solver, check_amount
+from ssvm_torch.solvers.solver import Solver
+from ssvm_torch.spaces.checks import check_amount
 
 
 class Semidefinite(Solver):

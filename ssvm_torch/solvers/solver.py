@@ -2,7 +2,6 @@
 
 import copy
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -87,15 +86,7 @@ class Solver:
     def _step(self) -> None:
         raise NotImplementedError
 
-    def _order(self, seed: int) -> list[int]:
-        """The examples, shuffled anew for each step."""
-        random = torch.Generator().manual_seed(hash((seed, self.steps)))
+    def _order(self, seed: int, turn: int | None = None) -> list[int]:
+        """The examples, shuffled anew for each turn, which by default is the step."""
+        random = torch.Generator().manual_seed(hash((seed, self.steps if turn is None else turn)))
         return torch.randperm(self.problem.size, generator=random).tolist()
-
-
-def check_amount(name: str, value: Any, zero: bool = False, whole: bool = False) -> Any:
-    kind = numbers.Integral if whole else numbers.Real
-    if not isinstance(value, kind) or not (0 < float(value) < math.inf or (zero and value == 0)):
-        bound = "of at least 0" if zero else "above 0"
-        raise ValueError(f"{name} must be a {'whole ' * whole}number {bound}, not {value!r}")
-    return value

@@ -1,5 +1,7 @@
-"""Argument checks for the search spaces. Each error names its argument."""
+"""Argument checks for the search spaces and all above them. Each error names its argument."""
 
+import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -90,3 +92,17 @@ def check_count(name: str, n: Any) -> int:
     if n < 1:
         raise ValueError(f"{name} must be at least 1, not {n}")
     return n
+
+
+def check_amount(name: str, value: Any, zero: bool = False, whole: bool = False) -> Any:
+    kind = numbers.Integral if whole else numbers.Real
+    if not isinstance(value, kind) or not (0 < float(value) < math.inf or (zero and value == 0)):
+        bound = "of at least 0" if zero else "above 0"
+        raise ValueError(f"{name} must be a {'whole ' * whole}number {bound}, not {value!r}")
+    return value
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}")
+    return value

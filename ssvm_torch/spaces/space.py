@@ -27,6 +27,9 @@ class Space:
 
     _search = "segments"  # the kernel
     _segmental = False  # whether paths that agree on every label can differ in their boundaries
+    _own_cost: Terms | None = (
+        None  # of a space made for one reference, in place of the Hamming cost
+    )
 
     def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
         emissions = scores["emissions"]
@@ -108,7 +111,7 @@ class Space:
 
     def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
         space = object.__new__(type(self))
-        space._margin = self._margin
+        space._margin, space._own_cost = self._margin, self._own_cost
         space._scores = self._scores | (scores or {})
         space._structure = self._structure | (structure or {})
         return space
@@ -225,6 +228,7 @@ class Space:
         """The whole loss under the Hamming cost in one CPU call, where one can serve."""
         if (
             isinstance(reference, Transcript)
+            or self._own_cost is not None
             or "reference" in self._structure
             or not ops.on_host(self.lengths)
         ):

@@ -1,7 +1,7 @@
 """Variations of the training set: other speeds, masks (Park et al. 2019) and channel offsets."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +13,9 @@ from ssvm_torch.training.settings import Augment
 _MASKED_FRAMES = 6
 
 
-def add_speeds(corpus: Corpus, speeds: Sequence[float]) -> Corpus:
+def add_speeds(corpus: Corpus, speeds: Sequence[float], names: Container[str]) -> Corpus:
+    """Copies the training utterances that have these `names`."""
+
     def at(u: Utterance, speed: float) -> Utterance:
         timed = u.intervals and tuple(
             x._replace(start=x.start / speed, end=x.end / speed) for x in u.intervals
@@ -22,7 +24,11 @@ def add_speeds(corpus: Corpus, speeds: Sequence[float]) -> Corpus:
 
     stored = any(u.width for u in corpus.utterances)  # features cannot be played at another speed
     copies = (
-        at(u, speed) for speed in speeds if speed != 1 and not stored for u in corpus["train"]
+        at(u, speed)
+        for speed in speeds
+        if speed != 1 and not stored
+        for u in corpus["train"]
+        if u.name in names
     )
     return dataclasses.replace(corpus, utterances=(*corpus.utterances, *copies))
 

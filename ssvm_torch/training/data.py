@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
+from ssvm_torch.passes.base import Case, Evidence
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
 
 log = logging.getLogger(__name__)
@@ -33,11 +35,13 @@ class Target:
         frames: [T], a state for each frame; negative where unknown.
         starts: [T] bool, where segments begin.
         transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
+        components: [T], the mixture components that are held fixed, if any.
     """
 
     frames: Tensor
     starts: Tensor
     transcript: Tensor | None = None
+    components: Tensor | None = None
 
 
 @dataclass
@@ -48,6 +52,7 @@ class Batch:
     lengths: Tensor
     targets: list[Target]
     weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
+    cases: list[Case] = dataclasses.field(default_factory=list)  # for a second pass
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
         return dataclasses.replace(self, features=self.features.to(device))
@@ -65,6 +70,17 @@ class Batch:
     def frames(self) -> Tensor:
         return self.padded([target.frames for target in self.targets], -1)
 
+    def recognized(self, model: Recognizer) -> list[Transcription]:
+        if model.second_pass is not None:
+            return list(map(model.conclude, self.cases, self.durations))
+        scores = model(self.features.to(model.acoustic_scale), self.lengths)
+        return model.search(scores, self.lengths, self.durations)
+
+    def pinning(self, model: Recognizer) -> AbstractContextManager:
+        """Within this, the reference's labels score by their fixed components."""
+        fixed = [target.components for target in self.targets if target.components is not None]
+        return model.scorer.pinning(self.padded(fixed, -1)) if fixed else nullcontext()
+
     def reference(self, model: Recognizer) -> Reference:
         texts = [target.transcript for target in self.targets if target.transcript is not None]
         if texts:
@@ -81,6 +97,7 @@ class Examples(Dataset[Batch]):
     ) -> None:
         self.utterances, self.features, self.batch_size = utterances, features, batch_size
         self.targets: dict[int, Target] = {}
+        self.evidence: dict[int, Evidence] = {}
         self.used = list(range(len(utterances)))
 
     def leave_out(self, index: int, reason: str) -> None:
@@ -91,10 +108,30 @@ class Examples(Dataset[Batch]):
             raise InputError(f"no training utterance is left, as for the last of them {reason}")
 
     def unperturbed(self) -> "Examples":
-        """The utterances at their own speed. The targets are shared."""
+        """The utterances at their own speed."""
+        return self.view([i for i in self.used if self.utterances[i].speed == 1])
+
+    def named(self, names: Container[str]) -> "Examples":
+        return self.view([i for i in self.used if self.utterances[i].name in names])
+
+    def view(self, used: list[int]) -> "Examples":
+        """The targets are shared."""
         view = copy.copy(self)
-        view.used = [i for i in self.used if self.utterances[i].speed == 1]
+        view.used = used
         return view
+
+    def by_speaker(self, model: Recognizer) -> Iterator["Examples"]:
+        """A model with a speaker transform is adapted to each part. For any other there is one."""
+        if model.adaptation is None or not model.adaptation.by_speaker:
+            yield self
+            return
+        sessions: dict[tuple[str, str], list[int]] = {}
+        for i in self.used:
+            sessions.setdefault(self.utterances[i].session, []).append(i)
+        for used in sessions.values():
+            model._listen(self.features[i] for i in used)
+            yield self.view(used)
+        model._listen(())
 
     def __getitem__(self, whole: list[int]) -> Batch:
         """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
@@ -113,7 +150,10 @@ class Examples(Dataset[Batch]):
         features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % multiple))
         lengths = torch.tensor([self.features.lengths[i] for i in indices])
         targets = [self.targets[i] for i in indices] if self.targets else []
-        return Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
+        batch = Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
+        for i, x, length in zip(indices if self.evidence else (), features, lengths, strict=False):
+            batch.cases.append(Case(x[:length], self.evidence[i]))
+        return batch
 
 
 class Buckets(Sampler[list[int]]):
@@ -159,6 +199,10 @@ class SpeechData(pl.LightningDataModule):
             for x in SPLITS
         )
         self.train.used = [i for i, length in enumerate(self.train.features.lengths) if length]
+
+    @property
+    def held_out(self) -> dict[str, Examples]:
+        return {name: x for name, x in (("dev", self.dev), ("test", self.test)) if x.used}
 
     def train_dataloader(self) -> DataLoader:
         return _loader(Buckets(self.train, self.seed))

@@ -47,8 +47,8 @@ def continued_word_model(
 ) -> tuple[Recognizer, Recognizer]:
     """The model to train, and the old one with the new language if it has the phones for that."""
     data, lexicon, tying = settings.data, old.lexicon, old.tying
-    letters = old.config["letters"] and not (data.lexicon or corpus.lexicon)
-    if letters or data.lexicon or corpus.lexicon:
+    letters = old.config["letters"] and not (data.lexicon or corpus.lexicon or data.word_units)
+    if letters or data.lexicon or corpus.lexicon or data.word_units:
         found = words.choose_lexicon(data, corpus)[0]
         lexicon = Lexicon(lexicon.entries | found.entries) if letters else found
     added = _report(set(lexicon.phones) - set(tying.trees), "letters" if letters else "phones")

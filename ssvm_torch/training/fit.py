@@ -23,6 +23,7 @@ from torch.utils.data import DataLoader
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.spaces import SemiMarkov
 from ssvm_torch.training.callbacks import Pictures, TailAveraging
 from ssvm_torch.training.checkpoints import BestAndLast, StagedIO, read_checkpoint
@@ -42,7 +43,7 @@ class Fit:
         self.settings = settings
         with _blaming("criterion"):
             self.criterion: functools.partial = instantiate(settings.criterion, _partial_=True)
-            trial = SemiMarkov(torch.zeros(1, 1, 1, 1), torch.zeros(1, 1))
+            trial = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
             self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
         self.checkpoints = BestAndLast(run_dir / "checkpoints")
         callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
@@ -55,6 +56,10 @@ class Fit:
         options |= settings.trainer
         if options.get("enable_progress_bar") is None:
             options["enable_progress_bar"] = sys.stderr.isatty()
+        if settings.adaptation or settings.second_pass:
+            if options.get("accelerator", "auto") not in ("auto", "cpu"):
+                raise InputError("trainer.accelerator: adaptation and second passes run on the CPU")
+            options["accelerator"] = "cpu"
         options |= _placement(options)
         logger = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
         with _quiet(), _blaming("trainer"):
@@ -67,9 +72,18 @@ class Fit:
     def prepare(self, model: Recognizer, data: SpeechData) -> RecognizerModule:
         settings = self.settings
         with _blaming("solver"):
-            if isinstance(settings.solver, GradientSolver):
+            solver, second = settings.solver, model.second_pass
+            gradient = isinstance(solver, GradientSolver)
+            online = not gradient and issubclass(
+                instantiate(solver, _partial_=True).func, OnlineSolver
+            )
+            if second is not None and second.online and not online:
+                raise InputError(
+                    f"{type(second).__name__} needs an online learner, such as passive_aggressive"
+                )
+            if gradient:
                 return StructuredModule(model, self.criterion, settings, len(data.train.used))
-            return SolverModule(model, self.criterion, settings.solver, data.train, settings.seed)
+            return SolverModule(model, self.criterion, solver, data.train, settings.seed)
 
     def __call__(self, module: RecognizerModule, data: SpeechData) -> None:
         saved, model = self.checkpoints, module.model

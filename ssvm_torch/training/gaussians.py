@@ -9,7 +9,9 @@ import torch
 from tqdm import tqdm
 
 from ssvm_torch import ranks
+from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.training.data import Examples
 from ssvm_torch.training.settings import Em
@@ -71,6 +73,18 @@ def fit_gaussians(
                 if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
                     realign()
                 estimator.split(math.floor(most ** min(1, step / (0.75 * iterations)) + 0.5))
+
+
+def fix_components(model: Recognizer, train: Examples) -> None:
+    """Gives each frame of the targets its likeliest component under the present Gaussians."""
+    if not isinstance(model.scorer, GaussianMixture):
+        raise InputError("em.fixed_components needs a GaussianMixture for model.scorer")
+    if any(target.transcript is not None for target in train.targets.values()):
+        raise InputError("em.fixed_components needs phones with times, and data.reference=frames")
+    with model.evaluating():
+        for i in train.used:
+            x, target = model.encode(train.features[i][None]), train.targets[i]
+            target.components = model.scorer.best_components(x, target.frames[None])[0]
 
 
 def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> float:

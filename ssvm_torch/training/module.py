@@ -38,7 +38,8 @@ class StructuredModule(RecognizerModule):
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
         self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
         self.trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
-        if not self.trained or isinstance(model.scorer, KernelExpansion):
+        learner = model.scorer if model.second_pass is None else model.second_pass
+        if not self.trained or any(isinstance(x, KernelExpansion) for x in learner.modules()):
             raise InputError(
                 "a KernelExpansion needs solver=one_slack, passive_aggressive or perceptron"
                 if self.trained
@@ -55,15 +56,15 @@ class StructuredModule(RecognizerModule):
     def training_step(self, batch: Batch, _: int) -> Tensor:
         """Reads nothing from the device, except at the steps that are logged."""
         logged = (self.global_step + 1) % self.log_every == 0
-        scores = self.model(perturb(batch.features, self.model, self.augment), batch.lengths)
+        compete, frame_losses = self._questions(batch)
         if self.current_epoch < self.frame_loss.epochs:
-            name, losses = "train/frame_loss", self._cross_entropy(scores, batch)
+            name, losses = "train/frame_loss", frame_losses()
         else:
-            space, reference = self.model.space(scores, batch.lengths), batch.reference(self.model)
+            space, reference = compete()
             name, losses = "train/loss", self.criterion(space, reference, reduction="none")
             if self.frame_loss.weight:
-                losses = losses + self.frame_loss.weight * self._cross_entropy(scores, batch)
-            if logged:
+                losses = losses + self.frame_loss.weight * frame_losses()
+            if logged and self.model.second_pass is None:
                 self._log_per_frame(
                     "train/margin_violations", 100 * self._violations(space, reference), batch
                 )
@@ -75,6 +76,23 @@ class StructuredModule(RecognizerModule):
         for x, mean in zip(self.trained.values(), self.prior, strict=False):
             loss = loss + (x - mean).square().sum() / (2 * self.solver.C * self.size)
         return loss
+
+    def _questions(
+        self, batch: Batch
+    ) -> tuple[Callable[[], tuple[Space, Reference]], Callable[[], Tensor]]:
+        """What gives a batch's space and reference, and what gives its frame losses."""
+        model, second = self.model, self.model.second_pass
+        if second is not None:
+            return (
+                lambda: second.compete(model, second.collate(model, batch.cases)),
+                lambda: second.frame_losses(model, batch.cases),
+            )
+        with batch.pinning(model):
+            scores = model(perturb(batch.features, model, self.augment), batch.lengths)
+        return (
+            lambda: (model.space(scores, batch.lengths), batch.reference(model)),
+            lambda: self._cross_entropy(scores, batch),
+        )
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
@@ -93,7 +111,10 @@ class StructuredModule(RecognizerModule):
             "encoder": solver.lr if solver.encoder_lr is None else solver.encoder_lr,
         }
         for name, x in self.trained.items():
-            groups.setdefault(rates.get(name.split(".")[0], solver.transition_lr), []).append(x)
+            part, *inner = name.split(".")
+            if part == "second_pass":  # its own weights are on features that its modules give
+                part = "encoder" if len(inner) > 1 else "scorer"
+            groups.setdefault(rates.get(part, solver.transition_lr), []).append(x)
         options = {"prior": solver.prior} if "prior" in self.takes else {}
         if solver.weight_decay or "weight_decay" in self.takes:
             options["weight_decay"] = solver.weight_decay

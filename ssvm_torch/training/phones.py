@@ -32,10 +32,12 @@ _ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration
 
 
 def label_tables(data: Data, corpus: Corpus) -> tuple[dict[str, str], dict[str, str | None]]:
-    return (
-        corpus.rename if data.rename is None else data.rename,
-        corpus.fold if data.fold is None else data.fold,
-    )
+    rename = corpus.rename if data.rename is None else data.rename
+    fold = corpus.fold if data.fold is None else data.fold
+    if data.train_folded:
+        folded = {x: y for x, y in fold.items() if y is not None}
+        rename = folded | {x: folded.get(y, y) for x, y in rename.items()}
+    return rename, fold
 
 
 def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
@@ -167,7 +169,11 @@ def count_transitions(model: PhoneRecognizer, train: Examples) -> None:
         durations.index_put_((sizes - 1, labels), one, accumulate=True)
         first[labels[0]] += 1
     pairs = (pairs[:-1, :-1] + 0.1) * layer.allowed
-    layer.transitions.copy_(torch.where(layer.allowed, pairs / pairs.sum(1, keepdim=True), 1).log())
-    layer.start.copy_((first[:-1] + 0.1).log().log_softmax(0))
+    shares = pairs / pairs.sum(1, keepdim=True)
+    if model.transitions is None:
+        layer.transitions.copy_(torch.where(layer.allowed, shares, 1).log())
+        layer.start.copy_((first[:-1] + 0.1).log().log_softmax(0))
+    elif hasattr(model.transitions, "fit"):
+        model.transitions.fit(shares)
     if isinstance(layer, SemiMarkovLayer) and hasattr(layer.durations, "fit"):
         layer.durations.fit(durations[:, :-1])  # type: ignore[operator]

@@ -2,33 +2,34 @@
 
 import contextlib
 import copy
+import functools
 import logging
-import math
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from omegaconf import DictConfig
 
-from ssvm_torch import limits, ranks
-from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, default_cache, read_corpus
+from ssvm_torch import ranks
+from ssvm_torch.corpora import Corpus, default_cache
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer, load
-from ssvm_torch.recognizer.evaluation import reference_text
+from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training import finetune, run_folder
 from ssvm_torch.training.augment import add_speeds
+from ssvm_torch.training.corpus import STORED, chosen, training_corpus
 from ssvm_torch.training.data import SpeechData
 from ssvm_torch.training.fit import Fit
-from ssvm_torch.training.gaussians import is_gaussian
+from ssvm_torch.training.gaussians import fix_components, is_gaussian
 from ssvm_torch.training.launch import launch
+from ssvm_torch.training.passes import add_adaptation, add_second_pass
 from ssvm_torch.training.phones import new_phone_model
-from ssvm_torch.training.scoring import error_rates, tune
+from ssvm_torch.training.scoring import count_errors, tune
 from ssvm_torch.training.settings import Settings, check_settings
 from ssvm_torch.training.words import new_word_model
 
 log = logging.getLogger(__name__)
-
-_STORED = "ssvm_torch.features.StoredFeatures"
 
 
 def train(config: DictConfig) -> dict[str, float]:
@@ -52,7 +53,7 @@ def train(config: DictConfig) -> dict[str, float]:
     if fit.trainer.world_size > ranks.count():
         return launch(train, config, fit.trainer.world_size)
     with ranks.first_goes_first():
-        corpus = _read_corpus(settings, run_dir, cache)
+        corpus = training_corpus(settings, run_dir, cache)
         if model is None and _fit_front_end(config, corpus):
             settings = check_settings(config)
         run_folder.check_same_settings(run_dir, config)
@@ -60,37 +61,76 @@ def train(config: DictConfig) -> dict[str, float]:
         front_end = (
             model.front_end if model else build("features", dict(settings.features), trusted=True)
         )
-        corpus = add_speeds(corpus, settings.augment.speeds)
+        first, second = (chosen(corpus, settings, part) for part in ("first", "second"))
+        corpus = add_speeds(corpus, settings.augment.speeds, first | second)
         data = SpeechData(
             corpus, front_end, settings.features, cache, settings.data.batch_size, settings.seed
         )
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")
-    model, baseline = start(model, settings, data)
+    model, measure_baseline = start(model, settings, data, first, second)
     module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
     with contextlib.nullcontext() if ranks.own() else run_folder.occupied(run_dir, config):
-        rates = {} if baseline is None else _measure(copy.deepcopy(baseline), settings, data)
-        if (key := f"dev/{model.metric}") in rates:
-            log.info("Baseline: %s %.2f", key, rates[key])
-        metrics = {f"baseline/{name}": rate for name, rate in rates.items()}
+        before = measure_baseline() if measure_baseline else {}
+        if "dev" in before:
+            log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
         if module is not None:
             fit(module, data)
-        rates = _measure(model, settings, data)
-        if module is None and baseline is None:  # the model is its own baseline
-            metrics = {f"baseline/{name}": rate for name, rate in rates.items()}
-        metrics |= rates | (module.results() if module else {})
+        after = _measure(model, settings, data)
+        if module is None and measure_baseline is None:  # the model is its own baseline
+            before = after
+        errors = {f"baseline/{split}": x for split, x in before.items()} | after
+        metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
+        metrics |= module.results() if module else {}
         if ranks.own() == 0:
             model.config["recipe"] = settings.recipe
-            run_folder.finish(run_dir, model, metrics)
+            run_folder.finish(run_dir, model, metrics, errors)
     return metrics
 
 
 def start(
+    old: Recognizer | None, settings: Settings, data: SpeechData, first: set[str], second: set[str]
+) -> tuple[Recognizer, Callable[[], dict[str, Errors]] | None]:
+    """The model to train, with `data.train` ready for it, and what measures any other baseline.
+
+    `first` and `second` name the utterances from which the two passes learn.
+    """
+    everything, trains = data.train, bool(settings.trainer["max_epochs"])
+    data.train, baseline = data.train.named(first), None
+    if old is not None and (settings.second_pass or (settings.adaptation and not trains)):
+        model = old
+    else:
+        model, baseline = _first_pass(old, settings, data)
+    changed = old is None or model.config["adaptation"] != (settings.adaptation or None)
+    if not settings.second_pass:
+        model.set_second_pass(None)
+        model.set_adaptation(None)
+        if baseline is model or (baseline is None and settings.adaptation):
+            baseline = copy.deepcopy(model) if trains or settings.adaptation else None
+    add_adaptation(model, settings, everything.unperturbed())
+    if not settings.second_pass:
+        finetune.freeze(model, settings.freeze)
+        return model, baseline and functools.partial(_measure, baseline, settings, data)
+    data.train = everything.named(second)
+    data.train.targets = {}
+    errors = add_second_pass(model, settings, data, changed or settings.em.adaptive_iterations > 0)
+    finetune.freeze(model, settings.freeze)
+    return model, lambda: errors
+
+
+def _first_pass(
     old: Recognizer | None, settings: Settings, data: SpeechData
 ) -> tuple[Recognizer, Recognizer | None]:
-    """The model to train, with the targets set, and any baseline that is to be measured apart."""
+    """With the targets set. The second is the baseline, which may be the same model."""
     parts = settings, data.corpus, data.train
     baseline: Recognizer | None
+    if old is not None:
+        old.set_second_pass(None)
+        old.set_adaptation(None)
+    elif settings.second_pass and not is_gaussian(settings.model):
+        raise InputError(
+            "second_pass: train this model without one first, and give it as init_from"
+        )
     if isinstance(old, PhoneRecognizer):
         model, baseline = finetune.continued_phone_model(old, *parts)
     elif isinstance(old, WordRecognizer):
@@ -100,30 +140,9 @@ def start(
     else:
         model = new_phone_model(*parts)
         baseline = model if is_gaussian(settings.model) else None
-    finetune.freeze(model, settings.freeze)
-    return model, None if baseline is model and not settings.trainer["max_epochs"] else baseline
-
-
-def _read_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
-    data, stored = settings.data, settings.features.get("_target_") == _STORED
-    root = Path(data.root) if data.root else BUILT_IN
-    for key, folder in (("run_dir", run_dir), ("data.cache_dir", cache)):
-        if folder.resolve().is_relative_to(root.resolve()):
-            raise InputError(f"{key}: {folder} lies inside the corpus, which is never written to")
-    wanted = stored if stored or settings.init_from else None
-    corpus = read_corpus(root, Reading(None, wanted, cache if data.allow_pipes else None))
-    if not corpus["train"]:
-        raise InputError(f"{corpus.root}: holds no training utterances")
-    for utterance in corpus.utterances:
-        reference_text(utterance, settings.model["kind"] == "phones")
-        length, advice = math.ceil(utterance.duration / 60), " for training; cut it into segments"
-        limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
-    corpus = corpus.cut("test", data.test_share, data.test_speakers)
-    corpus = corpus.cut("dev", data.dev_share, data.dev_speakers)
-    minutes = {split: sum(u.duration for u in corpus[split]) / 60 for split in SPLITS}
-    sizes = (f"{split} {len(corpus[split])} ({minutes[split]:.1f} min)" for split in SPLITS)
-    log.info("Utterances: %s", ", ".join(sizes))
-    return corpus
+    if settings.em.fixed_components and settings.trainer["max_epochs"] and not settings.second_pass:
+        fix_components(model, data.train)
+    return model, baseline
 
 
 def _fit_front_end(config: DictConfig, corpus: Corpus) -> bool:
@@ -131,16 +150,13 @@ def _fit_front_end(config: DictConfig, corpus: Corpus) -> bool:
     first = corpus["train"][0]
     if first.width is None:
         return False
-    own = config.features if config.features._target_ == _STORED else {"_target_": _STORED}
+    own = config.features if config.features._target_ == STORED else {"_target_": STORED}
     config.features = {**own, "size": first.width, "frame_shift": round(1 / first.rate, 7)}
     log.info("The corpus holds stored features, %d a frame", first.width)
     return True
 
 
-def _measure(model: Recognizer, settings: Settings, data: SpeechData) -> dict[str, float]:
-    splits = {name: x for name, x in (("dev", data.dev), ("test", data.test)) if x.used}
-    if "dev" in splits:
+def _measure(model: Recognizer, settings: Settings, data: SpeechData) -> dict[str, Errors]:
+    if data.dev.used:
         tune(model, data.dev, settings.tuning)
-    return {
-        f"{x}/{name}": rate for x in splits for name, rate in error_rates(model, splits[x]).items()
-    }
+    return {split: count_errors(model, examples) for split, examples in data.held_out.items()}

@@ -13,9 +13,17 @@ from omegaconf import DictConfig, OmegaConf
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import remove_leftovers, write_text
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.evaluation import Errors
 
-_PRODUCTS = ("config.yaml", "model", "metrics.json", "checkpoints", "tensorboard")
-_PATHS = ("init_from", "data.root", "data.lexicon", "data.language_model", "data.cache_dir")
+_PRODUCTS = ("config.yaml", "model", "metrics.json", "errors.json", "checkpoints", "tensorboard")
+_PATHS = (
+    "init_from",
+    "data.root",
+    "data.lexicon",
+    "data.language_model",
+    "data.cache_dir",
+    "data.noise",
+)
 FREE_ON_RESUME = ("run_dir", "resume", "trainer.", "data.cache_dir")
 
 
@@ -66,10 +74,14 @@ def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
         os.close(handle)
 
 
-def finish(folder: Path, model: Recognizer, metrics: dict[str, float]) -> None:
+def finish(
+    folder: Path, model: Recognizer, metrics: dict[str, float], errors: dict[str, Errors]
+) -> None:
     """`metrics.json` comes last, and so marks a run as finished."""
     if not (folder / "model/config.json").exists():  # or the run was killed between the two
         model.save(folder / "model")
+    counts = {split: dict(zip(x.names, x.counts, strict=True)) for split, x in errors.items()}
+    write_text(folder / "errors.json", json.dumps(counts) + "\n")
     write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
 
 

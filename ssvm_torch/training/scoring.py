@@ -4,22 +4,23 @@ import functools
 from collections.abc import Iterable, Iterator
 
 from ssvm_torch import ranks
-from ssvm_torch.recognizer import Recognizer
-from ssvm_torch.recognizer.base import Scores
+from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data import Batch, Examples
 from ssvm_torch.training.settings import Tuning
 
 
-def _scored(model: Recognizer, examples: Examples) -> Iterator[tuple[Batch, Scores]]:
-    for batch in examples:
-        yield batch, model(batch.features.to(model.acoustic_scale), batch.lengths)
+def _batches(model: Recognizer, examples: Examples) -> Iterator[Batch]:
+    """A second pass has its evidence from the adapted model already."""
+    for part in [examples] if model.second_pass is not None else examples.by_speaker(model):
+        yield from part
 
 
-def _count(model: Recognizer, scored: Iterable[tuple[Batch, Scores]], frames: bool) -> Errors:
+def _count(
+    model: Recognizer, found: Iterable[tuple[Batch, list[Transcription]]], frames: bool
+) -> Errors:
     errors = Errors(model)
-    for batch, scores in scored:
-        results = model.search(scores, batch.lengths, batch.durations)
+    for batch, results in found:
         for utterance, result in zip(batch.utterances, results, strict=True):
             errors.add(utterance, result, frames)
     return gathered(errors)
@@ -27,19 +28,27 @@ def _count(model: Recognizer, scored: Iterable[tuple[Batch, Scores]], frames: bo
 
 def gathered(errors: Errors) -> Errors:
     """The errors that all processes have counted."""
-    parts: list[tuple] = ranks.gather((errors.speakers, errors.counts, errors.pairs))
-    return Errors(errors.model, *([x for part in parts for x in part[i]] for i in range(3)))
+    parts: list[tuple] = ranks.gather((errors.speakers, errors.counts, errors.pairs, errors.names))
+    return Errors(errors.model, *([x for part in parts for x in part[i]] for i in range(4)))
 
 
-def error_rates(model: Recognizer, examples: Examples) -> dict[str, float]:
+def count_errors(model: Recognizer, examples: Examples) -> Errors:
     with model.evaluating():
-        return _count(model, _scored(model, examples), frames=True).rates()
+        return _count(model, ((x, x.recognized(model)) for x in _batches(model, examples)), True)
 
 
 def tune(model: Recognizer, dev: Examples, tuning: Tuning) -> None:
-    """Sets the acoustic scale and the insertion penalty, each in turn while that helps."""
+    """Sets the acoustic scale and the insertion penalty, each in turn while that helps.
+
+    Under a second pass they stay, since it was trained with them.
+    """
+    if model.second_pass is not None or not (tuning.scales or tuning.penalties):
+        return
     with model.evaluating():
-        scored, base = list(_scored(model, dev)), model.acoustic_scale.item()
+        base = model.acoustic_scale.item()
+        scored = [
+            (x, model(x.features.to(model.acoustic_scale), x.lengths)) for x in _batches(model, dev)
+        ]
 
         def apply(point: tuple[float, float]) -> None:
             model.acoustic_scale.fill_(point[0])
@@ -48,7 +57,8 @@ def tune(model: Recognizer, dev: Examples, tuning: Tuning) -> None:
         @functools.cache
         def error(point: tuple[float, float]) -> float:
             apply(point)
-            return _count(model, scored, frames=False).rates()[model.metric]
+            found = ((x, model.search(scores, x.lengths, x.durations)) for x, scores in scored)
+            return _count(model, found, frames=False).rates()[model.metric]
 
         best, previous = (base, model.insertion_penalty.item()), None
         while best != previous:

@@ -1,7 +1,7 @@
 """The types and ranges of a run's settings. Their defaults and meanings stand in `configs/`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ssvm_torch.errors import InputError
 
 
+# A field with a default is one that the saved settings of an older run may lack.
 @dataclass
 class Data:
     root: str | None
@@ -27,6 +28,15 @@ class Data:
     language_model: str | None
     ngram_order: int
     cache_dir: str | None
+    train_folded: bool = False
+    word_units: int | None = None
+    strings: int = 0
+    noise: str | None = None
+    snrs: list[float] = field(default_factory=lambda: [20, 15, 10, 5, 0])
+    noisy_copies: int = 1
+    mixing_seed: int = 0
+    first_pass_utterances: list[str] = field(default_factory=list)
+    second_pass_utterances: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -53,6 +63,8 @@ class Em:
     smoothing: float
     prior_frames: float
     acoustic_scale: float
+    fixed_components: bool = False
+    adaptive_iterations: int = 0
 
 
 @dataclass
@@ -101,6 +113,8 @@ class Settings:
     frame_loss: FrameLoss
     augment: Augment
     tuning: Tuning
+    adaptation: dict[str, Any] = field(default_factory=dict)
+    second_pass: dict[str, Any] = field(default_factory=dict)
 
 
 _TINY = 1e-12
@@ -120,6 +134,11 @@ _RANGES = {
     "em.iterations": (1, math.inf),
     "em.flat_start_iterations": (1, math.inf),
     "em.components": (1, math.inf),
+    "em.adaptive_iterations": (0, math.inf),
+    "data.word_units": (1, 100),
+    "data.strings": (0, 1000),
+    "data.noisy_copies": (1, 1000),
+    "data.mixing_seed": (0, 2**32 - 1),
     "data.ngram_order": (0, math.inf),
     "augment.time_masks": (0, 1),
     "augment.feature_masks": (0, 1),
@@ -162,13 +181,17 @@ def check_settings(config: DictConfig) -> Settings:
         settings = cast(Settings, OmegaConf.to_object(merged))
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    for part in (settings.adaptation, settings.second_pass):
+        if "_target_" in part and part["_target_"] is None:  # with any settings of an experiment
+            part.clear()
     for key, choices in _CHOICES.items():
         if (value := OmegaConf.select(merged, key, default=choices[0])) not in choices:
             raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
     wanted = (
         f"kind encoder scorer states_per_label {_MODEL_KEYS[settings.model.get('kind', 'phones')]}"
     )
-    for key in sorted(set(wanted.split()) ^ set(settings.model)):
+    optional = {"transitions"} if settings.model.get("kind") == "phones" else set()
+    for key in sorted(set(wanted.split()) ^ (set(settings.model) - optional)):
         raise InputError(
             f"model.{key}: a model of this kind takes exactly these settings: {wanted}"
         )
@@ -183,6 +206,10 @@ def check_settings(config: DictConfig) -> Settings:
         _check_range("tuning.scales", scale, _TINY, math.inf)
     for speed in settings.augment.speeds:
         _check_range("augment.speeds", speed, 0.5, 2)
+    for snr in settings.data.snrs:
+        _check_range("data.snrs", snr, -100, 100)
+    if not 0 < len(set(settings.data.snrs)) == len(settings.data.snrs):
+        raise InputError("data.snrs must list at least one ratio, and none twice")
     return settings
 
 

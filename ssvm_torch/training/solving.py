@@ -12,14 +12,17 @@ from torch import Tensor
 
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
+from ssvm_torch.language.edits import edit_distance
+from ssvm_torch.passes.base import SecondPass
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
 from ssvm_torch.solvers import Problem, Semidefinite
 from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.n_slack import BlockSolver
-from ssvm_torch.solvers.online import OnlineSolver, edit_distance
+from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.solvers.problem import Scored
-from ssvm_torch.solvers.solver import Solver, check_amount
+from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.spaces import Path
+from ssvm_torch.spaces.checks import check_amount
 from ssvm_torch.training.data import Buckets, Examples
 from ssvm_torch.training.validation import RecognizerModule
 
@@ -44,10 +47,11 @@ class SolverModule(RecognizerModule):
         self.steps_per_epoch = check_amount(
             "steps_per_epoch", spec.pop("steps_per_epoch", 1), whole=True
         )
+        second = model.second_pass
         places = {i: place for place, i in enumerate(train.used)}
         problem = Problem(
-            model,
-            _Scorer(model, train),
+            model if second is None else second,
+            _Scorer(model, train) if second is None else _second_scorer(model, second, train),
             len(places),
             batches=[[places[i] for i in batch] for batch in Buckets(train)],
             margin=criterion.keywords.get("margin", 1.0),
@@ -64,10 +68,11 @@ class SolverModule(RecognizerModule):
             raise InputError(f"{make.func.__name__} works on criterion=hinge alone")
         elif issubclass(make.func, (OnlineSolver, BlockSolver)):
             extra["seed"] = spec.get("seed", seed)
-        if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer):
+        if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer) and not second:
             extra["distance"] = _phone_edits(model)
         self.solver: Solver = make(problem, **extra)
         self.selects = isinstance(self.solver, (OnlineSolver, Semidefinite))
+        self.selects &= second is None or second.selects
         self.solver.check()
 
     def results(self) -> dict[str, float]:
@@ -117,11 +122,24 @@ class _Scorer:
             batch = self.train.load([self.train.used[i] for i in places], multiple=1)
             batch = batch.to(model.acoustic_scale.device)
             encoded: Tensor = model.encode(batch.features, batch.lengths)
-            found = encoded, batch.lengths, batch.reference(model), batch.frames()
+            batch.features = batch.features[..., :0].clone()  # only their shape is needed now
+            found = encoded, batch, batch.reference(model), batch.frames()
             if encoded.nbytes <= self.room:
                 self.kept[key], self.room = found, self.room - encoded.nbytes
-        encoded, lengths, reference, guess = found
-        return Scored(model.space(model.emit(encoded, lengths), lengths), reference, guess)
+        encoded, batch, reference, guess = found
+        with batch.pinning(model):
+            scores = model.emit(encoded, batch.lengths)
+        return Scored(model.space(scores, batch.lengths), reference, guess)
+
+
+def _second_scorer(
+    model: Recognizer, second: SecondPass, train: Examples
+) -> Callable[[list[int]], tuple]:
+    @functools.cache
+    def collated(*places: int) -> Any:
+        return second.collate(model, train.load([train.used[i] for i in places], multiple=1).cases)
+
+    return lambda places: second.compete(model, collated(*places))
 
 
 def _phone_edits(model: PhoneRecognizer) -> Callable[[Path, Path], int]:

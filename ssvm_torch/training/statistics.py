@@ -5,11 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ssvm_torch.features import Nystrom
+from ssvm_torch.features import Nystrom, PrincipalComponents
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.training.data import Examples
-
-_UTTERANCES = 200  # from which landmarks are drawn
 
 
 def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = True) -> None:
@@ -17,17 +15,22 @@ def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = T
         model.normalize.fit(train.features[i] for i in train.used)
     for part in model.modules():
         if isinstance(part, Nystrom):
-            _draw_landmarks(part, model, train)
+            part.fit(_inputs(part, model, train, 200, 2 * part.output_size))
+        elif isinstance(part, PrincipalComponents):
+            part.fit(_inputs(part, model, train, 5000, 20_000))
 
 
-def _draw_landmarks(part: Nystrom, model: Recognizer, train: Examples) -> None:
-    chosen, rows = torch.randperm(len(train.used))[:_UTTERANCES].tolist(), []
+def _inputs(
+    part: torch.nn.Module, model: Recognizer, train: Examples, utterances: int, count: int
+) -> Tensor:
+    """About `count` of the rows that reach a part, drawn from at most so many `utterances`."""
+    chosen, rows = torch.randperm(len(train.used))[:utterances].tolist(), []
 
     def keep_some(_: Any, inputs: tuple[Tensor, ...]) -> None:
         x = inputs[0].flatten(0, -2)
-        rows.append(x[torch.randperm(len(x))[: 1 + 2 * part.output_size // len(chosen)]])
+        rows.append(x[torch.randperm(len(x))[: 1 + count // len(chosen)]])
 
     with model.evaluating(), part.register_forward_pre_hook(keep_some):
         for i in chosen:
             model.encode(train.features[train.used[i]][None])
-    part.fit(torch.cat(rows))
+    return torch.cat(rows)

@@ -37,8 +37,7 @@ class RecognizerModule(pl.LightningModule):
         self.errors = Errors(self.model)
 
     def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
-        scores = self.model(batch.features, batch.lengths)
-        results = self.model.search(scores, batch.lengths, batch.durations)
+        results = batch.recognized(self.model)
         if batch.weight:
             for utterance, result in zip(batch.utterances, results, strict=True):
                 self.errors.add(utterance, result)

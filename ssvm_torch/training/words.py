@@ -100,6 +100,8 @@ def new_word_model(
 
 
 def choose_lexicon(data: Data, corpus: Corpus) -> tuple[Lexicon, bool]:
+    if data.word_units and not data.lexicon:
+        return Lexicon.from_words((u.text or "" for u in corpus["train"]), data.word_units), False
     if path := data.lexicon or corpus.lexicon:
         return Lexicon(read_lexicon(Path(path).expanduser())), False
     log.info("There is no data.lexicon, so letters are the units")

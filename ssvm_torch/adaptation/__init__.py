@@ -1,0 +1,6 @@
+"""Fits a recogniser's diagonal Gaussians to the noise or the speaker that it hears."""
+
+from ssvm_torch.adaptation.linear import ConstrainedMllr, Mllr
+from ssvm_torch.adaptation.vts import Vts
+
+__all__ = ["ConstrainedMllr", "Mllr", "Vts"]

@@ -1,0 +1,76 @@
+"""Diagonal Gaussian mixtures by their moments, and the statistics of aligned frames."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.scorers import GaussianMixture
+
+
+class Statistics(NamedTuple):
+    """For the G components that have frames: their flat `places` [G], and sums of 1, x and x^2."""
+
+    places: Tensor
+    counts: Tensor  # [G, 1]
+    sums: Tensor  # [G, F]
+    squares: Tensor
+
+    def scatter(self, means: Tensor) -> Tensor:
+        """[G, F], the summed squares of the frames' distances from `means`."""
+        return (self.squares - means * (2 * self.sums - self.counts * means)).clamp_min(0)
+
+    def log_likelihood(self, gaussians: "Gaussians") -> float:
+        """Of the frames under these G Gaussians, up to a constant."""
+        _, means, variances = gaussians
+        return -0.5 * (self.counts * variances.log() + self.scatter(means) / variances).sum().item()
+
+
+class Gaussians(NamedTuple):
+    log_weights: Tensor  # [C, M], -inf where unused
+    means: Tensor  # [C, M, F]
+    variances: Tensor
+
+    @classmethod
+    def of(cls, mixture: GaussianMixture) -> Self:
+        """They score as the mixture does, and are differentiable in its weights."""
+        variances = 1 / (mixture.scale.square() + 1e-12)
+        peaks = mixture.level - mixture.shift[..., -1].square() / 2
+        log_weights = peaks + (2 * math.pi * variances).log().sum(-1) / 2
+        means = -variances * mixture.scale * mixture.shift[..., :-1]
+        return cls(torch.where(mixture.active, log_weights, -math.inf), means, variances)
+
+    def take(self, places: Tensor) -> "Gaussians":
+        return Gaussians(*(x.flatten(0, 1)[places] for x in self))
+
+    def components(self, x: Tensor) -> Tensor:
+        """[T, M, C], the weighted log densities of frames [T, F]."""
+        linear = self.means / self.variances
+        rest = (linear * self.means + (2 * math.pi * self.variances).log()).sum(-1)
+        weights = torch.cat([-0.5 / self.variances, linear], -1).transpose(0, 1)
+        bias = (self.log_weights - rest / 2).T
+        scores = torch.addmm(bias.flatten(), torch.cat([x * x, x], 1), weights.flatten(0, 1).T)
+        return scores.unflatten(1, bias.shape)
+
+    def scores(self, x: Tensor) -> Tensor:
+        """[T, C]."""
+        return torch.cat([self.components(block).logsumexp(1) for block in x.split(1024)])
+
+    def posteriors(self, x: Tensor, states: Tensor) -> Tensor:
+        """[T, M], over the components of each frame's state. A negative state has none."""
+        weights, means, variances = (part[states] for part in self)
+        scores = weights - ((x[:, None] - means).square() / variances + variances.log()).sum(-1) / 2
+        return scores.softmax(1) * (states >= 0)[:, None]
+
+    def statistics(self, x: Tensor, states: Tensor, observed: Tensor | None = None) -> Statistics:
+        """Of the `observed` frames, by default x, shared out by the posteriors of x."""
+        shares, x = self.posteriors(x, states), (x if observed is None else observed).double()
+        frames, components = (shares > 1e-4).nonzero().T
+        places, inverse = (states[frames] * shares.shape[1] + components).unique(
+            return_inverse=True
+        )
+        rows = torch.cat([torch.ones_like(x[:, :1]), x, x * x], 1)[frames]
+        totals = rows.new_zeros(len(places), rows.shape[1])
+        totals.index_add_(0, inverse, rows * shares[frames, components, None])
+        return Statistics(places, *totals.split([1, x.shape[1], x.shape[1]], 1))

@@ -1,0 +1,150 @@
+"""One linear transform for each speaker, by maximum likelihood (Zhang 2014, 2.4.5.1).
+
+A condition is W = [A, b], of shape [F, F + 1]. With diagonal covariances the likelihood splits into
+a quadratic for each row w of it: w . k - w G w / 2.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.adaptation.base import Adaptation
+from ssvm_torch.adaptation.gaussians import Gaussians
+from ssvm_torch.spaces.checks import check_amount
+
+if TYPE_CHECKING:
+    from ssvm_torch.recognizer import Recognizer
+
+_SWEEPS = 10  # over the rows of a constrained transform
+
+
+class SpeakerTransform(Adaptation):
+    """It learns from what the model itself hears, and so needs no transcripts.
+
+    Args:
+        rounds: How often to recognise the recordings and estimate again.
+        prior_frames: The transform is pulled towards none, as if by so many of the model's frames.
+    """
+
+    by_speaker = True
+    transform: Tensor
+
+    def __init__(self, model: "Recognizer", rounds: int = 2, prior_frames: float = 200.0) -> None:
+        super().__init__(model)
+        self.rounds = check_amount("rounds", rounds, whole=True)
+        self.prior_frames = check_amount("prior_frames", prior_frames)
+        size = model.scorer.scale.shape[-1]
+        self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
+
+    def condition(self, model: "Recognizer", x: Tensor) -> Tensor:
+        return self.transform
+
+    @torch.no_grad()
+    def listen(self, model: "Recognizer", recordings: Sequence[Tensor]) -> None:
+        self.transform, clean = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
+        for _ in range(self.rounds if recordings else 0):
+            states = [model.best_states(self.scores(model, x, self.transform)) for x in recordings]
+            self.transform = self.estimate(model, clean, recordings, states)
+
+    def estimate(
+        self,
+        model: "Recognizer",
+        clean: Gaussians,
+        recordings: Sequence[Tensor],
+        states: Sequence[Tensor],
+    ) -> Tensor:
+        """One EM step from the present transform, for frames in the given states."""
+        shares = clean.log_weights.softmax(1).flatten()[:, None].double()
+        counts = self.prior_frames * shares / shares.sum()
+        means, variances = (x.flatten(0, 1).double() for x in clean[1:])
+        curvatures, slopes = self._prior(counts / variances, means, variances)
+        total = self.prior_frames
+        for frames, labels in zip(recordings, states, strict=True):
+            for x, path in zip(frames.split(2048), labels.split(2048), strict=True):
+                adapted, moved = self.adapt(model, clean, x, self.transform)
+                terms = self._terms(clean, x.double(), adapted, moved, path)
+                curvatures, slopes = curvatures + terms[0], slopes + terms[1]
+                total += int((path >= 0).sum())
+        return self._solve(curvatures, slopes, total).float()
+
+    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """G [F, F + 1, F + 1] and k [F, F + 1] of frames that the model itself would draw."""
+        raise NotImplementedError
+
+    def _terms(
+        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
+        raise NotImplementedError
+
+
+class Mllr(SpeakerTransform):
+    """Moves each mean to A mean + b."""
+
+    def adapt(
+        self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
+    ) -> tuple[Gaussians, Tensor]:
+        return gaussians._replace(means=_extended(gaussians.means) @ condition.T), x
+
+    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        curvatures, slopes = _regression(means, weights, weights * means)
+        ridge = 1e-6 * self.prior_frames  # a model may have fewer Gaussians than features
+        return curvatures + ridge * torch.eye(slopes.shape[1]), slopes + ridge * torch.eye(
+            *slopes.shape
+        )
+
+    def _terms(
+        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        seen = adapted.statistics(moved, states)
+        _, means, variances = clean.take(seen.places)
+        return _regression(means.double(), seen.counts / variances, seen.sums / variances)
+
+    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
+        return torch.linalg.solve(curvatures, slopes)
+
+
+class ConstrainedMllr(SpeakerTransform):
+    """Moves each frame to A x + b, which transforms means and covariances alike."""
+
+    def adapt(
+        self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
+    ) -> tuple[Gaussians, Tensor]:
+        log_weights = gaussians.log_weights + condition[:, :-1].slogdet()[1]
+        return gaussians._replace(log_weights=log_weights), _extended(x) @ condition.T
+
+    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        curvatures, slopes = _regression(means, weights, weights * means)
+        return curvatures + torch.nn.functional.pad(
+            weights.T @ variances, (0, 1)
+        ).diag_embed(), slopes
+
+    def _terms(
+        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        weights = (adapted.posteriors(moved, states)[..., None] / clean.variances[states]).double()
+        return _regression(x, weights.sum(1), (weights * clean.means[states]).sum(1))
+
+    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
+        """The likelihood gains count * log |det A|, and det A is a row times its cofactors."""
+        transform, inverses = self.transform.double(), torch.linalg.inv(curvatures)
+        for i in list(range(len(transform))) * _SWEEPS:
+            cofactors = torch.nn.functional.pad(torch.linalg.inv(transform[:, :-1])[:, i], (0, 1))
+            a, b = cofactors @ inverses[i] @ cofactors, cofactors @ inverses[i] @ slopes[i]
+            step = ((b * b + 4 * a * count).sqrt() - b) / (2 * a)  # the root that keeps det's sign
+            transform[i] = inverses[i] @ (step * cofactors + slopes[i])
+        return transform
+
+
+def _extended(x: Tensor) -> Tensor:
+    return torch.nn.functional.pad(x, (0, 1), value=1.0)
+
+
+def _regression(inputs: Tensor, weights: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """G and k of a weighted least-squares fit. All three are [N, F], and the targets weighted."""
+    z = _extended(inputs)
+    return torch.stack([z.T @ (z * column[:, None]) for column in weights.T]), targets.T @ z

@@ -1,0 +1,7 @@
+"""Second passes: discriminative models over what a trained recogniser hears."""
+
+from ssvm_torch.passes.classifiers import SegmentClassifier
+from ssvm_torch.passes.lattices import LatticeRescorer
+from ssvm_torch.passes.second_order import SecondOrderModel
+
+__all__ = ["LatticeRescorer", "SecondOrderModel", "SegmentClassifier"]

@@ -1,0 +1,105 @@
+"""Acoustic code-breaking (Zhang 2014, 3.3 and 3.4): the first pass cuts, and SVMs name each piece.
+
+They learn from the segments of the aligned transcripts. The decisions are independent, so a chain
+without transitions holds them, and its hinge loss is the sum of theirs.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.formats.slf import Link, PhoneMark
+from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.passes.base import Case
+from ssvm_torch.passes.evidence import LikelihoodPass, segments_along, to_lattice
+from ssvm_torch.spaces import Chain
+from ssvm_torch.spaces.checks import check_choice
+
+if TYPE_CHECKING:
+    from ssvm_torch.recognizer import WordRecognizer
+
+_Batch = tuple[Tensor, Tensor, Tensor]  # features [B, N, M], classes [B, N], counts [B]
+
+
+class SegmentClassifier(LikelihoodPass):
+    """It starts in agreement with the HMMs. The other arguments are a `LikelihoodPass`'s.
+
+    Args:
+        scheme: "multiclass" is one SVM for all words. "voting" has one for each pair. A tie of two
+            is settled by their own SVM, and one of more by the HMMs.
+    """
+
+    pairs: Tensor
+
+    def __init__(self, model: "WordRecognizer", scheme: str = "multiclass", **options: Any) -> None:
+        super().__init__(model, **options)
+        check_choice("unit", self.unit, ("word",))
+        self.votes = check_choice("scheme", scheme, ("multiclass", "voting")) == "voting"
+        identity = torch.eye(len(self.names))
+        self.register_buffer("pairs", torch.triu_indices(*identity.shape, 1), persistent=False)
+        start = identity[self.pairs[0]] - identity[self.pairs[1]] if self.votes else identity
+        self.weights = nn.Parameter(start)
+
+    def collate(self, model: "WordRecognizer", cases: Sequence[Case]) -> _Batch:
+        chosen = [(x.evidence, segments_along(x.evidence, x.evidence["reference"])) for x in cases]
+        features, classes = (
+            pad_sequence([x[key][i] for x, i in chosen], True) for key in ("features", "classes")
+        )
+        return features * model.acoustic_scale, classes, torch.tensor([len(i) for _, i in chosen])
+
+    def compete(self, model: "WordRecognizer", batch: _Batch) -> tuple[Chain, Tensor]:
+        features, classes, counts = batch
+        scores, size = features @ self.weights.T, len(self.names)
+        if not self.votes:
+            return Chain(scores, torch.zeros(size, size), counts), classes
+        signs = (classes[..., None] == self.pairs[0]).int() - (
+            classes[..., None] == self.pairs[1]
+        ).int()
+        leads = (scores * signs)[signs != 0].view(len(scores), -1)  # size - 1 for each segment
+        duels = torch.stack([leads, torch.zeros_like(leads)], 2)
+        return Chain(duels, torch.zeros(2, 2), counts * (size - 1)), torch.zeros_like(leads).long()
+
+    def classify(self, features: Tensor) -> Tensor:
+        """[N], from features [N, M] at the acoustic scale."""
+        scores = features @ self.weights.T
+        if not self.votes:
+            return scores.argmax(1)
+        wins = torch.zeros(len(scores), *[len(self.names)] * 2, dtype=torch.bool)
+        wins[:, self.pairs[0], self.pairs[1]] = scores >= 0
+        wins[:, self.pairs[1], self.pairs[0]] = scores < 0
+        tied = wins.sum(2) == wins.sum(2).amax(1, keepdim=True)
+        among = (wins & tied[:, None]).sum(2).float()
+        order = torch.where(tied.sum(1, keepdim=True) == 2, among, features)
+        return order.masked_fill(~tied, -torch.inf).argmax(1)
+
+    def decode(
+        self, model: "WordRecognizer", case: Case, whole: bool = False
+    ) -> WordLattice | None:
+        if not (evidence := case.evidence):
+            return None
+        features, classes = (
+            evidence["features"],
+            self.classify(evidence["features"] * model.acoustic_scale),
+        )
+        acoustic = features.gather(1, classes[:, None])[:, 0] + evidence["levels"]
+        lattice = to_lattice(model, evidence, evidence["best"], acoustic, 1.0)
+        words = (
+            self.names[i] for i in classes[segments_along(evidence, evidence["best"])].tolist()
+        )
+        links = [_renamed(model, *pair) for pair in zip(lattice.links, words, strict=True)]
+        return dataclasses.replace(lattice, links=tuple(links))
+
+
+def _renamed(model: "WordRecognizer", link: Link, word: str | None) -> Link:
+    """Another word's phones share the link's frames evenly."""
+    if word == link.word:
+        return link
+    shift, phones = model.front_end.frame_shift, model.usual_phones(word)
+    frames = round(sum(x.duration for x in link.phones) / shift)
+    sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
+    marks = (PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)
+    return link._replace(word=word, phones=tuple(marks))

@@ -1,0 +1,193 @@
+"""Zhang's (2014) segmental CRFs and structured SVMs, over the first pass's lattices.
+
+    segment = weights[its class] . its log-likelihoods
+    link    = its segments + language_weight * the graph's weight - the insertion penalty
+
+The weights start as the identity, which gives the first pass's scores (5.1.2.1).
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.adaptation.gaussians import Gaussians
+from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.passes.base import Case
+from ssvm_torch.passes.evidence import LikelihoodPass, best_links, link_space, to_lattice
+from ssvm_torch.scorers import GaussianMixture, KernelExpansion, Tdnn
+from ssvm_torch.spaces import Lattice, Reference, Transcript
+from ssvm_torch.spaces.checks import check_choice
+
+if TYPE_CHECKING:
+    from ssvm_torch.recognizer import WordRecognizer
+
+
+class _Batch(NamedTuple):
+    """The segments of all cases, end to end."""
+
+    cases: Sequence[Case]
+    features: Tensor  # [N, M], at the acoustic scale
+    classes: Tensor  # [N]
+    segments: Tensor  # [P], each of which is part of
+    links: Tensor  # [P], a flat index into
+    language: Tensor  # [B, A]
+    space: Lattice  # with the insertion penalties
+
+
+class LatticeRescorer(LikelihoodPass):
+    """The other arguments are a `LikelihoodPass`'s. Phones share their weights across contexts.
+
+    Args:
+        segmentation: "fixed" trains towards the first pass's alignment of the transcript, and
+            "optimised" towards whichever in the lattice scores best (6.2.1.3).
+        bias: Whether each class has a weight on a constant.
+        kernel: Arguments of a `KernelExpansion` over the log-likelihoods, which is added to the
+            identity in place of trained linear weights (7.2.2).
+        derivatives: Adds the derivatives of a segment's own log-likelihood in the means of the
+            Gaussians, each in standard deviations (eq. 5.11).
+        network: Arguments of a `Tdnn` that learns the HMM states by `frame_loss`. Its log
+            posteriors score each segment as the emissions do, which gives more features (9.1).
+        joint: Trains a copy of the Gaussians together with the weights (appendix A). The lattices
+            still come from the first pass's own.
+    """
+
+    def __init__(
+        self,
+        model: "WordRecognizer",
+        segmentation: str = "optimised",
+        bias: bool = False,
+        kernel: dict[str, Any] | None = None,
+        derivatives: bool = False,
+        network: dict[str, Any] | None = None,
+        joint: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, **options)
+        self.fixed = check_choice("segmentation", segmentation, ("fixed", "optimised")) == "fixed"
+        size, scorer = len(self.names), model.scorer
+        if (derivatives or joint) and (not isinstance(scorer, GaussianMixture) or scorer.full):
+            raise ValueError("derivatives and joint need diagonal Gaussians for model.scorer")
+        if joint and kernel:
+            raise ValueError("a kernel needs features that stay fixed, so joint must be false")
+        self.weights = nn.Parameter(torch.eye(size), requires_grad=kernel is None)
+        self.language_weight = nn.Parameter(torch.ones(()))
+        self.bias = nn.Parameter(torch.zeros(size)) if bias else None
+        self.kernel = None if kernel is None else KernelExpansion(size, size, **kernel)
+        self.derivative_weights = (
+            nn.Parameter(torch.zeros_like(scorer.scale)) if derivatives else None
+        )
+        self.gaussians = copy.deepcopy(scorer).requires_grad_() if joint else None
+        self.network = None
+        if network is not None:
+            self.network = Tdnn(model.front_end.output_size, model.tying.size + 1, **network)
+            self.posterior_weights = nn.Parameter(torch.zeros(size, size))
+
+    def collate(self, model: "WordRecognizer", cases: Sequence[Case]) -> _Batch:
+        tables = [case.evidence for case in cases]
+        language = pad_sequence([x["language"] for x in tables], True)
+        segments, links, count = [], [], 0
+        for row, evidence in enumerate(tables):
+            marks = evidence["marks"][evidence["marks"][:, 3] >= 0]
+            segments.append(marks[:, 3] + count)
+            links.append(marks[:, 0] + row * language.shape[1])
+            count += len(evidence["classes"])
+        features, classes = (torch.cat([x[key] for x in tables]) for key in ("features", "classes"))
+        space = link_space(tables)
+        space = space.rescore(-model.insertion_penalty * (space._arcs[..., 3] >= 0))
+        if "costs" in tables[0]:
+            space._own_cost = {"weights": pad_sequence([x["costs"] for x in tables], True)}
+        places = torch.cat(segments), torch.cat(links)
+        return _Batch(cases, features * model.acoustic_scale, classes, *places, language, space)
+
+    def compete(self, model: "WordRecognizer", batch: _Batch) -> tuple[Lattice, Reference]:
+        space = self._space(batch, self._segment_scores(model, batch))
+        if self.fixed:
+            return space, torch.ones(space._emissions.shape[:2], dtype=torch.int64)
+        said = [case.evidence["said"] for case in batch.cases]
+        return space, Transcript(pad_sequence(said, True), list(map(len, said)))
+
+    def frame_losses(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+        if self.network is None:
+            return super().frame_losses(model, cases)
+        states = pad_sequence([case.evidence["states"] for case in cases], True, -1)
+        logits = self._logits(model, cases)[:, : states.shape[1]].flatten(0, 1)
+        losses = nn.functional.cross_entropy(logits, states.flatten(), None, None, -1, None, "none")
+        return losses.view_as(states).sum(1)
+
+    def decode(
+        self, model: "WordRecognizer", case: Case, whole: bool = False
+    ) -> WordLattice | None:
+        if not case.evidence:
+            return None
+        batch = self.collate(model, [case])
+        scores = self._segment_scores(model, batch)
+        kept = batch.language[0].isfinite() if whole else best_links(self._space(batch, scores))
+        acoustic = scores / model.acoustic_scale + case.evidence["levels"]
+        return to_lattice(model, case.evidence, kept, acoustic, self.language_weight.item())
+
+    def _space(self, batch: _Batch, scores: Tensor) -> Lattice:
+        weights = (self.language_weight * batch.language).flatten()
+        weights = weights.index_add(0, batch.links, scores.index_select(0, batch.segments))
+        return batch.space._plus({"weights": weights.view_as(batch.language)})
+
+    def _segment_scores(self, model: "WordRecognizer", batch: _Batch) -> Tensor:
+        """[N], at the acoustic scale and without the levels."""
+        features, added = batch.features, 0.0 * batch.classes
+        if self.gaussians is not None or self.derivative_weights is not None:
+            parts = zip(*(self._from_gaussians(model, case) for case in batch.cases), strict=True)
+            features, added = (torch.cat(x) * model.acoustic_scale for x in parts)
+        scores = features @ self.weights.T
+        if self.bias is not None:
+            scores = scores + self.bias
+        if self.kernel is not None:
+            scores = scores + self.kernel(features)
+        if self.network is not None:
+            scores = (
+                scores + self._posterior_features(model, batch.cases) @ self.posterior_weights.T
+            )
+        return scores.gather(1, batch.classes[:, None])[:, 0] + added
+
+    def _from_gaussians(self, model: "WordRecognizer", case: Case) -> tuple[Tensor, Tensor]:
+        """A case's features, and the score of its derivatives."""
+        evidence, x = case.evidence, model.encode(case.features[None])[0]
+        gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
+        if model.adaptation is not None:
+            gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence["condition"])
+        components = gaussians.components(x)
+        totals = components.logsumexp(1)
+        emissions = model.complete((totals[None],))[0][0].double()
+        features, slopes = evidence["features"], torch.zeros(len(evidence["classes"]))
+        if self.gaussians is not None:
+            features = self.segments(evidence).scores(emissions) - evidence["levels"][:, None]
+        if self.derivative_weights is not None:
+            moves = (self.derivative_weights * gaussians.variances.rsqrt()).transpose(0, 1)
+            offsets = (moves * gaussians.means.transpose(0, 1)).sum(-1)
+            along = (x @ moves.flatten(0, 1).T).view_as(components) - offsets
+            changes = nn.functional.pad(
+                ((components - totals[:, None]).exp() * along).sum(1), (0, 1)
+            )
+            slopes = self.segments(evidence, own=True).expectations(emissions, changes.double())[
+                :, 0
+            ]
+        return features.float(), slopes.float()
+
+    def _logits(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+        assert self.network is not None
+        rows = [case.features - case.features.mean(0) for case in cases]
+        x = pad_sequence(rows, True) / model.normalize.deviation
+        x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % 16))  # each shape is planned anew
+        return self.network(x, torch.tensor(list(map(len, rows))))
+
+    @torch.no_grad()
+    def _posterior_features(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+        posteriors = self._logits(model, cases).log_softmax(2) * model.acoustic_scale
+        return torch.cat(
+            [
+                self.segments(case.evidence)._replace(summed=False).scores(x)
+                for case, x in zip(cases, posteriors, strict=True)
+            ]
+        )

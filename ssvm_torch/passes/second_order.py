@@ -1,0 +1,242 @@
+"""Keshet's (2007) segmental model. The first pass serves as its frame classifier.
+
+`weights` holds one for each acoustic feature (eq. 10 to 13), and a last for the graph's own score:
+
+    0 to 3   the distance between the frames 1 to 4 before and after each boundary
+    4        the classifier's log posterior of each frame's phone
+    5        the log density of each phone's duration
+    6        the squared change in speaking rate from one phone to the next
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.corpora import Utterance
+from ssvm_torch.errors import InputError
+from ssvm_torch.features.maps import frames_at
+from ssvm_torch.language.edits import edit_distance
+from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.language.topology import steps_within
+from ssvm_torch.ops.second_order import SecondOrderProblem
+from ssvm_torch.passes.base import Case, Evidence, Heard, SecondPass
+from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath, in_order, network_of
+from ssvm_torch.passes.ngram_features import NgramFeatures
+from ssvm_torch.scorers import KernelExpansion
+from ssvm_torch.spaces import Chain
+from ssvm_torch.spaces.checks import check_amount, check_choice
+
+if TYPE_CHECKING:
+    from ssvm_torch.recognizer import Recognizer
+
+_CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
+
+
+class _Frames(NamedTuple):
+    emissions: Tensor  # [T, C]
+    boundaries: Tensor  # [T]
+
+
+class SecondOrderModel(SecondPass):
+    """It starts from the classifier and the graph alone.
+
+    The search is not given the cost, since an edit distance does not split over segments. So it is
+    trained by the online learners, against the one path that it finds.
+
+    Args:
+        task: "recognize" is trained on the edit distance. "align", for a phone model, is given the
+            phones, and trained on how many boundaries are more than `tolerance` frames off.
+        max_duration: Of a phone, in frames.
+        ngram_order: The longest n-grams that get weights.
+        kernel: Arguments of a `KernelExpansion` over the frames, whose kernel is added to the
+            linear one of the other features (7.1).
+        beam, max_active: Limit the search.
+    """
+
+    online = True
+    means: Tensor
+    deviations: Tensor
+    pauses: Tensor
+
+    def __init__(
+        self,
+        model: "Recognizer",
+        task: str = "recognize",
+        max_duration: int = 40,
+        ngram_order: int = 2,
+        tolerance: int = 1,
+        kernel: dict[str, Any] | None = None,
+        beam: float = 10.0,
+        max_active: int = 150,
+    ) -> None:
+        super().__init__()
+        tasks = ("recognize",) if model.metric == "wer" else ("recognize", "align")
+        self.selects = check_choice("task", task, tasks) == "recognize"
+        self.max_duration = check_amount("max_duration", max_duration, whole=True)
+        self.tolerance = check_amount("tolerance", tolerance, zero=True, whole=True)
+        self.beam = check_amount("beam", beam)
+        self.max_active = check_amount("max_active", max_active, whole=True)
+        self._network: tuple[Any, PhoneNetwork] | None = None
+        size = len(self.network(model).names)
+        self.weights = nn.Parameter(
+            torch.zeros(8).index_fill(0, torch.tensor([_CLASSIFIER, _GRAPH]), 1)
+        )
+        self.ngrams = NgramFeatures(check_amount("ngram_order", ngram_order, zero=True, whole=True))
+        width = model.front_end.output_size
+        self.kernel = None if kernel is None else KernelExpansion(width, size, **kernel)
+        self.register_buffer("means", torch.full((size,), 8.0))
+        self.register_buffer("deviations", torch.full((size,), 4.0))
+        self.register_buffer("pauses", torch.zeros(size, dtype=torch.bool))  # seen to last longer
+
+    def network(self, model: "Recognizer") -> PhoneNetwork:
+        decoder = getattr(model, "decoder", None)  # a new language model brings a new one
+        if self._network is None or self._network[0] is not decoder:
+            self._network = decoder, network_of(model)
+        return self._network[1]
+
+    def evidence_settings(self) -> list[Any]:
+        return ["second order"]
+
+    def examine(
+        self, model: "Recognizer", heard: Heard, utterance: Utterance | None = None
+    ) -> Evidence:
+        network, scaled = self.network(model), heard.emissions * model.acoustic_scale
+        if scaled.dim() != 2:
+            raise InputError("second_pass needs a model.scorer that gives frame scores")
+        posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
+        evidence = {"posteriors": torch.cat(posteriors).clamp_min(-1e4).half()}
+        if utterance is None:
+            return evidence
+        return evidence | network.reference(heard.emissions, utterance)._asdict()
+
+    @torch.no_grad()
+    def prepare(self, model: "Recognizer", evidence: Sequence[Evidence]) -> None:
+        paths = [_reference(x) for x in evidence]
+        self.ngrams.fit(_spoken(x) for x in paths)
+        self.ngrams.weights[0] = -model.insertion_penalty
+        phones = self.network(model).phones[torch.cat([x.classes for x in paths])]
+        sizes = torch.cat([_sizes(x) for x in paths]).float()
+        self.pauses[phones[sizes > self.max_duration]] = True
+        moments = torch.stack([torch.ones_like(sizes), sizes, sizes.square()], 1)
+        counts, sums, squares = (
+            (moments.mean(0).repeat(len(self.means), 1)).index_add(0, phones, moments).T
+        )
+        self.means.copy_(sums / counts)
+        self.deviations.copy_((squares / counts - self.means.square()).clamp_min(0.25).sqrt())
+
+    def compete(self, model: "Recognizer", batch: Sequence[Case]) -> tuple[Chain, Tensor]:
+        """For each case, one choice: between the reference, and the best path with its cost."""
+        network, scores, costs = self.network(model), [], []
+        for case in batch:
+            frames, given = self._frames(model, case), _reference(case.evidence)
+            if self.selects:
+                found = self._search(network, network.arcs, frames)
+                rival = given if found is None else network.path(network.arcs, found[0])
+                costs.append(edit_distance(*(self._tokens(model, x) for x in (given, rival))))
+            else:
+                rival, ends = self._align(network, given.classes, frames) or (given, given.ends)
+                costs.append(int(((ends - given.ends).abs() > self.tolerance).sum()))
+                given = given._replace(words=torch.full_like(given.words, -1))
+            paths = self._split(network, given), rival
+            scores.append(torch.stack([self.score(network, frames, x) for x in paths]))
+        space = Chain(torch.stack(scores)[:, None], torch.zeros(2, 2))
+        space._own_cost = {"emissions": torch.tensor([[[0.0, x]] for x in costs])}
+        return space, torch.zeros(len(batch), 1, dtype=torch.int64)
+
+    def decode(self, model: "Recognizer", case: Case, whole: bool = False) -> WordLattice | None:
+        network = self.network(model)
+        if (found := self._search(network, network.arcs, self._frames(model, case))) is None:
+            return None
+        path = network.path(network.arcs, found[0])
+        return network.to_lattice(path, found[1], model.front_end.frame_shift)
+
+    def align(self, model: "Recognizer", heard: Heard, labels: Tensor) -> list[int] | None:
+        frames = self._frames(model, Case(heard.features, self.examine(model, heard)))
+        found = self._align(self.network(model), labels, frames)
+        return found and [0, *found[1][:-1].tolist()]
+
+    def score(self, network: PhoneNetwork, frames: _Frames, path: SegmentPath) -> Tensor:
+        """What the search maximises, differentiably."""
+        sizes, phones = _sizes(path), network.phones[path.classes]
+        labels = path.classes.repeat_interleave(sizes)
+        total = frames.emissions.gather(1, labels[:, None]).sum()
+        total = total + frames.boundaries[path.ends[:-1]].sum() + self.ngrams(_spoken(path))
+        durations, rates = self._timing(sizes, phones)
+        rest = torch.stack([durations.sum(), rates.diff().square().sum(), path.language])
+        return total + self.weights[_DURATION:] @ rest
+
+    def _timing(self, sizes: Tensor, phones: Tensor) -> tuple[Tensor, Tensor]:
+        """Log densities and speaking rates."""
+        means, deviations = self.means[phones], self.deviations[phones]
+        spread = (deviations * math.sqrt(2 * math.pi)).log()
+        return -((sizes - means) / deviations).square() / 2 - spread, sizes / means
+
+    def _frames(self, model: "Recognizer", case: Case) -> _Frames:
+        x = model.normalize(case.features[None])
+        before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
+        distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
+        emissions = self.weights[_CLASSIFIER] * case.evidence["posteriors"].float()
+        if self.kernel is not None:
+            emissions = emissions + self.kernel(x)[0][:, self.network(model).phones]
+        return _Frames(emissions, self.weights[:_CLASSIFIER] @ distances)
+
+    @torch.no_grad()
+    def _search(
+        self, network: PhoneNetwork, arcs: Arcs, frames: _Frames, widening: float = 1
+    ) -> tuple[list[tuple[int, int]], float] | None:
+        """If no path ends, the beam is widened, as in the first pass's decoder."""
+        lengths = torch.arange(1, self.max_duration + 1)[:, None]
+        durations, rates = self._timing(lengths, network.phones)
+        graph = (torch.where(x.isfinite(), self.weights[_GRAPH] * x, x) for x in arcs[1:])
+        tables = self.weights[_DURATION] * durations, rates, self.ngrams.table, self.ngrams.weights
+        problem = SecondOrderProblem(arcs.table, *graph, *frames, *tables)  # type: ignore[call-arg]
+        for factor in (widening, 4 * widening, math.inf):
+            limits = self.beam * factor, self.max_active * int(min(factor, 16))
+            found, score = problem.search(self.weights[_RATE].item(), *limits)
+            if found:
+                return found, score
+        return None
+
+    def _align(
+        self, network: PhoneNetwork, classes: Tensor, frames: _Frames
+    ) -> tuple[SegmentPath, Tensor] | None:
+        """The best path through `classes`, and where each of them ends."""
+        pauses = self.pauses[network.phones[classes]]
+        for repeats in (pauses, torch.ones_like(pauses)):
+            arcs = in_order(classes, repeats)
+            if found := self._search(network, arcs, frames, widening=10):
+                path, taken = network.path(arcs, found[0]), arcs.table[[x for x, _ in found[0]]]
+                return path, path.ends[taken[:, 0] != taken[:, 1]]
+        return None
+
+    def _split(self, network: PhoneNetwork, path: SegmentPath) -> SegmentPath:
+        """Cuts a pause that is too long for the search evenly. Only its last piece ends a word."""
+        sizes = _sizes(path)
+        pieces = torch.where(
+            self.pauses[network.phones[path.classes]], -(-sizes // self.max_duration), 1
+        )
+        classes, ends, words, sizes, counts = (
+            x.repeat_interleave(pieces) for x in (*path[:3], sizes, pieces)
+        )
+        later = counts - 1 - steps_within(pieces)
+        ends, words = ends - later * sizes // counts, torch.where(later > 0, -1, words)
+        return SegmentPath(classes, ends, words, path.language)
+
+    def _tokens(self, model: "Recognizer", path: SegmentPath) -> list[str]:
+        names = self.network(model).word_names()
+        return model.tokens([names[i] for i in _spoken(path)])
+
+
+def _reference(evidence: Evidence) -> SegmentPath:
+    return SegmentPath(*(evidence[key] for key in SegmentPath._fields))
+
+
+def _sizes(path: SegmentPath) -> Tensor:
+    return path.ends.diff(prepend=path.ends[:1] * 0)
+
+
+def _spoken(path: SegmentPath) -> list[int]:
+    return path.words[path.words >= 0].tolist()

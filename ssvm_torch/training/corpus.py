@@ -1,0 +1,57 @@
+"""The corpus of a run: read, checked, split, mixed, and cut down to what is trained on."""
+
+import fnmatch
+import logging
+import math
+from pathlib import Path
+
+from ssvm_torch import limits
+from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, read_corpus
+from ssvm_torch.corpora.mixing import add_noise, join_strings
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer.evaluation import reference_text
+from ssvm_torch.training.settings import Settings
+
+log = logging.getLogger(__name__)
+
+STORED = "ssvm_torch.features.StoredFeatures"
+
+
+def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
+    data, stored = settings.data, settings.features.get("_target_") == STORED
+    root = Path(data.root) if data.root else BUILT_IN
+    for key, folder in (("run_dir", run_dir), ("data.cache_dir", cache)):
+        if folder.resolve().is_relative_to(root.resolve()):
+            raise InputError(f"{key}: {folder} lies inside the corpus, which is never written to")
+    wanted = stored if stored or settings.init_from else None
+    corpus = read_corpus(root, Reading(None, wanted, cache if data.allow_pipes else None))
+    if not corpus["train"]:
+        raise InputError(f"{corpus.root}: holds no training utterances")
+    for utterance in corpus.utterances:
+        reference_text(utterance, settings.model["kind"] == "phones")
+        length, advice = math.ceil(utterance.duration / 60), " for training; cut it into segments"
+        limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
+    corpus = corpus.cut("test", data.test_share, data.test_speakers)
+    corpus = corpus.cut("dev", data.dev_share, data.dev_speakers)
+    if data.strings:
+        corpus = join_strings(corpus, data.strings, data.mixing_seed, cache)
+    if data.noise:
+        corpus = add_noise(
+            corpus, Path(data.noise), data.snrs, data.noisy_copies, data.mixing_seed, cache
+        )
+    minutes = {split: sum(u.duration for u in corpus[split]) / 60 for split in SPLITS}
+    sizes = (f"{split} {len(corpus[split])} ({minutes[split]:.1f} min)" for split in SPLITS)
+    log.info("Utterances: %s", ", ".join(sizes))
+    return corpus
+
+
+def chosen(corpus: Corpus, settings: Settings, part: str) -> set[str]:
+    """The names of the utterances from which the "first" or the "second" pass learns."""
+    if part == "second" and not settings.second_pass:
+        return set()
+    patterns = getattr(settings.data, key := f"{part}_pass_utterances")
+    names = {u.name for u in corpus["train"]}
+    found = {x for x in names if any(fnmatch.fnmatch(x.lower(), y.lower()) for y in patterns)}
+    if patterns and not found:
+        log.info("data.%s matches no training utterance, so all are taken", key)
+    return found or names

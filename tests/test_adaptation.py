@@ -1,0 +1,175 @@
+"""Noise compensation and speaker transforms, on frames drawn from known models."""
+
+import copy
+
+import pytest
+import torch
+
+from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
+from ssvm_torch.adaptation.gaussians import Gaussians
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import LogMel, Mfcc
+from ssvm_torch.recognizer import PhoneRecognizer
+
+LABELS = 12
+PATH = "ssvm_torch.adaptation."
+
+
+def recognizer(kind, covariance="diagonal", **options):
+    scorer = {"_target_": "ssvm_torch.scorers.GaussianMixture", "components": 2}
+    parts = {"encoder": None, "scorer": scorer | {"covariance": covariance}, "max_duration": None}
+    front_end = {"num_coefficients": 4, "deltas": 1, "subtract_mean": False}
+    model = PhoneRecognizer(
+        {
+            "features": {"_target_": "ssvm_torch.features.Mfcc"} | front_end,
+            "model": parts | {"kind": "phones", "states_per_label": 1},
+            "labels": list(map(str, range(LABELS))),
+        }
+    )
+    model.set_adaptation({"_target_": PATH + kind} | options)
+    model.normalize.mean[0], model.normalize.deviation[:4] = 50, 10
+    variances = 0.02 + 0.03 * torch.rand(LABELS, 2, 8)
+    model.scorer.assign(torch.rand(LABELS, 2).softmax(1), torch.randn(LABELS, 2, 8), variances)
+    return model.requires_grad_(False)
+
+
+def sample(gaussians, count):
+    states = torch.randint(LABELS, (count,))
+    chosen = torch.multinomial(gaussians.log_weights.softmax(1)[states], 1)[:, 0]
+    means, variances = (x[states, chosen] for x in gaussians[1:])
+    return means + variances.sqrt() * torch.randn_like(means), states
+
+
+def likelihood(model, x, states, condition):
+    scores = model.adaptation.scores(model, x, condition)
+    return scores.gather(1, states[:, None]).mean().item()
+
+
+def noise(level=50.0):
+    condition = torch.cat([3 * torch.randn(2, 4), torch.tensor([[4.0] * 4, [0.04] * 4])])
+    condition[0, 0] += level
+    return condition
+
+
+def test_moments_score_as_the_mixture_does():
+    mixture, x = recognizer("Vts").scorer, torch.randn(5, 8)
+    mixture.shift += 0.1 * torch.randn_like(mixture.shift)  # no longer a density
+    mixture.active[3, 1] = False
+    torch.testing.assert_close(Gaussians.of(mixture).scores(x), mixture(x), rtol=1e-4, atol=1e-3)
+
+
+def test_the_cepstral_matrix_is_the_front_ends():
+    samples, options = (
+        0.1 * torch.randn(4000),
+        {"num_bins": 23, "deltas": 0, "subtract_mean": False},
+    )
+    mfcc = Mfcc(**options)
+    made = LogMel(**options)(samples) @ mfcc.cepstral_matrix().T
+    torch.testing.assert_close(made, mfcc(samples), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("exponent", [0.5, 1])
+def test_the_jacobian_matches_finite_differences(exponent):
+    vts, points = recognizer("Vts", exponent=exponent).adaptation, 8 * torch.randn(3, 4).double()
+    jacobian, identity = vts.mismatch(*points)[1], torch.eye(4, dtype=torch.float64)
+    assert 0.05 < jacobian.trace() / 4 < 0.95
+    for which, wanted in enumerate([jacobian, identity - jacobian, jacobian]):  # x, n and h
+        ahead, behind = (
+            vts.mismatch(*(x + step * identity * (i == which) for i, x in enumerate(points)))[0]
+            for step in (1e-5, -1e-5)
+        )
+        torch.testing.assert_close((ahead - behind).T / 2e-5, wanted)
+
+
+def test_the_mismatch_adds_powers():
+    vts, (clean, added) = recognizer("Vts").adaptation, 8 * torch.randn(2, 4).double()
+    powers = (clean @ vts.to_energies).exp() + (added @ vts.to_energies).exp()
+    torch.testing.assert_close(vts.mismatch(clean, added, 0)[0], powers.log() @ vts.to_cepstra)
+
+
+def test_compensated_moments_match_those_of_noisy_samples():
+    vts, condition = recognizer("Vts").adaptation, noise(0).double()
+    condition[2:] = 0.1
+    clean = Gaussians(
+        torch.zeros(1), 3 * torch.randn(1, 8).double(), 0.1 * torch.ones(1, 8).double()
+    )
+    x, n = 0.1**0.5 * torch.randn(2, 100_000, 8).double()
+    x, n = x + clean.means, n + torch.cat([condition[0], torch.zeros(4)])
+    # A delta is the change over a short time.
+    now, later = (
+        vts.mismatch(x[:, :4] + t * x[:, 4:], n[:, :4] + t * n[:, 4:], condition[1])[0]
+        for t in (0, 1e-6)
+    )
+    noisy, wanted = vts.compensate(clean, condition)[0], torch.cat([now, (later - now) / 1e-6], 1)
+    torch.testing.assert_close(noisy.means[0], wanted.mean(0), rtol=0, atol=0.03)
+    torch.testing.assert_close(noisy.variances[0], wanted.var(0), rtol=0.1, atol=0)
+
+
+def test_noise_and_channel_are_recovered():
+    model, true = recognizer("Vts", rounds=8, steps=3, prior_frames=0), noise()
+    x, states = sample(
+        model.adaptation.adapt(model, Gaussians.of(model.scorer), None, true)[0], 3000
+    )
+    found = model.adaptation.condition(model, x, lambda _: states)
+    assert likelihood(model, x, states, found) > likelihood(model, x, states, true) - 0.01
+    torch.testing.assert_close(found[:2], true[:2], rtol=0, atol=0.7)
+
+
+def test_adaptive_training_finds_the_clean_gaussians():
+    model = recognizer("Vts", rounds=4)
+    true, recordings = Gaussians.of(model.scorer), []
+    for level in (20, 30, 40, 45) * 2:
+        condition = noise(level) * torch.tensor([1, 0, 1, 1])[:, None]
+        recordings.append(sample(model.adaptation.adapt(model, true, None, condition)[0], 600))
+    moved = true.means + 0.15 * torch.randn_like(true.means)
+    model.scorer.assign(true.log_weights.softmax(1), moved, 2 * true.variances)
+    training, likelihoods = AdaptiveTraining(model, model.adaptation, 3), []
+    for _ in range(4):
+        for key, (x, states) in enumerate(recordings):
+            training.add(key, x, lambda _, states=states: states)
+        likelihoods.append(training.update())
+    found = Gaussians.of(model.scorer)
+    assert likelihoods == sorted(likelihoods)
+    # The few Gaussians that lie under the noise in every recording cannot be found.
+    assert (found.means - true.means).abs().median() < 0.4 * (moved - true.means).abs().median()
+    assert (found.variances / true.variances).median().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("kind", ["Mllr", "ConstrainedMllr"])
+def test_a_speaker_transform_is_recovered_without_labels(kind):
+    model = recognizer(kind, rounds=3, prior_frames=0.01)
+    clean, true = Gaussians.of(model.scorer), torch.eye(8, 9) + 0.04 * torch.randn(8, 9)
+    if kind == "Mllr":
+        x, states = sample(clean._replace(means=clean.means @ true[:, :8].T + true[:, 8]), 4000)
+    else:
+        x, states = sample(clean, 4000)
+        x = torch.linalg.solve(true[:, :8], (x - true[:, 8]).T).T
+    model.adaptation.listen(model, x.split(1500))
+    found = model.adaptation.transform
+    torch.testing.assert_close(found, true, rtol=0, atol=0.03)
+    for other in [true, *(found + 0.002 * torch.randn(10, 8, 9))]:
+        assert likelihood(model, x, states, found) > likelihood(model, x, states, other)
+
+
+@pytest.mark.parametrize("kind", ["Mllr", "ConstrainedMllr"])
+def test_a_few_frames_barely_move_the_transform(kind):
+    model = recognizer(kind, prior_frames=1000)
+    before = copy.deepcopy(model.state_dict())
+    model.adaptation.listen(model, [sample(Gaussians.of(model.scorer), 3)[0] + 0.3])
+    assert 0 < (model.adaptation.transform - torch.eye(8, 9)).abs().max() < 0.02
+    torch.testing.assert_close(model.state_dict(), before)
+    model.adapt_to([])
+    assert torch.equal(model.adaptation.transform, torch.eye(8, 9))
+
+
+@pytest.mark.parametrize("samples", [0, 1, 200, 8000])
+def test_silence_and_scraps_of_audio_are_compensated(samples):
+    model = recognizer("Vts")
+    assert model.hear(model.front_end(torch.zeros(samples))).emissions.isfinite().all()
+
+
+def test_what_cannot_be_adapted_is_named():
+    with pytest.raises(InputError, match="covariance=diagonal"):
+        recognizer("Mllr", "full")
+    with pytest.raises(InputError, match="rounds must be"):
+        recognizer("Vts", rounds=-1)

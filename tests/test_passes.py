@@ -1,0 +1,237 @@
+"""Second passes over a small word model, in enough noise to give it rivals."""
+
+import copy
+import itertools
+import math
+
+import pytest
+import torch
+
+import ssvm_torch as ssvm
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.errors import InputError
+from ssvm_torch.passes.base import Case
+from ssvm_torch.passes.evidence import segments_along
+
+PATH = "ssvm_torch.passes."
+
+
+@pytest.fixture(scope="module")
+def first_pass(word_run):
+    model = ssvm.load(word_run).requires_grad_(False)
+    model.acoustic_scale.fill_(0.01)
+    model.insertion_penalty.fill_(0.5)
+    return model
+
+
+@pytest.fixture(scope="module")
+def utterances(corpus):
+    return read_corpus(corpus)["test"]
+
+
+def equipped(first_pass, kind, **options):
+    model = copy.deepcopy(first_pass)
+    model.set_second_pass({"_target_": PATH + kind} | options)
+    return model, model.second_pass
+
+
+def cases(model, utterances, training=True):
+    found = []
+    for u in utterances:
+        features = model.front_end.read(u.source)[0]
+        features = features + 0.7 * model.normalize.deviation * torch.randn_like(features)
+        evidence = model.second_pass.examine(model, model.hear(features), u if training else None)
+        found.append(Case(features, evidence))
+    return found
+
+
+def hmm_score(emissions, states, summed):
+    """By the chain search, which shares no code with the features."""
+    size = len(states)
+    moves = torch.eye(size) + torch.eye(size + 1)[1:, :-1]
+    first, last = torch.eye(size)[[0, -1]].log()
+    space = ssvm.Chain(emissions[None, :, states].double(), moves.log(), None, first, last)
+    return (space.log_partition() if summed else space.viterbi().score).item()
+
+
+@pytest.mark.parametrize("unit", ["word", "phone"])
+@pytest.mark.parametrize("alignments", ["forward", "viterbi"])
+def test_the_identity_gives_the_hmms_segment_scores(first_pass, utterances, unit, alignments):
+    model, second = equipped(first_pass, "LatticeRescorer", unit=unit, alignments=alignments)
+    (case,) = cases(model, utterances[:1], training=False)
+    emissions, lattice = model.hear(case.features).emissions, second.decode(model, case, whole=True)
+    assert len({x.word for x in lattice.links}) > 4
+    for link in lattice.links[:: 1 + len(lattice.links) // 40]:
+        states = model.tying.labels(link.word, [x.label for x in link.phones])
+        times = itertools.accumulate(
+            [lattice.times[link.source], *(x.duration for x in link.phones)]
+        )
+        cuts = [round(100 * x) for x in times]
+        if unit == "word":
+            states, cuts = [sum(states, ())], [cuts[0], cuts[-1]]
+        wanted = sum(
+            hmm_score(emissions[first:end], list(chain), alignments == "forward")
+            for chain, (first, end) in zip(states, itertools.pairwise(cuts), strict=True)
+        )
+        assert link.acoustic == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", ["word", "phone"])
+def test_the_identity_with_viterbi_scores_gives_the_hmms_words(first_pass, utterances, unit):
+    model = equipped(first_pass, "LatticeRescorer", unit=unit, alignments="viterbi")[0]
+    wrong = 0
+    for u, case in zip(utterances * 3, cases(model, utterances * 3, False), strict=True):
+        own = model.first_opinion(model.hear(case.features), u.duration)
+        assert model.conclude(case, u.duration).words == own.words
+        wrong += own != u.text
+    assert wrong
+    ours, theirs = (x.nbest(u.source, 3) for x in (model, first_pass))
+    assert ours == theirs
+    assert [x.score for x in ours] == pytest.approx([x.score for x in theirs], abs=1e-3)
+
+
+def test_rival_phones_are_scored_in_the_same_context(first_pass, utterances):
+    model, second = equipped(first_pass, "LatticeRescorer", unit="phone", alignments="viterbi")
+    (case,), text = cases(model, utterances[:1]), utterances[0].text.split()
+    evidence, emissions = case.evidence, model.hear(case.features).emissions
+    spoken = [i for i in segments_along(evidence, evidence["reference"]) if evidence["classes"][i]]
+    phones = model.usual_phones(text[0])
+    first, end = evidence["spans"][spoken[1]]
+    wanted = [
+        hmm_score(
+            emissions[first:end],
+            list(model.tying.labels(None, [phones[0], x, *phones[2:]])[1]),
+            False,
+        )
+        for x in second.names
+    ]
+    found = evidence["features"][spoken[1]] + evidence["levels"][spoken[1]]
+    assert found.tolist() == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("beam", [1e-3, 8])
+def test_the_reference_is_in_the_lattice_at_no_cost(first_pass, utterances, beam):
+    model, second = equipped(first_pass, "LatticeRescorer", alignments="viterbi", lattice_beam=beam)
+    batch = cases(model, utterances * 2)
+    space, transcript = second.compete(model, second.collate(model, batch))
+    second.fixed = True
+    fixed = second.compete(model, second.collate(model, batch))[1]
+    best = space.restrict(transcript).viterbi().score
+    torch.testing.assert_close(space.restrict(fixed).viterbi().score, best)
+    for case, score, u in zip(batch, best, utterances * 2, strict=True):
+        evidence, heard = case.evidence, model.hear(case.features)
+        assert evidence["costs"][evidence["reference"]].max() < 1e-5
+        whole = model.space(heard.scores, torch.tensor([len(case.features)]))
+        exact = whole.restrict(ssvm.Transcript(evidence["said"][None])).viterbi().score
+        levels = model.acoustic_scale * heard.emissions.amax(1).sum()
+        assert (score + levels).item() == pytest.approx(exact.item(), abs=0.02), u.text
+    costly = space.rescore(space._own_cost["weights"]).viterbi().score
+    torch.testing.assert_close(ssvm.hinge_loss(space, fixed, reduction="none"), costly - best)
+    assert (costly - best).max() > 0.5
+
+
+def test_derivative_features_predict_a_move_of_the_means(first_pass, utterances):
+    model, second = equipped(first_pass, "LatticeRescorer", derivatives=True, joint=True)
+    batch = second.collate(model, cases(model, utterances[:1]))
+    move, scores = 1e-3 * torch.randn_like(second.derivative_weights), []
+    with torch.no_grad():
+        start = second._segment_scores(model, batch)
+        own = batch.features.gather(1, batch.classes[:, None])[:, 0]
+        torch.testing.assert_close(start, own, rtol=0, atol=1e-3)
+        for step in (1, -2, 1):  # the shift is the mean in standard deviations, negated
+            second.gaussians.shift[..., :-1] -= step * move
+            scores.append(second._segment_scores(model, batch))
+        second.derivative_weights.copy_(move)
+        predicted = second._segment_scores(model, batch) - scores[2]
+    assert (predicted - (scores[0] - scores[1]) / 2).norm() < 0.03 * predicted.norm()
+
+
+@pytest.mark.parametrize("scheme", ["multiclass", "voting"])
+def test_the_classifiers_have_the_losses_of_their_svms(first_pass, utterances, scheme):
+    model, second = equipped(first_pass, "SegmentClassifier", scheme=scheme)
+    features, classes, counts = batch = second.collate(model, cases(model, utterances))
+    assert torch.equal(
+        second.classify(features[0, : counts[0]]), features[0, : counts[0]].argmax(1)
+    )
+    second.weights.data.normal_()
+    pairs, wanted = list(itertools.combinations(range(len(second.names)), 2)), 0
+    for i, n in ((i, n) for i, count in enumerate(counts) for n in range(count)):
+        scores, own = (second.weights @ features[i, n]).tolist(), classes[i, n]
+        if scheme == "multiclass":
+            wanted += max(x + (k != own) for k, x in enumerate(scores)) - scores[own]
+        else:
+            leads = (
+                x if own == a else -x
+                for x, (a, b) in zip(scores, pairs, strict=True)
+                if own in (a, b)
+            )
+            wanted += sum(max(0, 1 - x) for x in leads)
+    loss = ssvm.hinge_loss(*second.compete(model, batch), reduction="sum")
+    assert loss.item() == pytest.approx(float(wanted), rel=1e-5)
+
+
+def test_ties_in_the_vote_are_settled_as_the_thesis_says(first_pass):
+    second = equipped(first_pass, "SegmentClassifier", scheme="voting")[1]
+    features = torch.tensor([[1.0, 2, 3, 9, 9, 9]])  # so the HMMs prefer 2 to 1 to 0
+
+    def winner(*upsets):
+        """The lower number wins each duel but these."""
+        signs = [-1.0 if tuple(x) in upsets else 1.0 for x in second.pairs.T.tolist()]
+        second.weights.data = torch.tensor(signs)[:, None].expand(-1, 6)
+        return second.classify(features).item()
+
+    assert [winner(), winner((0, 5)), winner((0, 2))] == [0, 0, 2]
+
+
+@pytest.mark.parametrize("kernel", [None, {"kernel": "rbf"}])
+def test_the_second_order_features_add_up_to_the_searchs_score(first_pass, utterances, kernel):
+    model, second = equipped(first_pass, "SecondOrderModel", kernel=kernel, max_duration=9)
+    batch, network = cases(model, utterances), second.network(model)
+    second.prepare(model, [x.evidence for x in batch])
+    second.weights.data += 0.2 * torch.randn(8)
+    second.ngrams.weights.data.normal_()
+    if kernel:
+        second.kernel.express(
+            model.normalize(batch[0].features[:9]), torch.zeros(9, len(network.names))
+        )
+        second.kernel.coefficients.normal_()
+    second.beam, second.max_active = math.inf, 10**6
+    frames = second._frames(model, batch[0])
+    found, score = second._search(network, network.arcs, frames)
+    path = network.path(network.arcs, found)
+    total = second.score(network, frames, path)
+    assert total.item() == pytest.approx(score, abs=1e-3)
+    # The features, straight from equations 10 to 13.
+    x, ends = model.normalize(batch[0].features), path.ends.tolist()
+    spans, phones = list(itertools.pairwise([0, *ends])), network.phones[path.classes]
+    wanted = [
+        sum((x[max(s - j, 0)] - x[min(s + j, len(x) - 1)]).norm() for s in ends[:-1]) / 39**0.5
+        for j in (1, 2, 3, 4)
+    ]
+    posteriors, sizes = batch[0].evidence["posteriors"].float(), torch.tensor([0, *ends]).diff()
+    wanted.append(
+        sum(posteriors[a:b, c].sum() for (a, b), c in zip(spans, path.classes, strict=True))
+    )
+    wanted.append(
+        torch.distributions.Normal(second.means[phones], second.deviations[phones])
+        .log_prob(sizes)
+        .sum()
+    )
+    wanted.append((sizes / second.means[phones]).diff().square().sum())
+    features = torch.autograd.grad(total, second.weights)[0]
+    torch.testing.assert_close(features[:7], torch.stack(wanted), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["LatticeRescorer", "SegmentClassifier", "SecondOrderModel"])
+def test_scraps_of_audio_and_new_languages(
+    first_pass, lexicon, word_run, utterances, tmp_path, kind
+):
+    model = equipped(first_pass, kind)[0]
+    assert model.transcribe(torch.zeros(0)) == model.transcribe(torch.zeros(160)) == ""
+    model.acoustic_scale.fill_(0.1)
+    model.set_language(language_model=word_run / "model/language_model.arpa")
+    assert model.transcribe(utterances[0].source).split()[:2] == utterances[0].text.split()[:2]
+    assert model.align(utterances[0].source, utterances[0].text) == utterances[0].text
+    (tmp_path / "more.dict").write_text(lexicon.read_text("utf-8") + "baa b a\n", "utf-8")
+    with pytest.raises(InputError, match="its own lexicon alone"):
+        model.set_language(tmp_path / "more.dict")
