@@ -1,5 +1,6 @@
 """Runs that are interrupted, and disks that fill up."""
 
+import dataclasses
 import json
 import resource
 import shutil
@@ -8,11 +9,12 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch.recognizer import Recognizer
-from ssvm_torch.training import run_folder
+from ssvm_torch.training import run_folder, settings
 from ssvm_torch.training.validation import RecognizerModule
 
 NETWORK = [
@@ -149,3 +151,18 @@ def test_stored_checkpoints_of_every_format_still_resume(train, tmp_path, path):
         torch.load(x, weights_only=True) for x in (path, tmp_path / "run/checkpoints/last.ckpt")
     )
     assert new["global_step"] > old["global_step"] > 0
+
+
+def test_settings_saved_before_adaptation_and_second_passes_resume(train, command, tmp_path):
+    train("trainer.max_epochs=1")
+    shutil.rmtree((run := tmp_path / "run") / "model")
+    (run / "metrics.json").unlink()
+    saved = yaml.safe_load((run / "config.yaml").read_text("utf-8"))
+    del saved["adaptation"], saved["second_pass"]
+    for group, kind in (("data", settings.Data), ("em", settings.Em)):
+        for field in dataclasses.fields(kind):
+            if (field.default, field.default_factory) != (dataclasses.MISSING,) * 2:
+                del saved[group][field.name]
+    (run / "config.yaml").write_text(yaml.safe_dump(saved), "utf-8")
+    command("train", f"run_dir={run}", "resume=true", "trainer.max_epochs=2")
+    assert json.loads((run / "metrics.json").read_text())["test/per"] < 15

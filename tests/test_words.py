@@ -159,13 +159,16 @@ def test_the_sphinx_layout(real_data, tmp_path):
     "folder", sorted(MODELS.glob("*/*/")), ids=lambda x: f"{x.parent.name}/{x.name}"
 )
 def test_stored_models_of_every_format_still_work(folder):
-    """Each was trained on the synthetic corpus. Never rewrite one."""
+    """From the synthetic corpus, with noise on the weights of second passes. Never rewrite one."""
     model, wanted = (
         ssvm.load(folder),
         json.loads((folder.parent / "expected.json").read_text("utf-8"))[folder.name],
     )
     samples, _ = say("bake eb ab", seed=5)
-    assert model.transcribe(samples) == wanted["text"]
+    result = model.transcribe(samples)
+    assert result == wanted["text"]
+    if "score" in wanted:  # a second pass's
+        assert result.score == pytest.approx(wanted["score"], rel=1e-3)
     scores, lengths, _ = model._score(samples, None)
     assert model.space(scores, lengths).log_partition().item() == pytest.approx(
         wanted["log_partition"], rel=1e-3

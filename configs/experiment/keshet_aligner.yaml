@@ -13,5 +13,7 @@ model:
 second_pass:
   task: align
   ngram_order: 0
+solver:
+  C: 0.001
 trainer:
   max_epochs: 3

@@ -8,5 +8,7 @@ defaults:
 
 em:
   acoustic_scale: 0.1
+solver:
+  C: 0.01
 trainer:
   max_epochs: 2

@@ -18,6 +18,8 @@ initialize:
 em:
   fixed_components: true
   acoustic_scale: 0.05
+solver:
+  trace_penalty: 0.1
 freeze: [layer]
 tuning:
   scales: []

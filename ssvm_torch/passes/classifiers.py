@@ -39,8 +39,8 @@ class SegmentClassifier(LikelihoodPass):
         super().__init__(model, **options)
         check_choice("unit", self.unit, ("word",))
         self.votes = check_choice("scheme", scheme, ("multiclass", "voting")) == "voting"
-        identity = torch.eye(len(self.names))
-        self.register_buffer("pairs", torch.triu_indices(*identity.shape, 1), persistent=False)
+        identity = torch.eye(size := len(self.names))
+        self.register_buffer("pairs", torch.triu_indices(size, size, 1), persistent=False)
         start = identity[self.pairs[0]] - identity[self.pairs[1]] if self.votes else identity
         self.weights = nn.Parameter(start)
 

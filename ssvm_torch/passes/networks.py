@@ -107,7 +107,8 @@ class _Words(PhoneNetwork):
                 )
             rows[-1][2] = BETWEEN if link.word is None else model.lexicon.numbers[link.word]
             language += link.language
-        return SegmentPath(*torch.tensor(rows).T.contiguous(), torch.tensor(language))
+        classes, ends, ended = torch.tensor(rows).T.contiguous()
+        return SegmentPath(classes, ends, ended, torch.tensor(language))
 
 
 class _Phones(PhoneNetwork):

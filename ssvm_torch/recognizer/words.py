@@ -164,7 +164,9 @@ class WordRecognizer(Recognizer):
 
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
         """A word's likeliest pronunciation. None is silence."""
-        variants = {(SILENCE,): 1.0} if word is None else self.lexicon.pronunciations(word)
+        if word is None:
+            return (SILENCE,)
+        variants = self.lexicon.pronunciations(word)
         return max(variants, key=variants.__getitem__)
 
     def word_states(self, word: str | None) -> tuple[int, ...]:

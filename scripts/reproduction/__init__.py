@@ -1,0 +1,1 @@
+"""Reruns the papers' experiments. Each file in `tables` lists some runs, and the rows to show."""

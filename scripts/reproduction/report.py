@@ -1,0 +1,107 @@
+"""Tables of test errors, with the paper's figures and paired bootstrap intervals.
+
+A row names a `run`, or `run/baseline` for the model that it started from. Its last column is
+compared with those of the runs in `against`. `only`, in a row or a column, is a pattern for the
+utterances. `paper` holds the paper's figures for the last columns.
+"""
+
+import functools
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from measure_boundaries import distances
+
+import ssvm_torch as ssvm
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer.evaluation import resampled_sums
+
+Spec = dict[str, Any]
+
+_EDITS = ["substitutions", "deletions", "insertions"]
+_MEASURES = {name: ([name], "tokens") for name in _EDITS}
+_MEASURES |= {"errors": (_EDITS, "tokens"), "frames": (["wrong_frames"], "frames")}
+_MEASURES |= {f"beyond {x}": ([f"beyond {x}"], "boundaries") for x in (10, 20, 40)}
+_CONDITION = re.compile(r"^test[abc]/[^/]+/")
+
+
+def to_markdown(spec: Spec, folder: Path) -> str:
+    return "\n".join(_table(table, folder) for table in spec["tables"])
+
+
+def compare(counts: np.ndarray, others: np.ndarray) -> tuple[float, float, float]:
+    """The change in percent from `others` to `counts`, each [N] errors, and its central 95%."""
+    sums = np.vstack([[counts.sum(), others.sum()], resampled_sums(np.stack([counts, others], 1))])
+    changes = 100 * (sums[:, 0] - sums[:, 1]) / sums[:, 1].clip(1)
+    return changes[0], *np.percentile(changes[1:], [2.5, 97.5])
+
+
+def verdict(low: float, high: float, paper: float) -> str:
+    """Whether the paper's ordering of two systems holds, given our interval and its change."""
+    if paper == 0:
+        return "a tie there" + (" and here" if low <= 0 <= high else ", not here")
+    if low <= 0 <= high:
+        return "**not shown**"
+    return "holds" if (high < 0) == (paper < 0) else "**reversed**"
+
+
+def _table(table: Spec, folder: Path) -> str:
+    rows, columns = table["rows"], table["columns"]
+    head = ["", *(x["title"] for x in columns), "Against", "Change % (95%)"]
+    head += ["In the paper", "Its ordering"] * any("paper" in row for row in rows)
+    lines, by_run = [head, ["---"] * len(head)], {(x["run"], x.get("only")): x for x in rows}
+    for row in rows:
+        cells, cited = [row["title"]], [f" [{x}]" for x in row.get("paper", [])]
+        for column, figure in zip(columns, [""] * (len(columns) - len(cited)) + cited, strict=True):
+            errors, total = _counts(folder, row, column).sum(0)
+            cells.append(f"{100 * errors / total:.1f}{figure}")
+        others = [by_run[x, row.get("only")] for x in row.get("against", "").split()]
+        for comparison in [_comparison(folder, row, x, columns[-1]) for x in others] or [[]]:
+            lines.append((cells + comparison + [""] * 4)[: len(head)])
+            cells = [""] * len(cells)
+    return f"### {table['title']}\n\n" + "".join(f"| {' | '.join(x)} |\n" for x in lines)
+
+
+def _comparison(folder: Path, row: Spec, other: Spec, column: Spec) -> list[str]:
+    change, low, high = compare(*(_counts(folder, x, column)[:, 0] for x in (row, other)))
+    cells = [other.get("short", other["title"]), f"{change:+.1f} ({low:+.1f} to {high:+.1f})"]
+    if "paper" in row and "paper" in other:
+        theirs = 100 * (row["paper"][-1] / other["paper"][-1] - 1)
+        cells += [f"{theirs:+.1f}", verdict(low, high, theirs)]
+    return cells
+
+
+def _counts(folder: Path, row: Spec, column: Spec) -> np.ndarray:
+    """[N, 2], errors and their total. The noisy copies of one recording count as one sample."""
+    keys, total = _MEASURES[column.get("measure", "errors")]
+    run, _, part = row["run"].partition("/")
+    found = _boundaries(folder / run) if total == "boundaries" else _errors(folder / run, part)
+    samples: dict[str, np.ndarray] = {}
+    for name, counts in found.items():
+        if all(re.search(x.get("only", ""), name, re.IGNORECASE) for x in (row, column)):
+            pair = np.array([sum(counts.get(key, 0) for key in keys), counts.get(total, 0)])
+            recording = _CONDITION.sub("", name)
+            samples[recording] = samples.get(recording, 0) + pair
+    if not any(pair[1] for pair in samples.values()):
+        raise InputError(f"{folder / run}: its test set has nothing for {column['title']!r}")
+    return np.array([samples[name] for name in sorted(samples)])
+
+
+@functools.cache
+def _errors(run: Path, part: str) -> dict[str, dict[str, int]]:
+    return json.loads((run / "errors.json").read_text("utf-8"))[f"{part}/test".lstrip("/")]
+
+
+@functools.cache
+def _boundaries(run: Path) -> dict[str, dict[str, int]]:
+    model, config = ssvm.load(run), yaml.safe_load((run / "config.yaml").read_text("utf-8"))
+    root = config["data"]["root"]
+    tested = (u for u in read_corpus(Path(root)).utterances if u.name in _errors(run, ""))
+    return {
+        name: {"boundaries": len(off)} | {f"beyond {x}": int((off > x).sum()) for x in (10, 20, 40)}
+        for name, off in ((u.name, distances(model, u)) for u in tested)
+    }
