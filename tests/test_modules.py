@@ -25,7 +25,7 @@ def test_mfcc_equals_kaldi_framing_across_blocks():
 def test_resampling_in_blocks_leaves_no_seam(rate):
     samples, front_end = 0.1 * torch.randn(rate * 61 + 11), features.LogMel()
     whole = torchaudio.functional.resample(samples, rate, 16000)
-    assert_close(front_end._resample(samples, rate), whole, atol=1e-6, rtol=0)
+    assert_close(front_end.resample(samples, rate), whole, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(("samples", "frames"), [(0, 0), (1, 1), (100, 1), (400, 2), (1600, 10)])

@@ -76,13 +76,14 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["experiment=keshet_words", ONCE],
-        ["experiment=keshet_words", "second_pass.kernel={kernel:rbf}", ONCE],
+        ["experiment=keshet_words", "solver.C=1", ONCE],
+        ["experiment=keshet_words", "second_pass.kernel={kernel:rbf}", "solver.C=1", ONCE],
         [
             *PHONES,
             "solver=adam",
             "criterion=hinge",
             "second_pass.joint=true",
+            "second_pass.lattice_beam=20",
             "criterion.margin=100",
             ONCE,
         ],

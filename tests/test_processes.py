@@ -142,7 +142,7 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
         2,
         0,
     )
-    model = start(None, settings, data)[0]
+    model = start(None, settings, data, {u.name for u in data.corpus["train"]}, set())[0]
     module = StructuredModule(
         model, instantiate(settings.criterion, _partial_=True), settings, 5
     ).to("meta")

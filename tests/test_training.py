@@ -90,7 +90,7 @@ def test_training_goes_on_from_a_model(train, phone_run):
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("experiment=tdmn", "there is no experiment 'tdmn'; choose from aligner, gaussian_hmm"),
+        ("experiment=tdmn", "there is no experiment 'tdmn'; choose from aligner, crammer_lee"),
         ("data.rot=x", "data.rot"),
         ("data.root=/no/such/place", "/no/such/place: no such corpus folder"),
         ("data.batch_size=0", "data.batch_size must be at least 1"),

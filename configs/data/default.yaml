@@ -3,7 +3,7 @@ batch_size: 8      # utterances
 times: true        # false trains from the order of the labels alone
 reference: frames  # or transcript: the criterion then chooses the boundaries, as it must without times
 dev_share: 0.1     # cut from train if the corpus has no dev set; 0 does without
-test_share: 0.1    # likewise
+test_share: 0.1    # likewise, but above 0
 dev_speakers: []   # or name the speakers to move there, with * and ? as wildcards
 test_speakers: []
 rename: null       # {label: the label to train it as}; null is the corpus's own, as TIMIT has

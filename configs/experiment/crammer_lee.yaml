@@ -5,6 +5,9 @@ defaults:
   - override /model: correlations
   - override /solver: match
 
+model:
+  encoder:
+    scale: 0.02
 initialize:
   transitions: false
 trainer:

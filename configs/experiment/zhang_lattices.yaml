@@ -21,7 +21,7 @@ second_pass:
   unit: phone
   lattice_beam: 5
 solver:
-  C: 0.01
+  C: 0.0001
   prior: start
 em:
   acoustic_scale: 0.1

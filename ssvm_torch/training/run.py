@@ -111,6 +111,8 @@ def start(
     if not settings.second_pass:
         finetune.freeze(model, settings.freeze)
         return model, baseline and functools.partial(_measure, baseline, settings, data)
+    if not trains:
+        log.info("trainer.max_epochs is 0, so the second pass is not trained")
     data.train = everything.named(second)
     data.train.targets = {}
     errors = add_second_pass(model, settings, data, changed or settings.em.adaptive_iterations > 0)
