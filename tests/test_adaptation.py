@@ -7,6 +7,7 @@ import torch
 
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
 from ssvm_torch.adaptation.gaussians import Gaussians
+from ssvm_torch.adaptation.vts import normalized, unnormalized
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel, Mfcc
 from ssvm_torch.recognizer import PhoneRecognizer
@@ -56,6 +57,17 @@ def test_moments_score_as_the_mixture_does():
     mixture.shift += 0.1 * torch.randn_like(mixture.shift)  # no longer a density
     mixture.active[3, 1] = False
     torch.testing.assert_close(Gaussians.of(mixture).scores(x), mixture(x), rtol=1e-4, atol=1e-3)
+
+
+def test_leaving_out_unused_components_changes_no_score_or_gradient():
+    model, x, condition = recognizer("Vts"), torch.randn(1100, 8), noise()
+    model.scorer.active[3, 1] = model.scorer.active[7, 0] = False
+    clean = Gaussians(*(part.clone().requires_grad_() for part in Gaussians.of(model.scorer)))
+    everyone = model.adaptation.compensate(unnormalized(clean, model.normalize), condition)[0]
+    wanted = normalized(everyone, model.normalize).components(x).logsumexp(1)
+    found = model.adaptation.adapt(model, clean, x, condition)[0].scores(x)
+    results = [(y, *torch.autograd.grad(y.mean(), clean)) for y in (found, wanted)]
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-3)
 
 
 def test_the_cepstral_matrix_is_the_front_ends():

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ssvm_torch.scorers import GaussianMixture
 
+_NEGLIGIBLE = -60.0  # a log share; exp is slow where it underflows
+
 
 class Statistics(NamedTuple):
     """For the G components that have frames: their flat `places` [G], and sums of 1, x and x^2."""
@@ -44,18 +46,39 @@ class Gaussians(NamedTuple):
     def take(self, places: Tensor) -> "Gaussians":
         return Gaussians(*(x.flatten(0, 1)[places] for x in self))
 
+    def put(self, places: Tensor, others: "Gaussians") -> "Gaussians":
+        """A copy, with `others` in those places."""
+        pairs = zip(self, others, strict=True)
+        return Gaussians(*(x.flatten(0, 1).index_copy(0, places, y).view_as(x) for x, y in pairs))
+
+    def used(self) -> Tensor:
+        """The flat places of the components in use. Mixtures of few frames leave many empty."""
+        return (self.log_weights > -math.inf).flatten().nonzero()[:, 0]
+
     def components(self, x: Tensor) -> Tensor:
         """[T, M, C], the weighted log densities of frames [T, F]."""
-        linear = self.means / self.variances
-        rest = (linear * self.means + (2 * math.pi * self.variances).log()).sum(-1)
-        weights = torch.cat([-0.5 / self.variances, linear], -1).transpose(0, 1)
-        bias = (self.log_weights - rest / 2).T
-        scores = torch.addmm(bias.flatten(), torch.cat([x * x, x], 1), weights.flatten(0, 1).T)
-        return scores.unflatten(1, bias.shape)
+        weights, bias = self._quadratic()
+        weights = weights.transpose(0, 1).flatten(0, 1)
+        scores = torch.addmm(bias.T.flatten(), torch.cat([x * x, x], 1), weights.T)
+        return scores.unflatten(1, bias.T.shape)
 
     def scores(self, x: Tensor) -> Tensor:
-        """[T, C]."""
-        return torch.cat([self.components(block).logsumexp(1) for block in x.split(1024)])
+        """[T, C], the log-sum-exp of `components`, from those in use."""
+        places, (size, width) = self.used(), self.log_weights.shape
+        (weights, bias), owners, blocks = self.take(places)._quadratic(), places // width, []
+        for block in x.split(1024):
+            parts = torch.addmm(bias[:, None], weights, torch.cat([block * block, block], 1).T)
+            zeros, rows = parts.new_zeros(size, len(block)), owners[:, None].expand_as(parts)
+            peaks = zeros.scatter_reduce(0, rows, parts.detach(), "amax", include_self=False)
+            shares = (parts - peaks.index_select(0, owners)).clamp_min_(_NEGLIGIBLE).exp_()
+            blocks.append((zeros.index_add(0, owners, shares).log() + peaks).T)
+        return torch.cat(blocks).contiguous()
+
+    def _quadratic(self) -> tuple[Tensor, Tensor]:
+        """The log densities' weights on x^2 and x, and their constants."""
+        linear = self.means / self.variances
+        rest = (linear * self.means + (2 * math.pi * self.variances).log()).sum(-1)
+        return torch.cat([-0.5 / self.variances, linear], -1), self.log_weights - rest / 2
 
     def posteriors(self, x: Tensor, states: Tensor) -> Tensor:
         """[T, M], over the components of each frame's state. A negative state has none."""

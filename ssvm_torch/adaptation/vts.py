@@ -87,8 +87,9 @@ class Vts(Adaptation):
     def adapt(
         self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
-        noisy = self.compensate(unnormalized(gaussians, model.normalize), condition)[0]
-        return normalized(noisy, model.normalize), x
+        places = gaussians.used()
+        noisy = self.compensate(unnormalized(gaussians.take(places), model.normalize), condition)[0]
+        return gaussians.put(places, normalized(noisy, model.normalize)), x
 
     @torch.no_grad()
     def condition(

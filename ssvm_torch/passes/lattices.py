@@ -157,13 +157,13 @@ class LatticeRescorer(LikelihoodPass):
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
         if model.adaptation is not None:
             gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence["condition"])
-        components = gaussians.components(x)
-        totals = components.logsumexp(1)
+        totals = gaussians.scores(x)
         emissions = model.complete((totals[None],))[0][0].double()
         features, slopes = evidence["features"], torch.zeros(len(evidence["classes"]))
         if self.gaussians is not None:
             features = self.segments(evidence).scores(emissions) - evidence["levels"][:, None]
         if self.derivative_weights is not None:
+            components = gaussians.components(x)
             moves = (self.derivative_weights * gaussians.variances.rsqrt()).transpose(0, 1)
             offsets = (moves * gaussians.means.transpose(0, 1)).sum(-1)
             along = (x @ moves.flatten(0, 1).T).view_as(components) - offsets
