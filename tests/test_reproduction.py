@@ -11,8 +11,10 @@ from hydra import compose, initialize_config_dir
 from reproduction.__main__ import TABLES, main
 from reproduction.report import compare, to_markdown, verdict
 from reproduction.runs import commands, train_all
+from reproduction.seen_speakers import write_seen_speakers
 
 from ssvm_torch.cli.train import CONFIGS
+from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.settings import check_settings
 
@@ -75,6 +77,14 @@ def test_a_table_shows_what_its_runs_measured(corpus, tmp_path):
     with pytest.raises(InputError, match="first: was run with other settings"):
         train_all(spec, tmp_path / "tones", folder, ["seed=1"], 2)
     assert (folder / "second/metrics.json").stat().st_mtime_ns == stamp
+
+
+def test_seen_speakers_share_no_recording_between_splits(real_data, tmp_path):
+    write_seen_speakers(real_data / "fsdd", manifest := tmp_path / "digits.csv")
+    corpus = read_corpus(manifest)
+    assert len({u.audio for u in corpus.utterances}) == 3000
+    for split, size in {"train": 1800, "dev": 600, "test": 600}.items():
+        assert (len(corpus[split]), len({u.speaker for u in corpus[split]})) == (size, 6)
 
 
 def test_a_missing_corpus_is_named(tmp_path, capsys):

@@ -5,18 +5,28 @@ import shlex
 import subprocess
 import sys
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from reproduction.mnist import write_mnist
+from reproduction.seen_speakers import write_seen_speakers
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 
 
 def train_all(spec: dict[str, Any], data: Path, folder: Path, extra: list[str], jobs: int) -> None:
-    """A run's settings are one string. `init_from=` names another run."""
-    if "{mnist}" in spec["common"] and not (folder / "mnist.npz").exists():
-        write_mnist(folder / "mnist.npz")
+    """A run's settings are one string. `init_from=` names another run.
+
+    `{data}` stands for the folder of corpora, and `{out}` for the table's, where some are made.
+    """
+    made = {
+        "mnist.npz": write_mnist,
+        "seen_speakers.csv": partial(write_seen_speakers, data / "fsdd"),
+    }
+    for name, write in made.items():
+        if f"{{out}}/{name}" in spec["common"] and not (folder / name).exists():
+            write(folder / name)
     waiting, done, running = commands(spec, data, folder, extra), set(), dict[Future, str]()
     with ThreadPoolExecutor(jobs) as pool:
         while waiting or running:
@@ -39,9 +49,7 @@ def commands(
         if (parent := settings.get("init_from")) in spec["runs"]:
             settings["init_from"] = str(folder / parent)
         overrides = [
-            f"{key}={value}".replace("{data}", str(data)).replace(
-                "{mnist}", str(folder / "mnist.npz")
-            )
+            f"{key}={value}".replace("{data}", str(data)).replace("{out}", str(folder))
             for key, value in settings.items()
         ]
         found[name] = overrides, parent if parent in spec["runs"] else None

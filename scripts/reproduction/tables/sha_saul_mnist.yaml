@@ -1,4 +1,4 @@
-common: experiment=sha_saul_mnist data.root={mnist}
+common: experiment=sha_saul_mnist data.root={out}/mnist.npz
 runs:
   margin8: model.scorer.components=8
   margin4: model.scorer.components=4

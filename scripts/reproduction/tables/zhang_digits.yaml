@@ -45,12 +45,13 @@ tables:
       - {title: 'with derivative features, hinge by Adam', run: derivatives, against: vts/baseline}
   - title: Table 8.7, word error at each signal-to-noise ratio
     columns:
+      - {title: Clean, only: testa/clean}
       - {title: 20 dB, only: SNR20/}
       - {title: 15 dB, only: SNR15/}
       - {title: 10 dB, only: SNR10/}
       - {title: 5 dB, only: SNR5/}
       - {title: 0 dB, only: SNR0/}
-      - {title: All, only: 'SNR\d'}
+      - {title: 20 to 0 dB, only: 'SNR\d'}
     rows:
       - {title: HMM with VTS, short: VTS, run: vts/baseline, paper: [1.6, 2.4, 4.3, 10.7, 28.5, 9.5]}
       - {title: multi-class SVM, run: multiclass, against: vts/baseline, paper: [1.4, 2.0, 3.6, 9.1, 25.4, 8.3]}

@@ -1,12 +1,12 @@
 common: experiment=zhang_lattices data.root={data}/an4 data.noise={data}/noise
 runs:
   vts: trainer.max_epochs=0
-  vat: init_from=vts trainer.max_epochs=0 em.adaptive_iterations=2
-  hmm: trainer.max_epochs=0 adaptation=none second_pass=none
+  vat: trainer.max_epochs=0 em.adaptive_iterations=2
   cml: init_from=vts solver=adam criterion=cml solver.lr=0.003 trainer.max_epochs=6
   joint: >-
     init_from=cml solver=adam criterion=hinge solver.lr=0.0003 trainer.max_epochs=1
     second_pass.joint=true
+  hmm: trainer.max_epochs=0 adaptation=none second_pass=none
   network: >-
     init_from=vts solver=adam criterion=cml solver.lr=0.002 trainer.max_epochs=6
     second_pass.network={channels:96} frame_loss.epochs=4
