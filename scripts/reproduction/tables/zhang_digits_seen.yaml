@@ -10,7 +10,12 @@ runs:
   mwe: init_from=vts solver=adam solver.lr=0.003 criterion=mbr trainer.max_epochs=3
 tables:
   - title: The same systems, on new recordings of the training speakers
-    columns: [{title: Clean, only: testa/clean}, {title: 20 to 0 dB, only: 'SNR\d'}]
+    columns:
+      - {title: Clean, only: testa/clean}
+      - {title: Set A, only: 'testa/.*SNR\d'}
+      - {title: Set B, only: 'testb/.*SNR\d'}
+      - {title: Set C, only: 'testc/.*SNR\d'}
+      - {title: All, only: 'SNR\d'}
     rows:
       - {title: HMM with VTS, short: VTS, run: vts/baseline, paper: [9.5]}
       - {title: multi-class SVM, run: multiclass, against: vts/baseline, paper: [8.3]}
