@@ -24,12 +24,12 @@ endfunction()
 # Each instruction set is a module of its own. Inside one binary, the linker could pick the
 # AVX-512 copy of an inline function for baseline code, which would crash older processors.
 function(add_vector_extension name)
-  add_extension(_${name} csrc/cpu/vector_module.cpp)
+  add_extension(_${name} csrc/bindings/vector_module.cpp)
   target_compile_definitions(_${name} PRIVATE SSVM_MODULE=_${name})
   target_compile_options(_${name} PRIVATE ${ARGN})
 endfunction()
 
-add_extension(_core csrc/cpu/core_module.cpp)
+add_extension(_core csrc/bindings/core_module.cpp)
 add_vector_extension(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_vector_extension(avx2 -mavx2 -mfma)
@@ -62,7 +62,7 @@ if(SSVM_CUDA STREQUAL "" OR SSVM_CUDA STREQUAL "AUTO" OR SSVM_CUDA)
     target_compile_options(kernels PRIVATE --threads=0)
     set_target_properties(kernels PROPERTIES POSITION_INDEPENDENT_CODE ON
                           CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
-    add_extension(_cuda csrc/cuda/module.cpp)
+    add_extension(_cuda csrc/bindings/cuda_module.cpp)
     target_link_libraries(_cuda PRIVATE kernels)
     list(JOIN CMAKE_CUDA_ARCHITECTURES "," names)
     target_compile_definitions(_cuda PRIVATE "SSVM_ARCHITECTURES=\"${names}\"")

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ssvm_torch import moved as moved  # installs the import hook for old paths
+
 if TYPE_CHECKING:
     from ssvm_torch.criteria.costs import BoundaryCost, OverlapCost
     from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer

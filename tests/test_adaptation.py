@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
-from ssvm_torch.adaptation.gaussians import Gaussians
 from ssvm_torch.adaptation.vts import normalized, unnormalized
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel, Mfcc
 from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.scorers.moments import Gaussians
 
 LABELS = 12
 PATH = "ssvm_torch.adaptation."

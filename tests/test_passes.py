@@ -10,8 +10,8 @@ import torch
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.passes.base import Case
 from ssvm_torch.passes.evidence import segments_along
+from ssvm_torch.recognizer.second_pass import Case
 
 PATH = "ssvm_torch.passes."
 

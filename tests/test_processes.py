@@ -15,9 +15,9 @@ import ssvm_torch as ssvm
 from ssvm_torch.cli.train import CONFIGS
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.recognizer.parts import build
-from ssvm_torch.training.data import SpeechData
-from ssvm_torch.training.module import StructuredModule
-from ssvm_torch.training.run import start
+from ssvm_torch.training.data.examples import SpeechData
+from ssvm_torch.training.initialize.start import start
+from ssvm_torch.training.modules.gradient import StructuredModule
 from ssvm_torch.training.settings import check_settings
 
 SSVM = [str(Path(sys.executable).with_name("ssvm"))]

@@ -14,8 +14,9 @@ from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch.recognizer import Recognizer
-from ssvm_torch.training import run_folder, settings
-from ssvm_torch.training.validation import RecognizerModule
+from ssvm_torch.training import settings
+from ssvm_torch.training.modules.validation import RecognizerModule
+from ssvm_torch.training.run import folder as run_folder
 
 NETWORK = [
     "experiment=tdnn",

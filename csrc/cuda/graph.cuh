@@ -1,4 +1,4 @@
-// Graph, free or along a transcript. The recurrence is that of cpu/arcs.h:
+// Graph, free or along a transcript. The recurrence is that of cpu/spaces/arcs.h:
 //
 //   reach[t + 1, j] = reduce over arcs a = (i, j, c) of  reach[t, i] + weights[a] + emissions[t, c]
 //

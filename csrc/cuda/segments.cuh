@@ -1,4 +1,5 @@
-// Chain and SemiMarkov, free or along a transcript. The recurrence is that of cpu/segments.h:
+// Chain and SemiMarkov, free or along a transcript. The recurrence is that of
+// cpu/spaces/segments.h:
 //
 //   enter[t, s] = onset[t, s] + reduce over r of  leave[t - 1, r] + transitions[r, s]
 //   leave[t, s] = offset[t, s] + reduce over d < D of  enter[t - d, s] + the segment's scores

@@ -4,16 +4,13 @@ Each recording has its own noise, and the Gaussians are moved so that their comp
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.adaptation.gaussians import Gaussians
 from ssvm_torch.adaptation.vts import Vts, normalized, unnormalized
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.scorers.moments import Gaussians
 
 
 class AdaptiveTraining:
@@ -23,7 +20,7 @@ class AdaptiveTraining:
     the noise hides would drift.
     """
 
-    def __init__(self, model: "Recognizer", vts: Vts, smoothing: float) -> None:
+    def __init__(self, model: Recognizer, vts: Vts, smoothing: float) -> None:
         self.model, self.vts, self.smoothing = model, vts, smoothing + 1e-3
         self._known: dict[int, tuple[Tensor, Tensor]] = {}  # each recording's condition and states
         self._clear()

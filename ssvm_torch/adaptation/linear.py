@@ -5,17 +5,13 @@ a quadratic for each row w of it: w . k - w G w / 2.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.adaptation.base import Adaptation
-from ssvm_torch.adaptation.gaussians import Gaussians
+from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
+from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces.checks import check_amount
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import Recognizer
 
 _SWEEPS = 10  # over the rows of a constrained transform
 
@@ -31,18 +27,18 @@ class SpeakerTransform(Adaptation):
     by_speaker = True
     transform: Tensor
 
-    def __init__(self, model: "Recognizer", rounds: int = 2, prior_frames: float = 200.0) -> None:
+    def __init__(self, model: AcousticModel, rounds: int = 2, prior_frames: float = 200.0) -> None:
         super().__init__(model)
         self.rounds = check_amount("rounds", rounds, whole=True)
         self.prior_frames = check_amount("prior_frames", prior_frames)
         size = model.scorer.scale.shape[-1]
         self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
 
-    def condition(self, model: "Recognizer", x: Tensor) -> Tensor:
+    def condition(self, model: AcousticModel, x: Tensor) -> Tensor:
         return self.transform
 
     @torch.no_grad()
-    def listen(self, model: "Recognizer", recordings: Sequence[Tensor]) -> None:
+    def listen(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
         self.transform, clean = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
         for _ in range(self.rounds if recordings else 0):
             states = [model.best_states(self.scores(model, x, self.transform)) for x in recordings]
@@ -50,7 +46,7 @@ class SpeakerTransform(Adaptation):
 
     def estimate(
         self,
-        model: "Recognizer",
+        model: AcousticModel,
         clean: Gaussians,
         recordings: Sequence[Tensor],
         states: Sequence[Tensor],
@@ -86,7 +82,7 @@ class Mllr(SpeakerTransform):
     """Moves each mean to A mean + b."""
 
     def adapt(
-        self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         return gaussians._replace(means=_extended(gaussians.means) @ condition.T), x
 
@@ -112,7 +108,7 @@ class ConstrainedMllr(SpeakerTransform):
     """Moves each frame to A x + b, which transforms means and covariances alike."""
 
     def adapt(
-        self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         log_weights = gaussians.log_weights + condition[:, :-1].slogdet()[1]
         return gaussians._replace(log_weights=log_weights), _extended(x) @ condition.T

@@ -8,18 +8,14 @@ Deltas move by J, and each variance becomes diag(J V J^T + (I - J) N (I - J)^T).
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.adaptation.base import Adaptation
-from ssvm_torch.adaptation.gaussians import Gaussians, Statistics
 from ssvm_torch.features import Mfcc, Normalize
+from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
+from ssvm_torch.scorers.moments import Gaussians, Statistics
 from ssvm_torch.spaces.checks import check_amount
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import Recognizer
 
 _FLOOR = 0.003  # of the noise's variance, as a share of that of all training frames
 
@@ -43,7 +39,7 @@ class Vts(Adaptation):
 
     def __init__(
         self,
-        model: "Recognizer",
+        model: AcousticModel,
         edge_frames: int = 20,
         rounds: int = 2,
         steps: int = 2,
@@ -85,7 +81,7 @@ class Vts(Adaptation):
         return x.unflatten(-1, (-1, self.size))
 
     def adapt(
-        self, model: "Recognizer", gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         places = gaussians.used()
         noisy = self.compensate(unnormalized(gaussians.take(places), model.normalize), condition)[0]
@@ -93,7 +89,7 @@ class Vts(Adaptation):
 
     @torch.no_grad()
     def condition(
-        self, model: "Recognizer", x: Tensor, align: Callable[[Tensor], Tensor] | None = None
+        self, model: AcousticModel, x: Tensor, align: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
         """`align` takes frame scores to states. By default they are those that the model hears."""
         observed, edge = x * model.normalize.deviation + model.normalize.mean, self.edge_frames
@@ -110,7 +106,7 @@ class Vts(Adaptation):
             condition = self.refine(model, noisy.statistics(x, states, observed), condition)
         return condition
 
-    def refine(self, model: "Recognizer", seen: Statistics, condition: Tensor) -> Tensor:
+    def refine(self, model: AcousticModel, seen: Statistics, condition: Tensor) -> Tensor:
         """A condition under which the frames behind `seen` are likelier."""
         clean = unnormalized(Gaussians.of(model.scorer).take(seen.places), model.normalize)
         clean, condition = Gaussians(*(x.double() for x in clean)), condition.double()

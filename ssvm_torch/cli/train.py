@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> int:
 
 def _job(config: DictConfig) -> float:
     from ssvm_torch import ranks
-    from ssvm_torch.training.run import train
+    from ssvm_torch.training.run.training import train
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         config.run_dir = HydraConfig.get().runtime.output_dir
@@ -73,7 +73,7 @@ def _job(config: DictConfig) -> float:
 
 def _resumed(config: DictConfig) -> DictConfig:
     """With nothing but `resume=true` and its folder, a run gets its own settings back."""
-    from ssvm_torch.training.run_folder import FREE_ON_RESUME
+    from ssvm_torch.training.run.folder import FREE_ON_RESUME
 
     keys = [x.split("=")[0].lstrip("+") for x in HydraConfig.get().overrides.task]
     if config.resume is not True or not all(x.startswith(FREE_ON_RESUME) for x in keys):

@@ -1,4 +1,4 @@
-"""The native second-order segmental search. `csrc/cpu/second_order.h` states what it maximises."""
+"""The native second-order search. `csrc/cpu/decoding/second_order.h` states what it maximises."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class SecondOrderProblem(NamedTuple):
     boundaries: Tensor  # [T], for a segment that begins at each frame but the first
     durations: Tensor  # [L, C]
     rates: Tensor  # [L, C]
-    ngrams: Tensor  # [N, 3], as `csrc/cpu/ngram_features.h` describes
+    ngrams: Tensor  # [N, 3], as `csrc/cpu/decoding/ngram_features.h` describes
     ngram_weights: Tensor  # [N]
 
     def search(

@@ -6,7 +6,7 @@ without transitions holds them, and its hinge loss is the sum of theirs.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,13 +14,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.base import Case
 from ssvm_torch.passes.evidence import LikelihoodPass, segments_along, to_lattice
+from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_choice
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import WordRecognizer
 
 _Batch = tuple[Tensor, Tensor, Tensor]  # features [B, N, M], classes [B, N], counts [B]
 
@@ -35,7 +33,7 @@ class SegmentClassifier(LikelihoodPass):
 
     pairs: Tensor
 
-    def __init__(self, model: "WordRecognizer", scheme: str = "multiclass", **options: Any) -> None:
+    def __init__(self, model: WordRecognizer, scheme: str = "multiclass", **options: Any) -> None:
         super().__init__(model, **options)
         check_choice("unit", self.unit, ("word",))
         self.votes = check_choice("scheme", scheme, ("multiclass", "voting")) == "voting"
@@ -44,14 +42,14 @@ class SegmentClassifier(LikelihoodPass):
         start = identity[self.pairs[0]] - identity[self.pairs[1]] if self.votes else identity
         self.weights = nn.Parameter(start)
 
-    def collate(self, model: "WordRecognizer", cases: Sequence[Case]) -> _Batch:
+    def collate(self, model: WordRecognizer, cases: Sequence[Case]) -> _Batch:
         chosen = [(x.evidence, segments_along(x.evidence, x.evidence["reference"])) for x in cases]
         features, classes = (
             pad_sequence([x[key][i] for x, i in chosen], True) for key in ("features", "classes")
         )
         return features * model.acoustic_scale, classes, torch.tensor([len(i) for _, i in chosen])
 
-    def compete(self, model: "WordRecognizer", batch: _Batch) -> tuple[Chain, Tensor]:
+    def compete(self, model: WordRecognizer, batch: _Batch) -> tuple[Chain, Tensor]:
         features, classes, counts = batch
         scores, size = features @ self.weights.T, len(self.names)
         if not self.votes:
@@ -76,9 +74,7 @@ class SegmentClassifier(LikelihoodPass):
         order = torch.where(tied.sum(1, keepdim=True) == 2, among, features)
         return order.masked_fill(~tied, -torch.inf).argmax(1)
 
-    def decode(
-        self, model: "WordRecognizer", case: Case, whole: bool = False
-    ) -> WordLattice | None:
+    def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
         if not (evidence := case.evidence):
             return None
         features, classes = (
@@ -94,7 +90,7 @@ class SegmentClassifier(LikelihoodPass):
         return dataclasses.replace(lattice, links=tuple(links))
 
 
-def _renamed(model: "WordRecognizer", link: Link, word: str | None) -> Link:
+def _renamed(model: WordRecognizer, link: Link, word: str | None) -> Link:
     """Another word's phones share the link's frames evenly."""
     if word == link.word:
         return link

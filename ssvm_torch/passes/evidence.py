@@ -26,7 +26,7 @@ For training:
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,12 +39,11 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE
 from ssvm_torch.language.tying import triphones
 from ssvm_torch.ops.hmm_segments import HmmSegments
-from ssvm_torch.passes.base import Evidence, Heard, SecondPass, Unusable, said_words
+from ssvm_torch.passes.transcripts import said_words
+from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.second_pass import Evidence, Heard, SecondPass, Unusable
 from ssvm_torch.spaces import Lattice, Segmentation, Transcript
 from ssvm_torch.spaces.checks import check_amount, check_choice
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import WordRecognizer
 
 _Chain = tuple[int, ...]
 _Kind = tuple[int, tuple[_Chain, ...]]  # a segment's class, and its HMM for each class
@@ -61,7 +60,7 @@ class LikelihoodPass(SecondPass):
 
     def __init__(
         self,
-        model: "WordRecognizer",
+        model: WordRecognizer,
         unit: str = "word",
         alignments: str = "forward",
         lattice_beam: float = 12.0,
@@ -87,7 +86,7 @@ class LikelihoodPass(SecondPass):
         return HmmSegments(evidence["chains"], evidence["spans"], rows, self.summed)
 
     def examine(
-        self, model: "WordRecognizer", heard: Heard, utterance: Utterance | None = None
+        self, model: WordRecognizer, heard: Heard, utterance: Utterance | None = None
     ) -> Evidence:
         emissions, widening = heard.emissions, max(1, self.lattice_beam / model.beam)
         lattice = model._decode(model.decoder, emissions, self.lattice_beam, widening)
@@ -118,7 +117,7 @@ class LikelihoodPass(SecondPass):
         return evidence | {"condition": heard.condition}
 
     def _segment_tables(
-        self, model: "WordRecognizer", lattice: WordLattice, times: list[int]
+        self, model: WordRecognizer, lattice: WordLattice, times: list[int]
     ) -> Evidence:
         phones, shift = model.compiler.numbers, model.front_end.frame_shift
         marks, found = [], dict[tuple[int, int, int], int]()
@@ -143,7 +142,7 @@ class LikelihoodPass(SecondPass):
             "rows": torch.tensor(rows).int()[places],
         }
 
-    def _spell(self, model: "WordRecognizer", word: str | None, phones: tuple) -> list[int]:
+    def _spell(self, model: WordRecognizer, word: str | None, phones: tuple) -> list[int]:
         """For each phone of a link, the kind of segment that it ends, or -1."""
         if (word, phones) not in self._spellings:
             labels = model.tying.labels(word, phones)
@@ -223,7 +222,7 @@ def best_links(space: Lattice) -> Tensor:
 
 
 def to_lattice(
-    model: "WordRecognizer", evidence: Evidence, kept: Tensor, acoustic: Tensor, weight: float
+    model: WordRecognizer, evidence: Evidence, kept: Tensor, acoustic: Tensor, weight: float
 ) -> WordLattice:
     """The links that `kept` flags, with `acoustic` [N] scores, and a weight on the graph's."""
     marks, times, shift = evidence["marks"], evidence["times"].tolist(), model.front_end.frame_shift
@@ -245,7 +244,7 @@ def to_lattice(
     return WordLattice(seconds, tuple(links), scale, weight, 0.0 - penalty)
 
 
-def _word_tables(model: "WordRecognizer", lattice: WordLattice) -> Evidence:
+def _word_tables(model: WordRecognizer, lattice: WordLattice) -> Evidence:
     numbers, links = model.lexicon.numbers, lattice.links
     return {
         "times": torch.tensor([round(x / model.front_end.frame_shift) for x in lattice.times]),

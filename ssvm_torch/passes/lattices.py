@@ -8,22 +8,20 @@ The weights start as the identity, which gives the first pass's scores (5.1.2.1)
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from ssvm_torch.adaptation.gaussians import Gaussians
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.base import Case
 from ssvm_torch.passes.evidence import LikelihoodPass, best_links, link_space, to_lattice
+from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.scorers import GaussianMixture, KernelExpansion, Tdnn
+from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Lattice, Reference, Transcript
 from ssvm_torch.spaces.checks import check_choice
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import WordRecognizer
 
 
 class _Batch(NamedTuple):
@@ -57,7 +55,7 @@ class LatticeRescorer(LikelihoodPass):
 
     def __init__(
         self,
-        model: "WordRecognizer",
+        model: WordRecognizer,
         segmentation: str = "optimised",
         bias: bool = False,
         kernel: dict[str, Any] | None = None,
@@ -86,7 +84,7 @@ class LatticeRescorer(LikelihoodPass):
             self.network = Tdnn(model.front_end.output_size, model.tying.size + 1, **network)
             self.posterior_weights = nn.Parameter(torch.zeros(size, size))
 
-    def collate(self, model: "WordRecognizer", cases: Sequence[Case]) -> _Batch:
+    def collate(self, model: WordRecognizer, cases: Sequence[Case]) -> _Batch:
         tables = [case.evidence for case in cases]
         language = pad_sequence([x["language"] for x in tables], True)
         segments, links, count = [], [], 0
@@ -103,14 +101,14 @@ class LatticeRescorer(LikelihoodPass):
         places = torch.cat(segments), torch.cat(links)
         return _Batch(cases, features * model.acoustic_scale, classes, *places, language, space)
 
-    def compete(self, model: "WordRecognizer", batch: _Batch) -> tuple[Lattice, Reference]:
+    def compete(self, model: WordRecognizer, batch: _Batch) -> tuple[Lattice, Reference]:
         space = self._space(batch, self._segment_scores(model, batch))
         if self.fixed:
             return space, torch.ones(space._emissions.shape[:2], dtype=torch.int64)
         said = [case.evidence["said"] for case in batch.cases]
         return space, Transcript(pad_sequence(said, True), list(map(len, said)))
 
-    def frame_losses(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+    def frame_losses(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
         if self.network is None:
             return super().frame_losses(model, cases)
         states = pad_sequence([case.evidence["states"] for case in cases], True, -1)
@@ -118,9 +116,7 @@ class LatticeRescorer(LikelihoodPass):
         losses = nn.functional.cross_entropy(logits, states.flatten(), None, None, -1, None, "none")
         return losses.view_as(states).sum(1)
 
-    def decode(
-        self, model: "WordRecognizer", case: Case, whole: bool = False
-    ) -> WordLattice | None:
+    def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
         if not case.evidence:
             return None
         batch = self.collate(model, [case])
@@ -134,7 +130,7 @@ class LatticeRescorer(LikelihoodPass):
         weights = weights.index_add(0, batch.links, scores.index_select(0, batch.segments))
         return batch.space._plus({"weights": weights.view_as(batch.language)})
 
-    def _segment_scores(self, model: "WordRecognizer", batch: _Batch) -> Tensor:
+    def _segment_scores(self, model: WordRecognizer, batch: _Batch) -> Tensor:
         """[N], at the acoustic scale and without the levels."""
         features, added = batch.features, 0.0 * batch.classes
         if self.gaussians is not None or self.derivative_weights is not None:
@@ -151,7 +147,7 @@ class LatticeRescorer(LikelihoodPass):
             )
         return scores.gather(1, batch.classes[:, None])[:, 0] + added
 
-    def _from_gaussians(self, model: "WordRecognizer", case: Case) -> tuple[Tensor, Tensor]:
+    def _from_gaussians(self, model: WordRecognizer, case: Case) -> tuple[Tensor, Tensor]:
         """A case's features, and the score of its derivatives."""
         evidence, x = case.evidence, model.encode(case.features[None])[0]
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
@@ -175,7 +171,7 @@ class LatticeRescorer(LikelihoodPass):
             ]
         return features.float(), slopes.float()
 
-    def _logits(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+    def _logits(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
         assert self.network is not None
         rows = [case.features - case.features.mean(0) for case in cases]
         x = pad_sequence(rows, True) / model.normalize.deviation
@@ -183,7 +179,7 @@ class LatticeRescorer(LikelihoodPass):
         return self.network(x, torch.tensor(list(map(len, rows))))
 
     @torch.no_grad()
-    def _posterior_features(self, model: "WordRecognizer", cases: Sequence[Case]) -> Tensor:
+    def _posterior_features(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
         posteriors = self._logits(model, cases).log_softmax(2) * model.acoustic_scale
         return torch.cat(
             [

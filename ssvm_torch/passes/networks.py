@@ -1,7 +1,7 @@
 """A first pass as a graph with a phone on each arc, and its references as paths through that."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,10 +10,9 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.graphs import BETWEEN, INSIDE
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.base import Unusable, said_words
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
+from ssvm_torch.passes.transcripts import said_words
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
+from ssvm_torch.recognizer.second_pass import Unusable
 
 
 class Arcs(NamedTuple):
@@ -77,7 +76,7 @@ class PhoneNetwork:
 
 
 class _Words(PhoneNetwork):
-    def __init__(self, model: "WordRecognizer") -> None:
+    def __init__(self, model: WordRecognizer) -> None:
         self.model, self.graph, self.names = model, model.decoder.graph, model.compiler.phones
         units = self.graph.units
         kinds, classes = torch.cat([units[:, :1], units[:, 2:]], 1).unique(
@@ -112,7 +111,7 @@ class _Words(PhoneNetwork):
 
 
 class _Phones(PhoneNetwork):
-    def __init__(self, model: "PhoneRecognizer") -> None:
+    def __init__(self, model: PhoneRecognizer) -> None:
         self.model, self.names, self.phones = model, model.labels, torch.arange(len(model.labels))
         self.states, zeros = model.topology.expand(self.phones[:, None]), 0 * self.phones
         table = torch.stack([zeros, zeros, self.phones, self.phones], 1)
@@ -133,7 +132,7 @@ class _Phones(PhoneNetwork):
         return SegmentPath(labels[kept], ends[kept], labels[kept], torch.zeros(()))
 
 
-def network_of(model: "Recognizer") -> PhoneNetwork:
+def network_of(model: Recognizer) -> PhoneNetwork:
     return (_Words if model.metric == "wer" else _Phones)(model)  # type: ignore[arg-type]
 
 

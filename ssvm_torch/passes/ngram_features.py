@@ -12,7 +12,7 @@ from ssvm_torch.ops.second_order import BEGIN, END
 class NgramFeatures(nn.Module):
     """A weight for each n-gram that `fit` saw, up to `order` words. The first is for any word.
 
-    `table` lists them, as `csrc/cpu/ngram_features.h` describes.
+    `table` lists them, as `csrc/cpu/decoding/ngram_features.h` describes.
     """
 
     table: Tensor

@@ -10,7 +10,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,15 +22,13 @@ from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.ops.second_order import SecondOrderProblem
-from ssvm_torch.passes.base import Case, Evidence, Heard, SecondPass
 from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath, in_order, network_of
 from ssvm_torch.passes.ngram_features import NgramFeatures
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.second_pass import Case, Evidence, Heard, SecondPass
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_amount, check_choice
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer import Recognizer
 
 _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
 
@@ -63,7 +61,7 @@ class SecondOrderModel(SecondPass):
 
     def __init__(
         self,
-        model: "Recognizer",
+        model: Recognizer,
         task: str = "recognize",
         max_duration: int = 40,
         ngram_order: int = 2,
@@ -91,7 +89,7 @@ class SecondOrderModel(SecondPass):
         self.register_buffer("deviations", torch.full((size,), 4.0))
         self.register_buffer("pauses", torch.zeros(size, dtype=torch.bool))  # seen to last longer
 
-    def network(self, model: "Recognizer") -> PhoneNetwork:
+    def network(self, model: Recognizer) -> PhoneNetwork:
         decoder = getattr(model, "decoder", None)  # a new language model brings a new one
         if self._network is None or self._network[0] is not decoder:
             self._network = decoder, network_of(model)
@@ -101,7 +99,7 @@ class SecondOrderModel(SecondPass):
         return ["second order"]
 
     def examine(
-        self, model: "Recognizer", heard: Heard, utterance: Utterance | None = None
+        self, model: Recognizer, heard: Heard, utterance: Utterance | None = None
     ) -> Evidence:
         network, scaled = self.network(model), heard.emissions * model.acoustic_scale
         if scaled.dim() != 2:
@@ -113,7 +111,7 @@ class SecondOrderModel(SecondPass):
         return evidence | network.reference(heard.emissions, utterance)._asdict()
 
     @torch.no_grad()
-    def prepare(self, model: "Recognizer", evidence: Sequence[Evidence]) -> None:
+    def prepare(self, model: Recognizer, evidence: Sequence[Evidence]) -> None:
         paths = [_reference(x) for x in evidence]
         self.ngrams.fit(_spoken(x) for x in paths)
         self.ngrams.weights[0] = -model.insertion_penalty
@@ -127,7 +125,7 @@ class SecondOrderModel(SecondPass):
         self.means.copy_(sums / counts)
         self.deviations.copy_((squares / counts - self.means.square()).clamp_min(0.25).sqrt())
 
-    def compete(self, model: "Recognizer", batch: Sequence[Case]) -> tuple[Chain, Tensor]:
+    def compete(self, model: Recognizer, batch: Sequence[Case]) -> tuple[Chain, Tensor]:
         """For each case, one choice: between the reference, and the best path with its cost."""
         network, scores, costs = self.network(model), [], []
         for case in batch:
@@ -146,14 +144,14 @@ class SecondOrderModel(SecondPass):
         space._own_cost = {"emissions": torch.tensor([[[0.0, x]] for x in costs])}
         return space, torch.zeros(len(batch), 1, dtype=torch.int64)
 
-    def decode(self, model: "Recognizer", case: Case, whole: bool = False) -> WordLattice | None:
+    def decode(self, model: Recognizer, case: Case, whole: bool = False) -> WordLattice | None:
         network = self.network(model)
         if (found := self._search(network, network.arcs, self._frames(model, case))) is None:
             return None
         path = network.path(network.arcs, found[0])
         return network.to_lattice(path, found[1], model.front_end.frame_shift)
 
-    def align(self, model: "Recognizer", heard: Heard, labels: Tensor) -> list[int] | None:
+    def align(self, model: Recognizer, heard: Heard, labels: Tensor) -> list[int] | None:
         frames = self._frames(model, Case(heard.features, self.examine(model, heard)))
         found = self._align(self.network(model), labels, frames)
         return found and [0, *found[1][:-1].tolist()]
@@ -174,7 +172,7 @@ class SecondOrderModel(SecondPass):
         spread = (deviations * math.sqrt(2 * math.pi)).log()
         return -((sizes - means) / deviations).square() / 2 - spread, sizes / means
 
-    def _frames(self, model: "Recognizer", case: Case) -> _Frames:
+    def _frames(self, model: Recognizer, case: Case) -> _Frames:
         x = model.normalize(case.features[None])
         before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
         distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
@@ -225,7 +223,7 @@ class SecondOrderModel(SecondPass):
         ends, words = ends - later * sizes // counts, torch.where(later > 0, -1, words)
         return SegmentPath(classes, ends, words, path.language)
 
-    def _tokens(self, model: "Recognizer", path: SegmentPath) -> list[str]:
+    def _tokens(self, model: Recognizer, path: SegmentPath) -> list[str]:
         names = self.network(model).word_names()
         return model.tokens([names[i] for i in _spoken(path)])
 

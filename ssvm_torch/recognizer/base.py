@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch.adaptation.base import Adaptation
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
-from ssvm_torch.passes.base import Case, Heard, SecondPass
+from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.saving import write_folder
+from ssvm_torch.recognizer.second_pass import Case, Heard, SecondPass
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.spaces import Space
 
@@ -99,9 +100,7 @@ class Recognizer(nn.Module):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes a model folder for `ssvm_torch.load`. It must not exist yet, or be empty."""
-        from ssvm_torch.recognizer.storage import save
-
-        save(self, Path(folder))
+        write_folder(Path(folder), self.config, self.state_dict(), self._write_resources)
 
     def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         x = self.normalize(features)

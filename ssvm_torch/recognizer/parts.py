@@ -1,5 +1,6 @@
 """Builds modules from their specifications: a class's path under `_target_`, and its arguments."""
 
+import importlib
 import inspect
 import pkgutil
 from collections.abc import Mapping
@@ -7,14 +8,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ssvm_torch import adaptation, features, passes, scorers
 from ssvm_torch.errors import InputError
 
-_OWN = {
-    f"{package.__name__}.{name}": getattr(package, name)
-    for package in (features, scorers, adaptation, passes)
-    for name in package.__all__
-}
+_PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
+
+
+def _is_own(target: str) -> bool:
+    """Whether one of the packages of parts exports the class. Only that package is imported."""
+    package, _, name = target.rpartition(".")
+    return package in _PACKAGES and name in importlib.import_module(package).__all__
 
 
 def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
@@ -28,14 +30,14 @@ def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
     sizes["trusted"] = trusted
     if not isinstance(spec, Mapping) or not isinstance(target := spec.get("_target_"), str):
         raise InputError(f"{key} must give the path of a class under _target_")
-    if target not in _OWN and not trusted:
+    if not trusted and not _is_own(target):
         raise InputError(
             f"{key} is {target}, which is not part of ssvm_torch. If you trust the model's "
             "source, pass --trusted, or trusted=True in Python"
         )
     arguments = {name: value for name, value in spec.items() if name != "_target_"}
     try:
-        make = _OWN.get(target) or pkgutil.resolve_name(target)
+        make = pkgutil.resolve_name(target)
         wanted = inspect.signature(make).parameters
         part = make(**{name: size for name, size in sizes.items() if name in wanted}, **arguments)
     except (ImportError, AttributeError, TypeError, ValueError, RuntimeError) as error:

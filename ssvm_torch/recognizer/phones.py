@@ -14,9 +14,9 @@ from ssvm_torch.formats.slf import Link
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
-from ssvm_torch.passes.base import Heard
 from ssvm_torch.recognizer.base import Recognizer, Scores
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.second_pass import Heard
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
 from ssvm_torch.spaces.references import label_changes

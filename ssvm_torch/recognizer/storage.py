@@ -6,43 +6,17 @@ A change to what is stored raises FORMAT_VERSION, adds a migration here, and add
 
 import json
 import os
-import zlib
 from pathlib import Path
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file
-from safetensors.torch import save as to_bytes
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.files import is_occupied, staged
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
+from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
 from ssvm_torch.recognizer.words import WordRecognizer
-
-FORMAT_VERSION = 2
-
-
-def save(model: Recognizer, folder: Path) -> None:
-    if is_occupied(folder):
-        raise InputError(f"{folder}: already exists; a model is never saved over other files")
-    config = {"format_version": FORMAT_VERSION} | model.config
-    weights = {
-        name: x.detach().cpu().contiguous().clone() for name, x in model.state_dict().items()
-    }
-    with staged(folder) as temporary:
-        temporary.mkdir()
-        (temporary / "weights.safetensors").write_bytes(to_bytes(weights))
-        model._write_resources(temporary)
-        config["checksums"] = {
-            x.name: _checksum(x) for x in sorted(temporary.glob("*.safetensors"))
-        }
-        text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
-        (temporary / "config.json").write_text(text, encoding="utf-8")
-
-
-def _checksum(path: Path) -> int:
-    return zlib.crc32(path.read_bytes())
 
 
 def model_folder(folder: Path) -> Path:
@@ -76,7 +50,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
             config |= {"adaptation": None, "second_pass": None}
         checksums = config.pop("checksums", {})
         for file in folder.glob("*.safetensors"):
-            if file.name in checksums and _checksum(file) != checksums[file.name]:
+            if file.name in checksums and checksum(file) != checksums[file.name]:
                 raise ValueError(f"{file.name} is not as it was saved")
         if config["model"]["kind"] == "words":
             model: Recognizer = WordRecognizer.from_folder(folder, config, trusted)

@@ -26,8 +26,8 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.hmm_segments import HmmSegments
-from ssvm_torch.passes.base import Heard
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
+from ssvm_torch.recognizer.second_pass import Heard
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Graph
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from ssvm_torch import ranks
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.training.data import Batch, Examples
-from ssvm_torch.training.settings import Tuning
+from ssvm_torch.training.data.examples import Batch, Examples, SpeechData
+from ssvm_torch.training.settings import Settings, Tuning
 
 
 def _batches(model: Recognizer, examples: Examples) -> Iterator[Batch]:
@@ -66,3 +66,10 @@ def tune(model: Recognizer, dev: Examples, tuning: Tuning) -> None:
             best = min([best, *((base * x, best[1]) for x in tuning.scales)], key=error)
             best = min([best, *((best[0], x) for x in tuning.penalties)], key=error)
         apply(best)
+
+
+def measure(model: Recognizer, settings: Settings, data: SpeechData) -> dict[str, Errors]:
+    """Tunes on dev, then counts the errors on dev and test."""
+    if data.dev.used:
+        tune(model, data.dev, settings.tuning)
+    return {split: count_errors(model, examples) for split, examples in data.held_out.items()}

@@ -1,0 +1,36 @@
+// The extension module that runs on every processor.
+#include "bindings/beam.h"
+#include "bindings/dual_qp.h"
+#include "bindings/hmm_segments.h"
+#include "bindings/second_order.h"
+
+namespace {
+
+// Fastest first.
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> sets;
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+    sets.push_back("avx512");
+  }
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back("avx2");
+#endif
+  sets.push_back("baseline");
+  return sets;
+}
+
+}  // namespace
+
+NB_MODULE(_core, module) {
+  module.def("instruction_sets", &instruction_sets);
+  ssvm::bind_beam_search(module);
+  ssvm::bind_dual_ascent(module);
+  ssvm::bind_hmm_segments(module);
+  ssvm::bind_second_order(module);
+#if defined(_OPENMP)
+  module.attr("threaded") = true;
+#else
+  module.attr("threaded") = false;
+#endif
+}

@@ -1,0 +1,287 @@
+// Exact search over weighted arcs: Graph, where an arc takes one frame and may be used at any,
+// and Lattice, where an arc has its own stretch of frames.
+//
+//   Graph     reach[t + 1, j] = reduce over arcs a = (i, j, c) of
+//                                 reach[t, i] + weights[a] + emissions[t, c]
+//   Lattice   reach[j]        = reduce over arcs a = (i, j, c) of
+//                                 reach[i] + weights[a] + emissions[times[i] .. times[j] - 1, c]
+//
+// That is O(T A) for a graph, and the arcs' total length for a lattice. Scores are float64
+// logarithms throughout. The backward pass shares each state's posterior among its arcs.
+//
+// With kTangents, each quantity also carries its derivative along the call's directions, and
+// the gradients receive the derivatives of the marginals.
+#pragma once
+
+#include <cmath>
+#include <span>
+
+#include "common/arc_scores.h"
+#include "cpu/math/simd.h"
+#include "cpu/spaces/network.h"
+
+namespace ssvm {
+
+template <class T, bool kTangents>
+class ArcSearch {
+ public:
+  using Scalar = T;
+  static constexpr bool kDual = kTangents;
+
+  explicit ArcSearch(const Call& call) : scores_(call) {}
+
+  void check() const {
+    frames_.check();
+    table_.check(frames_.labels);
+    transcripts_.check(scores_.vocabulary());
+  }
+
+  const ArcScores<T>& scores() const { return scores_; }
+
+  void select(Index b) {
+    scores_.select(b);
+    scores_.for_slots([](const Slot<T>& slot) { slot.clear(); });
+  }
+
+  template <bool kMaximise>
+  double forward() {
+    if (frames_.length == 0) return transcripts_.size == 0 ? 0 : kForbidden<double>;
+    if (whole_.states.empty() || !table_.same_for_all()) whole_.assign(table_, frames_.length);
+    if (!scores_.defined()) return kUndefined;
+    prepare();
+    for (Index t = 1; t <= frames_.length; ++t) advance<kMaximise>(step(t));
+    const double* last = reach_.data() + row(frames_.length);
+    double top = kForbidden<double>, sum = 0;
+    for (Index s = 0; s < net_->size(); ++s) {
+      const auto& state = net_->states[s];
+      final_[s] = state.may_end ? last[s] + scores_.leaving(state.origin) : kForbidden<double>;
+      top = std::max(top, final_[s]);
+    }
+    if (kMaximise || !std::isfinite(top)) return top;
+    for (double score : final_) sum += std::exp(score - top);
+    return total_ = top + std::log(sum);
+  }
+
+  void backward() {
+    if (frames_.length == 0) return;
+    // A lattice needs one row of posteriors, and a graph the rows of two frames.
+    const Index size = net_->size(), other = table_.timed ? 0 : size;
+    std::vector<Posterior> posteriors(size + other);
+    Posterior *later = posteriors.data(), *earlier = later + other;
+    seed_backward(later);
+    used_.assign(net_->edges.size(), 0);
+    for (Index t = frames_.length; t > 0; --t) {
+      retreat(step(t), later, earlier);
+      std::fill_n(later, other, Posterior{});
+      std::swap(later, earlier);
+    }
+    for (Index s = 0; s < size; ++s) {
+      const Index origin = net_->states[s].origin;
+      if (table_.time(origin) == 0) add(scores_.start, origin, answer(later[s]));
+    }
+    for (std::size_t i = 0; i < used_.size(); ++i) {
+      const auto& edge = net_->edges[i];
+      add(scores_.weights, edge.arc, used_[i]);
+      for (Index t = table_.first(edge.arc); t < table_.end(edge.arc); ++t) {
+        add(scores_.emissions, t * frames_.labels + edge.label, used_[i]);
+      }
+    }
+  }
+
+  bool only_path(std::vector<Index>&) const { return false; }
+
+  // The state reached after t frames, or -1 while the last state is still to be chosen.
+  struct Node {
+    Index t, state;
+  };
+
+  Node last() const { return {frames_.length, -1}; }
+  bool done(Node node) const { return node.t == 0; }
+
+  std::span<const double> choices(Node node) {
+    if (node.state < 0) return final_;
+    const Index first = net_->first_edge[node.state], end = net_->first_edge[node.state + 1];
+    for (Index i = first; i < end; ++i) {
+      const auto& edge = net_->edges[i];
+      const double emitted = table_.timed ? 0 : scores_.emitted(node.t - 1, edge.label);
+      terms_[i] = reach_[row(node.t - 1) + edge.source] + fixed_[i] + emitted;
+    }
+    return {terms_.data() + first, std::size_t(end - first)};
+  }
+
+  Node follow(Node node, Index choice, Index* path) const {
+    if (node.state < 0) return {node.t, choice};
+    const auto& edge = net_->edges[net_->first_edge[node.state] + choice];
+    const Index first = table_.timed ? table_.first(edge.arc) : node.t - 1;
+    std::fill(path + first, path + node.t, 2 * edge.arc);
+    path[first] += 1;
+    return {first, edge.source};
+  }
+
+ private:
+  using V = Vec<double>;
+
+  // The states that are reached after t frames, and the edges into them.
+  struct Step {
+    Index t, first_state, end_state, first_edge, end_edge;
+  };
+
+  struct Posterior {
+    double value = 0, tangent = 0;
+  };
+
+  static double answer(Posterior p) { return kDual ? p.tangent : p.value; }
+
+  static void add(const Slot<T>& slot, Index i, double x) {
+    if (slot.gradient) slot.gradient[i] += x;
+  }
+
+  static double direction(const Slot<T>& slot, Index i) {
+    return slot.direction && slot.value[i] > kForbidden<T> ? slot.direction[i] : 0;
+  }
+
+  template <class Function>
+  static SSVM_INLINE void transform(double* x, Index first, Index end, Function function) {
+    for (Index i = first; i < end; i += V::kLanes)
+      function(V::load(x + i, end - i, 0)).store(x + i, end - i);
+  }
+
+  Index row(Index t) const { return table_.timed ? 0 : t * net_->size(); }
+
+  Step step(Index t) const {
+    auto first_at = [&](Index time) {
+      auto before = [&](const auto& state) { return table_.time(state.origin) < time; };
+      return std::partition_point(net_->states.begin(), net_->states.end(), before) -
+             net_->states.begin();
+    };
+    const Index first = table_.timed ? first_at(t) : 0,
+                end = table_.timed ? first_at(t + 1) : net_->size();
+    return {t, first, end, net_->first_edge[first], net_->first_edge[end]};
+  }
+
+  void prepare() {
+    net_ = transcripts_ ? &product_ : &whole_;
+    if (transcripts_) {
+      product_.assign_product(whole_, table_, transcripts_,
+                              [&](Index s) { return scores_.leaving(s) > kForbidden<double>; });
+    }
+    const Index size = net_->size(), edges = net_->edges.size();
+    reach_.assign(row(frames_.length) + size, kForbidden<double>);
+    if constexpr (kDual) reach_tangents_.assign(reach_.size(), 0);
+    for (auto* x : {&final_, &sums_}) x->resize(size);
+    for (auto* x : {&fixed_, &fixed_tangents_, &terms_}) x->resize(edges);
+    for (auto* x : {&emitted_, &occupied_}) x->assign(frames_.labels, 0);
+    for (Index s = 0; s < size; ++s) {
+      const auto& state = net_->states[s];
+      if (state.may_start) reach_[s] = scores_.entering(state.origin);
+      if (kDual && reach_[s] > kForbidden<double>)
+        reach_tangents_[s] = direction(scores_.start, state.origin);
+    }
+    for (Index i = 0; i < edges; ++i) {
+      const auto& edge = net_->edges[i];
+      fixed_[i] = scores_.weights.value[edge.arc] + scores_.spanned(edge.arc);
+      if constexpr (!kDual) continue;
+      fixed_tangents_[i] = direction(scores_.weights, edge.arc);
+      for (Index t = table_.first(edge.arc); t < table_.end(edge.arc); ++t) {
+        fixed_tangents_[i] += direction(scores_.emissions, t * frames_.labels + edge.label);
+      }
+    }
+  }
+
+  // Calls use(i, edge, score of the paths that end with it).
+  template <class Use>
+  SSVM_INLINE void for_edges(Step step, Use use) {
+    for (Index c = 0; !table_.timed && c < frames_.labels; ++c)
+      emitted_[c] = scores_.emitted(step.t - 1, c);
+    const double *from = reach_.data() + row(step.t - 1), *fixed = fixed_.data(),
+                 *emitted = emitted_.data();
+    const auto* edges = net_->edges.data();
+    for (Index i = step.first_edge; i < step.end_edge; ++i) {
+      use(i, edges[i], from[edges[i].source] + fixed[i] + emitted[edges[i].label]);
+    }
+  }
+
+  double edge_tangent(Index t, Index i) const {
+    const auto& edge = net_->edges[i];
+    const Index cell = (t - 1) * frames_.labels + edge.label;
+    return reach_tangents_[row(t - 1) + edge.source] + fixed_tangents_[i] +
+           (table_.timed ? 0 : direction(scores_.emissions, cell));
+  }
+
+  template <bool kMaximise>
+  void advance(Step step) {
+    double *to = reach_.data() + row(step.t), *terms = terms_.data(), *sums = sums_.data();
+    for_edges(step, [&](Index i, const auto& edge, double score) {
+      to[edge.target] = std::max(to[edge.target], score);
+      terms[i] = score;
+    });
+    if constexpr (kMaximise) return;
+    const auto* edges = net_->edges.data();
+    const Index first = step.first_edge, end = step.end_edge;
+    for (Index i = first; i < end; ++i) terms[i] -= to[edges[i].target];
+    transform(terms, first, end, [](V x) { return exp(x); });
+    std::fill(sums + step.first_state, sums + step.end_state, 0.0);
+    for (Index i = first; i < end; ++i) sums[edges[i].target] += terms[i];
+    for (Index i = first; kDual && i < end; ++i) {
+      const Index target = edges[i].target;
+      if (terms[i] > 0)
+        reach_tangents_[row(step.t) + target] += terms[i] / sums[target] * edge_tangent(step.t, i);
+    }
+    transform(sums, step.first_state, step.end_state, [](V x) { return log(x); });
+    for (Index s = step.first_state; s < step.end_state; ++s) to[s] += sums[s];
+  }
+
+  void seed_backward(Posterior* last) const {
+    double mean = 0;
+    for (Index s = 0; s < net_->size(); ++s) {
+      last[s].value = std::exp(final_[s] - total_);
+      if (!kDual || last[s].value == 0) continue;
+      last[s].tangent =
+          reach_tangents_[row(frames_.length) + s] + direction(scores_.end, net_->states[s].origin);
+      mean += last[s].value * last[s].tangent;
+    }
+    for (Index s = 0; s < net_->size(); ++s) {
+      last[s].tangent = last[s].value * (last[s].tangent - mean);
+      add(scores_.end, net_->states[s].origin, answer(last[s]));
+    }
+  }
+
+  void retreat(Step step, const Posterior* later, Posterior* earlier) {
+    const double* to = reach_.data() + row(step.t);
+    double *shares = terms_.data(), *used = used_.data(), *occupied = occupied_.data();
+    for_edges(step, [&](Index i, const auto& edge, double score) {
+      shares[i] = score - to[edge.target];
+    });
+    transform(shares, step.first_edge, step.end_edge, [](V x) { return exp(x); });
+    const auto* edges = net_->edges.data();
+    for (Index i = step.first_edge; i < step.end_edge; ++i) {
+      const Posterior arrived = later[edges[i].target];
+      Posterior p{shares[i] * arrived.value};
+      earlier[edges[i].source].value += p.value;
+      if (kDual && shares[i] > 0) {
+        const double gain =
+            edge_tangent(step.t, i) - reach_tangents_[row(step.t) + edges[i].target];
+        p.tangent = shares[i] * arrived.tangent + p.value * gain;
+        earlier[edges[i].source].tangent += p.tangent;
+      }
+      used[i] += answer(p);
+      occupied[edges[i].label] += answer(p);
+    }
+    for (Index c = 0; !table_.timed && c < frames_.labels; ++c) {
+      add(scores_.emissions, (step.t - 1) * frames_.labels + c, std::exchange(occupied[c], 0));
+    }
+  }
+
+  ArcScores<T> scores_;
+  const Frames& frames_ = scores_.frames;
+  const ArcTable& table_ = scores_.table;
+  const Transcripts& transcripts_ = scores_.text;
+  Network whole_, product_;
+  const Network* net_ = nullptr;
+  double total_ = 0;
+  std::vector<double> reach_, reach_tangents_, final_, sums_;  // by state
+  std::vector<double> fixed_, fixed_tangents_, terms_, used_;  // by edge
+  std::vector<double> emitted_, occupied_;                     // by label, for a graph's frame
+};
+
+}  // namespace ssvm

@@ -1,0 +1,253 @@
+// The step between segments when any label may follow any other. A state is a label.
+//
+//   enter[j] = reduce over i of  leave[i] + transitions[i, j]
+//
+// The log-sum runs on rescaled probabilities, at C exponentials a frame:
+//
+//   p[i] = exp(leave[i] - top)        E[i, j] = exp(transitions[i, j] - column_top[j])
+//   s[j] = sum_i p[i] E[i, j]         enter[j] = log s[j] + top + column_top[j]
+//
+// A term that underflows is below 1e-37 in float32, so s[j] is exact to rounding while it stays
+// above kTrusted. A vector of labels with a smaller sum is redone in the log domain, for that
+// frame alone. Scores stay logarithms from frame to frame, so no path is ever lost.
+#pragma once
+
+#include "cpu/math/matrix.h"
+
+namespace ssvm {
+
+template <class N>
+class FreeLabels {
+ public:
+  using T = typename N::Scalar;
+  using V = Vec<T>;
+  static constexpr bool kFree = true;
+
+  FreeLabels(const Call& call, Index labels)
+      : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.maximises()) {
+    require(call.scores.size("transitions", 0) == 1, "transitions must be shared by the batch");
+  }
+
+  void check() const {}
+  void select(Index) {}
+
+  Index size() const { return size_; }
+  bool allows_empty() const { return true; }
+  V may_start(Index k) const { return padding(k); }
+  V may_end(Index k) const { return padding(k); }
+
+  // 0 in the lanes of block k that stand for `label`, and `others` in the rest.
+  SSVM_INLINE V unless_label(Index k, Index label, T others) const {
+    const V gap = V::lanes() - V::fill(T(label - k * V::kLanes));
+    return where_greater(gap * gap, V::fill(0), V::fill(others), V::fill(0));
+  }
+
+  // Block k of the row of per-label scores at `offset`.
+  SSVM_INLINE N load(const Slot<T>& slot, Index offset, Index k) const {
+    const Index first = k * V::kLanes;
+    return read<N>(
+        slot, [&](const T* p, T rest) { return V::load(p + offset + first, size_ - first, rest); });
+  }
+
+  // Each place of a gradient is written by one block, so plain stores do.
+  SSVM_INLINE void store(const Slot<T>& slot, Index offset, Index k, N posterior) const {
+    const Index first = k * V::kLanes;
+    if (slot.gradient) answer(posterior).store(slot.gradient + offset + first, size_ - first);
+  }
+
+  // Reads the transitions, which all sequences share, though each has a direction of its own.
+  // Returns whether they are all defined.
+  bool prepare(const Slot<T>& transitions) {
+    if (prepared_ && !kIsDual<N>) return defined_;
+    transposed_ = reversed_ = false;
+    Watch<T> watch;
+    scores_.resize(size_, blocks_);
+    for (Index i = 0; i < size_; ++i) {
+      for (Index k = 0; k < blocks_; ++k) scores_[i][k] = watch(load(transitions, i * size_, k));
+    }
+    if (maximise_) {
+      forward_.assign(scores_, size_);
+    } else {
+      exponentiate();
+    }
+    prepared_ = true;
+    return defined_ = !watch.undefined();
+  }
+
+  SSVM_INLINE void best(const N* leave, N* enter) const {
+    forward_.template product<MaxPlus>(leave, enter);
+  }
+
+  template <int kWidth>
+  SSVM_INLINE void best_of_one_panel(const N* leave, N* enter) const {
+    forward_.template product<MaxPlus, kWidth>(leave, 0, enter);
+  }
+
+  // `top` is finite and at least max(leave). `sums` is kept for the backward step: s, then p.
+  SSVM_INLINE void sum(const N* leave, T top, N* enter, N* sums) {
+    N* p = sums + blocks_;
+    for (Index k = 0; k < blocks_; ++k) p[k] = exp(leave[k] - V::fill(top));
+    forward_.template product<SumProduct>(p, sums);
+    V lost = V::fill(0);
+    for (Index k = 0; k < blocks_; ++k) {
+      enter[k] = log(sums[k]) + (column_top_[0][k] + V::fill(top));
+      lost = max(lost, untrusted(sums[k]));
+    }
+    if (across_max(lost).raw[0] > 0) redo_in_logs(leave, enter, sums);
+  }
+
+  // Fills `out` with leave[i] + transitions[i, state].
+  void arrivals(const N* leave, Index state, N* out) {
+    if (!transposed_) transpose(scores_, size_, kForbidden<T>, columns_);
+    transposed_ = true;
+    for (Index k = 0; k < blocks_; ++k) out[k] = leave[k] + columns_[state][k];
+  }
+
+  void begin_backward() {
+    counts_.assign(size_, blocks_, 0);
+    pending_ = 0;
+    if (reversed_) return;
+    Table<N> columns;
+    transpose(factors_, size_, 0, columns);
+    backward_.assign(columns, size_);
+    reversed_ = true;
+  }
+
+  // From the posterior of entering each state to that of leaving each state one frame earlier:
+  //   left[i] = p[i] sum_j E[i, j] w[j],   w[j] = entered[j] / s[j]
+  SSVM_INLINE void backward(const N* leave, const N* sums, const N* entered, N* left) {
+    N *p = sources_[pending_], *w = weights_[pending_];
+    for (Index k = 0; k < blocks_; ++k) {
+      p[k] = sums[blocks_ + k];
+      w[k] = share(entered[k], sums[k]);
+    }
+    backward_.template product<SumProduct>(w, left);
+    for (Index k = 0; k < blocks_; ++k) left[k] = left[k] * p[k];
+    for (Index k = 0; k < blocks_; ++k) {
+      if (sums[k].value().raw[0] == 0) backward_in_logs(leave, k, entered[k], left);
+    }
+    if (++pending_ == kBatch) count_pending();
+  }
+
+  void end_backward(const Slot<T>& transitions) {
+    count_pending();
+    for (Index i = 0; i < size_; ++i) {
+      for (Index k = 0; k < blocks_; ++k) store(transitions, i * size_, k, counts_[i][k]);
+    }
+  }
+
+ private:
+  static constexpr T kTrusted = sizeof(T) == 4 ? T(1e-25) : T(1e-250);
+  static constexpr Index kBatch = 48;  // frames in one product for the transition counts
+
+  V padding(Index k) const {
+    return where_greater(V::fill(T(size_ - k * V::kLanes)), V::lanes(), V::fill(0),
+                         V::fill(kForbidden<T>));
+  }
+
+  static SSVM_INLINE V untrusted(N sums) {
+    return where_greater(sums.value(), V::fill(kTrusted), V::fill(0), V::fill(1));
+  }
+
+  void exponentiate() {
+    const V forbidden = V::fill(kForbidden<T>);
+    column_top_.assign(1, blocks_, kForbidden<T>);
+    factors_.resize(size_, blocks_);
+    allowed_.assign(blocks_, {});
+    V* top = column_top_[0];
+    for (Index i = 0; i < size_; ++i) {
+      for (Index k = 0; k < blocks_; ++k) {
+        top[k] = max(top[k], scores_[i][k].value());
+        if (row_max(scores_[i] + k, 1) > kForbidden<T>) allowed_[k].push_back(i);
+      }
+    }
+    // A label that nothing leads to gets factors of 1: its sum is trusted, and its top forbids it.
+    for (Index i = 0; i < size_; ++i) {
+      for (Index k = 0; k < blocks_; ++k) {
+        factors_[i][k] = where_greater(top[k], forbidden, exp(scores_[i][k] - top[k]), N::fill(1));
+      }
+    }
+    forward_.assign(factors_, size_);
+    sources_.resize(kBatch, blocks_);
+    weights_.resize(kBatch, blocks_);
+    terms_.resize(1, size_);
+    live_.resize(size_);
+  }
+
+  struct LogSum {
+    V top;
+    N sum;
+    Index count;  // of live_ sources, whose rescaled terms are in terms_
+  };
+
+  LogSum log_sum(const N* leave, Index k) {
+    LogSum result{V::fill(kForbidden<T>), N::fill(0), 0};
+    N* terms = terms_[0];
+    for (Index i : allowed_[k]) {
+      const N source = N::element(leave, i);
+      live_[result.count] = i;
+      terms[result.count] = source + scores_[i][k];
+      result.top = max(result.top, terms[result.count].value());
+      result.count += source.value().raw[0] > kForbidden<T>;
+    }
+    for (Index n = 0; n < result.count; ++n) {
+      terms[n] = exp(terms[n] - result.top);
+      result.sum = result.sum + terms[n];
+    }
+    return result;
+  }
+
+  // A redone block is marked by sums of 0, which also keeps it out of the backward product.
+  void redo_in_logs(const N* leave, N* enter, N* sums) {
+    for (Index k = 0; k < blocks_; ++k) {
+      if (across_max(untrusted(sums[k])).raw[0] == 0) continue;
+      const LogSum exact = log_sum(leave, k);
+      enter[k] = log(exact.sum) + exact.top;
+      sums[k] = N::fill(0);
+    }
+  }
+
+  void backward_in_logs(const N* leave, Index k, N entered, N* left) {
+    if (row_max(&entered, 1) == 0) return;
+    const LogSum exact = log_sum(leave, k);
+    const N weight = share(entered, exact.sum);
+    for (Index n = 0; n < exact.count; ++n) {
+      const Index i = live_[n];
+      const N posterior = terms_[0][n] * weight;
+      counts_[i][k] = counts_[i][k] + posterior;
+      N::set_element(left, i, N::element(left, i) + across_sum(posterior));
+    }
+  }
+
+  // counts[i, j] += E[i, j] sum_t p_t[i] w_t[j]
+  void count_pending() {
+    for_panels(blocks_, [&](Index first, auto width) {
+      constexpr int kWidth = decltype(width)::value;
+      const N *sources = sources_[0], *weights = weights_[0] + first;
+      const Index blocks = blocks_;
+      for (Index i = 0; i < size_; i += 2) {
+        N sums[2][kWidth];
+        two_row_product<kWidth>(sources, i, std::min(i + 1, size_ - 1), weights, blocks, pending_,
+                                sums);
+        for (Index row = i; row < std::min(i + 2, size_); ++row) {
+          for (Index k = first; k < first + kWidth; ++k) {
+            counts_[row][k] = counts_[row][k] + sums[row - i][k - first] * factors_[row][k];
+          }
+        }
+      }
+    });
+    pending_ = 0;
+  }
+
+  const Index size_, blocks_;
+  const bool maximise_;
+  bool prepared_ = false, defined_ = false, transposed_ = false, reversed_ = false;
+  Table<N> scores_, columns_, factors_, counts_, sources_, weights_, terms_;
+  Table<V> column_top_;
+  PanelMatrix<N> forward_, backward_;
+  std::vector<std::vector<Index>> allowed_;  // the sources that lead into each block
+  std::vector<Index> live_;
+  Index pending_ = 0;
+};
+
+}  // namespace ssvm

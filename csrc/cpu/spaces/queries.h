@@ -1,0 +1,215 @@
+// Answers a call for every sequence of a batch, in parallel, with any search.
+//
+// Beside the trellis of paths.h, a search offers
+//   Search(call)                   checks the shapes
+//   void check()                   checks the indices, once for the batch
+//   scores()                       its SegmentScores or ArcScores
+//   void select(b)                 moves to a sequence and clears its gradients
+//   double forward<kMaximise>()    fills the trellis: best score or log Z, -inf or NaN
+//   void backward()                writes the marginals of a finite log Z
+//   bool only_path(path)           gives the path where the reference leaves just one
+#pragma once
+
+#include <atomic>
+#include <exception>
+#include <numeric>
+#include <optional>
+
+#include "cpu/spaces/paths.h"
+
+namespace ssvm {
+
+// Runs work(next) on up to `threads` threads; next() hands out the items, and then -1.
+template <class Work>
+void in_parallel(Index items, int threads, Work work) {
+  std::atomic<Index> taken = 0;
+  std::exception_ptr failure;
+  auto next = [&]() -> Index {
+    const Index item = taken++;
+    return item < items ? item : -1;
+  };
+  // The team keeps its full size: OpenMP would restart torch's threads if it changed.
+#pragma omp parallel num_threads(threads) if (items > 1 && threads > 1)
+  try {
+    if (taken < items) work(next);
+  } catch (...) {
+#pragma omp critical
+    failure = std::current_exception();
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+// Calls visit(slot, index) for each score on a path, and returns its cost.
+template <class Scores, class Visit>
+double visit_path(const Scores& scores, const Index* path, Visit visit) {
+  double cost = 0;
+  for (Index t = 0; t < scores.frames.length; ++t) cost += scores.terms(path, t, visit);
+  return cost;
+}
+
+// Summed afresh in float64, so that one path scores the same whichever search found it.
+template <class Search>
+double score_path(const Search& search, const Index* path) {
+  double sum = 0;
+  const double cost =
+      visit_path(search.scores(), path, [&](const auto& slot, Index i) { sum += slot.value[i]; });
+  return sum + cost;
+}
+
+template <class Search>
+void count_path(const Search& search, const Index* path, double weight) {
+  for (Index t = 0; t < search.scores().frames.length; ++t) {
+    if (!search.scores().fits(path, t))
+      require(false, "paths holds a path that is not in the space");
+  }
+  visit_path(search.scores(), path, [&](const auto& slot, Index i) {
+    if (slot.gradient) slot.gradient[i] += weight;
+  });
+}
+
+// Rounding in the search can misorder paths whose exact scores nearly tie.
+inline void sort_paths(Index count, double* totals, Index* paths, Index stride) {
+  if (std::is_sorted(totals, totals + count, std::greater<>())) return;
+  const std::vector<double> scores(totals, totals + count);
+  const std::vector<Index> unsorted(paths, paths + count * stride);
+  std::vector<Index> order(count);
+  std::iota(order.begin(), order.end(), 0);
+  std::stable_sort(order.begin(), order.end(),
+                   [&](Index a, Index b) { return scores[a] > scores[b]; });
+  for (Index k = 0; k < count; ++k) {
+    totals[k] = scores[order[k]];
+    std::copy_n(unsorted.data() + order[k] * stride, stride, paths + k * stride);
+  }
+}
+
+// The n best paths of the selected sequence, or with seeds, n samples.
+template <class Search>
+void find_paths(Search& search, Index n, const Index* seeds, double* totals, Index* paths) {
+  const Index stride = search.scores().frames.width;
+  std::fill_n(paths, n * stride, kPadding);
+  const double total = seeds ? search.template forward<false>() : search.template forward<true>();
+  std::fill_n(totals, n, std::isnan(total) ? kUndefined : kForbidden<double>);
+  if (!std::isfinite(total)) return;
+  Index found = n;
+  if (seeds) {
+    for (Index k = 0; k < n; ++k) trace_sample(search, seeds[k], paths + k * stride);
+  } else if (n == 1) {
+    trace_best(search, paths);
+  } else {
+    found = trace_nbest(search, n, paths, stride);
+  }
+  for (Index k = 0; k < found; ++k) totals[k] = score_path(search, paths + k * stride);
+  if (!seeds) sort_paths(found, totals, paths, stride);
+}
+
+template <class Search>
+double sum_paths(Search& search, bool marginals) {
+  const double total = search.template forward<false>();
+  if (marginals && std::isfinite(total)) search.backward();
+  return total;
+}
+
+// As sum_paths, but with no search where a reference has fixed every frame.
+template <class Search>
+double sum_paths_or_one(Search& search, bool marginals) {
+  std::vector<Index> path;
+  if (!search.only_path(path)) return sum_paths(search, marginals);
+  const double total = score_path(search, path.data());
+  if (std::isfinite(total)) count_path(search, path.data(), 1);
+  return total > 0 && std::isinf(total) ? kUndefined : total;
+}
+
+// Writes each frame's label, and whether a segment starts there.
+template <class Search>
+void describe_path(const Search& search, const Index* path, Index* labels, bool* starts) {
+  const bool segmental = search.scores().segmental();
+  for (Index t = 0, previous = -1, size = search.scores().frames.width; t < size;
+       previous = labels[t++]) {
+    labels[t] = path[t] == kPadding ? -1 : search.scores().label(path[t] >> 1);
+    starts[t] = segmental ? path[t] & 1 : labels[t] >= 0 && labels[t] != previous;
+  }
+}
+
+// The reference's score or log-sum, taken from that of all paths with their costs. Its gradient is
+// the difference of two gradients, made in one place. `own` is confined to the reference.
+template <class Search>
+double measure_gap(const Call& call, Index b, Search& all, Search& own) {
+  const bool maximise = call.query == Query::kBestGap, learning = !call.gradients.by_name.empty();
+  std::vector<Index> own_path, rival;
+  auto reduce = [&](Search& search, std::vector<Index>& path) {
+    if (!maximise) return search.template forward<false>();
+    double total;
+    path.resize(search.scores().frames.width);
+    find_paths(search, 1, nullptr, &total, path.data());
+    return total;
+  };
+  own.select(b);
+  const bool single = own.only_path(own_path);
+  const double correct = single ? score_path(own, own_path.data()) : reduce(own, own_path);
+  const double total = reduce(all, rival);
+  if (std::isnan(total) || !(correct < -kForbidden<double>)) return kUndefined;
+  if (!std::isfinite(total + correct)) return -kForbidden<double>;
+  if (learning && (maximise || single)) {
+    maximise ? count_path(all, rival.data(), 1) : all.backward();
+    count_path(own, own_path.data(), -1);
+  } else if (learning) {
+    // backward() may overwrite, so the reference's marginals wait aside.
+    using T = typename Search::Scalar;
+    std::vector<T> aside;
+    own.backward();
+    call.gradients.for_each_value<T>(b, [&](T& x) { aside.push_back(std::exchange(x, 0)); });
+    all.backward();
+    auto next = aside.begin();
+    call.gradients.for_each_value<T>(b, [&](T& x) { x -= *next++; });
+  }
+  return std::max(total - correct, 0.0);  // anything below 0 is rounding
+}
+
+template <class Search>
+void answer_batch(const Call& call) {
+  const Search checked(call);
+  checked.check();
+  const Index batch = call.structure.size("lengths", 0), stride = checked.scores().frames.width;
+  std::vector<Index> shape = call.result_shape();
+  const Index n = shape.size() > 1 ? shape[1] : 1;
+  require(n >= 1, "n must be at least 1");
+  double* totals = call.results.get<double>("totals", shape);
+  const Index* seeds = call.results.find<Index>("seeds", shape);
+  const double* weights = call.results.find<double>("weights", shape);
+  shape.push_back(stride);
+  const bool finds = call.query == Query::kBest || call.query == Query::kSample;
+  const bool gap = call.query == Query::kBestGap || call.query == Query::kTotalGap;
+  Index* paths = finds || weights ? call.results.get<Index>("paths", shape) : nullptr;
+  Index* labels = finds ? call.results.get<Index>("labels", shape) : nullptr;
+  bool* starts = finds ? call.results.get<bool>("starts", shape) : nullptr;
+  const std::optional<Call> confined = gap ? std::optional(call.confined()) : std::nullopt;
+
+  in_parallel(batch, call.threads, [&](auto next) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    Search search(call);
+    std::optional<Search> own;
+    if (gap) own.emplace(*confined);
+    for (Index b; (b = next()) >= 0;) {
+      search.select(b);
+      const Index first = b * n, end = first + n;
+      if constexpr (Search::kDual) {
+        totals[first] = sum_paths(search, true);
+      } else if (gap) {
+        totals[first] = measure_gap(call, b, search, *own);
+      } else if (finds) {
+        find_paths(search, n, seeds ? seeds + first : nullptr, totals + first,
+                   paths + first * stride);
+        for (Index i = first * stride; i < end * stride; i += stride)
+          describe_path(search, paths + i, labels + i, starts + i);
+      } else if (weights) {
+        for (Index k = first; k < end; ++k) {
+          if (std::isfinite(totals[k])) count_path(search, paths + k * stride, weights[k]);
+        }
+      } else {
+        totals[first] = sum_paths_or_one(search, !call.gradients.by_name.empty());
+      }
+    }
+  });
+}
+
+}  // namespace ssvm

@@ -1,0 +1,68 @@
+"""Keeps the paths of earlier releases importable. A module that moves gets a row here."""
+
+import importlib.util
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Paths within the package. An old one gives the very module that the new one does.
+MODULES = {
+    "adaptation.base": "recognizer.adaptation",
+    "adaptation.gaussians": "scorers.moments",
+    "passes.base": "recognizer.second_pass",
+    "training.augment": "training.data.augment",
+    "training.callbacks": "training.modules.callbacks",
+    "training.checkpoints": "training.run.checkpoints",
+    "training.corpus": "training.data.corpus",
+    "training.data": "training.data.examples",
+    "training.evidence": "training.data.evidence",
+    "training.figures": "training.modules.figures",
+    "training.finetune": "training.initialize.finetune",
+    "training.fit": "training.run.fit",
+    "training.gaussians": "training.initialize.gaussians",
+    "training.launch": "training.run.launch",
+    "training.module": "training.modules.gradient",
+    "training.passes": "training.initialize.passes",
+    "training.phones": "training.initialize.phones",
+    "training.run": "training.run.training",
+    "training.run_folder": "training.run.folder",
+    "training.solving": "training.modules.solving",
+    "training.statistics": "training.initialize.statistics",
+    "training.validation": "training.modules.validation",
+    "training.words": "training.initialize.words",
+}
+
+
+def _new_module(old: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.{MODULES[old.partition('.')[2]]}")
+
+
+def members_of(package: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a package that has taken the name of a moved module."""
+
+    def member(name: str) -> Any:
+        if name.startswith("__") or importlib.util.find_spec(f"{package}.{name}"):
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(_new_module(package), name)
+
+    return member
+
+
+class _OldPaths:
+    """An import hook. It comes last, so that it sees only the paths that no file has."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        package, _dot, inner = name.partition(".")
+        moved = package == __package__ and inner in MODULES
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = _new_module(module.__name__)
+
+
+sys.meta_path.append(_OldPaths())

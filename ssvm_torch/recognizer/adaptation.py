@@ -1,0 +1,51 @@
+"""What a recogniser asks of an adaptation."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Protocol
+
+from torch import Tensor, nn
+
+from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.scorers.moments import Gaussians
+
+
+class AcousticModel(Protocol):
+    """The members of a recogniser that an adaptation uses."""
+
+    front_end: FrontEnd
+    normalize: Normalize
+    encoder: Any
+    scorer: Any
+
+    def best_states(self, emissions: Tensor) -> Tensor: ...
+
+
+class Adaptation(nn.Module):
+    """It has no weights. What it learns about a recording is one tensor, its condition.
+
+    Frames are [T, F], as the model's `encode` gives them.
+    """
+
+    by_speaker: ClassVar[bool] = False
+
+    def __init__(self, model: AcousticModel) -> None:
+        super().__init__()
+        if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
+            raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")
+
+    def listen(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
+        """Learns from the frames of one speaker's recordings, and forgets any other speaker."""
+
+    def condition(self, model: AcousticModel, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adapt(
+        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
+    ) -> tuple[Gaussians, Tensor]:
+        """The Gaussians and the frames to score with them. Differentiable in the Gaussians."""
+        raise NotImplementedError
+
+    def scores(self, model: AcousticModel, x: Tensor, condition: Tensor) -> Tensor:
+        gaussians, x = self.adapt(model, Gaussians.of(model.scorer), x, condition)
+        return gaussians.scores(x)

@@ -1,0 +1,215 @@
+"""Cached features and their targets, in batches of similar length."""
+
+import copy
+import dataclasses
+import logging
+from collections.abc import Container, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from ssvm_torch import ranks
+from ssvm_torch.corpora import SPLITS, Corpus, Utterance
+from ssvm_torch.corpora.cache import CachedFeatures
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import FrontEnd
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
+from ssvm_torch.recognizer.second_pass import Case, Evidence
+from ssvm_torch.spaces import Reference, Segmentation, Transcript
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Target:
+    """What one utterance teaches, in a model's own indices.
+
+    Attributes:
+        frames: [T], a state for each frame; negative where unknown.
+        starts: [T] bool, where segments begin.
+        transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
+        components: [T], the mixture components that are held fixed, if any.
+    """
+
+    frames: Tensor
+    starts: Tensor
+    transcript: Tensor | None = None
+    components: Tensor | None = None
+
+
+@dataclass
+class Batch:
+    indices: list[int]
+    utterances: list[Utterance]
+    features: Tensor
+    lengths: Tensor
+    targets: list[Target]
+    weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
+    cases: list[Case] = dataclasses.field(default_factory=list)  # for a second pass
+
+    def to(self, device: torch.device, **_: Any) -> "Batch":
+        return dataclasses.replace(self, features=self.features.to(device))
+
+    @property
+    def durations(self) -> list[float]:
+        return [utterance.duration for utterance in self.utterances]
+
+    def padded(self, rows: Sequence[Tensor], fill: int) -> Tensor:
+        """Tensors [T] of the utterances, as wide as the features and on their device."""
+        x = pad_sequence(list(rows), batch_first=True, padding_value=fill)
+        x = torch.nn.functional.pad(x, (0, self.features.shape[1] - x.shape[1]), value=fill)
+        return x.to(self.features.device)
+
+    def frames(self) -> Tensor:
+        return self.padded([target.frames for target in self.targets], -1)
+
+    def recognized(self, model: Recognizer) -> list[Transcription]:
+        if model.second_pass is not None:
+            return list(map(model.conclude, self.cases, self.durations))
+        scores = model(self.features.to(model.acoustic_scale), self.lengths)
+        return model.search(scores, self.lengths, self.durations)
+
+    def pinning(self, model: Recognizer) -> AbstractContextManager:
+        """Within this, the reference's labels score by their fixed components."""
+        fixed = [target.components for target in self.targets if target.components is not None]
+        return model.scorer.pinning(self.padded(fixed, -1)) if fixed else nullcontext()
+
+    def reference(self, model: Recognizer) -> Reference:
+        texts = [target.transcript for target in self.targets if target.transcript is not None]
+        if texts:
+            split = isinstance(model, PhoneRecognizer)
+            return Transcript(pad_sequence(texts, batch_first=True), list(map(len, texts)), split)
+        return Segmentation(self.frames(), self.padded([x.starts for x in self.targets], False))
+
+
+class Examples(Dataset[Batch]):
+    """One split. It is indexed by lists of utterances, and iterates over all of them in batches."""
+
+    def __init__(
+        self, utterances: list[Utterance], features: CachedFeatures, batch_size: int
+    ) -> None:
+        self.utterances, self.features, self.batch_size = utterances, features, batch_size
+        self.targets: dict[int, Target] = {}
+        self.evidence: dict[int, Evidence] = {}
+        self.used = list(range(len(utterances)))
+
+    def leave_out(self, index: int, reason: str) -> None:
+        self.used.remove(index)
+        if self.utterances[index].speed == 1:
+            log.warning("Left out %s: %s", self.utterances[index].source, reason)
+        if not self.unperturbed().used:
+            raise InputError(f"no training utterance is left, as for the last of them {reason}")
+
+    def unperturbed(self) -> "Examples":
+        """The utterances at their own speed."""
+        return self.view([i for i in self.used if self.utterances[i].speed == 1])
+
+    def named(self, names: Container[str]) -> "Examples":
+        return self.view([i for i in self.used if self.utterances[i].name in names])
+
+    def view(self, used: list[int]) -> "Examples":
+        """The targets are shared."""
+        view = copy.copy(self)
+        view.used = used
+        return view
+
+    def by_speaker(self, model: Recognizer) -> Iterator["Examples"]:
+        """A model with a speaker transform is adapted to each part. For any other there is one."""
+        if model.adaptation is None or not model.adaptation.by_speaker:
+            yield self
+            return
+        sessions: dict[tuple[str, str], list[int]] = {}
+        for i in self.used:
+            sessions.setdefault(self.utterances[i].session, []).append(i)
+        for used in sessions.values():
+            model._listen(self.features[i] for i in used)
+            yield self.view(used)
+        model._listen(())
+
+    def __getitem__(self, whole: list[int]) -> Batch:
+        """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
+        part = whole[ranks.own() :: ranks.count()]
+        batch = self.load(part or whole[:1])
+        batch.weight = ranks.count() / len(whole) if part else 0.0
+        return batch
+
+    def __iter__(self) -> Iterator[Batch]:
+        """This process's share of the batches."""
+        return map(self.load, list(Buckets(self))[ranks.own() :: ranks.count()])
+
+    def load(self, indices: list[int], multiple: int = 16) -> Batch:
+        """Convolutions are planned anew for each shape, so the width is a `multiple`."""
+        features = pad_sequence([self.features[i] for i in indices], batch_first=True)
+        features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % multiple))
+        lengths = torch.tensor([self.features.lengths[i] for i in indices])
+        targets = [self.targets[i] for i in indices] if self.targets else []
+        batch = Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
+        for i, x, length in zip(indices if self.evidence else (), features, lengths, strict=False):
+            batch.cases.append(Case(x[:length], self.evidence[i]))
+        return batch
+
+
+class Buckets(Sampler[list[int]]):
+    """Groups utterances by length. A seed varies the groups and their order with the epoch."""
+
+    def __init__(self, examples: Examples, seed: int | None = None) -> None:
+        self.examples, self.seed, self.epoch = examples, seed, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return -(-len(self.examples.used) // self.examples.batch_size)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        """A generator, since on resuming Lightning calls this before it sets the epoch."""
+        used = torch.tensor(self.examples.used, dtype=torch.int64)
+        keys, order = torch.tensor(self.examples.features.lengths)[used], torch.arange(len(self))
+        if self.seed is not None:
+            random = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
+            keys = keys * (1 + 0.1 * torch.rand(len(keys), generator=random))
+            order = torch.randperm(len(self), generator=random)
+        batches = used[keys.argsort(stable=True)].split(self.examples.batch_size)
+        yield from (batches[i].tolist() for i in order.tolist())
+
+
+class SpeechData(pl.LightningDataModule):
+    """The three splits of a corpus, under a front end with the settings `features`."""
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        front_end: FrontEnd,
+        features: dict[str, Any],
+        cache: Path,
+        batch_size: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.corpus, self.seed = corpus, seed
+        self.train, self.dev, self.test = (
+            Examples(corpus[x], CachedFeatures(corpus[x], front_end, features, cache), batch_size)
+            for x in SPLITS
+        )
+        self.train.used = [i for i, length in enumerate(self.train.features.lengths) if length]
+
+    @property
+    def held_out(self) -> dict[str, Examples]:
+        return {name: x for name, x in (("dev", self.dev), ("test", self.test)) if x.used}
+
+    def train_dataloader(self) -> DataLoader:
+        return _loader(Buckets(self.train, self.seed))
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return _loader(Buckets(self.dev)) if self.dev.used else []
+
+
+def _loader(buckets: Buckets) -> DataLoader:
+    return DataLoader(buckets.examples, batch_size=None, sampler=buckets, collate_fn=lambda x: x)

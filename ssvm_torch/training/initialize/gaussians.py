@@ -1,0 +1,103 @@
+"""Maximum-likelihood training of a recogniser's Gaussians: EM, splitting and realignment."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from ssvm_torch import ranks
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.solvers import MixtureEstimator
+from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.settings import Em
+
+_GAUSSIANS = "ssvm_torch.scorers.GaussianMixture"
+_BLOCK = 200_000  # frames gathered for one E step, so that each label's share is worth a call
+
+
+def is_gaussian(model: dict[str, Any]) -> bool:
+    """Whether a model's settings ask for the scorer that EM can fit."""
+    return isinstance(model["scorer"], dict) and model["scorer"].get("_target_") == _GAUSSIANS
+
+
+def aligner_parts(em: Em) -> dict[str, Any]:
+    """The encoder and scorer of the system that aligns a corpus for another kind of scorer."""
+    scorer = {"_target_": _GAUSSIANS, "components": em.components, "covariance": "diagonal"}
+    return {"encoder": None, "scorer": scorer}
+
+
+def adapt_gaussians(
+    model: Recognizer, train: Examples, em: Em, known: int, realign: Callable[[], None] | None
+) -> None:
+    """EM from the present Gaussians, of which those of the first `known` labels are the prior."""
+    estimator = MixtureEstimator.adapting(model.scorer, em.prior_frames, known, em.smoothing)
+    with model.evaluating():
+        for step in range(1, em.iterations + 1):
+            _iterate(estimator, model, train)
+            if realign and step % 3 == 0:
+                realign()
+
+
+def fit_gaussians(
+    model: Recognizer,
+    train: Examples,
+    iterations: int,
+    smoothing: float,
+    realign: Callable[[], None] | None = None,
+    eager: bool = False,
+) -> None:
+    """Fits `model.scorer` to the targets' frames, which `realign` may revise between iterations.
+
+    The components grow geometrically over the first three quarters of the iterations. Realignment
+    comes at every third, and if `eager`, as a flat start must be, at each of the first third too.
+    """
+    estimator, most = MixtureEstimator(model.scorer, smoothing), model.scorer.active.shape[1]
+    if most == 1 and realign is None:
+        iterations = 1  # the closed-form answer
+    with model.evaluating():
+        steps = tqdm(
+            range(1, iterations + 1),
+            "EM",
+            leave=False,
+            disable=ranks.own() > 0 or None,
+            file=sys.stderr,
+        )
+        for step in steps:
+            steps.set_postfix(log_likelihood=_iterate(estimator, model, train))
+            if step < iterations:
+                if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
+                    realign()
+                estimator.split(math.floor(most ** min(1, step / (0.75 * iterations)) + 0.5))
+
+
+def fix_components(model: Recognizer, train: Examples) -> None:
+    """Gives each frame of the targets its likeliest component under the present Gaussians."""
+    if not isinstance(model.scorer, GaussianMixture):
+        raise InputError("em.fixed_components needs a GaussianMixture for model.scorer")
+    if any(target.transcript is not None for target in train.targets.values()):
+        raise InputError("em.fixed_components needs phones with times, and data.reference=frames")
+    with model.evaluating():
+        for i in train.used:
+            x, target = model.encode(train.features[i][None]), train.targets[i]
+            target.components = model.scorer.best_components(x, target.frames[None])[0]
+
+
+def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> float:
+    frames, labels = [], []
+    for batch in train:
+        states = batch.frames()
+        frames.append(model.encode(batch.features, batch.lengths)[states >= 0])
+        labels.append(states[states >= 0])
+        if sum(map(len, labels)) >= _BLOCK:
+            estimator.add(torch.cat(frames), torch.cat(labels))
+            frames, labels = [], []
+    if frames:
+        estimator.add(torch.cat(frames), torch.cat(labels))
+    ranks.add_up(estimator.sums)
+    ranks.add_up(estimator.log_likelihood)
+    return estimator.update()

@@ -1,0 +1,62 @@
+"""What a run puts on top of a finished first pass: an adaptation, and a second pass."""
+
+import functools
+import logging
+import sys
+
+from tqdm import tqdm
+
+from ssvm_torch import ranks
+from ssvm_torch.adaptation import Vts
+from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training.data.evidence import examine
+from ssvm_torch.training.data.examples import Examples, SpeechData
+from ssvm_torch.training.scoring import tune
+from ssvm_torch.training.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def add_adaptation(model: Recognizer, settings: Settings, train: Examples) -> None:
+    model.set_adaptation(settings.adaptation, trusted=True)
+    if not settings.em.adaptive_iterations:
+        return
+    if not isinstance(model.adaptation, Vts) or not isinstance(model, WordRecognizer):
+        raise InputError("em.adaptive_iterations needs a word model, and adaptation=vts")
+    training = AdaptiveTraining(model, model.adaptation, settings.em.smoothing)
+    with model.evaluating():
+        for step in range(1, settings.em.adaptive_iterations + 1):
+            for i in tqdm(
+                train.used, "Adaptive training", leave=False, disable=None, file=sys.stderr
+            ):
+                words = [x.entry for x in model.lexicon.split(train.utterances[i].text or "")]
+                align = functools.partial(model.best_states, words=words)
+                training.add(i, model.encode(train.features[i][None])[0], align)
+            log.info("Adaptive training %d: log-likelihood %.3f", step, training.update())
+
+
+def add_second_pass(
+    model: Recognizer, settings: Settings, data: SpeechData, changed: bool
+) -> dict[str, Errors]:
+    """Returns the first pass's own errors on dev and test. If `changed`, it is tuned anew."""
+    earlier = model.second_pass
+    model.requires_grad_(False).set_second_pass(settings.second_pass, trusted=True)
+    second, errors = model.second_pass, {}
+    assert second is not None
+    if changed and data.dev.used:
+        model.second_pass = None
+        tune(model, data.dev, settings.tuning)
+        model.second_pass = second
+    with ranks.first_goes_first():
+        examine(model, data.train, training=True)
+        for split, examples in data.held_out.items():
+            errors[split] = Errors(model)
+            for i, text in examine(model, examples, training=False).items():
+                errors[split].add(examples.utterances[i], text)
+    second.prepare(model, [data.train.evidence[i] for i in data.train.used])
+    if earlier is not None and type(earlier) is type(second):
+        second.take_over(earlier)
+    return errors

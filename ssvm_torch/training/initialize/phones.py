@@ -1,0 +1,179 @@
+"""The starting point of a phone model: its targets, transitions, durations and Gaussians."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch import ranks
+from ssvm_torch.corpora import Corpus
+from ssvm_torch.criteria.layers import SemiMarkovLayer
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.topology import steps_within
+from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.recognizer.transcription import frame_places
+from ssvm_torch.spaces import Transcript
+from ssvm_torch.spaces.references import label_changes
+from ssvm_torch.training.data.examples import Batch, Examples, Target
+from ssvm_torch.training.initialize.gaussians import (
+    aligner_parts,
+    fit_gaussians,
+    is_gaussian,
+)
+from ssvm_torch.training.initialize.statistics import fit_feature_maps
+from ssvm_torch.training.settings import Data, Settings
+
+_ALIGNER_STATES = 3
+_ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
+
+
+def label_tables(data: Data, corpus: Corpus) -> tuple[dict[str, str], dict[str, str | None]]:
+    rename = corpus.rename if data.rename is None else data.rename
+    fold = corpus.fold if data.fold is None else data.fold
+    if data.train_folded:
+        folded = {x: y for x, y in fold.items() if y is not None}
+        rename = folded | {x: folded.get(y, y) for x, y in rename.items()}
+    return rename, fold
+
+
+def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
+    rename, fold = label_tables(settings.data, corpus)
+    labels = sorted({rename.get(x, x) for u in train.utterances for x in u.labels or ()})
+    config = {"features": settings.features, "model": settings.model, "labels": labels}
+    model = PhoneRecognizer(config | {"rename": rename, "fold": fold}, trusted=True)
+    fit_feature_maps(model, train, settings.initialize.normalization)
+    set_phone_targets(model, settings, train)
+    if settings.initialize.transitions:
+        count_transitions(model, train)
+    if is_gaussian(settings.model):
+        model.acoustic_scale.fill_(settings.em.acoustic_scale)
+        realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
+        fit_gaussians(model, train, settings.em.iterations, settings.em.smoothing, realign)
+    return model
+
+
+def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
+    """Uses the corpus's times if it has them and may, and otherwise estimates them."""
+    untimed = [u for u in train.utterances if u.intervals is None]
+    if settings.data.times and 0 < len(untimed) < len(train.utterances):
+        raise InputError(
+            f"{untimed[0].source}: its labels have no times, but others have. "
+            "To train without any, set data.times=false"
+        )
+    timed = settings.data.times and not untimed
+    latent = not timed or settings.data.reference == "transcript"
+    least = max(model.topology.states, 1 if timed else _ALIGNER_STATES)  # frames a phone
+    texts, frames = {}, {}
+    for i in list(train.used):
+        utterance, length = train.utterances[i], train.features.lengths[i]
+        try:
+            labels = model.indices(utterance.labels or ())
+        except InputError as error:
+            raise InputError(f"{utterance.source}: {error}") from None
+        texts[i] = labels.unique_consecutive()
+        if latent and len(texts[i]) * least > length:
+            train.leave_out(i, "it is too short for its labels")
+        elif timed:
+            places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
+            frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
+    for i, labels in (
+        frames if timed else _flat_start(model.config, settings, train, texts)
+    ).items():
+        train.targets[i] = _target(model, labels, texts[i] if latent else None)
+
+
+def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) -> Target:
+    frames = model.topology.spread(labels)
+    starts = torch.ones_like(frames, dtype=torch.bool)
+    if isinstance(model.layer, SemiMarkovLayer):  # a run too long for one segment is cut evenly
+        sizes = frames.unique_consecutive(return_counts=True)[1]
+        pieces = (-(-sizes // model.layer.max_duration)).repeat_interleave(sizes)
+        piece = steps_within(sizes) * pieces // sizes.repeat_interleave(sizes)
+        starts = label_changes(frames) | label_changes(piece)
+    return Target(frames, starts, None if text is None else model.topology.expand(text))
+
+
+def _flat_start(
+    config: dict[str, Any], settings: Settings, train: Examples, texts: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
+    aligner, train = (
+        PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}),
+        copy.copy(train),
+    )
+    fit_feature_maps(aligner, train)
+    aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
+    train.targets = {}
+    for i in train.used:
+        length, text = train.features.lengths[i], texts[i]
+        train.targets[i] = _target(aligner, text[torch.arange(length) * len(text) // length], text)
+
+    def best(batch: Batch) -> Tensor:
+        rows = [aligner.topology.expand(texts[i]) for i in batch.indices]
+        transcript = Transcript(pad_sequence(rows, batch_first=True), list(map(len, rows)))
+        space = aligner.space(aligner(batch.features, batch.lengths), batch.lengths)
+        return space.restrict(transcript).viterbi().labels
+
+    def realign() -> None:
+        count_transitions(aligner, train)
+        _realign(train, best)
+
+    em = settings.em
+    fit_gaussians(aligner, train, em.flat_start_iterations, em.smoothing, realign, eager=True)
+    with aligner.evaluating():
+        realign()
+    return {i: target.frames // aligner.topology.states for i, target in train.targets.items()}
+
+
+def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
+    """Moves the boundaries between a phone's states, and keeps those between phones."""
+    owners = torch.arange(model.topology.size) // model.topology.states
+
+    def best(batch: Batch) -> Tensor:
+        frames = batch.frames()
+        phones = (frames // model.topology.states)[..., None]
+        (scores,) = model(batch.features, batch.lengths)
+        scores = scores.masked_fill((phones != owners) & (phones >= 0), -math.inf)
+        return torch.where(frames < 0, -1, model.space((scores,), batch.lengths).viterbi().labels)
+
+    _realign(train, best)
+    count_transitions(model, train)
+
+
+def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
+    found = {
+        i: row[:length].clone()
+        for batch in train
+        for i, row, length in zip(batch.indices, best(batch), batch.lengths, strict=True)
+    }
+    for i, frames in ranks.merged(found).items():
+        train.targets[i].frames = frames
+
+
+@torch.no_grad()
+def count_transitions(model: PhoneRecognizer, train: Examples) -> None:
+    """Sets the layer's scores to smoothed log frequencies."""
+    layer, size = model.layer, model.topology.size
+    longest = layer.max_duration if isinstance(layer, SemiMarkovLayer) else 1
+    # An extra last label collects the unknown frames, which are -1.
+    pairs, first = torch.zeros(size + 1, size + 1), torch.zeros(size + 1)
+    durations, one = torch.zeros(longest, size + 1), torch.ones(())
+    for target in train.targets.values():
+        labels, begins = target.frames[target.starts], target.starts.nonzero()[:, 0]
+        sizes = begins.diff(append=torch.tensor([len(target.frames)]))
+        pairs.index_put_((labels[:-1], labels[1:]), one, accumulate=True)
+        durations.index_put_((sizes - 1, labels), one, accumulate=True)
+        first[labels[0]] += 1
+    pairs = (pairs[:-1, :-1] + 0.1) * layer.allowed
+    shares = pairs / pairs.sum(1, keepdim=True)
+    if model.transitions is None:
+        layer.transitions.copy_(torch.where(layer.allowed, shares, 1).log())
+        layer.start.copy_((first[:-1] + 0.1).log().log_softmax(0))
+    elif hasattr(model.transitions, "fit"):
+        model.transitions.fit(shares)
+    if isinstance(layer, SemiMarkovLayer) and hasattr(layer.durations, "fit"):
+        layer.durations.fit(durations[:, :-1])  # type: ignore[operator]

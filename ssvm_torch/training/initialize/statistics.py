@@ -1,0 +1,36 @@
+"""What a new model's feature maps take from the training set."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.features import Nystrom, PrincipalComponents
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.training.data.examples import Examples
+
+
+def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = True) -> None:
+    if normalization:
+        model.normalize.fit(train.features[i] for i in train.used)
+    for part in model.modules():
+        if isinstance(part, Nystrom):
+            part.fit(_inputs(part, model, train, 200, 2 * part.output_size))
+        elif isinstance(part, PrincipalComponents):
+            part.fit(_inputs(part, model, train, 5000, 20_000))
+
+
+def _inputs(
+    part: torch.nn.Module, model: Recognizer, train: Examples, utterances: int, count: int
+) -> Tensor:
+    """About `count` of the rows that reach a part, drawn from at most so many `utterances`."""
+    chosen, rows = torch.randperm(len(train.used))[:utterances].tolist(), []
+
+    def keep_some(_: Any, inputs: tuple[Tensor, ...]) -> None:
+        x = inputs[0].flatten(0, -2)
+        rows.append(x[torch.randperm(len(x))[: 1 + count // len(chosen)]])
+
+    with model.evaluating(), part.register_forward_pre_hook(keep_some):
+        for i in chosen:
+            model.encode(train.features[train.used[i]][None])
+    return torch.cat(rows)

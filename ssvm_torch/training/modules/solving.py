@@ -1,0 +1,150 @@
+"""The Lightning module for the solvers that take their own steps."""
+
+import functools
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from torch import Tensor
+
+from ssvm_torch.criteria.losses import hinge_loss
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.edits import edit_distance
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
+from ssvm_torch.recognizer.second_pass import SecondPass
+from ssvm_torch.solvers import Problem, Semidefinite
+from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers.n_slack import BlockSolver
+from ssvm_torch.solvers.online import OnlineSolver
+from ssvm_torch.solvers.problem import Scored
+from ssvm_torch.solvers.solver import Solver
+from ssvm_torch.spaces import Path
+from ssvm_torch.spaces.checks import check_amount
+from ssvm_torch.training.data.examples import Buckets, Examples
+from ssvm_torch.training.modules.validation import RecognizerModule
+
+log = logging.getLogger(__name__)
+
+_KEPT_BYTES = 400e6  # of encoded features, which every pass would otherwise read and compute again
+
+
+class SolverModule(RecognizerModule):
+    """A training step is a step of the solver that `spec` describes."""
+
+    def __init__(
+        self,
+        model: Recognizer,
+        criterion: functools.partial,
+        spec: dict[str, Any],
+        train: Examples,
+        seed: int,
+    ) -> None:
+        super().__init__(model, seed)
+        self.automatic_optimization, self.seconds, spec = False, 0.0, dict(spec)
+        self.steps_per_epoch = check_amount(
+            "steps_per_epoch", spec.pop("steps_per_epoch", 1), whole=True
+        )
+        second = model.second_pass
+        places = {i: place for place, i in enumerate(train.used)}
+        problem = Problem(
+            model if second is None else second,
+            _Scorer(model, train) if second is None else _second_scorer(model, second, train),
+            len(places),
+            batches=[[places[i] for i in batch] for batch in Buckets(train)],
+            margin=criterion.keywords.get("margin", 1.0),
+            cost=criterion.keywords.get("cost"),
+            prior=spec.pop("prior", "zero"),
+            distributed=True,
+            names=[str(train.utterances[i].source) for i in train.used],
+        )
+        make = instantiate(spec, _partial_=True, _convert_="all")
+        extra: dict[str, Any] = {}
+        if issubclass(make.func, Semidefinite):
+            extra["criterion"] = criterion
+        elif criterion.func is not hinge_loss:
+            raise InputError(f"{make.func.__name__} works on criterion=hinge alone")
+        elif issubclass(make.func, (OnlineSolver, BlockSolver)):
+            extra["seed"] = spec.get("seed", seed)
+        if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer) and not second:
+            extra["distance"] = _phone_edits(model)
+        self.solver: Solver = make(problem, **extra)
+        self.selects = isinstance(self.solver, (OnlineSolver, Semidefinite))
+        self.selects &= second is None or second.selects
+        self.solver.check()
+
+    def results(self) -> dict[str, float]:
+        return {f"train/{name}": x for name, x in self.solver.report().items()}
+
+    def training_step(self, _: Any) -> None:
+        began = time.perf_counter()
+        with torch.autocast(self.device.type, enabled=False):
+            self.solver.step()
+        self.seconds += time.perf_counter() - began
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.log_dict(self.results(), prog_bar=True, logger=False)
+        for logger in self.loggers:
+            logger.log_metrics(self.results(), self.global_step)
+        self.trainer.should_stop |= self.solver.done
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """An idle one, since Lightning counts its steps."""
+        return torch.optim.SGD([torch.zeros(1)])
+
+    def on_train_end(self) -> None:
+        log.info("Solving took %.1f s, and %d steps in all", self.seconds, self.solver.steps)
+        if isinstance(self.solver, CertifiedSolver) and not self.solver.done:
+            share = 100 * self.solver.gap / self.solver.primal
+            log.warning(
+                "The gap is still %.1f%%; trainer.max_epochs was too few to close it", share
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["solver"] = self.solver.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.solver.load_state_dict(checkpoint["solver"])
+
+
+class _Scorer:
+    def __init__(self, model: Recognizer, train: Examples) -> None:
+        self.model, self.train, self.kept = model, train, dict[tuple[int, ...], tuple]()
+        learns = (
+            any(x.requires_grad for x in model.encoder.parameters()) if model.encoder else False
+        )
+        self.room = 0 if learns else _KEPT_BYTES
+
+    def __call__(self, places: list[int]) -> Scored:
+        model, key = self.model, (*places, hash(self.model.acoustic_scale.device))
+        if (found := self.kept.get(key)) is None:
+            batch = self.train.load([self.train.used[i] for i in places], multiple=1)
+            batch = batch.to(model.acoustic_scale.device)
+            encoded: Tensor = model.encode(batch.features, batch.lengths)
+            batch.features = batch.features[..., :0].clone()  # only their shape is needed now
+            found = encoded, batch, batch.reference(model), batch.frames()
+            if encoded.nbytes <= self.room:
+                self.kept[key], self.room = found, self.room - encoded.nbytes
+        encoded, batch, reference, guess = found
+        with batch.pinning(model):
+            scores = model.emit(encoded, batch.lengths)
+        return Scored(model.space(scores, batch.lengths), reference, guess)
+
+
+def _second_scorer(
+    model: Recognizer, second: SecondPass, train: Examples
+) -> Callable[[list[int]], tuple]:
+    @functools.cache
+    def collated(*places: int) -> Any:
+        return second.collate(model, train.load([train.used[i] for i in places], multiple=1).cases)
+
+    return lambda places: second.compete(model, collated(*places))
+
+
+def _phone_edits(model: PhoneRecognizer) -> Callable[[Path, Path], int]:
+    def distance(*paths: Path) -> int:
+        phones = (x.labels[x.labels >= 0] // model.topology.states for x in paths)
+        return edit_distance(*(x.unique_consecutive().tolist() for x in phones))
+
+    return distance

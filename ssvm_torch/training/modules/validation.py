@@ -1,0 +1,49 @@
+"""What the Lightning modules share: a recogniser, its seeds, and its error rates on dev."""
+
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from ssvm_torch import ranks
+from ssvm_torch.recognizer import Recognizer, Transcription
+from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training.data.examples import Batch
+from ssvm_torch.training.scoring import gathered
+
+
+class RecognizerModule(pl.LightningModule):
+    """`selects` says whether a run should keep the epoch that is best on dev, or the last."""
+
+    selects = True
+
+    def __init__(self, model: Recognizer, seed: int) -> None:
+        super().__init__()
+        self.model, self.seed, self.errors = model, seed, Errors(model)
+
+    def results(self) -> dict[str, float]:
+        """What training adds to `metrics.json`."""
+        return {}
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Each process has its own dropout and masks, and a resumed run has the same again.
+
+        Lightning skips the hook for an epoch's start when it resumes.
+        """
+        if batch_idx == 0:
+            torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
+
+    def on_validation_epoch_start(self) -> None:
+        self.errors = Errors(self.model)
+
+    def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
+        results = batch.recognized(self.model)
+        if batch.weight:
+            for utterance, result in zip(batch.utterances, results, strict=True):
+                self.errors.add(utterance, result)
+        return {"results": results}
+
+    def on_validation_epoch_end(self) -> None:
+        self.errors = gathered(self.errors)
+        rates = {f"dev/{name}": x for name, x in self.errors.rates().items()}
+        self.log_dict(rates, prog_bar=True, sync_dist=True)
