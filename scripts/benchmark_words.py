@@ -27,11 +27,11 @@ from ssvm_torch.formats.lexicon import to_lexicon
 from ssvm_torch.language.ngrams import estimate
 
 
-def report(name: str, corpus: Corpus, heard: list[str], seconds: float) -> None:
+def report(name: str, corpus: Corpus, output: list[str], seconds: float) -> None:
     said = [(u.text or "").lower().split() for u in corpus["test"]]
     errors = sum(
         kaldialign.edit_distance(x, y.lower().split())["total"]
-        for x, y in zip(said, heard, strict=True)
+        for x, y in zip(said, output, strict=True)
     )
     rate = 100 * errors / sum(map(len, said))
     speed = sum(u.duration for u in corpus["test"]) / seconds
@@ -40,9 +40,9 @@ def report(name: str, corpus: Corpus, heard: list[str], seconds: float) -> None:
 
 def transcribe(model: torch.nn.Module, corpus: Corpus) -> float:
     start = time.perf_counter()
-    heard = [model.transcribe(u.audio) for u in corpus["test"]]
+    output = [model.transcribe(u.audio) for u in corpus["test"]]
     seconds = time.perf_counter() - start
-    report("ours", corpus, heard, seconds)
+    report("ours", corpus, output, seconds)
     return seconds
 
 
@@ -52,16 +52,16 @@ def decode(folder: Path, corpus: Corpus) -> None:
 
     ours = transcribe(ssvm.load(folder), corpus)
     decoder = Decoder(dict=str(corpus.lexicon), lm=str(corpus.language_model), loglevel="FATAL")
-    start, heard = time.perf_counter(), []
+    start, output = time.perf_counter(), []
     for utterance in corpus["test"]:
         decoder.start_utt()
         decoder.process_raw(
             soundfile.read(utterance.audio, dtype="int16")[0].tobytes(), full_utt=True
         )
         decoder.end_utt()
-        heard.append(decoder.hyp().hypstr if decoder.hyp() else "")
+        output.append(decoder.hyp().hypstr if decoder.hyp() else "")
     seconds = time.perf_counter() - start
-    report("PocketSphinx", corpus, heard, seconds)
+    report("PocketSphinx", corpus, output, seconds)
     print(f"ratio: {seconds / ours:.1f}")
 
 

@@ -22,7 +22,7 @@ def join() -> None:
         # The others wait while the first computes the features of a whole corpus.
         dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
         atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-        if own():
+        if rank():
             logging.getLogger("ssvm_torch").setLevel(logging.ERROR)
 
 
@@ -30,7 +30,7 @@ def count() -> int:
     return dist.get_world_size() if dist.is_initialized() else 1
 
 
-def own() -> int:
+def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
 
 
@@ -63,8 +63,8 @@ def add_up(x: Tensor) -> Tensor:
 @contextmanager
 def first_goes_first() -> Iterator[None]:
     """The others enter when the first has left, and so find what it has written."""
-    if own():
+    if rank():
         gather(None)
     yield
-    if not own():
+    if not rank():
         gather(None)

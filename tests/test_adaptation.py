@@ -156,7 +156,7 @@ def test_a_speaker_transform_is_recovered_without_labels(kind):
     else:
         x, states = sample(clean, 4000)
         x = torch.linalg.solve(true[:, :8], (x - true[:, 8]).T).T
-    model.adaptation.listen(model, x.split(1500))
+    model.adaptation.fit_speaker(model, x.split(1500))
     found = model.adaptation.transform
     torch.testing.assert_close(found, true, rtol=0, atol=0.03)
     for other in [true, *(found + 0.002 * torch.randn(10, 8, 9))]:
@@ -167,7 +167,7 @@ def test_a_speaker_transform_is_recovered_without_labels(kind):
 def test_a_few_frames_barely_move_the_transform(kind):
     model = recognizer(kind, prior_frames=1000)
     before = copy.deepcopy(model.state_dict())
-    model.adaptation.listen(model, [sample(Gaussians.of(model.scorer), 3)[0] + 0.3])
+    model.adaptation.fit_speaker(model, [sample(Gaussians.of(model.scorer), 3)[0] + 0.3])
     assert 0 < (model.adaptation.transform - torch.eye(8, 9)).abs().max() < 0.02
     torch.testing.assert_close(model.state_dict(), before)
     model.adapt_to([])
@@ -177,7 +177,7 @@ def test_a_few_frames_barely_move_the_transform(kind):
 @pytest.mark.parametrize("samples", [0, 1, 200, 8000])
 def test_silence_and_scraps_of_audio_are_compensated(samples):
     model = recognizer("Vts")
-    assert model.hear(model.front_end(torch.zeros(samples))).emissions.isfinite().all()
+    assert model.first_pass(model.front_end(torch.zeros(samples))).emissions.isfinite().all()
 
 
 def test_what_cannot_be_adapted_is_named():

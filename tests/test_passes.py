@@ -40,7 +40,9 @@ def cases(model, utterances, training=True):
     for u in utterances:
         features = model.front_end.read(u.source)[0]
         features = features + 0.7 * model.normalize.deviation * torch.randn_like(features)
-        evidence = model.second_pass.examine(model, model.hear(features), u if training else None)
+        evidence = model.second_pass.lattice_features(
+            model, model.first_pass(features), u if training else None
+        )
         found.append(Case(features, evidence))
     return found
 
@@ -59,7 +61,10 @@ def hmm_score(emissions, states, summed):
 def test_the_identity_gives_the_hmms_segment_scores(first_pass, utterances, unit, alignments):
     model, second = equipped(first_pass, "LatticeRescorer", unit=unit, alignments=alignments)
     (case,) = cases(model, utterances[:1], training=False)
-    emissions, lattice = model.hear(case.features).emissions, second.decode(model, case, whole=True)
+    emissions, lattice = (
+        model.first_pass(case.features).emissions,
+        second.decode(model, case, whole=True),
+    )
     assert len({x.word for x in lattice.links}) > 4
     for link in lattice.links[:: 1 + len(lattice.links) // 40]:
         states = model.tying.labels(link.word, [x.label for x in link.phones])
@@ -81,8 +86,8 @@ def test_the_identity_with_viterbi_scores_gives_the_hmms_words(first_pass, utter
     model = equipped(first_pass, "LatticeRescorer", unit=unit, alignments="viterbi")[0]
     wrong = 0
     for u, case in zip(utterances * 3, cases(model, utterances * 3, False), strict=True):
-        own = model.first_opinion(model.hear(case.features), u.duration)
-        assert model.conclude(case, u.duration).words == own.words
+        own = model.decode_first_pass(model.first_pass(case.features), u.duration)
+        assert model.rescore(case, u.duration).words == own.words
         wrong += own != u.text
     assert wrong
     ours, theirs = (x.nbest(u.source, 3) for x in (model, first_pass))
@@ -93,7 +98,7 @@ def test_the_identity_with_viterbi_scores_gives_the_hmms_words(first_pass, utter
 def test_rival_phones_are_scored_in_the_same_context(first_pass, utterances):
     model, second = equipped(first_pass, "LatticeRescorer", unit="phone", alignments="viterbi")
     (case,), text = cases(model, utterances[:1]), utterances[0].text.split()
-    evidence, emissions = case.evidence, model.hear(case.features).emissions
+    evidence, emissions = case.evidence, model.first_pass(case.features).emissions
     spoken = [i for i in segments_along(evidence, evidence["reference"]) if evidence["classes"][i]]
     phones = model.usual_phones(text[0])
     first, end = evidence["spans"][spoken[1]]
@@ -113,17 +118,17 @@ def test_rival_phones_are_scored_in_the_same_context(first_pass, utterances):
 def test_the_reference_is_in_the_lattice_at_no_cost(first_pass, utterances, beam):
     model, second = equipped(first_pass, "LatticeRescorer", alignments="viterbi", lattice_beam=beam)
     batch = cases(model, utterances * 2)
-    space, transcript = second.compete(model, second.collate(model, batch))
+    space, transcript = second.space_and_reference(model, second.collate(model, batch))
     second.fixed = True
-    fixed = second.compete(model, second.collate(model, batch))[1]
+    fixed = second.space_and_reference(model, second.collate(model, batch))[1]
     best = space.restrict(transcript).viterbi().score
     torch.testing.assert_close(space.restrict(fixed).viterbi().score, best)
     for case, score, u in zip(batch, best, utterances * 2, strict=True):
-        evidence, heard = case.evidence, model.hear(case.features)
+        evidence, output = case.evidence, model.first_pass(case.features)
         assert evidence["costs"][evidence["reference"]].max() < 1e-5
-        whole = model.space(heard.scores, torch.tensor([len(case.features)]))
+        whole = model.space(output.scores, torch.tensor([len(case.features)]))
         exact = whole.restrict(ssvm.Transcript(evidence["said"][None])).viterbi().score
-        levels = model.acoustic_scale * heard.emissions.amax(1).sum()
+        levels = model.acoustic_scale * output.emissions.amax(1).sum()
         assert (score + levels).item() == pytest.approx(exact.item(), abs=0.02), u.text
     costly = space.rescore(space._own_cost["weights"]).viterbi().score
     torch.testing.assert_close(ssvm.hinge_loss(space, fixed, reduction="none"), costly - best)
@@ -166,7 +171,7 @@ def test_the_classifiers_have_the_losses_of_their_svms(first_pass, utterances, s
                 if own in (a, b)
             )
             wanted += sum(max(0, 1 - x) for x in leads)
-    loss = ssvm.hinge_loss(*second.compete(model, batch), reduction="sum")
+    loss = ssvm.hinge_loss(*second.space_and_reference(model, batch), reduction="sum")
     assert loss.item() == pytest.approx(float(wanted), rel=1e-5)
 
 

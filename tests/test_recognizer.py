@@ -62,11 +62,11 @@ def test_long_audio_is_scored_in_blocks_without_seams(model):
 def test_error_rates_fold_and_merge(model, tmp_path):
     model.config["fold"] = {"é": "a", "k": None}
     said = to_tier(["a", "é", "k", "b", "sil"], [0, 2, 4, 6, 8], 0.01, 0.1)
-    heard = Transcription(to_tier(["é", "b", "a", "b"], [0, 3, 8, 9], 0.01, 0.1), None, 0.1)
+    output = Transcription(to_tier(["é", "b", "a", "b"], [0, 3, 8, 9], 0.01, 0.1), None, 0.1)
     errors = Errors(model)
     errors.add(
         Utterance("u", Source(tmp_path), 0.1, labels=tuple(x.label for x in said), intervals=said),
-        heard,
+        output,
     )
     assert errors.pairs == [(["a", "b", "sil"], ["a", "b", "a", "b"])]
     assert errors.rates() == {"per": pytest.approx(200 / 3), "fer": 100 * 3 / 8}

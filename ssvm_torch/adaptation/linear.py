@@ -38,7 +38,7 @@ class SpeakerTransform(Adaptation):
         return self.transform
 
     @torch.no_grad()
-    def listen(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
+    def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
         self.transform, clean = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
         for _ in range(self.rounds if recordings else 0):
             states = [model.best_states(self.scores(model, x, self.transform)) for x in recordings]

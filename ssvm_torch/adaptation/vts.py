@@ -27,7 +27,7 @@ class Vts(Adaptation):
 
     Args:
         edge_frames: The first estimate of the noise is from so many frames at either end.
-        rounds: How often to recognise the recording and estimate again from what was heard.
+        rounds: How often to recognise the recording and estimate again from the result.
         steps: Of Gauss-Newton in each round.
         exponent: 1 if the powers of speech and noise add, and 0.5 if their magnitudes do.
         prior_frames: The channel is pulled towards none, as if by so many frames.

@@ -42,7 +42,7 @@ def adapter(
             with contextlib.suppress(InputError):  # it is reported when its own turn comes
                 yield model.front_end.read(source)[0]
 
-    return functools.lru_cache(1)(lambda key: model._listen(readable(key)))
+    return functools.lru_cache(1)(lambda key: model.fit_speaker(readable(key)))
 
 
 def load_corpus(

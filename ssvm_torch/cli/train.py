@@ -56,7 +56,7 @@ def _job(config: DictConfig) -> float:
     metrics = train(config)
     columns = [name for name in metrics if name.startswith(("dev/", "test/"))]
     dev_error = metrics[columns[0]] if columns[0].startswith("dev/") else math.nan
-    if ranks.own():
+    if ranks.rank():
         return dev_error
     rows = [
         [title, *(metrics.get(prefix + name, "-") for name in columns)]

@@ -49,7 +49,7 @@ class SegmentClassifier(LikelihoodPass):
         )
         return features * model.acoustic_scale, classes, torch.tensor([len(i) for _, i in chosen])
 
-    def compete(self, model: WordRecognizer, batch: _Batch) -> tuple[Chain, Tensor]:
+    def space_and_reference(self, model: WordRecognizer, batch: _Batch) -> tuple[Chain, Tensor]:
         features, classes, counts = batch
         scores, size = features @ self.weights.T, len(self.names)
         if not self.votes:
@@ -94,7 +94,7 @@ def _renamed(model: WordRecognizer, link: Link, word: str | None) -> Link:
     """Another word's phones share the link's frames evenly."""
     if word == link.word:
         return link
-    shift, phones = model.front_end.frame_shift, model.usual_phones(word)
+    shift, phones = model.frame_shift, model.usual_phones(word)
     frames = round(sum(x.duration for x in link.phones) / shift)
     sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
     marks = (PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)

@@ -41,7 +41,7 @@ from ssvm_torch.language.tying import triphones
 from ssvm_torch.ops.hmm_segments import HmmSegments
 from ssvm_torch.passes.transcripts import said_words
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.second_pass import Evidence, Heard, SecondPass, Unusable
+from ssvm_torch.recognizer.second_pass import Evidence, FirstPassOutput, SecondPass, Unusable
 from ssvm_torch.spaces import Lattice, Segmentation, Transcript
 from ssvm_torch.spaces.checks import check_amount, check_choice
 
@@ -85,11 +85,11 @@ class LikelihoodPass(SecondPass):
         rows = rows.gather(1, evidence["classes"][:, None]) if own else rows
         return HmmSegments(evidence["chains"], evidence["spans"], rows, self.summed)
 
-    def examine(
-        self, model: WordRecognizer, heard: Heard, utterance: Utterance | None = None
+    def lattice_features(
+        self, model: WordRecognizer, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> Evidence:
-        emissions, widening = heard.emissions, max(1, self.lattice_beam / model.beam)
-        lattice = model._decode(model.decoder, emissions, self.lattice_beam, widening)
+        emissions, widening = output.emissions, max(1, self.lattice_beam / model.beam)
+        lattice = model.beam_search(model.decoder, emissions, self.lattice_beam, widening)
         if lattice is None:
             if utterance is not None:
                 raise Unusable("no path through the graph fits it")
@@ -99,7 +99,7 @@ class LikelihoodPass(SecondPass):
             words, language = said_words(model, utterance)
             said = torch.tensor([model.lexicon.numbers[x] for x in words], dtype=torch.int64)
             if not _best_links(evidence, said).any():
-                forced = model._force(words, emissions, self.lattice_beam)
+                forced = model.force_align(words, emissions, self.lattice_beam)
                 if forced is None:
                     raise Unusable("it is too short for its words")
                 lattice = _union(lattice, forced, language)
@@ -114,12 +114,12 @@ class LikelihoodPass(SecondPass):
         del evidence["scores"]
         if utterance is not None:
             evidence |= self._against_reference(evidence, emissions)
-        return evidence | {"condition": heard.condition}
+        return evidence | {"condition": output.condition}
 
     def _segment_tables(
         self, model: WordRecognizer, lattice: WordLattice, times: list[int]
     ) -> Evidence:
-        phones, shift = model.compiler.numbers, model.front_end.frame_shift
+        phones, shift = model.compiler.numbers, model.frame_shift
         marks, found = [], dict[tuple[int, int, int], int]()
         for number, link in enumerate(lattice.links):
             kinds = self._spell(model, link.word, tuple(x.label for x in link.phones))
@@ -225,7 +225,7 @@ def to_lattice(
     model: WordRecognizer, evidence: Evidence, kept: Tensor, acoustic: Tensor, weight: float
 ) -> WordLattice:
     """The links that `kept` flags, with `acoustic` [N] scores, and a weight on the graph's."""
-    marks, times, shift = evidence["marks"], evidence["times"].tolist(), model.front_end.frame_shift
+    marks, times, shift = evidence["marks"], evidence["times"].tolist(), model.frame_shift
     marks = marks[kept[marks[:, 0]]]
     scores = torch.nn.functional.pad(acoustic, (0, 1))[marks[:, 3]].tolist()
     links, tables = [], (evidence["links"].tolist(), evidence["language"].tolist())
@@ -247,7 +247,7 @@ def to_lattice(
 def _word_tables(model: WordRecognizer, lattice: WordLattice) -> Evidence:
     numbers, links = model.lexicon.numbers, lattice.links
     return {
-        "times": torch.tensor([round(x / model.front_end.frame_shift) for x in lattice.times]),
+        "times": torch.tensor([round(x / model.frame_shift) for x in lattice.times]),
         "links": torch.tensor([(x.source, x.target, numbers.get(x.word or "", -1)) for x in links]),
         "language": torch.tensor([x.language for x in links]),
         "scores": torch.tensor([lattice.score(x) for x in links], dtype=torch.float64),

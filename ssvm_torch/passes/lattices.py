@@ -101,7 +101,9 @@ class LatticeRescorer(LikelihoodPass):
         places = torch.cat(segments), torch.cat(links)
         return _Batch(cases, features * model.acoustic_scale, classes, *places, language, space)
 
-    def compete(self, model: WordRecognizer, batch: _Batch) -> tuple[Lattice, Reference]:
+    def space_and_reference(
+        self, model: WordRecognizer, batch: _Batch
+    ) -> tuple[Lattice, Reference]:
         space = self._space(batch, self._segment_scores(model, batch))
         if self.fixed:
             return space, torch.ones(space._emissions.shape[:2], dtype=torch.int64)

@@ -95,12 +95,12 @@ class _Words(PhoneNetwork):
     def reference(self, emissions: Tensor, utterance: Utterance) -> SegmentPath:
         model, rows, end = self.model, [], 0
         words, language = said_words(model, utterance)
-        if (forced := model._force(words, emissions)) is None:
+        if (forced := model.force_align(words, emissions)) is None:
             raise Unusable("it is too short for its words")
         for link in forced.links:
             labels = model.tying.labels(link.word, [x.label for x in link.phones])
             for mark, states in zip(link.phones, labels, strict=True):
-                end += round(mark.duration / model.front_end.frame_shift)
+                end += round(mark.duration / model.frame_shift)
                 rows.append(
                     [self.numbers[model.compiler.numbers[mark.label], *states], end, INSIDE]
                 )
@@ -126,7 +126,7 @@ class _Phones(PhoneNetwork):
             raise Unusable("its labels have no times")
         labels = self.model.indices([x.label for x in utterance.intervals])
         times = torch.tensor([x.end for x in utterance.intervals], dtype=torch.float64)
-        ends = (times / self.model.front_end.frame_shift).round().long().clamp_max(len(emissions))
+        ends = (times / self.model.frame_shift).round().long().clamp_max(len(emissions))
         ends[-1] = len(emissions)
         kept = ends.diff(prepend=ends[:1] * 0) > 0
         return SegmentPath(labels[kept], ends[kept], labels[kept], torch.zeros(()))

@@ -25,7 +25,7 @@ from ssvm_torch.ops.second_order import SecondOrderProblem
 from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath, in_order, network_of
 from ssvm_torch.passes.ngram_features import NgramFeatures
 from ssvm_torch.recognizer import Recognizer
-from ssvm_torch.recognizer.second_pass import Case, Evidence, Heard, SecondPass
+from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_amount, check_choice
@@ -98,17 +98,17 @@ class SecondOrderModel(SecondPass):
     def evidence_settings(self) -> list[Any]:
         return ["second order"]
 
-    def examine(
-        self, model: Recognizer, heard: Heard, utterance: Utterance | None = None
+    def lattice_features(
+        self, model: Recognizer, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> Evidence:
-        network, scaled = self.network(model), heard.emissions * model.acoustic_scale
+        network, scaled = self.network(model), output.emissions * model.acoustic_scale
         if scaled.dim() != 2:
             raise InputError("second_pass needs a model.scorer that gives frame scores")
         posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
         evidence = {"posteriors": torch.cat(posteriors).clamp_min(-1e4).half()}
         if utterance is None:
             return evidence
-        return evidence | network.reference(heard.emissions, utterance)._asdict()
+        return evidence | network.reference(output.emissions, utterance)._asdict()
 
     @torch.no_grad()
     def prepare(self, model: Recognizer, evidence: Sequence[Evidence]) -> None:
@@ -125,7 +125,7 @@ class SecondOrderModel(SecondPass):
         self.means.copy_(sums / counts)
         self.deviations.copy_((squares / counts - self.means.square()).clamp_min(0.25).sqrt())
 
-    def compete(self, model: Recognizer, batch: Sequence[Case]) -> tuple[Chain, Tensor]:
+    def space_and_reference(self, model: Recognizer, batch: Sequence[Case]) -> tuple[Chain, Tensor]:
         """For each case, one choice: between the reference, and the best path with its cost."""
         network, scores, costs = self.network(model), [], []
         for case in batch:
@@ -149,10 +149,10 @@ class SecondOrderModel(SecondPass):
         if (found := self._search(network, network.arcs, self._frames(model, case))) is None:
             return None
         path = network.path(network.arcs, found[0])
-        return network.to_lattice(path, found[1], model.front_end.frame_shift)
+        return network.to_lattice(path, found[1], model.frame_shift)
 
-    def align(self, model: Recognizer, heard: Heard, labels: Tensor) -> list[int] | None:
-        frames = self._frames(model, Case(heard.features, self.examine(model, heard)))
+    def align(self, model: Recognizer, output: FirstPassOutput, labels: Tensor) -> list[int] | None:
+        frames = self._frames(model, Case(output.features, self.lattice_features(model, output)))
         found = self._align(self.network(model), labels, frames)
         return found and [0, *found[1][:-1].tolist()]
 

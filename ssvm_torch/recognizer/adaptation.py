@@ -34,7 +34,7 @@ class Adaptation(nn.Module):
         if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
             raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")
 
-    def listen(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
+    def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
         """Learns from the frames of one speaker's recordings, and forgets any other speaker."""
 
     def condition(self, model: AcousticModel, x: Tensor) -> Tensor:

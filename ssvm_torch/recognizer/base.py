@@ -18,7 +18,7 @@ from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.saving import write_folder
-from ssvm_torch.recognizer.second_pass import Case, Heard, SecondPass
+from ssvm_torch.recognizer.second_pass import Case, FirstPassOutput, SecondPass
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.spaces import Space
 
@@ -66,6 +66,11 @@ class Recognizer(nn.Module):
         self.adaptation = self.second_pass = None
         config.update(adaptation=None, second_pass=None)
 
+    @property
+    def frame_shift(self) -> float:
+        """The seconds from one frame of scores to the next."""
+        return self.front_end.frame_shift
+
     def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
         """`spec` has a class's path under `_target_`, and its arguments. None removes it."""
         self._attach("adaptation", spec, trusted)
@@ -79,13 +84,13 @@ class Recognizer(nn.Module):
 
         A model without one does not read them.
         """
-        self._listen(self._features(x, sample_rate)[0] for x in recordings)
+        self.fit_speaker(self._features(x, sample_rate)[0] for x in recordings)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
         """Recognises a file, or samples [N] or [channels, N] (by default at the model's rate)."""
         with self.evaluating():
             if self.second_pass is not None:
-                return self.conclude(*self._examine(audio, sample_rate))
+                return self.rescore(*self._second_pass_input(audio, sample_rate))
             return self.search(*self._score(audio, sample_rate))[0]
 
     def align(
@@ -95,7 +100,9 @@ class Recognizer(nn.Module):
         with self.evaluating():
             features, duration = self._features(audio, sample_rate)
             return self._align(
-                self.hear(features), text if isinstance(text, str) else " ".join(text), duration
+                self.first_pass(features),
+                text if isinstance(text, str) else " ".join(text),
+                duration,
             )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -125,7 +132,7 @@ class Recognizer(nn.Module):
         """From the scorer's output to what the search takes."""
         return scores
 
-    def hear(self, features: Tensor) -> Heard:
+    def first_pass(self, features: Tensor) -> FirstPassOutput:
         """The first pass over one recording's features [T, F]."""
         if self.adaptation is None:
             scores, condition = self._score_in_blocks(features[None]), torch.zeros(0)
@@ -133,16 +140,19 @@ class Recognizer(nn.Module):
             x = self.encode(features[None])[0]
             condition = self.adaptation.condition(self, x)
             scores = self.complete((self.adaptation.scores(self, x, condition)[None],))
-        return Heard(features, scores, condition)
+        return FirstPassOutput(features, scores, condition)
 
-    def first_opinion(self, heard: Heard, duration: float) -> Transcription:
-        return self.search(heard.scores, torch.tensor([len(heard.features)]), [duration])[0]
+    def decode_first_pass(self, output: FirstPassOutput, duration: float) -> Transcription:
+        return self.search(output.scores, torch.tensor([len(output.features)]), [duration])[0]
 
-    def conclude(self, case: Case, duration: float) -> Transcription:
+    def rescore(self, case: Case, duration: float) -> Transcription:
         """The second pass's answer."""
         assert self.second_pass is not None
         lattice = self.second_pass.decode(self, case)
         return self._from_links(lattice.links if lattice else (), duration)
+
+    # Their names in earlier releases.
+    hear, first_opinion, conclude = first_pass, decode_first_pass, rescore
 
     def best_states(self, emissions: Tensor) -> Tensor:
         """[T], the scorer's labels along the best path for its output [T, C]; -1 for none."""
@@ -161,7 +171,7 @@ class Recognizer(nn.Module):
         """A reference or a hypothesis as the error rate sees it."""
         raise NotImplementedError
 
-    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
+    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
         raise NotImplementedError
 
     def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
@@ -172,17 +182,19 @@ class Recognizer(nn.Module):
         setattr(self, key, spec and build(key, spec, trusted, model=self).train(self.training))
         self.config[key] = spec
 
-    def _listen(self, recordings: Iterable[Tensor]) -> None:
+    def fit_speaker(self, recordings: Iterable[Tensor]) -> None:
         if self.adaptation is not None and self.adaptation.by_speaker:
             with self.evaluating():
-                self.adaptation.listen(
+                self.adaptation.fit_speaker(
                     self, [self.encode(x[None])[0] for x in recordings if len(x)]
                 )
 
-    def _examine(self, audio: Audio, sample_rate: int | None) -> tuple[Case, float]:
+    def _second_pass_input(self, audio: Audio, sample_rate: int | None) -> tuple[Case, float]:
         assert self.second_pass is not None
         features, duration = self._features(audio, sample_rate)
-        return Case(features, self.second_pass.examine(self, self.hear(features))), duration
+        return Case(
+            features, self.second_pass.lattice_features(self, self.first_pass(features))
+        ), duration
 
     def _write_resources(self, folder: Path) -> None:
         """Adds to a model folder what is neither config nor weights."""

@@ -16,7 +16,7 @@ from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer, Scores
 from ssvm_torch.recognizer.parts import build
-from ssvm_torch.recognizer.second_pass import Heard
+from ssvm_torch.recognizer.second_pass import FirstPassOutput
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
 from ssvm_torch.spaces.references import label_changes
@@ -91,14 +91,14 @@ class PhoneRecognizer(Recognizer):
             raise InputError(f"the model has no phone called {', '.join(map(repr, unknown))}")
         return torch.tensor([index[self.rename(x)] for x in names], dtype=torch.int64)
 
-    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
-        names, scores, length = text.split(), heard.scores, len(heard.features)
+    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
+        names, scores, length = text.split(), output.scores, len(output.features)
         states = self.topology.expand(self.indices(names))
         if not names:
             raise InputError("the text to align is empty")
         if len(states) > length:
             raise InputError(f"{len(names)} phones do not fit into {duration:g} s of audio")
-        firsts = self.second_pass and self.second_pass.align(self, heard, self.indices(names))
+        firsts = self.second_pass and self.second_pass.align(self, output, self.indices(names))
         firsts = firsts or (
             self._firsts(scores, states)
             if length * len(states) <= _EXACT
@@ -139,11 +139,9 @@ class PhoneRecognizer(Recognizer):
         for mark in marks:
             if names[-1:] != [mark.label]:
                 names.append(mark.label)
-                firsts.append(round(time / self.front_end.frame_shift))
+                firsts.append(round(time / self.frame_shift))
             time += mark.duration
         return self._result(names, firsts, duration)
 
     def _result(self, names: list[str], firsts: list[int], duration: float) -> Transcription:
-        return Transcription(
-            to_tier(names, firsts, self.front_end.frame_shift, duration), None, duration
-        )
+        return Transcription(to_tier(names, firsts, self.frame_shift, duration), None, duration)

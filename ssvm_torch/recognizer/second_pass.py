@@ -13,7 +13,7 @@ from ssvm_torch.spaces import Reference, Space
 Evidence = dict[str, Tensor]
 
 
-class Heard(NamedTuple):
+class FirstPassOutput(NamedTuple):
     """One recording after the first pass."""
 
     features: Tensor  # [T, F], the front end's
@@ -48,7 +48,9 @@ class SecondPass(nn.Module):
         """Second passes for which these are equal share their evidence."""
         raise NotImplementedError
 
-    def examine(self, model: Any, heard: Heard, utterance: Utterance | None = None) -> Evidence:
+    def lattice_features(
+        self, model: Any, output: FirstPassOutput, utterance: Utterance | None = None
+    ) -> Evidence:
         """A training utterance adds its reference, or raises `Unusable`."""
         raise NotImplementedError
 
@@ -69,7 +71,7 @@ class SecondPass(nn.Module):
         """A training batch, in a form that depends on no weight."""
         return cases
 
-    def compete(self, model: Any, batch: Any) -> tuple[Space, Reference]:
+    def space_and_reference(self, model: Any, batch: Any) -> tuple[Space, Reference]:
         raise NotImplementedError
 
     def frame_losses(self, model: Any, cases: Sequence[Case]) -> Tensor:
@@ -80,6 +82,6 @@ class SecondPass(nn.Module):
         """The best path, and with `whole` any rivals too. None if no path fits."""
         raise NotImplementedError
 
-    def align(self, model: Any, heard: Heard, labels: Tensor) -> list[int] | None:
+    def align(self, model: Any, output: FirstPassOutput, labels: Tensor) -> list[int] | None:
         """The first frame of each of a phone model's labels. None leaves it to the first pass."""
         return None

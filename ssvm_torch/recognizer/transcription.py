@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Self
 
-import numpy as np
-
 from ssvm_torch.formats.intervals import Interval, Tier
 
 
@@ -49,11 +47,3 @@ def to_tier(labels: Sequence[str], firsts: Sequence[int], shift: float, duration
     """Intervals that begin at the frames `firsts`, and together end exactly at `duration`."""
     times = [*(round(first * shift, 6) for first in firsts), duration]
     return tuple(map(Interval, times, times[1:], labels))
-
-
-def frame_places(tier: Tier, count: int, shift: float) -> np.ndarray:
-    """For each of `count` frames, the index of the interval that holds its centre, or -1."""
-    centres = (np.arange(count) + 0.5) * shift
-    starts = np.array([*(x.start for x in tier), np.inf])
-    places = np.searchsorted([x.end for x in tier], centres, side="left")
-    return np.where(starts[places] < centres, places, -1)

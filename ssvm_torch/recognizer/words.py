@@ -27,7 +27,7 @@ from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.hmm_segments import HmmSegments
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
-from ssvm_torch.recognizer.second_pass import Heard
+from ssvm_torch.recognizer.second_pass import FirstPassOutput
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Graph
 
@@ -132,7 +132,7 @@ class WordRecognizer(Recognizer):
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
     ) -> list[Transcription]:
         found = (
-            self._decode(self.decoder, x[:length])
+            self.beam_search(self.decoder, x[:length])
             for x, length in zip(scores[0], lengths, strict=True)
         )
         return [
@@ -143,14 +143,14 @@ class WordRecognizer(Recognizer):
         """With `words`, along the best path that spells them. None among them is garbage."""
         emissions = self.complete((emissions[None],))[0][0]
         found = (
-            self._decode(self.decoder, emissions)
+            self.beam_search(self.decoder, emissions)
             if words is None
-            else self._force(words, emissions)
+            else self.force_align(words, emissions)
         )
         if found is None:
             return torch.full((len(emissions),), -1)
         marks = [mark.duration for link in found.links for mark in link.phones]
-        ends = (torch.tensor([0, *marks]) / self.front_end.frame_shift).round().long().cumsum(0)
+        ends = (torch.tensor([0, *marks]) / self.frame_shift).round().long().cumsum(0)
         chains = [
             states
             for link in found.links
@@ -183,15 +183,15 @@ class WordRecognizer(Recognizer):
         self.grammar_words = {lexicon.words[i]: spelling for spelling, i in matched.items()}
 
     def _decoder(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
-        return Decoder(graph, words, self.compiler.phones, self.front_end.frame_shift)
+        return Decoder(graph, words, self.compiler.phones, self.frame_shift)
 
-    def _decode(
+    def beam_search(
         self, decoder: Decoder, emissions: Tensor, lattice_beam: float = 0.0, widening: float = 1.0
     ) -> WordLattice | None:
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
         return decoder(emissions, *weights, self.beam * widening, self.max_active, lattice_beam)
 
-    def _force(
+    def force_align(
         self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
     ) -> WordLattice | None:
         spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
@@ -206,15 +206,15 @@ class WordRecognizer(Recognizer):
     ) -> WordLattice | None:
         """One sentence has few paths, so a wide beam costs little."""
         decoder = self._decoder(self.compiler.sentence(spoken), names)
-        return self._decode(decoder, emissions, lattice_beam, widening=10)
+        return self.beam_search(decoder, emissions, lattice_beam, widening=10)
 
     def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
         with self.evaluating():
             if self.second_pass is not None:
-                case, duration = self._examine(audio, sample_rate)
+                case, duration = self._second_pass_input(audio, sample_rate)
                 return self.second_pass.decode(self, case, whole=True), duration
             (scores,), _, (duration,) = self._score(audio, sample_rate)
-            return self._decode(self.decoder, scores[0], self.lattice_beam), duration
+            return self.beam_search(self.decoder, scores[0], self.lattice_beam), duration
 
     def _pronounce(self, word: Word) -> Pronunciations | None:
         if word.entry is not None:
@@ -222,13 +222,13 @@ class WordRecognizer(Recognizer):
         letters = spell(word.written) if self.config["letters"] else ()
         return {letters: 1.0} if letters and set(letters) <= set(self.tying.trees) else None
 
-    def _align(self, heard: Heard, text: str, duration: float) -> Transcription:
+    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
         words, garbage = self.lexicon.split(text), self.lexicon.pronunciations(None)
         if not words:
             raise InputError("the text to align holds no words")
         spoken = [(word, self._pronounce(word)) for word in words]
         variants = [(word.entry, x or garbage) for word, x in spoken]
-        lattice = self._spelt(variants, [word.written for word in words], heard.emissions)
+        lattice = self._spelt(variants, [word.written for word in words], output.emissions)
         if lattice is None:
             raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
         result = self._from_links(lattice.links, duration)
@@ -240,7 +240,7 @@ class WordRecognizer(Recognizer):
     ) -> Transcription:
         marks, shift = (
             [phone for link in links for phone in link.phones],
-            self.front_end.frame_shift,
+            self.frame_shift,
         )
         firsts = torch.tensor([0, *(round(x.duration / shift) for x in marks)]).cumsum(0).tolist()
         phones = to_tier([x.label for x in marks], firsts[:-1], shift, duration)

@@ -63,7 +63,7 @@ class Problem:
         self.margin, self.cost, self.weights = margin, cost, Weights(model, prior)
         self.distributed = distributed and ranks.count() > 1
         self._all = [list(batch) for batch in batches if len(batch)]
-        self.batches = self._all[ranks.own() :: ranks.count()] if self.distributed else self._all
+        self.batches = self._all[ranks.rank() :: ranks.count()] if self.distributed else self._all
         # [3, T] for each example whose reference has many paths: the one held fixed, as the
         # kernel's codes, labels and starts.
         self.anchors: dict[int, Tensor] = {}

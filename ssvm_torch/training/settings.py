@@ -53,6 +53,8 @@ class GradientSolver:
     schedule: str
     warmup: float
     average_from: float | None
+    scheduler: dict[str, Any] | None = None
+    scheduler_interval: str = "epoch"
 
 
 @dataclass
@@ -161,7 +163,8 @@ _LOOSE_RANGES = {
     "model.silence_probability": (float, 0, 1),
 }
 _CHOICES = {
-    "solver.schedule": ("linear", "constant"),
+    "solver.schedule": ("linear", "constant", "cosine"),
+    "solver.scheduler_interval": ("epoch", "step"),
     "solver.prior": ("zero", "start"),
     "data.reference": ("frames", "transcript"),
     "model.kind": ("phones", "words"),

@@ -21,7 +21,7 @@ _VERSION = 1
 _Found = tuple[dict[int, Evidence], dict[int, str], dict[int, str]]
 
 
-def examine(model: Recognizer, examples: Examples, training: bool) -> dict[int, str]:
+def run_first_pass(model: Recognizer, examples: Examples, training: bool) -> dict[int, str]:
     """Gives the examples their evidence, and returns what the first pass alone says of each."""
     path = examples.features.path.with_name(f"{_key(model, examples, training)}.evidence")
     if (found := _read(path)) is None:
@@ -42,15 +42,15 @@ def _find(model: Recognizer, examples: Examples, training: bool) -> _Found:
 
     with model.evaluating():
         for i in tqdm(indices(), "First pass", len(examples.used), False, sys.stderr, disable=None):
-            heard, utterance = model.hear(examples.features[i]), examples.utterances[i]
+            output, utterance = model.first_pass(examples.features[i]), examples.utterances[i]
             try:
-                evidence[i] = model.second_pass.examine(
-                    model, heard, utterance if training else None
+                evidence[i] = model.second_pass.lattice_features(
+                    model, output, utterance if training else None
                 )
             except Unusable as reason:
                 faults[i] = str(reason)
             if not training:
-                said[i] = str(model.first_opinion(heard, utterance.duration))
+                said[i] = str(model.decode_first_pass(output, utterance.duration))
     return evidence, said, faults
 
 

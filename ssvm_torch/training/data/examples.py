@@ -72,7 +72,7 @@ class Batch:
 
     def recognized(self, model: Recognizer) -> list[Transcription]:
         if model.second_pass is not None:
-            return list(map(model.conclude, self.cases, self.durations))
+            return list(map(model.rescore, self.cases, self.durations))
         scores = model(self.features.to(model.acoustic_scale), self.lengths)
         return model.search(scores, self.lengths, self.durations)
 
@@ -129,20 +129,20 @@ class Examples(Dataset[Batch]):
         for i in self.used:
             sessions.setdefault(self.utterances[i].session, []).append(i)
         for used in sessions.values():
-            model._listen(self.features[i] for i in used)
+            model.fit_speaker(self.features[i] for i in used)
             yield self.view(used)
-        model._listen(())
+        model.fit_speaker(())
 
     def __getitem__(self, whole: list[int]) -> Batch:
         """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
-        part = whole[ranks.own() :: ranks.count()]
+        part = whole[ranks.rank() :: ranks.count()]
         batch = self.load(part or whole[:1])
         batch.weight = ranks.count() / len(whole) if part else 0.0
         return batch
 
     def __iter__(self) -> Iterator[Batch]:
         """This process's share of the batches."""
-        return map(self.load, list(Buckets(self))[ranks.own() :: ranks.count()])
+        return map(self.load, list(Buckets(self))[ranks.rank() :: ranks.count()])
 
     def load(self, indices: list[int], multiple: int = 16) -> Batch:
         """Convolutions are planned anew for each shape, so the width is a `multiple`."""

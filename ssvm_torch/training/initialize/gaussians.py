@@ -64,7 +64,7 @@ def fit_gaussians(
             range(1, iterations + 1),
             "EM",
             leave=False,
-            disable=ranks.own() > 0 or None,
+            disable=ranks.rank() > 0 or None,
             file=sys.stderr,
         )
         for step in steps:

@@ -12,7 +12,7 @@ from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.training.data.evidence import examine
+from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.scoring import tune
 from ssvm_torch.training.settings import Settings
@@ -51,10 +51,10 @@ def add_second_pass(
         tune(model, data.dev, settings.tuning)
         model.second_pass = second
     with ranks.first_goes_first():
-        examine(model, data.train, training=True)
+        run_first_pass(model, data.train, training=True)
         for split, examples in data.held_out.items():
             errors[split] = Errors(model)
-            for i, text in examine(model, examples, training=False).items():
+            for i, text in run_first_pass(model, examples, training=False).items():
                 errors[split].add(examples.utterances[i], text)
     second.prepare(model, [data.train.evidence[i] for i in data.train.used])
     if earlier is not None and type(earlier) is type(second):

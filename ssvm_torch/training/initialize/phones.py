@@ -13,9 +13,9 @@ from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.criteria.layers import SemiMarkovLayer
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
-from ssvm_torch.recognizer.transcription import frame_places
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training.data.examples import Batch, Examples, Target
@@ -78,7 +78,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         if latent and len(texts[i]) * least > length:
             train.leave_out(i, "it is too short for its labels")
         elif timed:
-            places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
+            places = frame_places(utterance.intervals or (), length, model.frame_shift)
             frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
     for i, labels in (
         frames if timed else _flat_start(model.config, settings, train, texts)

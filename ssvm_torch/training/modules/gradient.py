@@ -84,7 +84,7 @@ class StructuredModule(RecognizerModule):
         model, second = self.model, self.model.second_pass
         if second is not None:
             return (
-                lambda: second.compete(model, second.collate(model, batch.cases)),
+                lambda: second.space_and_reference(model, second.collate(model, batch.cases)),
                 lambda: second.frame_losses(model, batch.cases),
             )
         with batch.pinning(model):

@@ -139,7 +139,7 @@ def _second_scorer(
     def collated(*places: int) -> Any:
         return second.collate(model, train.load([train.used[i] for i in places], multiple=1).cases)
 
-    return lambda places: second.compete(model, collated(*places))
+    return lambda places: second.space_and_reference(model, collated(*places))
 
 
 def _phone_edits(model: PhoneRecognizer) -> Callable[[Path, Path], int]:

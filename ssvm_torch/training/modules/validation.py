@@ -31,7 +31,7 @@ class RecognizerModule(pl.LightningModule):
         Lightning skips the hook for an epoch's start when it resumes.
         """
         if batch_idx == 0:
-            torch.manual_seed(hash((self.seed, self.current_epoch, ranks.own())))
+            torch.manual_seed(hash((self.seed, self.current_epoch, ranks.rank())))
 
     def on_validation_epoch_start(self) -> None:
         self.errors = Errors(self.model)

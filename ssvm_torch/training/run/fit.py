@@ -96,7 +96,7 @@ class Fit:
         with _quiet():
             self.trainer.fit(module.train(), loader, data.val_dataloader(), ckpt_path=last)
         if saved.lowest < math.inf:
-            best: Any = None if ranks.own() else read_checkpoint(saved.best)
+            best: Any = None if ranks.rank() else read_checkpoint(saved.best)
             state, epoch = ranks.from_first(best and (best["state_dict"], best["epoch"]))
             module.load_state_dict(state)
             log.info("Keeping epoch %d, the best on dev", epoch + 1)

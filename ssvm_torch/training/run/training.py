@@ -63,7 +63,7 @@ def train(config: DictConfig) -> dict[str, float]:
         raise InputError(f"{corpus.root}: every training recording is empty")
     model, measure_baseline = start(model, settings, data, first, second)
     module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
-    with contextlib.nullcontext() if ranks.own() else run_folder.occupied(run_dir, config):
+    with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
         before = measure_baseline() if measure_baseline else {}
         if "dev" in before:
             log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
@@ -75,7 +75,7 @@ def train(config: DictConfig) -> dict[str, float]:
         errors = {f"baseline/{split}": x for split, x in before.items()} | after
         metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
         metrics |= module.results() if module else {}
-        if ranks.own() == 0:
+        if ranks.rank() == 0:
             model.config["recipe"] = settings.recipe
             run_folder.finish(run_dir, model, metrics, errors)
     return metrics
