@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from ssvm_torch import moved as moved  # installs the import hook for old paths
 
 if TYPE_CHECKING:
-    from ssvm_torch.criteria.costs import BoundaryCost, OverlapCost
     from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer
     from ssvm_torch.criteria.losses import (
         cml_loss,
@@ -23,11 +22,13 @@ if TYPE_CHECKING:
         Graph,
         Lattice,
         Path,
+        SearchSpace,
         Segmentation,
         SemiMarkov,
         Space,
         Transcript,
     )
+    from ssvm_torch.spaces.costs import BoundaryCost, OverlapCost
 
 __all__ = [
     "BoundaryCost",
@@ -37,6 +38,7 @@ __all__ = [
     "Lattice",
     "OverlapCost",
     "Path",
+    "SearchSpace",
     "Segmentation",
     "SemiMarkov",
     "SemiMarkovLayer",
@@ -56,7 +58,7 @@ __all__ = [
 _HOMES = (
     "spaces",
     "criteria.losses",
-    "criteria.costs",
+    "spaces.costs",
     "criteria.layers",
     "language.lattices",
     "recognizer",

@@ -11,6 +11,7 @@ from typing import Any
 MODULES = {
     "adaptation.base": "recognizer.adaptation",
     "adaptation.gaussians": "scorers.moments",
+    "criteria.costs": "spaces.costs",
     "passes.base": "recognizer.second_pass",
     "training.augment": "training.data.augment",
     "training.callbacks": "training.modules.callbacks",

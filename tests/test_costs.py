@@ -8,7 +8,7 @@ from test_contract import assert_same, posteriors
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-from ssvm_torch.criteria.costs import cost_terms
+from ssvm_torch.spaces.costs import cost_terms
 
 SEGMENTAL = [families.DenseSegments, families.FrameSegments]
 REFERENCE = ((0, 2, 1), (2, 3, 0), (3, 5, 2))

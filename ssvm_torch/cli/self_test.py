@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ssvm_torch.criteria.costs import OverlapCost
 from ssvm_torch.criteria.losses import cml_loss, hinge_loss, mbr_loss, softmax_margin_loss
 from ssvm_torch.spaces import Chain, Graph, Reference, SemiMarkov, Space, Transcript
+from ssvm_torch.spaces.costs import OverlapCost
 
 KINDS = ("chain", "segments", "frames", "graph")
 

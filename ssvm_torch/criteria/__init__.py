@@ -1,1 +1,1 @@
-"""Costs, losses, and the layers that put them on a network."""
+"""Losses, and the layers that put them on a network."""

@@ -15,17 +15,18 @@ Arguments that the losses share:
 """
 
 import math
-import numbers
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.criteria.costs import Cost, augment, cost_terms, timed
-from ssvm_torch.spaces import Reference, Space, Transcript
+from ssvm_torch.spaces import Reference, SearchSpace, Transcript, totals
+from ssvm_torch.spaces.checks import check_factor
+from ssvm_torch.spaces.costs import Cost
+from ssvm_torch.spaces.protocol import check_native, check_space
 
 
 def hinge_loss(
-    space: Space,
+    space: SearchSpace,
     reference: Reference,
     margin: float = 1.0,
     reduction: str = "mean",
@@ -37,15 +38,18 @@ def hinge_loss(
     With `margin=0` it is the perceptron's.
     """
     _check(space, reduction, margin=margin)
-    if cost is None and (loss := space._gap(reference, float(margin), True)) is not None:
+    if (
+        cost is None
+        and (loss := totals.fused_loss(space, reference, float(margin), True)) is not None
+    ):
         return _reduce(loss, reduction)
-    correct = space.restrict(reference)._max()
-    rival = augment(space, reference, cost, float(margin))._max()
+    correct = totals.best_score(space.restrict(reference))
+    rival = totals.best_score(totals.augmented(space, reference, margin, cost))
     return _finish(_gap(rival, correct, cost), rival, correct, space, reduction)
 
 
 def softmax_margin_loss(
-    space: Space,
+    space: SearchSpace,
     reference: Reference,
     margin: float = 1.0,
     exclude_reference: bool = False,
@@ -60,61 +64,50 @@ def softmax_margin_loss(
     """
     _check(space, reduction, margin=margin)
     plain = cost is None and not exclude_reference
-    if plain and (loss := space._gap(reference, float(margin), False)) is not None:
+    if plain and (loss := totals.fused_loss(space, reference, float(margin), False)) is not None:
         return _reduce(loss, reduction)
-    correct = space.restrict(reference)._log_sum()
-    augmented = augment(space, reference, cost, float(margin))
-    rivals = augmented._log_sum()
+    correct = totals.log_total(space.restrict(reference))
+    augmented = totals.augmented(space, reference, margin, cost)
+    rivals = totals.log_total(augmented)
     loss = _gap(rivals, correct, cost)
     if exclude_reference:
-        hamming = cost is None and space._own_cost is None
+        hamming = cost is None and totals.counts_frames(space)
         free = hamming and not isinstance(reference, Transcript)  # on the reference's paths
-        own = correct if free else augmented.restrict(reference)._log_sum()
+        own = correct if free else totals.log_total(augmented.restrict(reference))
         loss = (loss + _log_remainder(_gap(rivals, own, None))).clamp_min(0)
     return _finish(loss, rivals, correct, space, reduction)
 
 
 def frame_margin_loss(
-    space: Space, reference: Reference, margin: float = 1.0, reduction: str = "mean"
+    space: SearchSpace, reference: Reference, margin: float = 1.0, reduction: str = "mean"
 ) -> Tensor:
     """Each frame on its own, with a hinge for each wrong label (Sha and Saul 2007, eq. 9).
 
     Only the emissions are read, so transitions and durations get no gradient.
     """
     _check(space, reduction, margin=margin)
-    labels, inside = timed(space, reference)[0], space._inside()
-    labels = torch.where(inside, labels, -1)
-    if labels.numel() and labels.max() >= space._sizes["C"]:
-        raise ValueError(
-            f"reference holds {labels.max()}, but there are {space._sizes['C']} labels"
-        )
-    if "segments" in space._scores:
-        raise ValueError("space has segment scores, but a frame margin needs frame scores")
-    emissions = torch.where(labels[..., None] >= 0, space._emissions, 0)
-    own = emissions.gather(2, labels.clamp_min(0)[..., None])
-    impossible = own.isneginf().any(1)[:, 0]
-    shortfalls = torch.where(space._mismatches(labels), margin + emissions - own, 0).relu()
-    return _reduce(torch.where(impossible, math.inf, shortfalls.sum((1, 2))), reduction)
+    space = check_native(space, "frame_margin_loss")
+    return _reduce(totals.frame_hinges(space, reference, margin), reduction)
 
 
-def cml_loss(space: Space, reference: Reference, reduction: str = "mean") -> Tensor:
+def cml_loss(space: SearchSpace, reference: Reference, reduction: str = "mean") -> Tensor:
     """Conditional maximum likelihood, -log P(reference): the loss of a CRF, and of MMI."""
     return softmax_margin_loss(space, reference, margin=0.0, reduction=reduction)
 
 
 def mbr_loss(
-    space: Space, reference: Reference, reduction: str = "mean", *, cost: Cost = None
+    space: SearchSpace, reference: Reference, reduction: str = "mean", *, cost: Cost = None
 ) -> Tensor:
     """Minimum Bayes risk: the expected cost of a path (Zhang 2014, eq. 2.33)."""
     _check(space, reduction)
     with torch.no_grad():
-        correct = space.restrict(reference)._max()
-    total, expected = space._expect(cost_terms(space, reference, cost))
+        correct = totals.best_score(space.restrict(reference))
+    total, expected = totals.expected_cost(check_native(space, "mbr_loss"), reference, cost)
     return _finish(expected, total, correct, space, reduction)
 
 
 def mce_loss(
-    space: Space, reference: Reference, slope: float = 1.0, reduction: str = "mean"
+    space: SearchSpace, reference: Reference, slope: float = 1.0, reduction: str = "mean"
 ) -> Tensor:
     """Minimum classification error: sigmoid(slope * log(P(others) / P(reference))).
 
@@ -125,24 +118,20 @@ def mce_loss(
     if slope == 0:
         raise ValueError("slope must be above 0")
     # A gentle slope magnifies a small P(others), so rounding must not pass for one.
-    wide = space._double()
-    correct, total = wide.restrict(reference)._log_sum(), wide._log_sum()
+    wide = totals.in_float64(space)
+    correct, total = totals.log_total(wide.restrict(reference)), totals.log_total(wide)
     gap = _gap(total, correct, None)
     gap = torch.where(gap > 1e-14 * (1 + total.abs()), gap, 0)
     loss = torch.sigmoid(slope * (gap + _log_remainder(gap)))
     return _finish(loss, total, correct, space, reduction)
 
 
-def _check(space: Space, reduction: str, **amounts: float) -> None:
-    if not isinstance(space, Space):
-        raise TypeError(f"space must be a search space such as Chain, not {type(space).__name__}")
+def _check(space: SearchSpace, reduction: str, **amounts: float) -> None:
+    check_space(space)
     if reduction not in ("mean", "sum", "none"):
         raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
     for name, amount in amounts.items():
-        if not isinstance(amount, numbers.Real):
-            raise TypeError(f"{name} must be a number, not {type(amount).__name__}")
-        if not 0 <= amount < math.inf:
-            raise ValueError(f"{name} must be finite and not negative, but is {amount}")
+        check_factor(name, amount)
 
 
 def _gap(everything: Tensor, correct: Tensor, cost: Cost) -> Tensor:
@@ -158,11 +147,11 @@ def _log_remainder(gap: Tensor) -> Tensor:
 
 
 def _finish(
-    loss: Tensor, everything: Tensor, correct: Tensor, space: Space, reduction: str
+    loss: Tensor, everything: Tensor, correct: Tensor, space: SearchSpace, reduction: str
 ) -> Tensor:
     fallback = torch.where(everything.isnan() | correct.isnan(), math.nan, math.inf)
     loss = torch.where((everything + correct).isfinite(), loss, fallback)
-    return _reduce(loss.to(space._emissions.dtype), reduction)
+    return _reduce(totals.in_score_dtype(space, loss), reduction)
 
 
 def _reduce(loss: Tensor, reduction: str) -> Tensor:

@@ -33,7 +33,6 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.corpora import Utterance
-from ssvm_torch.criteria.costs import OverlapCost, cost_terms
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE
@@ -44,6 +43,8 @@ from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Evidence, FirstPassOutput, SecondPass, Unusable
 from ssvm_torch.spaces import Lattice, Segmentation, Transcript
 from ssvm_torch.spaces.checks import check_amount, check_choice
+from ssvm_torch.spaces.costs import OverlapCost, cost_terms
+from ssvm_torch.spaces.totals import in_float64
 
 _Chain = tuple[int, ...]
 _Kind = tuple[int, tuple[_Chain, ...]]  # a segment's class, and its HMM for each class
@@ -216,7 +217,7 @@ def best_links(space: Lattice) -> Tensor:
     """[A], whether each arc of a single lattice is on its best path."""
     path = space.viterbi()
     assert path.arcs is not None
-    return torch.zeros(space._arcs.shape[1], dtype=torch.bool).index_fill(
+    return torch.zeros(space.arcs.shape[1], dtype=torch.bool).index_fill(
         0, path.arcs[path.starts], True
     )
 
@@ -255,7 +256,7 @@ def _word_tables(model: WordRecognizer, lattice: WordLattice) -> Evidence:
 
 
 def _best_links(evidence: Evidence, said: Tensor | None = None) -> Tensor:
-    space = link_space([evidence])._double().rescore(evidence["scores"][None])
+    space = in_float64(link_space([evidence])).rescore(evidence["scores"][None])
     return best_links(space if said is None else space.restrict(Transcript(said[None])))
 
 

@@ -22,6 +22,7 @@ from ssvm_torch.scorers import GaussianMixture, KernelExpansion, Tdnn
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Lattice, Reference, Transcript
 from ssvm_torch.spaces.checks import check_choice
+from ssvm_torch.spaces.editing import with_default_cost, with_scores_added
 
 
 class _Batch(NamedTuple):
@@ -95,9 +96,11 @@ class LatticeRescorer(LikelihoodPass):
             count += len(evidence["classes"])
         features, classes = (torch.cat([x[key] for x in tables]) for key in ("features", "classes"))
         space = link_space(tables)
-        space = space.rescore(-model.insertion_penalty * (space._arcs[..., 3] >= 0))
+        space = space.rescore(-model.insertion_penalty * (space.arcs[..., 3] >= 0))
         if "costs" in tables[0]:
-            space._own_cost = {"weights": pad_sequence([x["costs"] for x in tables], True)}
+            space = with_default_cost(
+                space, weights=pad_sequence([x["costs"] for x in tables], True)
+            )
         places = torch.cat(segments), torch.cat(links)
         return _Batch(cases, features * model.acoustic_scale, classes, *places, language, space)
 
@@ -106,7 +109,9 @@ class LatticeRescorer(LikelihoodPass):
     ) -> tuple[Lattice, Reference]:
         space = self._space(batch, self._segment_scores(model, batch))
         if self.fixed:
-            return space, torch.ones(space._emissions.shape[:2], dtype=torch.int64)
+            return space, torch.ones(
+                (len(space.lengths), int(space.lengths.max())), dtype=torch.int64
+            )
         said = [case.evidence["said"] for case in batch.cases]
         return space, Transcript(pad_sequence(said, True), list(map(len, said)))
 
@@ -130,7 +135,7 @@ class LatticeRescorer(LikelihoodPass):
     def _space(self, batch: _Batch, scores: Tensor) -> Lattice:
         weights = (self.language_weight * batch.language).flatten()
         weights = weights.index_add(0, batch.links, scores.index_select(0, batch.segments))
-        return batch.space._plus({"weights": weights.view_as(batch.language)})
+        return with_scores_added(batch.space, weights=weights.view_as(batch.language))
 
     def _segment_scores(self, model: WordRecognizer, batch: _Batch) -> Tensor:
         """[N], at the acoustic scale and without the levels."""

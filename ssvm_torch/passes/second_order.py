@@ -29,6 +29,7 @@ from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, S
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_amount, check_choice
+from ssvm_torch.spaces.editing import with_default_cost
 
 _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
 
@@ -141,7 +142,7 @@ class SecondOrderModel(SecondPass):
             paths = self._split(network, given), rival
             scores.append(torch.stack([self.score(network, frames, x) for x in paths]))
         space = Chain(torch.stack(scores)[:, None], torch.zeros(2, 2))
-        space._own_cost = {"emissions": torch.tensor([[[0.0, x]] for x in costs])}
+        space = with_default_cost(space, emissions=torch.tensor([[[0.0, x]] for x in costs]))
         return space, torch.zeros(len(batch), 1, dtype=torch.int64)
 
     def decode(self, model: Recognizer, case: Case, whole: bool = False) -> WordLattice | None:

@@ -19,7 +19,9 @@ from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.second_pass import FirstPassOutput
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
+from ssvm_torch.spaces.editing import with_scores_added
 from ssvm_torch.spaces.references import label_changes
+from ssvm_torch.spaces.traces import transcript_places
 
 _EXACT = 20_000_000  # the most frames times states that one exact alignment may hold
 _PIECE = 200  # phones
@@ -61,7 +63,7 @@ class PhoneRecognizer(Recognizer):
         penalties = -self.insertion_penalty * self.topology.entries().to(main.device)
         if self.transitions is not None:
             penalties = penalties + self.transitions()
-        return space._plus({"transitions": penalties[None]})
+        return with_scores_added(space, transitions=penalties[None])
 
     def search(
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
@@ -109,7 +111,7 @@ class PhoneRecognizer(Recognizer):
     def _firsts(self, scores: Scores, states: Tensor) -> list[int]:
         """The first frame of each phone, on the best path through `states`."""
         space = self.space(scores, torch.tensor([scores[0].shape[1]]))
-        places = space.restrict(Transcript(states[None], split=True))._places()[0]
+        places = transcript_places(space.restrict(Transcript(states[None], split=True)))[0]
         if places[0] < 0:
             raise InputError("the model allows no path through these phones")
         return label_changes(places // self.topology.states).nonzero()[:, 0].tolist()

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ssvm_torch.criteria.costs import augment
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.solvers.problem import Problem
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.solvers.weights import padded
-from ssvm_torch.spaces import Path, Reference, Space, Transcript
+from ssvm_torch.spaces import Path, Reference, Space
 from ssvm_torch.spaces.checks import check_amount
+from ssvm_torch.spaces.protocol import is_native
+from ssvm_torch.spaces.totals import counts_frames
+from ssvm_torch.spaces.traces import path_cost, spelling
 
 
 class OnlineSolver(Solver):
@@ -101,15 +103,9 @@ class OnlineSolver(Solver):
     def _measure(self, space: Space, reference: Reference, right: Path, decoded: Path) -> float:
         if callable(self.distance):
             return float(self.distance(right, decoded))
-        if space._own_cost is not None:
-            level = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
-            return augment(level, reference, None, 1.0)._path_score(space._trace()[0]).item()
-        if self.distance == "edits":
-            return edit_distance(*(space._spelling(x)[0] for x in (right, decoded)))
-        wanted = space._frame_reference(right if isinstance(reference, Transcript) else reference)[
-            0
-        ]
-        return int(((wanted != decoded.labels) & (wanted >= 0) & space._inside()).sum())
+        if self.distance == "edits" and (counts_frames(space) or not is_native(space)):
+            return edit_distance(*(spelling(space, x)[0] for x in (right, decoded)))
+        return path_cost(space, reference, right, decoded)
 
     def _move(self, features: Tensor, loss: float) -> Tensor:
         raise NotImplementedError

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch import ranks
-from ssvm_torch.criteria.costs import Cost, augment
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.solvers.weights import Prior, Weights
 from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
+from ssvm_torch.spaces.costs import Cost
+from ssvm_torch.spaces.protocol import is_native
+from ssvm_torch.spaces.totals import augmented, best_score
+from ssvm_torch.spaces.traces import Trace, best_trace, frame_template, has_one_path, trace_score
 
 
 class Scored(NamedTuple):
@@ -64,8 +67,7 @@ class Problem:
         self.distributed = distributed and ranks.count() > 1
         self._all = [list(batch) for batch in batches if len(batch)]
         self.batches = self._all[ranks.rank() :: ranks.count()] if self.distributed else self._all
-        # [3, T] for each example whose reference has many paths: the one held fixed, as the
-        # kernel's codes, labels and starts.
+        # For each example whose reference has many paths, the one held fixed: a stacked `Trace`.
         self.anchors: dict[int, Tensor] = {}
         self._begun = False
 
@@ -117,16 +119,19 @@ class Problem:
                 continue
             space, reference, guess = self.score(batch)
             agreeing = space.restrict(reference)
-            self.check(batch, -agreeing._max())
-            if first and agreeing._is_single():
+            self.check(batch, -best_score(agreeing))
+            if first and has_one_path(agreeing):
                 continue
-            found = (agreeing.restrict(guess) if first and guess is not None else agreeing)._trace()
+            found = best_trace(
+                agreeing.restrict(guess) if first and guess is not None else agreeing
+            )
             better = torch.ones(len(batch), dtype=torch.bool)
             if not first:
-                old, new = (self._anchored(space, reference, x) for x in (self._held(batch), found))
+                held = self._held(batch, space)
+                old, new = (self._anchored(space, reference, x) for x in (held, found))
                 better = new < old
             for row in better.nonzero()[:, 0].tolist():
-                moved[batch[row]] = found[:, row, : space.lengths[row]].to("cpu", torch.int32)
+                moved[batch[row]] = torch.stack([x[row] for x in found]).to("cpu", torch.int32)
         moved = ranks.merged(moved) if self.distributed else moved
         self.anchors |= moved
         return bool(moved)
@@ -137,12 +142,12 @@ class Problem:
         weights, batch = self.weights, self._all[0][:2]
         start, random = weights.read(), torch.Generator().manual_seed(0)
         space, reference, _ = self.score(batch)
-        self.check(batch, -space.restrict(reference)._max())
-        codes = space.restrict(reference)._trace()[0]
+        self.check(batch, -best_score(space.restrict(reference)))
+        trace = best_trace(space.restrict(reference))
 
         def at(vector: Tensor) -> Tensor:
             weights.load(vector)
-            return self.score(batch).space.restrict(reference)._path_score(codes)
+            return trace_score(self.score(batch).space, reference, trace)
 
         ends = 0.3 * torch.randn(2, len(start), generator=random, dtype=torch.float64)
         count, kept = 0, [x.clone() for x in weights.named.values()]
@@ -152,7 +157,7 @@ class Problem:
                 a, b = start + ends * (torch.arange(len(start)) < count)
                 values = torch.stack([at(a), at(b), at(0.3 * a + 0.7 * b)])
                 bend = (0.3 * values[0] + 0.7 * values[1] - values[2]).abs()
-                if not (bend <= 1e-4 * (values.abs().sum(0) + space.lengths)).all():
+                if not (bend <= 1e-4 * (values.abs().sum(0) + (trace.labels >= 0).sum(1))).all():
                     raise InputError(
                         f"the scores are not linear in {name}, so a path has no joint feature "
                         "vector for this solver to work with. Use a linear scorer, freeze the "
@@ -172,19 +177,26 @@ class Problem:
     def _hinges(self, indices: list[int]) -> Tensor:
         space, reference, _ = self.score(indices)
         if indices[0] in self.anchors:  # a batch has anchors for all its examples or none
-            return self.check(indices, self._anchored(space, reference, self._held(indices)))
+            return self.check(indices, self._anchored(space, reference, self._held(indices, space)))
         return self.check(
             indices, hinge_loss(space, reference, self.margin, "none", cost=self.cost)
         )
 
-    def _held(self, indices: list[int]) -> Tensor:
-        rows = [self.anchors[i].T for i in indices]
-        return nn.utils.rnn.pad_sequence(rows, True, -1).permute(2, 0, 1)
+    def _held(self, indices: list[int], space: Space) -> Trace:
+        """The examples' anchors, as wide as the space."""
+        like = frame_template(space)
+        held = like.new_full((len(Trace._fields), *like.shape), -1)
+        for row, i in enumerate(indices):
+            anchor = self.anchors[i][:, : like.shape[1]]
+            held[:, row, : anchor.shape[1]] = anchor
+        return Trace(*held)
 
-    def _anchored(self, space: Space, reference: Reference, paths: Tensor) -> Tensor:
-        """The hinge losses against the fixed `paths` [3, B, T], which are convex."""
-        width = space._sizes["T"] - paths.shape[2]
-        codes, labels, starts = nn.functional.pad(paths, (0, width), value=-1).to(space.lengths)
-        timed = Segmentation(labels, starts > 0) if isinstance(reference, Transcript) else reference
-        rival = augment(space, timed, self.cost, self.margin)._max()
-        return rival - space.restrict(reference)._path_score(codes)
+    def _anchored(self, space: Space, reference: Reference, paths: Trace) -> Tensor:
+        """The hinge losses against the fixed `paths`, which are convex."""
+        timed = reference
+        if isinstance(reference, Transcript):
+            timed = (
+                Segmentation(paths.labels, paths.starts > 0) if is_native(space) else paths.labels
+            )
+        rival = best_score(augmented(space, timed, self.margin, self.cost))
+        return rival - trace_score(space, reference, paths)

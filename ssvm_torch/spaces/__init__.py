@@ -1,6 +1,7 @@
 """Search spaces, and the references that pick out sub-spaces."""
 
 from ssvm_torch.spaces.arcs import Graph, Lattice
+from ssvm_torch.spaces.protocol import SearchSpace
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.segmental import Chain, SemiMarkov
 from ssvm_torch.spaces.space import Space
@@ -11,6 +12,7 @@ __all__ = [
     "Lattice",
     "Path",
     "Reference",
+    "SearchSpace",
     "Segmentation",
     "SemiMarkov",
     "Space",

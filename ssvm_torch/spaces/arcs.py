@@ -42,17 +42,18 @@ class _Arcs(Space):
         return marginals["weights"].masked_fill(total.isnan()[:, None], math.nan)
 
     @property
-    def _arcs(self) -> Tensor:
+    def arcs(self) -> Tensor:
+        """[B, A, 3 or 4], each sequence's table of arcs."""
         return self._structure["arcs"].expand(self.lengths.shape[0], -1, -1)
 
     def _spells_frames(self) -> bool:
-        return not self._segmental and self._arcs.shape[2] == 3
+        return not self._segmental and self.arcs.shape[2] == 3
 
     def _spelling(self, path: Path) -> list[list[int]]:
-        if self._arcs.shape[2] == 3 or path.arcs is None:
+        if self.arcs.shape[2] == 3 or path.arcs is None:
             return super()._spelling(path)
         taken = torch.where(path.starts, path.arcs, -1) if self._segmental else path.arcs
-        return [x[x >= 0].tolist() for x in _look_up(self._arcs[..., 3], taken)]
+        return [x[x >= 0].tolist() for x in _look_up(self.arcs[..., 3], taken)]
 
 
 class Graph(_Arcs):
@@ -107,7 +108,7 @@ class Lattice(_Arcs):
 
     def spans(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each arc's first frame, end frame (exclusive) and label, [B, A]; 0, 1, 0 if unused."""
-        times, (source, target, label) = self._structure["times"], self._arcs[..., :3].unbind(2)
+        times, (source, target, label) = self._structure["times"], self.arcs[..., :3].unbind(2)
         first, end = (_look_up(times, x.clamp(-1, times.shape[1] - 1)) for x in (source, target))
         unused = (label < 0) | (end > self.lengths[:, None]) | (first < 0) | (end <= first)
         label = label.clamp_max(self._sizes["C"] - 1)
@@ -129,7 +130,7 @@ class Lattice(_Arcs):
         rank = checks.check_tensor("scores", parts[0]).dim()
         axes = {2: "BA", 4: "BTDC"}.get(rank, "BTC") if len(parts) == 1 else "BTC"
         for x in parts:
-            sizes = self._sizes | {"A": self._arcs.shape[1]}
+            sizes = self._sizes | {"A": self.arcs.shape[1]}
             checks.check_shape("scores", checks.check_tensor("scores", x), axes, sizes)
         if len(parts) == 1 and rank != 4:
             return self._plus({"weights" if rank == 2 else "emissions": parts[0]})

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ssvm_torch import ops
 from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.costs import Cost, Terms, cost_terms
 from ssvm_torch.spaces.references import (
     Path,
     Reference,
@@ -15,8 +16,6 @@ from ssvm_torch.spaces.references import (
     Transcript,
     label_changes,
 )
-
-Terms = dict[str, Tensor]  # tensors named and shaped as a space's scores
 
 
 class Space:
@@ -96,6 +95,59 @@ class Space:
         barrier = torch.zeros_like(self._emissions).masked_fill(differs[..., None], -math.inf)
         return space._plus({"emissions": barrier})
 
+    def augment(self, reference: Reference, margin: float = 1.0, cost: Cost = None) -> Self:
+        """The space in which a path scores `score + margin * cost`.
+
+        Its `viterbi()` is loss-augmented search: it finds the path that most violates the margin.
+
+        Args:
+            reference: What the cost is measured against. For a `Transcript`, that is its best
+                alignment under the present scores.
+            margin: Multiplies the cost.
+            cost: None for 1 at each wrong frame, or any cost that `hinge_loss` takes.
+
+        Returns:
+            A space of the same class.
+
+        Example:
+            >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+            >>> space.augment(torch.tensor([[0, 0, 1]])).viterbi().labels
+            tensor([[1, 1, 0]])
+        """
+        margin = checks.check_factor("margin", margin)
+        if cost is not None or self._own_cost is not None:
+            terms = cost_terms(self, reference, cost)
+            return self._plus({name: margin * x for name, x in terms.items()})
+        return self._plus_hamming(self._timed(reference)[0], margin) if margin else self
+
+    def log_prob(self, reference: Reference) -> Tensor:
+        """The log of the total probability of the paths that agree with a reference.
+
+        Args:
+            reference: Frame labels [B, T], a `Segmentation`, a `Path` or a `Transcript`.
+
+        Returns:
+            [B], differentiable. It is -inf where no path agrees.
+
+        Example:
+            >>> space = ssvm.Chain(torch.zeros(1, 2, 2), torch.zeros(2, 2))
+            >>> space.log_prob(torch.tensor([[0, 1]])).exp()
+            tensor([0.2500])
+        """
+        if (loss := self._gap(reference, 0.0, False)) is not None:
+            return -loss
+        own, total = self.restrict(reference)._log_sum(), self._log_sum()
+        difference = torch.where((own + total).isfinite(), own - total, -math.inf)
+        difference = difference - difference.detach().clamp_min(0)  # above 0 is rounding
+        return difference.masked_fill((own + total).isnan(), math.nan).to(self._emissions.dtype)
+
+    def _timed(self, reference: Reference) -> tuple[Tensor, Tensor | None]:
+        """The frame labels and any starts that a cost is measured against."""
+        if isinstance(reference, Transcript):
+            with torch.no_grad():
+                reference = self.restrict(reference).viterbi()
+        return self._frame_reference(reference)
+
     @property
     def _emissions(self) -> Tensor:
         return self._scores["emissions"]
@@ -111,7 +163,7 @@ class Space:
 
     def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
         space = object.__new__(type(self))
-        space._margin, space._own_cost = self._margin, self._own_cost
+        space.__dict__.update(self.__dict__)
         space._scores = self._scores | (scores or {})
         space._structure = self._structure | (structure or {})
         return space
@@ -189,29 +241,12 @@ class Space:
         arcs = codes >> 1 if "arcs" in self._structure else None
         return Path(labels, starts, totals.to(self._emissions.dtype), arcs)
 
-    def _places(self) -> Tensor:
-        """[B, T], each frame's position in the transcript on the best path."""
-        return ops.paths(*self._problem(), None, None)[1] >> 1
+    def _codes(self) -> Tensor:
+        """[B, T], the best path as the kernel numbers it."""
+        return ops.paths(*self._problem(), None, None)[1]
 
     def _max(self) -> Tensor:
         return ops.paths(*self._problem(), None, None)[0]
-
-    def _trace(self) -> Tensor:
-        """[3, B, T]: the best path as the kernel's codes, then its labels and its starts."""
-        return torch.stack(list(ops.paths(*self._problem(), None, None)[1:]))
-
-    def _path_score(self, codes: Tensor) -> Tensor:
-        """[B], float64: the score of the path that `_trace` found, perhaps under other scores."""
-        layout, scores, *rest = self._problem()
-        ones = torch.ones_like(self.lengths, dtype=torch.float64)
-        counts = ops.counts(layout, [x.detach() for x in scores], *rest, ones, codes, ones)
-        used = (n * torch.where(n > 0, x, 0) for n, x in zip(counts, scores, strict=True))
-        return torch.stack([x.flatten(1).sum(1, dtype=torch.float64) for x in used]).sum(0)
-
-    def _is_single(self) -> bool:
-        """Whether no sequence has more than one path."""
-        level = {name: torch.where(x.isfinite(), 0, x) for name, x in self._scores.items()}
-        return bool((self._with(level)._log_sum() < 0.5).all())
 
     def _spelling(self, path: Path) -> list[list[int]]:
         """Each sequence's labels, with repeats merged."""

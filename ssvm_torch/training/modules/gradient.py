@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora import Utterance
-from ssvm_torch.criteria.costs import augment
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.base import Scores
@@ -158,5 +157,5 @@ class StructuredModule(RecognizerModule):
         """The number of frames at which the path that most violates the margin is wrong."""
         margin = getattr(self.criterion, "keywords", {}).get("margin", 0.0)
         correct = space.restrict(reference).viterbi().labels
-        rival = augment(space, reference, None, float(margin)).viterbi().labels
+        rival = space.augment(reference, float(margin)).viterbi().labels
         return (rival != correct).sum()

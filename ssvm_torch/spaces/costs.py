@@ -2,21 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.spaces import (
-    Lattice,
-    Reference,
-    Segmentation,
-    SemiMarkov,
-    Space,
-    Transcript,
-    checks,
-)
-from ssvm_torch.spaces.references import label_changes
-from ssvm_torch.spaces.space import Terms
+from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.references import Reference, Segmentation, label_changes
+
+Terms = dict[str, Tensor]  # tensors named and shaped as a space's scores
+_Space = Any  # a `Space`, whose module imports this one
 
 
 @dataclass(frozen=True)
@@ -33,17 +28,23 @@ class OverlapCost:
 
     Attributes:
         silence: The labels that are not counted as words or phones.
+
+    Example:
+        >>> space = ssvm.SemiMarkov(torch.zeros(1, 4, 4, 2), torch.zeros(2, 2))
+        >>> labels = torch.tensor([[0, 0, 1, 1]])
+        >>> ssvm.hinge_loss(space, labels, cost=ssvm.OverlapCost()).item()
+        4.0
     """
 
     silence: Sequence[int] = ()
 
-    def _terms(self, space: Space, reference: Segmentation) -> Terms:
-        if isinstance(space, Lattice):
+    def _terms(self, space: _Space, reference: Segmentation) -> Terms:
+        if "times" in space._structure:
             first, end, label = space.spans()
             longest = int((end - first).max()) if first.numel() else 1
             costs = self._spans(space, reference, first, longest, label[..., None])[..., 0]
             return {"weights": costs.gather(2, (end - first - 1)[..., None])[..., 0]}
-        if not isinstance(space, SemiMarkov):
+        if "D" not in space._sizes:
             raise ValueError("cost is an OverlapCost, which needs a SemiMarkov or a Lattice")
         sizes = space._sizes
         begins = torch.arange(sizes["T"], device=space.lengths.device).expand(sizes["B"], -1)
@@ -51,7 +52,7 @@ class OverlapCost:
         return {"segments": self._spans(space, reference, begins, sizes["D"], labels)}
 
     def _spans(
-        self, space: Space, reference: Segmentation, begins: Tensor, longest: int, labels: Tensor
+        self, space: _Space, reference: Segmentation, begins: Tensor, longest: int, labels: Tensor
     ) -> Tensor:
         """[B, N, longest, K]: the cost of `labels` [B, N, K] from `begins` [B, N], by duration."""
         inside, dtype = space._inside(), space._emissions.dtype
@@ -80,6 +81,16 @@ class BoundaryCost:
     On a space restricted to a transcript, each boundary is compared with its counterpart, which
     makes this the cost for training an aligner. On a free `SemiMarkov`, each is compared with
     the nearest boundary of the reference.
+
+    Attributes:
+        tolerance: The distance in frames that is free.
+
+    Example:
+        >>> chain = ssvm.Chain(torch.zeros(1, 6, 2), torch.zeros(2, 2))
+        >>> alignments = chain.restrict(ssvm.Transcript(torch.tensor([[0, 1]])))
+        >>> labels = torch.tensor([[0, 0, 1, 1, 1, 1]])
+        >>> ssvm.hinge_loss(alignments, labels, cost=ssvm.BoundaryCost(tolerance=1)).item()
+        2.0
     """
 
     tolerance: int = 0
@@ -88,10 +99,10 @@ class BoundaryCost:
         if not isinstance(self.tolerance, int) or self.tolerance < 0:
             raise ValueError(f"tolerance must be a whole number of frames, not {self.tolerance!r}")
 
-    def _terms(self, space: Space, reference: Segmentation) -> Terms:
+    def _terms(self, space: _Space, reference: Segmentation) -> Terms:
         if space._search == "segments" and "transcript" in space._structure:
             return {"positions": self._by_position(space, reference)}
-        if not isinstance(space, SemiMarkov):
+        if "D" not in space._sizes:
             raise ValueError(
                 "cost is a BoundaryCost, which needs a SemiMarkov space or "
                 "chain.restrict(transcript)"
@@ -103,11 +114,11 @@ class BoundaryCost:
             "onset": (distance * (reference.labels >= 0))[..., None].expand_as(space._emissions)
         }
 
-    def _by_position(self, space: Space, reference: Segmentation) -> Tensor:
+    def _by_position(self, space: _Space, reference: Segmentation) -> Tensor:
         # Both paths climb the transcript, so the distances between their boundaries add up to
         # the area between the two staircases: a sum over frames.
         agreeing = space.restrict(reference if space._segmental else reference.labels)
-        place = agreeing._places()
+        place = agreeing._codes() >> 1
         frames = torch.arange(place.shape[1], device=place.device)
         last = (space.lengths[:, None] - 1).clamp_min(0)
         late = place.gather(1, torch.minimum(frames + self.tolerance, last))[..., None]
@@ -126,20 +137,12 @@ def _since_start(starts: Tensor, before: int = 0) -> Tensor:
 Cost = Tensor | OverlapCost | BoundaryCost | None
 
 
-def timed(space: Space, reference: Reference) -> tuple[Tensor, Tensor | None]:
-    """The frame labels and any starts that the cost is measured against."""
-    if isinstance(reference, Transcript):
-        with torch.no_grad():
-            reference = space.restrict(reference).viterbi()
-    return space._frame_reference(reference)
-
-
-def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
+def cost_terms(space: _Space, reference: Reference, cost: Cost) -> Terms:
     """The cost as tensors to add to the space's scores."""
     if cost is None and space._own_cost is not None:
         return space._own_cost
     if isinstance(cost, Tensor):
-        segmental = cost.dim() == 4 and isinstance(space, SemiMarkov)
+        segmental = cost.dim() == 4 and "D" in space._sizes
         axes = "CC" if cost.dim() == 2 else "BTDC" if segmental else "BTC"
         checks.check_shape("cost", cost, axes, space._sizes)
         if cost.device != space.lengths.device:
@@ -151,7 +154,7 @@ def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
         raise TypeError(
             f"cost must be a tensor, an OverlapCost or a BoundaryCost, not {type(cost).__name__}"
         )
-    labels, starts = timed(space, reference)
+    labels, starts = space._timed(reference)
     if cost is None:
         terms = {"emissions": space._mismatches(labels)}
     elif isinstance(cost, Tensor):
@@ -162,11 +165,3 @@ def cost_terms(space: Space, reference: Reference, cost: Cost) -> Terms:
         starts = starts | (torch.arange(labels.shape[1], device=labels.device) == 0)
         terms = cost._terms(space, Segmentation(labels, starts))
     return {name: x.to(space._emissions.dtype) for name, x in terms.items()}
-
-
-def augment(space: Space, reference: Reference, cost: Cost, margin: float) -> Space:
-    """The space in which a path scores `score + margin * cost`."""
-    if cost is not None or space._own_cost is not None:
-        terms = cost_terms(space, reference, cost)
-        return space._plus({name: margin * x for name, x in terms.items()})
-    return space._plus_hamming(timed(space, reference)[0], margin) if margin else space

@@ -1,0 +1,76 @@
+"""Single paths: holding one fixed while the scores change, and comparing one with a reference."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ssvm_torch import ops
+from ssvm_torch.spaces.protocol import is_native
+from ssvm_torch.spaces.references import Path, Reference, Transcript, label_changes
+from ssvm_torch.spaces.space import Space
+from ssvm_torch.spaces.totals import best_score, log_total
+
+
+class Trace(NamedTuple):
+    """A path of each sequence, as integers [B, T]. In a user's space, its labels identify it."""
+
+    codes: Tensor  # the kernel's own numbering
+    labels: Tensor
+    starts: Tensor
+
+
+def best_trace(space: Any) -> Trace:
+    if is_native(space):
+        _, codes, labels, starts = ops.paths(*space._problem(), None, None)
+        return Trace(codes, labels, starts.long())
+    labels = space.viterbi().labels
+    return Trace(labels, labels, label_changes(labels).long())
+
+
+def trace_score(space: Any, reference: Reference | None, trace: Trace) -> Tensor:
+    """[B]: the score of a path that was found in `space.restrict(reference)`, under any scores."""
+    if not is_native(space):
+        return best_score(space.restrict(trace.labels))
+    space = space if reference is None else space.restrict(reference)
+    layout, scores, *rest = space._problem()
+    ones = torch.ones_like(space.lengths, dtype=torch.float64)
+    counts = ops.counts(layout, [x.detach() for x in scores], *rest, ones, trace.codes, ones)
+    used = (n * torch.where(n > 0, x, 0) for n, x in zip(counts, scores, strict=True))
+    return torch.stack([x.flatten(1).sum(1, dtype=torch.float64) for x in used]).sum(0)
+
+
+def frame_template(space: Any) -> Tensor:
+    """An integer tensor with the shape [B, T] and the device of the space's paths."""
+    if is_native(space):
+        return space.lengths[:, None].expand(space._emissions.shape[:2])
+    return space.viterbi().labels
+
+
+def has_one_path(space: Any) -> bool:
+    """Whether no sequence has more than one. In a user's space, others may have no weight."""
+    if not is_native(space):
+        return torch.allclose(log_total(space), best_score(space), 1e-6, 1e-6)
+    level = {name: torch.where(x.isfinite(), 0, x) for name, x in space._scores.items()}
+    return bool((space._with(level)._log_sum() < 0.5).all())
+
+
+def transcript_places(space: Space) -> Tensor:
+    """[B, T], each frame's position in the space's transcript, along the best path."""
+    return space._codes() >> 1
+
+
+def spelling(space: Any, path: Path) -> list[list[int]]:
+    """What each sequence's path spells: a graph's outputs, or its labels with repeats merged."""
+    return space._spelling(path) if isinstance(space, Space) else Space._spelling(space, path)
+
+
+def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) -> float:
+    """The default cost of the best paths, `decoded`, summed. `correct` are the reference's best."""
+    if is_native(space) and space._own_cost is not None:
+        level = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
+        return trace_score(level.augment(reference), None, best_trace(space)).sum().item()
+    wanted = correct if isinstance(reference, Transcript) else reference
+    labels = wanted if isinstance(wanted, Tensor) else wanted.labels
+    labels = labels.to(decoded.labels.device)
+    return int(((labels != decoded.labels) & (labels >= 0) & (decoded.labels >= 0)).sum())
