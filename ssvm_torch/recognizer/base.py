@@ -71,6 +71,10 @@ class Recognizer(nn.Module):
         """The seconds from one frame of scores to the next."""
         return self.front_end.frame_shift
 
+    def frames(self, lengths: Tensor) -> Tensor:
+        """[B], how many frames of scores come from so many frames of features."""
+        return lengths
+
     def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
         """`spec` has a class's path under `_target_`, and its arguments. None removes it."""
         self._attach("adaptation", spec, trusted)
