@@ -1,15 +1,14 @@
 """Features computed once, kept on disk, and read back an utterance at a time.
 
 One file holds a list of utterances: their float32 frames end to end, then the int64 number of
-frames in each. Its name is a hash of the front end's settings and weights and of each recording's
-path, size and times of change, so a changed setting or file can never meet stale features.
+frames in each. Its name is a hash of the front end's code, settings and weights and of each
+recording's path, size and times of change, so a change to any of them gives a new file.
 """
 
 import functools
 import hashlib
 import json
 import sys
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ssvm_torch.corpora.corpus import Utterance
+from ssvm_torch.corpora.fingerprint import checksum, fingerprint
 from ssvm_torch.features import FrontEnd
+from ssvm_torch.features.calling import inference
 from ssvm_torch.files import remove_leftovers, staged
 
 _VERSION = 1
@@ -34,7 +35,7 @@ class CachedFeatures:
     ) -> None:
         files = stamps(u.audio for u in utterances)
         parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
-        key = digest([_VERSION, settings, checksums(front_end.state_dict()), parts])
+        key = digest([_VERSION, settings, fingerprint(front_end), parts])
         self.path, self.width = folder / f"{key}.features", front_end.output_size
         if not self._open(len(utterances)):
             self._write(utterances, front_end)
@@ -58,7 +59,7 @@ class CachedFeatures:
     def _write(self, utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
         lengths = []
         remove_leftovers(self.path.parent, hours=1)
-        with staged(self.path) as temporary, temporary.open("wb") as file, torch.no_grad():
+        with staged(self.path) as temporary, temporary.open("wb") as file, inference(front_end):
             for utterance in tqdm(
                 utterances, "Features", leave=False, disable=None, file=sys.stderr
             ):
@@ -74,7 +75,7 @@ def digest(identity: Any) -> str:
 
 
 def checksums(tensors: Mapping[str, Tensor]) -> list[int]:
-    return [zlib.crc32(x.cpu().contiguous().numpy().data) for x in tensors.values()]
+    return [checksum(x) for x in tensors.values()]
 
 
 def stamps(paths: Iterable[Path]) -> list[tuple[str, int, int, int]]:

@@ -1,10 +1,17 @@
-"""Calls a user's network with the lengths of its sequences, if it takes them."""
+"""Calls a user's network: with lengths if it takes them, on trial, and with errors reported."""
 
 import inspect
-from collections.abc import Callable
+import os
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+
+from ssvm_torch.errors import InputError
 
 # An optional second argument with one of these in its name is something else than lengths.
 _NOT_LENGTHS = ("mask", "hx", "h0", "hidden", "state")
@@ -26,3 +33,67 @@ def with_lengths(network: Callable[..., Any], inputs: Any, lengths: Tensor | Non
         return network(inputs)
     other = second.default is not second.empty and any(x in second.name for x in _NOT_LENGTHS)
     return network(inputs) if other else network(inputs, lengths)
+
+
+def is_built_in(part: Any) -> bool:
+    """Whether the object's own class, and not only a base class, is from this package."""
+    return type(part).__module__.startswith("ssvm_torch.")
+
+
+def class_path(part: Any) -> str:
+    return f"{type(part).__module__}.{type(part).__qualname__}"
+
+
+def describe_value(value: Any) -> str:
+    """What a part has returned, for a message."""
+    if isinstance(value, Tensor):
+        return f"{str(value.dtype).removeprefix('torch.')} {list(value.shape)}"
+    if isinstance(value, (tuple, list)):
+        return f"a {type(value).__name__} of ({', '.join(map(describe_value, value[:4]))})"
+    return "None" if value is None else f"a {type(value).__name__}"
+
+
+def describe_error(error: Exception) -> str:
+    """An exception on one line, with the last place in the user's code that it came through."""
+    libraries = (Path(torch.__file__).parent, Path(__file__).parents[1], Path(os.__file__).parent)
+    places = [
+        f" ({frame.filename}, line {frame.lineno})"
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename[0] != "<" and not any(map(Path(frame.filename).is_relative_to, libraries))
+    ]
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{''.join(places[-1:])}"
+
+
+@contextmanager
+def reporting(broken: Callable[[str], InputError]) -> Iterator[None]:
+    """Raises `broken(problem)` in place of an exception from the user's code."""
+    try:
+        yield
+    except (InputError, MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        raise broken(f"raised {describe_error(error)}") from error
+
+
+@contextmanager
+def inference(module: nn.Module) -> Iterator[None]:
+    """Eval mode without gradients. Afterwards each submodule is back in its own mode."""
+    modes = [(x, x.training) for x in module.modules()]
+    try:
+        module.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for x, training in modes:
+            x.training = training
+
+
+@contextmanager
+def probing(module: nn.Module) -> Iterator[None]:
+    """For a trial call, which must change neither the module's buffers nor the random state."""
+    kept = [(x, x.clone()) for x in module.buffers() if not nn.parameter.is_lazy(x)]
+    with torch.random.fork_rng(devices=[]), inference(module):
+        yield
+        for x, before in kept:
+            if x.shape == before.shape and not torch.equal(x, before):
+                x.copy_(before)

@@ -1,6 +1,9 @@
 """Waveforms to frames, with torchaudio's Kaldi-compatible filterbanks."""
 
+import functools
+import inspect
 import math
+import numbers
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -9,12 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.features import calling
 from ssvm_torch.features.maps import Deltas
 from ssvm_torch.formats.audio import SUFFIXES, read_audio
 from ssvm_torch.formats.features import holds_features, read_features
 from ssvm_torch.formats.source import Source
 
 _BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
+_SLACK = 0.1  # seconds that a front end may lose or add at the ends of a recording
+_CONTRACT = (
+    "A front end is a torch.nn.Module with output_size, frame_shift (seconds) and sample_rate. Its "
+    "forward(samples, sample_rate) takes samples [N] and returns finite floats [T, output_size], "
+    "one frame for each frame_shift"
+)
 
 
 def import_torchaudio() -> ModuleType:
@@ -90,7 +100,7 @@ class FrontEnd(nn.Module):
         samples, rate = read_audio(source.path, source.span)
         if speed != 1:  # a round rate keeps the resampling filter short
             rate = 10 * round(rate * speed / 10)
-        return self(torch.from_numpy(samples), rate), len(samples) / rate
+        return extract(self, torch.from_numpy(samples), rate, source), len(samples) / rate
 
     def _finish(self, features: Tensor) -> Tensor:
         if self.subtract_mean:
@@ -191,3 +201,98 @@ class LogMel(FrontEnd):
     def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
         fbank = import_torchaudio().compliance.kaldi.fbank
         return fbank(samples, num_mel_bins=self.num_bins, **framing)
+
+
+class _Wrapped(FrontEnd):
+    """Adds reading and resampling to a plain module."""
+
+    def __init__(self, module: Any) -> None:
+        shift = float(module.frame_shift)
+        super().__init__(int(module.output_size), int(module.sample_rate), shift, shift, 0, False)
+        self.module, self.frame_shift = module, shift
+        self.takes_rate = len(inspect.signature(module.forward).parameters) > 1
+
+    def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        if not len(samples):
+            return samples.new_zeros(0, self.output_size)
+        if sample_rate not in (None, self.sample_rate):
+            samples = self.resample(samples, sample_rate)
+        return self.module(samples, self.sample_rate) if self.takes_rate else self.module(samples)
+
+
+def as_front_end(module: nn.Module) -> FrontEnd:
+    """Checks that a module can serve as a front end, and gives it the methods of `FrontEnd`.
+
+    A module from outside this package is tried on three seconds of noise, so that a fault shows
+    before a corpus is read.
+
+    Args:
+        module: A `FrontEnd`, or any module with the attributes `output_size`, `frame_shift` (in
+            seconds) and `sample_rate` (in Hz), whose `forward(samples, sample_rate)` takes samples
+            [N] at that rate and returns features [T, output_size].
+
+    Returns:
+        The module itself if it is a `FrontEnd`, and otherwise one that holds it as `module`.
+
+    Raises:
+        ValueError: If the module breaks that contract. The message says how.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features.front_ends import as_front_end
+        >>> class Energy(torch.nn.Module):
+        ...     output_size, frame_shift, sample_rate = 1, 0.01, 16000
+        ...     def forward(self, samples, sample_rate):
+        ...         return samples.unfold(0, 160, 160).square().mean(1, keepdim=True)
+        >>> as_front_end(Energy())(torch.zeros(8000), 8000).shape
+        torch.Size([100, 1])
+    """
+    if isinstance(module, FrontEnd) and calling.is_built_in(module):
+        return module
+    if not isinstance(module, nn.Module):
+        raise _broken(module, "is not a torch.nn.Module")
+    for name in ("output_size", "frame_shift", "sample_rate"):
+        value, whole = getattr(module, name, None), name != "frame_shift"
+        if value is None:
+            raise _broken(module, f"has no {name}")
+        kind = numbers.Integral if whole else numbers.Real
+        if not isinstance(value, kind) or not 0 < float(value) < math.inf:
+            wanted = "integer" if whole else "number"
+            raise _broken(module, f"has the {name} {value!r}, which is not a positive {wanted}")
+    with calling.reporting(functools.partial(_broken, module)):
+        front_end = module if isinstance(module, FrontEnd) else _Wrapped(module)
+    # One that reads files in its own way may never be given samples.
+    if type(front_end).read is FrontEnd.read:
+        with calling.probing(front_end):
+            noise = torch.rand(3 * front_end.sample_rate) - 0.5
+            extract(front_end, noise, front_end.sample_rate, "3 s of noise")
+    return front_end
+
+
+def extract(front_end: FrontEnd, samples: Tensor, rate: int, name: object = "the audio") -> Tensor:
+    """`front_end(samples, rate)`. One from outside this package is held to its contract."""
+    module = front_end.module if isinstance(front_end, _Wrapped) else front_end
+    if calling.is_built_in(module):
+        return front_end(samples, rate)
+
+    def broken(problem: str) -> InputError:
+        return _broken(module, f"was given {name}, and {problem}")
+
+    with calling.reporting(broken):
+        features = front_end(samples, rate)
+    size, shift = front_end.output_size, front_end.frame_shift
+    floats = isinstance(features, Tensor) and features.is_floating_point()
+    if not floats or features.shape[1:] != (size,):
+        raise broken(f"returned {calling.describe_value(features)}, not floats [T, {size}]")
+    count = len(samples) / rate / shift
+    if abs(len(features) - count) > 2 + _SLACK / shift:
+        raise broken(
+            f"returned {len(features)} frames, where a frame_shift of {shift:g} makes {count:.0f}"
+        )
+    if not features.isfinite().all():
+        raise broken("returned features that are NaN or infinite")
+    return features[: max(1, math.ceil(count - 1e-6))]  # no frame may begin after the end
+
+
+def _broken(module: Any, problem: str) -> InputError:
+    return InputError(f"features: {calling.class_path(module)} {problem}. {_CONTRACT}")
