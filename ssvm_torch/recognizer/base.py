@@ -13,12 +13,20 @@ from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
+from ssvm_torch.features.front_ends import extract
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.saving import write_folder
 from ssvm_torch.recognizer.second_pass import Case, FirstPassOutput, SecondPass
+from ssvm_torch.recognizer.stages import (
+    build_encoder,
+    build_scorer,
+    full_lengths,
+    strided,
+    total_context,
+)
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.spaces import Space
 
@@ -41,6 +49,7 @@ class Recognizer(nn.Module):
 
     metric: ClassVar[str]
     front_end: FrontEnd
+    encoder: Any
     acoustic_scale: Tensor
     insertion_penalty: Tensor
     adaptation: Adaptation | None
@@ -52,28 +61,29 @@ class Recognizer(nn.Module):
         model = config["model"]
         self.front_end = build("features", config["features"], trusted)
         size = self.front_end.output_size
-        self.normalize, self.encoder = Normalize(size), None
-        longest = {"max_duration": model.get("max_duration")}
-        if model["encoder"] is not None:
-            self.encoder = build(
-                "model.encoder", model["encoder"], trusted, input_size=size, **longest
-            )
-            size = self.encoder.output_size
-        sizes = {"num_labels": num_labels} | longest
-        self.scorer = build("model.scorer", model["scorer"], trusted, input_size=size, **sizes)
+        self.normalize = Normalize(size)
+        self.encoder, self._encoding, shape = build_encoder(
+            "model.encoder", model["encoder"], trusted, (size,), model.get("max_duration")
+        )
+        self.scorer, self._scoring = build_scorer(model, trusted, shape, num_labels)
         self.register_buffer("acoustic_scale", torch.ones(()))
         self.register_buffer("insertion_penalty", torch.zeros(()))
         self.adaptation = self.second_pass = None
         config.update(adaptation=None, second_pass=None)
 
     @property
+    def stride(self) -> int:
+        """The frames of features for each frame of scores: 1, unless a part lowers the rate."""
+        return self._encoding.stride * self._scoring.stride
+
+    @property
     def frame_shift(self) -> float:
         """The seconds from one frame of scores to the next."""
-        return self.front_end.frame_shift
+        return self.front_end.frame_shift * self.stride
 
     def frames(self, lengths: Tensor) -> Tensor:
         """[B], how many frames of scores come from so many frames of features."""
-        return lengths
+        return strided(torch.as_tensor(lengths), self.stride)
 
     def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
         """`spec` has a class's path under `_target_`, and its arguments. None removes it."""
@@ -81,6 +91,8 @@ class Recognizer(nn.Module):
 
     def set_second_pass(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
         """Likewise. The new one is not trained yet."""
+        if spec:
+            check_second_pass(self.stride)
         self._attach("second_pass", spec, trusted)
 
     def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
@@ -114,16 +126,18 @@ class Recognizer(nn.Module):
         write_folder(Path(folder), self.config, self.state_dict(), self._write_resources)
 
     def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        x = self.normalize(features)
-        return x if self.encoder is None else self.encoder(x, lengths)
+        x, lengths = self.normalize(features), full_lengths(features, lengths)
+        return x if self.encoder is None else self._encoding(self.encoder, x, lengths)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
         """The unscaled scores of front-end features [B, T, F]."""
         return self.emit(self.encode(features, lengths), lengths)
 
     def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
+        if lengths is not None:
+            lengths = strided(torch.as_tensor(lengths), self._encoding.stride)
         if (adaptation := self.adaptation) is None:
-            scores = self.scorer(encoded, lengths)
+            scores = self._scoring(self.scorer, encoded, full_lengths(encoded, lengths))
             return self.complete((scores,) if isinstance(scores, Tensor) else tuple(scores))
         rows = []
         for i, x in enumerate(encoded):
@@ -160,7 +174,8 @@ class Recognizer(nn.Module):
 
     def best_states(self, emissions: Tensor) -> Tensor:
         """[T], the scorer's labels along the best path for its output [T, C]; -1 for none."""
-        return self.space((emissions[None],), torch.tensor([len(emissions)])).viterbi().labels[0]
+        lengths = torch.tensor([len(emissions) * self.stride])
+        return self.space((emissions[None],), lengths).viterbi().labels[0]
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         """Everything that the model could say, scored."""
@@ -229,26 +244,36 @@ class Recognizer(nn.Module):
             samples, rate = _mono(audio), self.front_end.sample_rate
             if sample_rate is not None and not (isinstance(sample_rate, int) and sample_rate > 0):
                 raise ValueError(f"sample_rate must be a positive integer, not {sample_rate!r}")
-            features, duration = (
-                self.front_end(samples, sample_rate),
-                len(samples) / (sample_rate or rate),
-            )
+            rate = sample_rate or rate
+            features, duration = extract(self.front_end, samples, rate), len(samples) / rate
         return features.to(self.acoustic_scale), duration
 
     def _score_in_blocks(self, features: Tensor) -> Scores:
         """As `forward`, in bounded memory if the modules say how far they look (`context`)."""
-        parts = [part for part in (self.encoder, self.scorer) if part is not None]
-        length = features.shape[1]
-        if length <= _BLOCK or not all(hasattr(part, "context") for part in parts):
+        parts = (self.encoder, self._encoding), (self.scorer, self._scoring)
+        context = total_context(x for x in parts if x[0] is not None)
+        if features.shape[1] <= _BLOCK or context is None:
             return self(features)
-        reach, whole = sum(part.context for part in parts), None
-        for first in range(0, length, _BLOCK):
+        # These count frames of scores, so that every block begins on one.
+        stride, whole = self.stride, None
+        length, size = strided(features.shape[1], stride), strided(_BLOCK, stride)
+        reach = strided(context, stride)
+        for first in range(0, length, size):
             lead = min(first, reach)
-            block = self(features[:, first - lead : first + _BLOCK + reach])
+            block = self(features[:, (first - lead) * stride : (first + size + reach) * stride])
             whole = whole or tuple(x.new_empty(1, length, *x.shape[2:]) for x in block)
             for target, x in zip(whole, block, strict=True):
-                target[:, first : first + _BLOCK] = x[:, lead : lead + _BLOCK]
+                target[:, first : first + size] = x[:, lead : lead + size]
         return whole or ()
+
+
+def check_second_pass(stride: int) -> None:
+    if stride > 1:
+        raise InputError(
+            "second_pass needs a score for every frame of features, but this model's encoder or "
+            f"scorer has a stride of {stride}. Use second_pass=none, or raise features.frame_shift "
+            "in place of the stride"
+        )
 
 
 def _mono(audio: Any) -> Tensor:

@@ -82,8 +82,8 @@ class Errors:
     def interval(self, draws: int = 2000) -> list[float]:
         """The central 95% of the error rates of resampled utterances (Bisani and Ney 2004)."""
         table = np.array([(_edits(counts), counts["tokens"]) for counts in self.counts])
-        sums = resampled_sums(table, draws)
-        return np.percentile(100 * sums[:, 0] / sums[:, 1].clip(1), [2.5, 97.5]).tolist()
+        edits, tokens = resampled_sums(table, draws).T
+        return np.percentile(100 * edits / tokens.clip(1), [2.5, 97.5]).tolist()
 
     def confusions(self) -> Counter[tuple[str, str]]:
         """How often each (reference, hypothesis) pair of tokens meets; "" stands for none."""

@@ -1,33 +1,52 @@
 """Builds modules from their specifications: a class's path under `_target_`, and its arguments."""
 
+import functools
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.calling import describe_error
+from ssvm_torch.features.front_ends import as_front_end
 
 _PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
+_RESERVED = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")  # as in Hydra
 
 
 def _is_own(target: str) -> bool:
-    """Whether one of the packages of parts exports the class. Only that package is imported."""
-    package, _, name = target.rpartition(".")
-    return package in _PACKAGES and name in importlib.import_module(package).__all__
+    """Whether one of the packages of parts exports the class. Only that package is imported.
 
-
-def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
-    """`key` names the part in errors. Of the `sizes`, a class gets those that it has arguments for.
-
-    Unless `trusted`, nothing is imported and only this package's modules are built.
-    A list of feature maps is built as one that applies them in turn.
+    The path may be that of the package, or of the module that defines the class.
     """
-    if isinstance(spec, list) and spec and "input_size" in sizes and "num_labels" not in sizes:
-        return _Pipeline(key, spec, trusted, sizes)
-    sizes["trusted"] = trusted
+    module, _, name = target.replace(":", ".").rpartition(".")
+    package = ".".join(module.split(".")[:2])
+    if (
+        package not in _PACKAGES
+        or name not in (exports := importlib.import_module(package)).__all__
+    ):
+        return False
+    return module in (package, getattr(exports, name).__module__)
+
+
+def _targets(spec: Any) -> Iterator[Any]:
+    if isinstance(spec, Mapping):
+        yield from [spec["_target_"]] if "_target_" in spec else []
+        spec = list(spec.values())
+    for inner in spec if isinstance(spec, list) else ():
+        yield from _targets(inner)
+
+
+def all_built_in(spec: Any) -> bool:
+    """Whether every `_target_` in some settings names a class of this package."""
+    return all(isinstance(target, str) and _is_own(target) for target in _targets(spec))
+
+
+def resolve(key: str, spec: Any, trusted: bool) -> Callable[..., Any]:
+    """The class or function that `spec` names. Unless `trusted`, it must be this package's."""
     if not isinstance(spec, Mapping) or not isinstance(target := spec.get("_target_"), str):
         raise InputError(f"{key} must give the path of a class under _target_")
     if not trusted and not _is_own(target):
@@ -35,33 +54,74 @@ def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
             f"{key} is {target}, which is not part of ssvm_torch. If you trust the model's "
             "source, pass --trusted, or trusted=True in Python"
         )
-    arguments = {name: value for name, value in spec.items() if name != "_target_"}
     try:
-        make = pkgutil.resolve_name(target)
-        wanted = inspect.signature(make).parameters
-        part = make(**{name: size for name, size in sizes.items() if name in wanted}, **arguments)
-    except (ImportError, AttributeError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{key}: cannot build {target}: {error}") from None
+        return pkgutil.resolve_name(target)
+    except Exception as error:
+        hint = "; is its folder on PYTHONPATH?" * isinstance(error, ModuleNotFoundError)
+        raise InputError(f"{key}: cannot build {target}: {describe_error(error)}{hint}") from None
+
+
+def names_subclass(key: str, spec: Any, base: type) -> bool:
+    """Whether the settings of a run, which are trusted, name `base` or a class derived from it."""
+    found = resolve(key, spec, trusted=True)
+    return isinstance(found, type) and issubclass(found, base)
+
+
+def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
+    """`key` names the part in errors. Of the `sizes`, a class gets those that it has arguments for.
+
+    Unless `trusted`, nothing is imported and only this package's modules are built. The part
+    called "features" is made a `FrontEnd`, and frozen since its output is cached.
+    """
+    part = _instantiate(key, spec, trusted, sizes)
     if not isinstance(part, nn.Module):
-        raise InputError(f"{key}: {target} is not a torch.nn.Module")
+        raise InputError(f"{key}: {spec['_target_']} is not a torch.nn.Module")
+    return as_front_end(part).requires_grad_(False) if key == "features" else part
+
+
+def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> Any:
+    make = resolve(key, spec, trusted)
+
+    def argument(path: str, value: Any) -> Any:
+        if not spec.get("_recursive_", True):
+            return value
+        if isinstance(value, Mapping) and "_target_" in value:
+            offered = {name: size for name, size in sizes.items() if name not in value}
+            return _instantiate(path, value, trusted, {} if "_args_" in value else offered)
+        if isinstance(value, Mapping):
+            return {name: argument(f"{path}.{name}", x) for name, x in value.items()}
+        if isinstance(value, list):
+            return [argument(f"{path}.{i}", x) for i, x in enumerate(value)]
+        return value
+
+    positional = argument(f"{key}._args_", spec.get("_args_", []))
+    named = {
+        name: argument(f"{key}.{name}", x) for name, x in spec.items() if name not in _RESERVED
+    }
+    try:
+        wanted = _arguments(make)
+        given = {name: x for name, x in (sizes | {"trusted": trusted}).items() if name in wanted}
+        if spec.get("_partial_"):
+            return functools.partial(make, *positional, **given, **named)
+        part = make(*positional, **given, **named)
+    except Exception as error:
+        reason = error if _is_own(spec["_target_"]) else describe_error(error)
+        if sizes and "required positional argument" in str(error):
+            reason = (
+                f"{reason}. It gets its settings, and those of {', '.join(sizes)} that it names"
+            )
+        raise InputError(f"{key}: cannot build {spec['_target_']}: {reason}") from None
     if isinstance(spec, dict):  # what the part has looked up, so that a saved model need not
         spec.update(getattr(part, "completed_settings", {}))
     return part
 
 
-class _Pipeline(nn.ModuleList):
-    def __init__(self, key: str, specs: list[Any], trusted: bool, sizes: dict[str, Any]) -> None:
-        super().__init__()
-        self.output_size = sizes["input_size"]
-        for i, spec in enumerate(specs):
-            self.append(
-                build(f"{key}.{i}", spec, trusted, **sizes | {"input_size": self.output_size})
-            )
-            self.output_size = self[-1].output_size
-        if all(hasattr(part, "context") for part in self):
-            self.context = sum(part.context for part in self)  # type: ignore[misc]
-
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        for part in self:
-            x = part(x, lengths)
-        return x
+def _arguments(make: Callable[..., Any]) -> set[str]:
+    """The names of its arguments. A class with both *args and **kwargs has its base's too."""
+    try:
+        parameters = inspect.signature(make).parameters
+    except ValueError:  # a built-in function
+        return set()
+    starred = sum(x.kind in (x.VAR_POSITIONAL, x.VAR_KEYWORD) for x in parameters.values())
+    passes_on = starred == 2 and isinstance(make, type) and make.__base__ is not None
+    return set(parameters) | (_arguments(make.__base__) if passes_on else set())  # type: ignore[attr-defined]

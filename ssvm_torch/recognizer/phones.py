@@ -15,8 +15,8 @@ from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer, Scores
-from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.second_pass import FirstPassOutput
+from ssvm_torch.recognizer.stages import build_table
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
 from ssvm_torch.spaces.editing import with_scores_added
@@ -47,11 +47,11 @@ class PhoneRecognizer(Recognizer):
         else:
             sizes = {"num_labels": size, "max_duration": longest}
             spec = model["durations"]
-            durations = spec and build("model.durations", spec, trusted, **sizes)
+            durations = spec and build_table("model.durations", spec, trusted, **sizes)
             self.layer = SemiMarkovLayer(size, longest, durations=durations)
         self.transitions = None
         if spec := model.get("transitions"):  # it takes the place of the layer's own tables
-            self.transitions = build("model.transitions", spec, trusted, num_labels=size)
+            self.transitions = build_table("model.transitions", spec, trusted, num_labels=size)
             for table in self.layer.parameters(recurse=False):
                 table.requires_grad_(False)
 
@@ -59,7 +59,7 @@ class PhoneRecognizer(Recognizer):
         main, *edges = (x * self.acoustic_scale for x in scores)
         if (edges or main.dim() == 4) and isinstance(self.layer, ChainLayer):
             raise InputError("model.scorer scores segments, so model.max_duration must be set")
-        space = self.layer.space(main, lengths, *edges)
+        space = self.layer.space(main, self.frames(lengths), *edges)
         penalties = -self.insertion_penalty * self.topology.entries().to(main.device)
         if self.transitions is not None:
             penalties = penalties + self.transitions()
@@ -94,7 +94,7 @@ class PhoneRecognizer(Recognizer):
         return torch.tensor([index[self.rename(x)] for x in names], dtype=torch.int64)
 
     def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
-        names, scores, length = text.split(), output.scores, len(output.features)
+        names, scores, length = text.split(), output.scores, len(output.emissions)
         states = self.topology.expand(self.indices(names))
         if not names:
             raise InputError("the text to align is empty")
@@ -110,7 +110,7 @@ class PhoneRecognizer(Recognizer):
 
     def _firsts(self, scores: Scores, states: Tensor) -> list[int]:
         """The first frame of each phone, on the best path through `states`."""
-        space = self.space(scores, torch.tensor([scores[0].shape[1]]))
+        space = self.space(scores, torch.tensor([scores[0].shape[1] * self.stride]))
         places = transcript_places(space.restrict(Transcript(states[None], split=True)))[0]
         if places[0] < 0:
             raise InputError("the model allows no path through these phones")

@@ -126,14 +126,15 @@ class WordRecognizer(Recognizer):
 
     def space(self, scores: Scores, lengths: Tensor) -> Graph:
         graph = self.competitors or self.decoder.states
-        return graph.space(scores[0] * self.acoustic_scale, lengths, self.insertion_penalty)
+        emissions = scores[0] * self.acoustic_scale
+        return graph.space(emissions, self.frames(lengths), self.insertion_penalty)
 
     def search(
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
     ) -> list[Transcription]:
         found = (
             self.beam_search(self.decoder, x[:length])
-            for x, length in zip(scores[0], lengths, strict=True)
+            for x, length in zip(scores[0], self.frames(lengths), strict=True)
         )
         return [
             self._from_links(x.links if x else (), y) for x, y in zip(found, durations, strict=True)

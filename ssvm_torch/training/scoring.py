@@ -28,8 +28,14 @@ def _count(
 
 def gathered(errors: Errors) -> Errors:
     """The errors that all processes have counted."""
-    parts: list[tuple] = ranks.gather((errors.speakers, errors.counts, errors.pairs, errors.names))
-    return Errors(errors.model, *([x for part in parts for x in part[i]] for i in range(4)))
+    total = Errors(errors.model)
+    lists = errors.speakers, errors.counts, errors.pairs, errors.names
+    for speakers, counts, pairs, names in ranks.gather(lists):
+        total.speakers += speakers
+        total.counts += counts
+        total.pairs += pairs
+        total.names += names
+    return total
 
 
 def count_errors(model: Recognizer, examples: Examples) -> Errors:

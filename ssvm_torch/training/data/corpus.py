@@ -4,12 +4,15 @@ import fnmatch
 import logging
 import math
 from pathlib import Path
+from typing import Any
 
 from ssvm_torch import limits
 from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, read_corpus
 from ssvm_torch.corpora.mixing import add_noise, join_strings
 from ssvm_torch.errors import InputError
+from ssvm_torch.features import StoredFeatures
 from ssvm_torch.recognizer.evaluation import reference_text
+from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -17,8 +20,13 @@ log = logging.getLogger(__name__)
 STORED = "ssvm_torch.features.StoredFeatures"
 
 
+def takes_stored(features: dict[str, Any]) -> bool:
+    """Whether a front end's settings name one that reads stored features."""
+    return names_subclass("features", features, StoredFeatures)
+
+
 def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
-    data, stored = settings.data, settings.features.get("_target_") == STORED
+    data, stored = settings.data, takes_stored(settings.features)
     root = Path(data.root) if data.root else BUILT_IN
     for key, folder in (("run_dir", run_dir), ("data.cache_dir", cache)):
         if folder.resolve().is_relative_to(root.resolve()):

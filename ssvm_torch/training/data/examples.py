@@ -22,6 +22,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
 from ssvm_torch.recognizer.second_pass import Case, Evidence
+from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
 
 log = logging.getLogger(__name__)
@@ -29,19 +30,21 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Target:
-    """What one utterance teaches, in a model's own indices.
+    """The reference of one utterance, in a model's own indices and at its frame rate.
 
     Attributes:
         frames: [T], a state for each frame; negative where unknown.
         starts: [T] bool, where segments begin.
         transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
         components: [T], the mixture components that are held fixed, if any.
+        stride: The frames of features for each of these frames.
     """
 
     frames: Tensor
     starts: Tensor
     transcript: Tensor | None = None
     components: Tensor | None = None
+    stride: int = 1
 
 
 @dataclass
@@ -62,9 +65,10 @@ class Batch:
         return [utterance.duration for utterance in self.utterances]
 
     def padded(self, rows: Sequence[Tensor], fill: int) -> Tensor:
-        """Tensors [T] of the utterances, as wide as the features and on their device."""
+        """Tensors [T] of the utterances, as wide as the scores and on the features' device."""
+        width = strided(self.features.shape[1], self.targets[0].stride)
         x = pad_sequence(list(rows), batch_first=True, padding_value=fill)
-        x = torch.nn.functional.pad(x, (0, self.features.shape[1] - x.shape[1]), value=fill)
+        x = torch.nn.functional.pad(x, (0, width - x.shape[1]), value=fill)
         return x.to(self.features.device)
 
     def frames(self) -> Tensor:
@@ -102,6 +106,7 @@ class Examples(Dataset[Batch]):
 
     def leave_out(self, index: int, reason: str) -> None:
         self.used.remove(index)
+        self.targets.pop(index, None)
         if self.utterances[index].speed == 1:
             log.warning("Left out %s: %s", self.utterances[index].source, reason)
         if not self.unperturbed().used:
@@ -193,7 +198,7 @@ class SpeechData(pl.LightningDataModule):
         seed: int,
     ) -> None:
         super().__init__()
-        self.corpus, self.seed = corpus, seed
+        self.corpus, self.front_end, self.seed = corpus, front_end, seed
         self.train, self.dev, self.test = (
             Examples(corpus[x], CachedFeatures(corpus[x], front_end, features, cache), batch_size)
             for x in SPLITS

@@ -15,6 +15,7 @@ from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.initialize import phones, words
+from ssvm_torch.training.initialize.alignments import ForcedAligner
 from ssvm_torch.training.initialize.gaussians import adapt_gaussians
 from ssvm_torch.training.settings import Settings
 
@@ -57,16 +58,16 @@ def continued_word_model(
         for i, phone in enumerate(added)
     }
     tying = Tying(tying.size + len(added) * tying.states, tying.trees | trees, tying.words)
-    teacher, ngrams = words.Teacher(lexicon, tying.states, train), old.ngrams
+    aligner, ngrams = ForcedAligner(lexicon, tying.states, train), old.ngrams
     if data.language_model or corpus.language_model or lexicon.words != old.lexicon.words:
-        ngrams = words.choose_language_model(data, corpus, lexicon, teacher)
+        ngrams = words.choose_language_model(data, corpus, lexicon, aligner)
     config = old.config | {"tying": dataclasses.asdict(tying), "letters": letters}
     model = WordRecognizer(config, lexicon, ngrams, trusted=True)
     _carry_over(old, model, old.tying.size, tying.size)
     baseline = old if added else copy.deepcopy(model)
-    teacher.attach(model)
-    teacher.realign(train)
-    _adapt(old, model, settings, train, lambda: teacher.realign(train))
+    aligner.attach(model)
+    aligner.realign(train)
+    _adapt(old, model, settings, train, lambda: aligner.realign(train))
     return model, baseline
 
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.training.data.examples import Examples
@@ -22,7 +23,7 @@ _BLOCK = 200_000  # frames gathered for one E step, so that each label's share i
 
 def is_gaussian(model: dict[str, Any]) -> bool:
     """Whether a model's settings ask for the scorer that EM can fit."""
-    return isinstance(model["scorer"], dict) and model["scorer"].get("_target_") == _GAUSSIANS
+    return names_subclass("model.scorer", model["scorer"], GaussianMixture)
 
 
 def aligner_parts(em: Em) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch import ranks
-from ssvm_torch.corpora import Corpus
+from ssvm_torch.corpora import Corpus, Utterance
 from ssvm_torch.criteria.layers import SemiMarkovLayer
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training.data.examples import Batch, Examples, Target
@@ -24,6 +25,7 @@ from ssvm_torch.training.initialize.gaussians import (
     fit_gaussians,
     is_gaussian,
 )
+from ssvm_torch.training.initialize.rates import at_stride, too_short
 from ssvm_torch.training.initialize.statistics import fit_feature_maps
 from ssvm_torch.training.settings import Data, Settings
 
@@ -40,9 +42,13 @@ def label_tables(data: Data, corpus: Corpus) -> tuple[dict[str, str], dict[str, 
     return rename, fold
 
 
+def phone_labels(utterances: Iterable[Utterance], rename: dict[str, str]) -> list[str]:
+    return sorted({rename.get(x, x) for u in utterances for x in u.labels or ()})
+
+
 def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
     rename, fold = label_tables(settings.data, corpus)
-    labels = sorted({rename.get(x, x) for u in train.utterances for x in u.labels or ()})
+    labels = phone_labels(train.utterances, rename)
     config = {"features": settings.features, "model": settings.model, "labels": labels}
     model = PhoneRecognizer(config | {"rename": rename, "fold": fold}, trusted=True)
     fit_feature_maps(model, train, settings.initialize.normalization)
@@ -66,7 +72,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         )
     timed = settings.data.times and not untimed
     latent = not timed or settings.data.reference == "transcript"
-    least = max(model.topology.states, 1 if timed else _ALIGNER_STATES)  # frames a phone
+    states, stride = model.topology.states, model.stride
     texts, frames = {}, {}
     for i in list(train.used):
         utterance, length = train.utterances[i], train.features.lengths[i]
@@ -75,14 +81,17 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         except InputError as error:
             raise InputError(f"{utterance.source}: {error}") from None
         texts[i] = labels.unique_consecutive()
-        if latent and len(texts[i]) * least > length:
-            train.leave_out(i, "it is too short for its labels")
+        count = strided(length, stride)
+        room = count // states if timed else min(count // states, length // _ALIGNER_STATES)
+        if latent and len(texts[i]) > room:
+            train.leave_out(i, too_short("labels", stride))
         elif timed:
-            places = frame_places(utterance.intervals or (), length, model.frame_shift)
+            places = frame_places(utterance.intervals or (), count, model.frame_shift)
             frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
-    for i, labels in (
-        frames if timed else _flat_start(model.config, settings, train, texts)
-    ).items():
+    if not timed:
+        estimated = _flat_start(model.config, settings, train, texts)
+        frames = {i: at_stride(labels, stride, states) for i, labels in estimated.items()}
+    for i, labels in frames.items():
         train.targets[i] = _target(model, labels, texts[i] if latent else None)
 
 
@@ -94,7 +103,8 @@ def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) 
         pieces = (-(-sizes // model.layer.max_duration)).repeat_interleave(sizes)
         piece = steps_within(sizes) * pieces // sizes.repeat_interleave(sizes)
         starts = label_changes(frames) | label_changes(piece)
-    return Target(frames, starts, None if text is None else model.topology.expand(text))
+    transcript = None if text is None else model.topology.expand(text)
+    return Target(frames, starts, transcript, stride=model.stride)
 
 
 def _flat_start(
@@ -102,7 +112,7 @@ def _flat_start(
 ) -> dict[int, Tensor]:
     """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
     aligner, train = (
-        PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}),
+        PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}, trusted=True),
         copy.copy(train),
     )
     fit_feature_maps(aligner, train)
@@ -146,9 +156,9 @@ def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
 
 def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
     found = {
-        i: row[:length].clone()
+        i: row[: len(train.targets[i].frames)].clone()
         for batch in train
-        for i, row, length in zip(batch.indices, best(batch), batch.lengths, strict=True)
+        for i, row in zip(batch.indices, best(batch), strict=True)
     }
     for i, frames in ranks.merged(found).items():
         train.targets[i].frames = frames

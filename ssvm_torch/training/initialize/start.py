@@ -74,6 +74,9 @@ def _first_pass(
     else:
         model = new_phone_model(*parts)
         baseline = model if is_gaussian(settings.model) else None
+    for built in (model, baseline) if old is None else ():
+        if built is not None:  # any random weights must be those that the features came from
+            built.front_end.load_state_dict(data.front_end.state_dict())
     if settings.em.fixed_components and settings.trainer["max_epochs"] and not settings.second_pass:
         fix_components(model, data.train)
     return model, baseline

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.features import Nystrom, PrincipalComponents
+from ssvm_torch.features.calling import probing
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.training.data.examples import Examples
 
 
@@ -18,6 +20,12 @@ def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = T
             part.fit(_inputs(part, model, train, 200, 2 * part.output_size))
         elif isinstance(part, PrincipalComponents):
             part.fit(_inputs(part, model, train, 5000, 20_000))
+    if not all_built_in(model.config["model"]):  # real features may show what noise has not
+        with probing(model):
+            sample = train.view(train.used[:2])
+            sample.targets = {}
+            batch = sample.load(sample.used)
+            model(batch.features, batch.lengths)
 
 
 def _inputs(

@@ -13,8 +13,9 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import load
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training.data.augment import add_speeds
-from ssvm_torch.training.data.corpus import STORED, chosen, training_corpus
+from ssvm_torch.training.data.corpus import STORED, chosen, takes_stored, training_corpus
 from ssvm_torch.training.data.examples import SpeechData
+from ssvm_torch.training.initialize.own_parts import check_own_parts
 from ssvm_torch.training.initialize.start import start
 from ssvm_torch.training.run import folder as run_folder
 from ssvm_torch.training.run.fit import Fit
@@ -82,11 +83,14 @@ def train(config: DictConfig) -> dict[str, float]:
 
 
 def _fit_front_end(config: DictConfig, corpus: Corpus) -> bool:
-    """A corpus of stored features says what the front end must be."""
+    """Says whether it has changed the config, as a corpus of stored features needs.
+
+    With the front end settled, it also tries any parts of the user's own.
+    """
     first = corpus["train"][0]
-    if first.width is None:
-        return False
-    own = config.features if config.features._target_ == STORED else {"_target_": STORED}
-    config.features = {**own, "size": first.width, "frame_shift": round(1 / first.rate, 7)}
-    log.info("The corpus holds stored features, %d a frame", first.width)
-    return True
+    if first.width is not None:
+        own = config.features if takes_stored(config.features) else {"_target_": STORED}
+        config.features = {**own, "size": first.width, "frame_shift": round(1 / first.rate, 7)}
+        log.info("The corpus holds stored features, %d a frame", first.width)
+    check_own_parts(check_settings(config), corpus)
+    return first.width is not None
