@@ -61,9 +61,31 @@ class Kernel:
 
 
 class Nystrom(nn.Module):
-    """Features whose inner products are the kernel's, projected on `size` landmarks.
+    """Approximates a kernel by explicit features, so that a linear scorer acts as a kernel machine.
 
-    `fit` draws the landmarks (Williams and Seeger 2001). The other arguments are a `Kernel`'s.
+    `fit` draws `size` training frames as landmarks. The inner product of two mapped frames is then
+    their kernel value, projected on the landmarks (Williams and Seeger 2001). Until `fit` is
+    called, every output is 0.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        size: The number of landmarks, which is also the number of output features.
+        kernel: "linear" is `x . z`, "polynomial" is `(gamma x . z + offset) ^ degree`, "rbf" is
+            `exp(-gamma |x - z|^2)`, and "laplacian" is `exp(-gamma |x - z|)`.
+        gamma: The kernel's scale. None takes `1 / F`, or `1 / sqrt(F)` for "laplacian", which
+            suits features of unit variance.
+        degree: The polynomial kernel's power.
+        offset: The polynomial kernel's constant.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Nystrom
+        >>> frames = torch.tensor([[0.0], [1.0]])
+        >>> nystrom = Nystrom(1, size=2, kernel="rbf", gamma=1.0)
+        >>> nystrom.fit(frames)
+        >>> a, b = nystrom(frames[None])[0]
+        >>> round(float(a @ b), 3)  # exp(-1)
+        0.368
     """
 
     context = 0
@@ -85,12 +107,25 @@ class Nystrom(nn.Module):
         self.register_buffer("whitening", torch.zeros(size, size))
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Maps the frames.
+
+        Args:
+            x: Frames [B, T, F], or segment features [B, T, D, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            The shape of x, with `size` in place of F.
+        """
         mapped = self.kernel.times(x.flatten(0, -2), self.landmarks, self.whitening)
         return mapped.view(*x.shape[:-1], self.output_size)
 
     @torch.no_grad()
     def fit(self, rows: Tensor) -> None:
-        """Draws the landmarks from `rows` [N, F]."""
+        """Draws the landmarks, with torch's global random generator.
+
+        Args:
+            rows: Training frames [N, F]. If there are fewer than `size`, some are repeated.
+        """
         order = torch.randperm(len(rows))[torch.arange(self.output_size) % len(rows)]
         self.landmarks.copy_(rows[order])
         values, vectors = torch.linalg.eigh(self.kernel(*[self.landmarks.double()] * 2))
@@ -98,7 +133,26 @@ class Nystrom(nn.Module):
 
 
 class RandomFeatures(nn.Module):
-    """Random cosines whose inner products tend to an rbf or laplacian kernel (Rahimi and Recht)."""
+    """Random Fourier features, whose inner products approximate a kernel (Rahimi and Recht 2007).
+
+    They need no training data. The frequencies are drawn once, with torch's global random
+    generator, and saved in the state dict.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        size: The number of output features. The error falls as `1 / sqrt(size)`.
+        kernel: "rbf" is `exp(-gamma |x - z|^2)`, and "laplacian" is `exp(-gamma |x - z|)`.
+        gamma: The kernel's scale. None takes `1 / F`, or `1 / sqrt(F)` for "laplacian", which
+            suits features of unit variance.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import RandomFeatures
+        >>> _ = torch.manual_seed(0)
+        >>> a, b = RandomFeatures(1, size=20000, gamma=1.0)(torch.tensor([[[0.0], [1.0]]]))[0]
+        >>> round(float(a @ b), 1)  # exp(-1) is 0.37
+        0.4
+    """
 
     context = 0
     frequencies: Tensor
@@ -116,6 +170,15 @@ class RandomFeatures(nn.Module):
         self.register_buffer("phases", 2 * math.pi * torch.rand(size))
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Maps the frames.
+
+        Args:
+            x: Frames [B, T, F], or segment features [B, T, D, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            The shape of x, with `size` in place of F.
+        """
         with full_precision(x):
             angles = nn.functional.linear(x.to(self.phases.dtype), self.frequencies, self.phases)
         return math.sqrt(2 / self.output_size) * angles.cos()

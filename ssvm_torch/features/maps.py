@@ -29,7 +29,23 @@ def full_precision(x: Tensor) -> AbstractContextManager:
 
 
 class Deltas(nn.Module):
-    """Appends `order` orders of differences, each a regression over `width` frames either side."""
+    """Appends each feature's time derivatives: the deltas and delta-deltas of a speech front end.
+
+    A derivative is the slope of a regression line through the neighbouring frames. At the ends of
+    a sequence, its first and last frames are repeated.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        order: How many derivatives to append. 1 gives deltas, and 2 also delta-deltas.
+        width: The frames on either side that each regression covers.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Deltas
+        >>> ramp = torch.arange(5.0).view(1, 5, 1)
+        >>> Deltas(1, order=1, width=1)(ramp)[0, 2]  # the value, then its slope
+        tensor([2., 1.])
+    """
 
     def __init__(self, input_size: int, order: int = 2, width: int = 2) -> None:
         super().__init__()
@@ -39,6 +55,15 @@ class Deltas(nn.Module):
         self.output_size = input_size * (order + 1)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Appends the derivatives.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, F * (order + 1)]: the features, then each derivative in turn.
+        """
         orders, norm = [x], sum(n * n for n in self.offsets)
         for _ in range(self.order):
             terms = zip(self.offsets, frames_at(orders[-1], self.offsets, lengths), strict=True)
@@ -47,7 +72,20 @@ class Deltas(nn.Module):
 
 
 class Splice(nn.Module):
-    """Joins each frame with the `context` frames on either side."""
+    """Joins each frame with its neighbours, so that a frame-by-frame scorer sees some context.
+
+    At the ends of a sequence, its first and last frames are repeated.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        context: The number of frames to take on either side.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Splice
+        >>> Splice(1, context=1)(torch.tensor([[[1], [2], [3]]])).tolist()
+        [[[1, 1, 2], [1, 2, 3], [2, 3, 3]]]
+    """
 
     def __init__(self, input_size: int, context: int = 4) -> None:
         super().__init__()
@@ -57,11 +95,34 @@ class Splice(nn.Module):
         self.output_size = input_size * len(self.offsets)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Joins the frames.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, F * (2 * context + 1)], with the earliest frame first.
+        """
         return torch.cat(frames_at(x, self.offsets, lengths), -1)
 
 
 class Normalize(nn.Module):
-    """Gives each feature mean 0 and variance 1 over the frames that `fit` saw."""
+    """Standardises each feature to mean 0 and variance 1, by statistics of the training data.
+
+    It changes nothing until `fit` is called. The statistics are saved in the state dict.
+
+    Args:
+        input_size: F, the number of features in a frame.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Normalize
+        >>> normalize = Normalize(1)
+        >>> normalize.fit([torch.tensor([[1.0], [5.0]])])
+        >>> normalize(torch.tensor([[[1.0], [3.0], [7.0]]])).flatten()
+        tensor([-1.,  0.,  2.])
+    """
 
     mean: Tensor
     deviation: Tensor
@@ -73,11 +134,24 @@ class Normalize(nn.Module):
         self.output_size = input_size
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Subtracts the mean and divides by the standard deviation.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            [B, T, F].
+        """
         return (x - self.mean) / self.deviation
 
     @torch.no_grad()
     def fit(self, utterances: Iterable[Tensor]) -> None:
-        """`utterances` are [T, F] each."""
+        """Measures each feature's mean and deviation. A constant feature gets a deviation of 1.
+
+        Args:
+            utterances: The training frames, as one [T, F] tensor for each utterance.
+        """
         count, sums = 0, self.mean.new_zeros((2, self.output_size), dtype=torch.float64)
         for x in utterances:
             x = x.to(sums)
@@ -89,7 +163,23 @@ class Normalize(nn.Module):
 
 
 class PrincipalComponents(nn.Module):
-    """Projects on the `size` directions of most variance, which is then 1 on average."""
+    """Reduces frames to their principal components (PCA).
+
+    The components share one scale, which makes their mean variance 1. Until `fit` is called, the
+    map keeps the first `size` features.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        size: The number of components to keep, from 1 to F.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import PrincipalComponents
+        >>> pca = PrincipalComponents(2, size=1)
+        >>> pca.fit(torch.tensor([[-3.0, -3.0], [3.0, 3.0]]))
+        >>> round(abs(pca(torch.tensor([[[6.0, 6.0]]])).item()), 3)  # deviations from the mean
+        2.0
+    """
 
     context = 0
     mean: Tensor
@@ -104,10 +194,24 @@ class PrincipalComponents(nn.Module):
         self.register_buffer("directions", torch.eye(input_size, size))
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Centres and projects the frames.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            [B, T, size], with the component of most variance first.
+        """
         return (x - self.mean) @ self.directions
 
     @torch.no_grad()
     def fit(self, rows: Tensor) -> None:
+        """Finds the mean and the directions of most variance.
+
+        Args:
+            rows: Training frames [N, F].
+        """
         centred = rows.double() - self.mean.copy_(rows.mean(0))
         values, vectors = torch.linalg.eigh(centred.T @ centred / len(rows))
         spread = values[-self.output_size :].mean().clamp_min(1e-10).sqrt()
@@ -115,10 +219,21 @@ class PrincipalComponents(nn.Module):
 
 
 class Correlations(nn.Module):
-    """A constant, a frame's features, and their products in pairs (Crammer and Lee 2012, 4).
+    """Second-order features: a frame's features, their products in pairs, and a constant.
 
-    Their products with the features of `context` frames on either side follow. All are multiplied
-    by `scale`. The smaller it is, the more of an online update goes to the transitions.
+    A linear scorer on these is quadratic in the frame (Crammer and Lee 2012, section 4).
+
+    Args:
+        input_size: F, the number of features in a frame.
+        context: Also appends the F * F products with each of this many frames on either side.
+        scale: Multiplies every output. The smaller it is, the more of an online update goes to
+            the transitions.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Correlations
+        >>> Correlations(2)(torch.tensor([[[2.0, 3.0]]]))  # aa, ab, a, bb, b, 1
+        tensor([[[4., 6., 2., 9., 3., 1.]]])
     """
 
     pairs: Tensor
@@ -133,6 +248,15 @@ class Correlations(nn.Module):
         self.output_size = self.pairs.shape[1] + len(self.offsets) * input_size**2
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Forms the products.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, (F + 1) * (F + 2) / 2 + 2 * context * F * F].
+        """
         z = nn.functional.pad(x, (0, 1), value=1.0).movedim(-1, 0).contiguous()
         parts = [((self.scale * z)[self.pairs[0]] * z[self.pairs[1]]).movedim(0, -1)]
         for other in frames_at(x, self.offsets, lengths):
@@ -141,9 +265,20 @@ class Correlations(nn.Module):
 
 
 class GaussianStatistics(nn.Module):
-    """The features in which a Gaussian's log density is linear (Sha and Saul 2007, eq. 2 and 3).
+    """The sufficient statistics of a Gaussian: the features in which its log density is linear.
 
-    With z = [x, 1], a full covariance needs z z^T, flattened, and a diagonal one [x^2, x, 1].
+    With `z = [x, 1]`, a full covariance needs the outer product of z with itself, flattened, and a
+    diagonal one needs `[x^2, x, 1]` (Sha and Saul 2007, eq. 2 and 3).
+
+    Args:
+        input_size: F, the number of features in a frame.
+        covariance: "full" or "diagonal".
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import GaussianStatistics
+        >>> GaussianStatistics(2, "diagonal")(torch.tensor([[[2.0, 3.0]]]))
+        tensor([[[4., 9., 2., 3., 1.]]])
     """
 
     context = 0
@@ -156,6 +291,15 @@ class GaussianStatistics(nn.Module):
         self.output_size = (input_size + 1) ** 2 if self.full else 2 * input_size + 1
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Computes each frame's statistics.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            [B, T, (F + 1) ** 2] for a full covariance, and [B, T, 2 * F + 1] for a diagonal one.
+        """
         z = nn.functional.pad(x, (0, 1), value=1.0)
         if self.full:
             return (z[..., :, None] * z[..., None, :]).flatten(-2)

@@ -11,7 +11,20 @@ from ssvm_torch.features.maps import frames_at, zero_padding
 
 
 class SegmentPooling(nn.Module):
-    """The "mean", "sum" or "max" of a segment's frames."""
+    """Describes every possible segment by the mean, sum or maximum of its frames.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        max_duration: D, the longest segment, in frames.
+        pooling: "mean", "sum" or "max".
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import SegmentPooling
+        >>> pooled = SegmentPooling(1, max_duration=2)(torch.tensor([[[1.0], [3.0], [7.0]]]))
+        >>> pooled[0, 1, 1]  # the mean of frames 1 and 2
+        tensor([5.])
+    """
 
     def __init__(self, input_size: int, max_duration: int, pooling: str = "mean") -> None:
         super().__init__()
@@ -20,6 +33,16 @@ class SegmentPooling(nn.Module):
         self.max_duration, self.pooling, self.output_size = max_duration, pooling, input_size
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Pools every segment.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, D, F], where `[b, t, d]` describes frames t to t + d. Segments that run past the
+            end of a sequence hold finite values with no meaning.
+        """
         windows = _windows(zero_padding(x, lengths), self.max_duration)
         if self.pooling == "max":
             return windows.cummax(2).values
@@ -28,7 +51,20 @@ class SegmentPooling(nn.Module):
 
 
 class BoundaryFrames(nn.Module):
-    """A segment's first and last frames, each with the `context` frames that lie outside it."""
+    """Describes every possible segment by the frames at its two edges.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        max_duration: D, the longest segment, in frames.
+        context: Also takes this many frames before the segment, and as many after it.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import BoundaryFrames
+        >>> edges = BoundaryFrames(1, max_duration=3)(torch.tensor([[[1.0], [3.0], [7.0]]]))
+        >>> edges[0, 0, 2]  # the segment of frames 0 to 2
+        tensor([1., 7.])
+    """
 
     def __init__(self, input_size: int, max_duration: int, context: int = 0) -> None:
         super().__init__()
@@ -36,6 +72,16 @@ class BoundaryFrames(nn.Module):
         self.output_size = 2 * (context + 1) * input_size
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Gathers the edges of every segment.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, D, 2 * (context + 1) * F], where `[b, t, d]` describes frames t to t + d.
+            Segments that run past the end of a sequence hold finite values with no meaning.
+        """
         first = torch.cat(frames_at(x, range(-self.context, 1), lengths), -1)
         last = torch.cat(frames_at(x, range(self.context + 1), lengths), -1)
         last = _windows(last, self.max_duration)

@@ -103,6 +103,6 @@ def _ends(path: Path, lines: Rows) -> list[Span]:
 
 
 def _unit(last: float, duration: float, units: list[float]) -> float:
-    """Ticks a second: the first of `units`, unless another ends the labels where the audio ends."""
+    """The file's time units per second: the first of `units` that fits the audio's length."""
     fitting = (unit for unit in units if duration / 4 <= last / unit <= duration * 1.5 + OVERRUN)
     return next(fitting, units[0])

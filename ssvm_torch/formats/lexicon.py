@@ -49,7 +49,7 @@ def read_lexicon(path: Path) -> Entries:
 
 
 def to_lexicon(entries: Entries) -> str:
-    """In Kaldi's form with probabilities."""
+    """Uses the form of Kaldi's `lexiconp.txt`, which has probabilities."""
     return "".join(
         f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n"
         for word, variants in entries.items()

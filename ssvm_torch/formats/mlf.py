@@ -8,7 +8,7 @@ from ssvm_torch.formats.text import Rows, read_rows
 
 
 def read_mlf(path: Path) -> dict[str, Rows]:
-    """Each entry's lines, under its name with no suffix or wildcard. Of alternatives, the first."""
+    """Each entry's lines (its first alternative), under its name with no suffix or wildcard."""
     rows = read_rows(path)
     if not rows or rows[0][1] != ["#!MLF!#"]:
         raise InputError.at(path, rows[0][0] if rows else 1, "expected #!MLF!#")

@@ -17,7 +17,20 @@ def _parse(layout: str) -> tuple[str, list[str], list[str]]:
 
 
 def on_host(x: Tensor) -> bool:
-    """Whether the CPU kernels are this tensor's own."""
+    """Says whether searches over a tensor run in the CPU kernels, with no copy.
+
+    Args:
+        x: A score tensor.
+
+    Returns:
+        True for a tensor on the CPU, unless the tests are emulating the CUDA kernels there.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.ops import on_host
+        >>> on_host(torch.zeros(1, 3, 2))
+        True
+    """
     return x.is_cpu and cuda.DEVICE != "cpu"
 
 

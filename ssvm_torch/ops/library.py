@@ -42,18 +42,40 @@ def _define(schema: str) -> Any:
         torch.library.register_fake(
             f"ssvm::{name}", lambda *args: function(lambda *_, **__: None, *args), lib=_library
         )
-        return Operator(
+        operator = Operator(
             getattr(torch.ops.ssvm, name).default, functools.partial(function, run_kernel)
         )
+        operator.describe(function.__doc__)
+        return operator
 
     return register
 
 
 @_define(f"paths({_PROBLEM}, SymInt? n, Tensor? seeds) -> Tensor[]")
 def paths(run: Any, *arguments: Any) -> list[Tensor]:
-    """The n best paths, or one sample for each of `seeds`. Without n, there is no such axis.
+    """Finds the best path, the n best paths, or samples. It is the operator under `viterbi`.
 
-    Gives the scores [B, n], then the kernel's codes, the labels and the starts, each [B, n, T].
+    Args:
+        layout: "search:score names:structure names", with the names joined by commas.
+        scores: The score tensors, in the layout's order. The first is [B, T, ...], and the others
+            have a leading axis of B, or of 1 if the batch shares them.
+        structure: The int64 tensors, such as the lengths, in the layout's order.
+        margin: The Hamming cost of a frame that differs from the structure's `reference`.
+        n: The number of paths for each sequence. With None there is one, and no axis for n.
+        seeds: int64 [B, n], to draw a sample with each seed. None finds the best paths.
+
+    Returns:
+        The paths' float64 scores [B, n], which have a gradient. Then, each [B, n, T], the kernel's
+        own codes for the paths, their labels, and whether each frame starts a segment.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.ops import paths
+        >>> scores = [torch.tensor([[[1.0, 0.0], [0.0, 2.0]]]), torch.zeros(1, 2, 2)]
+        >>> chain = "segments:emissions,transitions:lengths", scores, [torch.tensor([2])], 0.0
+        >>> total, codes, labels, starts = paths(*chain, None, None)
+        >>> total.tolist(), labels.tolist()
+        ([3.0], [[0, 1]])
     """
     *problem, n, seeds = arguments
     totals = _new_totals(problem[1], *([] if n is None else [n]))
@@ -71,7 +93,30 @@ def paths(run: Any, *arguments: Any) -> list[Tensor]:
 
 @_define(f"counts({_PROBLEM}, Tensor totals, Tensor paths, Tensor weights) -> Tensor[]")
 def counts(run: Any, *arguments: Any) -> list[Tensor]:
-    """For each sequence, the weighted number of times that its paths use each score."""
+    """Counts how often given paths use each score, which is the gradient of their scores.
+
+    Args:
+        layout: "search:score names:structure names", with the names joined by commas.
+        scores: The score tensors, in the layout's order. The first is [B, T, ...], and the others
+            have a leading axis of B, or of 1 if the batch shares them.
+        structure: The int64 tensors, such as the lengths, in the layout's order.
+        margin: The Hamming cost of a frame that differs from the structure's `reference`.
+        totals: float64 [B, n] or [B], the paths' scores from `ops.paths`.
+        paths: [B, n, T] or [B, T], the paths' codes from `ops.paths`.
+        weights: float64, shaped as `totals`: what each path counts for.
+
+    Returns:
+        For each score tensor, the weighted counts in its shape, with a leading axis of B.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.ops import counts, paths
+        >>> scores = [torch.tensor([[[1.0, 0.0], [0.0, 2.0]]]), torch.zeros(1, 2, 2)]
+        >>> chain = "segments:emissions,transitions:lengths", scores, [torch.tensor([2])], 0.0
+        >>> total, codes, *_ = paths(*chain, None, None)
+        >>> counts(*chain, total, codes, torch.ones_like(total))[1].tolist()  # the transitions
+        [[[0.0, 1.0], [0.0, 0.0]]]
+    """
     *problem, totals, found, weights = arguments
     gradients = _new_gradients(problem[1])
     run("counts", *problem, {"totals": totals, "paths": found, "weights": weights}, gradients)
@@ -80,7 +125,28 @@ def counts(run: Any, *arguments: Any) -> list[Tensor]:
 
 @_define(f"log_sum({_PROBLEM}, bool marginals) -> Tensor[]")
 def log_sum(run: Any, *arguments: Any) -> list[Tensor]:
-    """log Z [B], then if asked, the marginals of each score: 0 where log Z is not finite."""
+    """Sums over all paths by forward-backward. It is the operator under `log_partition`.
+
+    Args:
+        layout: "search:score names:structure names", with the names joined by commas.
+        scores: The score tensors, in the layout's order. The first is [B, T, ...], and the others
+            have a leading axis of B, or of 1 if the batch shares them.
+        structure: The int64 tensors, such as the lengths, in the layout's order.
+        margin: The Hamming cost of a frame that differs from the structure's `reference`.
+        marginals: Whether to return the marginals too.
+
+    Returns:
+        log Z [B] in float64. Then, if asked for, the marginals of each score tensor, which are 0
+        where log Z is not finite.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.ops import log_sum
+        >>> scores = [torch.zeros(1, 3, 2), torch.zeros(1, 2, 2)]
+        >>> chain = "segments:emissions,transitions:lengths", scores, [torch.tensor([3])], 0.0
+        >>> round(log_sum(*chain, False)[0].exp().item())  # the paths, which all score 0
+        8
+    """
     *problem, marginals = arguments
     totals = _new_totals(problem[1])
     gradients = _new_gradients(problem[1]) if marginals else []
@@ -90,9 +156,30 @@ def log_sum(run: Any, *arguments: Any) -> list[Tensor]:
 
 @_define(f"gap({_PROBLEM}, bool maximise, bool gradients) -> Tensor[]")
 def gap(run: Any, *arguments: Any) -> list[Tensor]:
-    """The hinge or softmax-margin loss [B] in the scores' dtype, then if asked, its gradients.
+    """Computes the hinge or the softmax-margin loss under the Hamming cost, in one kernel call.
 
-    The reference is the structure's `reference`, with its `reference_starts` if it has them.
+    The reference is the structure's `reference` [B, T], with its `reference_starts` if it has them.
+
+    Args:
+        layout: "search:score names:structure names", with the names joined by commas.
+        scores: The score tensors, in the layout's order. The first is [B, T, ...], and the others
+            have a leading axis of B, or of 1 if the batch shares them.
+        structure: The int64 tensors, such as the lengths, in the layout's order.
+        margin: The Hamming cost of a frame that differs from the structure's `reference`.
+        maximise: True gives the hinge loss, and False the softmax-margin loss.
+        gradients: Whether to return the gradients too.
+
+    Returns:
+        The loss [B] in the scores' dtype. Then, if asked for, its gradient in each score tensor.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.ops import gap
+        >>> layout = "segments:emissions,transitions:lengths,reference"
+        >>> scores = [torch.zeros(1, 3, 2), torch.zeros(1, 2, 2)]
+        >>> structure = [torch.tensor([3]), torch.tensor([[0, 1, 1]])]
+        >>> gap(layout, scores, structure, 1.0, True, False)[0]  # all three frames can be wrong
+        tensor([3.])
     """
     *problem, maximise, wanted = arguments
     totals, gradients = _new_totals(problem[1]), _new_gradients(problem[1]) if wanted else []

@@ -5,25 +5,63 @@ from torch import Tensor, nn
 
 
 class LearnedDurations(nn.Module):
-    """A free score for each duration of each label."""
+    """A duration model for a semi-Markov layer, with one weight for each duration of each label.
+
+    The weights start at 0.
+
+    Args:
+        num_labels: C, the number of labels.
+        max_duration: D, the longest segment, in frames.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import LearnedDurations
+        >>> durations = LearnedDurations(num_labels=1, max_duration=3)
+        >>> durations.fit(torch.tensor([[0.0], [9.0], [1.0]]))
+        >>> int(durations().argmax()) + 1  # the likeliest duration
+        2
+    """
 
     def __init__(self, num_labels: int, max_duration: int) -> None:
         super().__init__()
         self.table = nn.Parameter(torch.zeros(max_duration, num_labels))
 
     def forward(self) -> Tensor:
+        """Gives the duration scores.
+
+        Returns:
+            [D, C], where row d scores a segment of d + 1 frames.
+        """
         return self.table
 
     @torch.no_grad()
     def fit(self, counts: Tensor) -> None:
-        """Sets the table to the smoothed log frequencies of `counts` [D, C]."""
+        """Sets the scores to the smoothed log frequencies of the durations.
+
+        Args:
+            counts: [D, C], how many training segments of each label lasted d + 1 frames.
+        """
         self.table.copy_(((counts + 0.5) / (counts + 0.5).sum(0)).log())
 
 
 class GaussianDurations(nn.Module):
-    """The log of a normal density over each label's duration, up to a learned constant.
+    """A duration model for a semi-Markov layer, with a normal density for each label.
 
-    With `logarithmic`, the density is over the log of the duration, which suits speech better.
+    A score is the log density plus a constant. Each label's mean, deviation and constant are
+    trained.
+
+    Args:
+        num_labels: C, the number of labels.
+        max_duration: D, the longest segment, in frames.
+        logarithmic: Makes the density one over the log of the duration, which suits speech better.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import GaussianDurations
+        >>> durations = GaussianDurations(num_labels=1, max_duration=5)
+        >>> durations.fit(torch.tensor([[0.0], [10.0], [20.0], [10.0], [0.0]]))
+        >>> int(durations().argmax()) + 1  # the likeliest duration
+        3
     """
 
     sizes: Tensor
@@ -38,12 +76,21 @@ class GaussianDurations(nn.Module):
         self.fit(torch.zeros(max_duration, num_labels))
 
     def forward(self) -> Tensor:
+        """Gives the duration scores.
+
+        Returns:
+            [D, C], where row d scores a segment of d + 1 frames.
+        """
         standard = (self.sizes - self.mean) * (-self.log_deviation).exp()
         return self.bias - 0.5 * standard.square()
 
     @torch.no_grad()
     def fit(self, counts: Tensor) -> None:
-        """Matches the moments of `counts` [D, C], and normalises each column."""
+        """Matches the mean and variance of the counts, and makes each label's density sum to 1.
+
+        Args:
+            counts: [D, C], how many training segments of each label lasted d + 1 frames.
+        """
         shares = (counts + 1 / len(counts)) / (counts.sum(0) + 1)
         self.mean.copy_((shares * self.sizes).sum(0))
         variance = (shares * (self.sizes - self.mean).square()).sum(0)

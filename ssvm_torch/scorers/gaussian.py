@@ -18,11 +18,28 @@ _BLOCK = 512  # frames whose statistics stay in cache
 
 
 class GaussianMixture(nn.Module):
-    """Scores each label with the log of a sum over its components.
+    """Scores each frame with a Gaussian mixture for each label: the emission model of a GMM-HMM.
+
+    EM sets it through `assign`, and any gradient optimiser can train it further. With `z = [x, 1]`,
+    a component scores `level - |L z|^2 / 2`, where L is the parameter and `level` is a constant
+    that all components share. Every L gives a valid covariance, so steps need no projection (Sha
+    and Saul 2007). A label's score is the log of the sum over its components.
 
     Args:
-        components: The most that a label may have. `active` [C, M] says which are in use.
+        input_size: F, the number of features in a frame.
+        num_labels: C, the number of labels.
+        components: M, the most components that a label may have. The buffer `active` [C, M] says
+            which are in use.
         covariance: "full" or "diagonal".
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import GaussianMixture
+        >>> mixture = GaussianMixture(1, num_labels=2, covariance="diagonal")
+        >>> means = torch.tensor([[[0.0]], [[2.0]]])
+        >>> mixture.assign(torch.ones(2, 1), means, torch.ones(2, 1, 1))
+        >>> mixture(torch.zeros(1, 1, 1)).detach()  # the log densities of N(0, 1) and N(2, 1) at 0
+        tensor([[[-0.9189, -2.9189]]])
     """
 
     context = 0
@@ -47,7 +64,11 @@ class GaussianMixture(nn.Module):
         self.register_buffer("level", torch.zeros(()))
 
     def weights(self) -> Tensor:
-        """[C, M, S]: each component's weights on the `GaussianStatistics`, leaving out `level`."""
+        """Writes each component as a linear function of the `GaussianStatistics` features.
+
+        Returns:
+            [C, M, S], the weights on the S statistics. They leave out `level`.
+        """
         if self._held is not None:
             return self._held
         if self.full:
@@ -57,27 +78,49 @@ class GaussianMixture(nn.Module):
         return -0.5 * torch.cat([self.scale.square(), linear, constant], -1)
 
     def forms(self) -> Tensor:
-        """[C, M, F + 1, F + 1]: L^T L, for full covariances."""
+        """Gives each component's quadratic form, `L^T L`. For full covariances only.
+
+        Returns:
+            [C, M, F + 1, F + 1], positive semidefinite.
+        """
         root = torch.cat([self.scale, self.shift[..., None]], -1)
         return root.mT @ root
 
     @torch.no_grad()
     def project(self, forms: Tensor) -> None:
-        """Sets L^T L to the positive semidefinite matrices nearest to `forms`."""
+        """Sets the quadratic forms to the nearest positive semidefinite matrices.
+
+        Args:
+            forms: [C, M, F + 1, F + 1], such as `forms()` after a gradient step.
+        """
         values, vectors = torch.linalg.eigh((forms + forms.mT) / 2)
         root = values.clamp_min(0).sqrt()[..., None] * vectors.mT
         self.scale.copy_(root[..., :-1])
         self.shift.copy_(root[..., -1])
 
     def precision_trace(self, weights: Tensor) -> Tensor:
-        """The sum over the active components, from their `weights`."""
+        """Sums the traces of the inverse covariances, which is Sha and Saul's regulariser.
+
+        Args:
+            weights: [C, M, S], from `weights()`.
+
+        Returns:
+            A scalar, summed over the active components.
+        """
         size = self.scale.shape[-1]
         squares = weights[..., :: size + 2] if self.full else weights
         return -2 * squares[self.active][:, :size].sum()
 
     @contextmanager
     def holding(self, weights: Tensor) -> Iterator[None]:
-        """Scores with these `weights`, so that a solver can take the gradient in them."""
+        """Scores with given linear weights, so that a solver can take the gradient in them.
+
+        Args:
+            weights: [C, M, S], used in place of `weights()`.
+
+        Returns:
+            A context manager, within which the weights apply.
+        """
         self._held = weights
         try:
             yield
@@ -86,9 +129,16 @@ class GaussianMixture(nn.Module):
 
     @contextmanager
     def pinning(self, components: Tensor | None) -> Iterator[None]:
-        """At each frame, one label scores by a single component, from `best_components`.
+        """Scores one label at each frame by a single component, in place of its whole mixture.
 
-        With the reference's labels pinned, a margin loss is convex in L^T L (eq. 7 to 9).
+        With the reference's components fixed so, a margin loss is convex in the quadratic forms
+        (Sha and Saul 2007, eq. 7 to 9).
+
+        Args:
+            components: [B, T], from `best_components`. None fixes nothing.
+
+        Returns:
+            A context manager, within which the choice applies.
         """
         self._pinned = components
         try:
@@ -97,7 +147,15 @@ class GaussianMixture(nn.Module):
             self._pinned = None
 
     def best_components(self, x: Tensor, labels: Tensor) -> Tensor:
-        """[B, T]: each frame's label with its likeliest component. Negative labels stay so."""
+        """Finds the likeliest component of each frame's label.
+
+        Args:
+            x: Frames [B, T, F].
+            labels: [B, T]. A negative label marks a frame to skip.
+
+        Returns:
+            [B, T], `component * C + label`, or -1 at a skipped frame.
+        """
         scores = torch.cat(list(self._component_scores(x)))
         own = scores[torch.arange(len(scores)), :, labels.flatten().clamp_min(0)]
         return torch.where(
@@ -105,6 +163,15 @@ class GaussianMixture(nn.Module):
         )
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Scores every label at every frame.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            [B, T, C]. After `assign`, these are log densities.
+        """
         blocks, size = [], len(self.active)
         for i, parts in enumerate(self._component_scores(x)):
             scores = parts.logsumexp(1) if parts.shape[1] > 1 else parts.squeeze(1)
@@ -128,9 +195,12 @@ class GaussianMixture(nn.Module):
 
     @torch.no_grad()
     def assign(self, shares: Tensor, means: Tensor, covariances: Tensor) -> None:
-        """Sets the mixtures from shares [C, M], means [C, M, F] and (co)variances.
+        """Sets the mixtures from their usual parameters.
 
-        These are [C, M, F, F] if full, and otherwise [C, M, F]. A share of 0 leaves a slot unused.
+        Args:
+            shares: [C, M], the mixture weights. A weight of 0 leaves that component unused.
+            means: [C, M, F].
+            covariances: [C, M, F, F] if full, and otherwise the variances [C, M, F].
         """
         if self.full:
             scale = torch.linalg.inv(torch.linalg.cholesky(covariances))
@@ -148,7 +218,14 @@ class GaussianMixture(nn.Module):
 
     @torch.no_grad()
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The arguments of `assign` that give these Gaussians, up to a factor for each label."""
+        """Recovers the usual parameters, which `assign` takes.
+
+        Training by gradient leaves a label's mixture unnormalised, and that factor is lost here.
+
+        Returns:
+            In float64, the mixture weights [C, M], the means [C, M, F], and the covariances
+            [C, M, F, F] or variances [C, M, F].
+        """
         scale, shift = self.scale.double(), self.shift.double()
         if self.full:
             ridge = 1e-6 * torch.eye(scale.shape[-1]).to(scale)
@@ -165,7 +242,11 @@ class GaussianMixture(nn.Module):
 
     @torch.no_grad()
     def restore(self, old: "GaussianMixture") -> None:
-        """Makes the first labels score exactly as those of `old` do."""
+        """Copies a smaller model into the first labels, which then score exactly as they do there.
+
+        Args:
+            old: A mixture with the same features and components, and at most as many labels.
+        """
         count, level = len(old.active), torch.maximum(self.level, old.level)
         shifts = [x._shift_at(level) for x in (self, old)]
         self.shift.copy_(torch.cat([shifts[1], shifts[0][count:]]))

@@ -9,15 +9,33 @@ from ssvm_torch.features.kernels import Kernel
 
 
 class KernelExpansion(nn.Module):
-    """score[c] = sum over s of coefficients[s, c] * kernel(x, support[s])
+    """The scorer of a kernel SVM: a weighted sum of kernel values against support vectors.
 
-    Frames [B, T, F] give frame scores, and segment features [B, T, D, F] give segment scores. The
-    support is empty at first. `OneSlack`, `Perceptron` and `PassiveAggressive` grow it.
+    `score[c]` is the sum over s of `coefficients[s, c] * kernel(x, support[s])`. The support is
+    empty at first, so every score is 0. The solvers `OneSlack`, `Perceptron` and
+    `PassiveAggressive` grow it. It has no parameters for a gradient optimiser.
 
     Args:
-        kernel, gamma, degree, offset: As for `ssvm_torch.features.kernels.Kernel`.
-        budget: The most support vectors. Once there are that many, any further vector is replaced
-            by its projection on them, and a solver finds the best model within their span.
+        input_size: F, the number of features in a frame.
+        num_labels: C, the number of labels.
+        kernel: "linear" is `x . z`, "polynomial" is `(gamma x . z + offset) ^ degree`, "rbf" is
+            `exp(-gamma |x - z|^2)`, and "laplacian" is `exp(-gamma |x - z|)`.
+        gamma: The kernel's scale. None takes `1 / F`, or `1 / sqrt(F)` for "laplacian", which
+            suits features of unit variance.
+        degree: The polynomial kernel's power.
+        offset: The polynomial kernel's constant.
+        budget: The most support vectors, or None for no limit. Once there are that many, any
+            further vector is replaced by its projection on them, and a solver finds the best
+            model within their span.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import KernelExpansion
+        >>> scorer = KernelExpansion(1, num_labels=2, kernel="rbf", gamma=1.0)
+        >>> update = scorer.express(torch.tensor([[0.0]]), torch.tensor([[1.0, -1.0]]))
+        >>> scorer.coefficients += update
+        >>> scorer(torch.tensor([[[1.0]]]))  # exp(-1) and its negative
+        tensor([[[ 0.3679, -0.3679]]])
     """
 
     context = 0
@@ -44,6 +62,15 @@ class KernelExpansion(nn.Module):
         self._forget()
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Scores every label at every frame or segment.
+
+        Args:
+            x: Frames [B, T, F], or segment features [B, T, D, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            [B, T, C] or [B, T, D, C], with 0 beyond a sequence's length.
+        """
         inside = torch.ones(x.shape[:-1], dtype=torch.bool, device=x.device)
         if lengths is not None:
             frames = torch.arange(x.shape[1], device=x.device)
@@ -54,9 +81,17 @@ class KernelExpansion(nn.Module):
 
     @torch.no_grad()
     def express(self, rows: Tensor, counts: Tensor) -> Tensor:
-        """[S, C], the coefficients of the function that has `counts` [N, C] on `rows` [N, F].
+        """Writes a weighted sum of kernels at `rows` in terms of the support vectors.
 
-        The rows that are new join the support, with coefficients of 0, as far as the budget lets.
+        Rows that are new join the support, with coefficients of 0, as far as the budget allows.
+        The others are projected on it. The scores do not change.
+
+        Args:
+            rows: Feature vectors [N, F].
+            counts: [N, C], the weight of each row for each label.
+
+        Returns:
+            [S, C] in float64, a coefficient for each of the S support vectors and each label.
         """
         rows, counts = rows.to(self.support), counts.to(self.support.device, torch.float64)
         keys, places = _keys(rows), self._places

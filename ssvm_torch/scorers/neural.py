@@ -8,7 +8,21 @@ from ssvm_torch.features.maps import zero_padding
 
 
 class Linear(nn.Linear):
-    """A weight vector for each label, 0 at first."""
+    """The linear scorer, with a weight vector for each label.
+
+    It is `torch.nn.Linear`, except that its weights start at 0 and that it accepts `lengths`.
+
+    Args:
+        input_size: F, the number of features in a frame.
+        num_labels: C, the number of labels.
+        bias: Whether each label also has a constant.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import Linear
+        >>> Linear(13, num_labels=5)(torch.randn(2, 30, 13)).shape
+        torch.Size([2, 30, 5])
+    """
 
     context = 0
 
@@ -20,17 +34,40 @@ class Linear(nn.Linear):
             nn.init.zeros_(parameter)
 
     def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Scores every label at every frame or segment.
+
+        Args:
+            input: Frames [B, T, F], or segment features [B, T, D, F].
+            lengths: Not used, because each frame is treated alone.
+
+        Returns:
+            [B, T, C] or [B, T, D, C].
+        """
         return super().forward(input)
 
 
 class Tdnn(nn.Module):
-    """Residual convolutions over time, each followed by ReLU, layer normalisation and dropout.
+    """A time-delay neural network: a stack of dilated, residual convolutions over time.
 
-    With `num_labels` it is a scorer. Without, it is a feature map of `channels` features.
+    Each convolution is followed by ReLU, layer normalisation and dropout. The frame rate is kept.
 
     Args:
+        input_size: F, the number of features in a frame.
+        num_labels: C, the number of labels. With None there is no output layer, and the network
+            is an encoder that gives `channels` features.
+        channels: The size of each hidden layer.
         dilations: One for each layer. A layer sees `dilation * (width // 2)` frames either side.
-        width: Taps in each layer; odd.
+        width: The kernel size of each convolution, in frames. It must be odd.
+        dropout: The probability of dropping a hidden value in training.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import Tdnn
+        >>> network = Tdnn(13, num_labels=5, channels=16)
+        >>> network(torch.randn(2, 30, 13), torch.tensor([30, 21])).shape
+        torch.Size([2, 30, 5])
+        >>> network.context  # frames seen on either side
+        12
     """
 
     def __init__(
@@ -58,6 +95,15 @@ class Tdnn(nn.Module):
         self.context = sum(dilations) * (width // 2)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Runs the network. Padding has no effect on the frames within a length.
+
+        Args:
+            x: Frames [B, T, F].
+            lengths: [B], the number of frames in each sequence. None means all T.
+
+        Returns:
+            Scores [B, T, C], or features [B, T, channels] if there is no `num_labels`.
+        """
         if x.shape[1] == 0:
             return x.new_zeros(len(x), 0, self.output_size)
         for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):

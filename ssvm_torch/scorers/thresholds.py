@@ -18,7 +18,26 @@ def _reached(values: Tensor, thresholds: Sequence[float], weight: float) -> Tens
 
 
 class ThresholdDurations(nn.Module):
-    """Duration scores [D, C], with a weight for each label and each threshold in frames."""
+    """A duration model that is a step function, with a trained step at each threshold.
+
+    A segment scores the sum of its label's weights for the thresholds that its duration reaches.
+    This is the duration kernel of Keshet et al. (2006, section 4). The weights start at 0.
+
+    Args:
+        num_labels: C, the number of labels.
+        max_duration: D, the longest segment, in frames.
+        thresholds: Durations, in frames.
+        weight: This kernel's weight in the sum of kernels. Its features are multiplied by the
+            square root of it.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import ThresholdDurations
+        >>> durations = ThresholdDurations(1, max_duration=4, thresholds=[2, 4], weight=1.0)
+        >>> _ = torch.nn.init.ones_(durations.weights)
+        >>> durations().flatten().tolist()  # for 1, 2, 3 and 4 frames
+        [0.0, 1.0, 1.0, 2.0]
+    """
 
     features: Tensor
 
@@ -35,11 +54,36 @@ class ThresholdDurations(nn.Module):
         self.weights = nn.Parameter(torch.zeros(len(thresholds), num_labels))
 
     def forward(self) -> Tensor:
+        """Gives the duration scores.
+
+        Returns:
+            [D, C], where row d scores a segment of d + 1 frames.
+        """
         return self.features @ self.weights
 
 
 class ThresholdTransitions(nn.Module):
-    """Transition scores [C, C], with one weight for each threshold on their probabilities."""
+    """Transition scores that are a trained step function of fixed bigram probabilities.
+
+    A transition scores the sum of the weights for the thresholds that its probability reaches.
+    All pairs of labels share the weights, which start at 0. This is the transition kernel of
+    Keshet et al. (2006, section 4).
+
+    Args:
+        num_labels: C, the number of labels.
+        thresholds: Probabilities, between 0 and 1.
+        weight: This kernel's weight in the sum of kernels. Its features are multiplied by the
+            square root of it.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import ThresholdTransitions
+        >>> transitions = ThresholdTransitions(2, thresholds=[0.3, 0.8], weight=1.0)
+        >>> transitions.fit(torch.tensor([[0.9, 0.1], [0.5, 0.5]]))
+        >>> _ = torch.nn.init.ones_(transitions.weights)
+        >>> transitions().tolist()
+        [[2.0, 0.0], [1.0, 1.0]]
+    """
 
     probabilities: Tensor
 
@@ -56,8 +100,18 @@ class ThresholdTransitions(nn.Module):
         self()
 
     def forward(self) -> Tensor:
+        """Gives the transition scores.
+
+        Returns:
+            [C, C], where `[i, j]` scores label j after label i.
+        """
         features = _reached(self.probabilities, self.thresholds, self.weight)
         return features.to(self.weights) @ self.weights
 
     def fit(self, probabilities: Tensor) -> None:
+        """Sets the bigram probabilities, which are uniform until then.
+
+        Args:
+            probabilities: [C, C], where `[i, j]` is the probability of label j after label i.
+        """
         self.probabilities.copy_(probabilities)
