@@ -13,7 +13,7 @@ import typing
 from pathlib import Path
 
 import pytest
-from docstring_parser import DocstringStyle, parse
+from docstring_parser import DocstringStyle, ParseError, parse
 
 import ssvm_torch
 
@@ -71,7 +71,10 @@ def faults(thing, text):
     """What the docstring `text` of a class, function or method lacks."""
     if not text:
         return ["no docstring"]
-    parsed, found = parse(text, DocstringStyle.GOOGLE), []
+    try:
+        parsed, found = parse(text, DocstringStyle.GOOGLE), []
+    except ParseError as error:
+        return [f"not in Google style: {error}"]
     if not parsed.short_description:
         found.append("no summary")
     wanted = arguments(thing)
@@ -143,6 +146,7 @@ def test_example_runs(name, request, tmp_path, monkeypatch):
         corpus = request.getfixturevalue("corpus")
         shutil.copy(corpus / "test/test_speaker0/u0.wav", tmp_path / "speech.wav")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ssvm_torch.corpora.registry._layouts", {})
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     runner, report = doctest.DocTestRunner(verbose=False, optionflags=flags), []
     for test in tests:

@@ -1,4 +1,8 @@
-"""Directory layouts to utterances, and the feature cache."""
+"""Reads a corpus, in any of several layouts, as a list of utterances.
+
+`register_layout` adds a layout of your own. `SPLITS` names the splits, and `BUILT_IN` is the folder
+of the corpus that comes with the package.
+"""
 
 import dataclasses
 import os
@@ -9,25 +13,67 @@ from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.folders import read_folder
 from ssvm_torch.corpora.kaldi import find_kaldi, read_kaldi
 from ssvm_torch.corpora.manifests import find_manifests, read_manifests
-from ssvm_torch.corpora.reading import Reading
+from ssvm_torch.corpora.reading import Reading, read_utterance
+from ssvm_torch.corpora.registry import read_registered, register_layout
 from ssvm_torch.corpora.sphinx import is_sphinx, read_sphinx
 from ssvm_torch.corpora.timit import as_timit
 from ssvm_torch.errors import InputError
 
-__all__ = ["BUILT_IN", "SPLITS", "Corpus", "Reading", "Utterance", "default_cache", "read_corpus"]
+__all__ = [
+    "BUILT_IN",
+    "SPLITS",
+    "Corpus",
+    "Reading",
+    "Utterance",
+    "default_cache",
+    "read_corpus",
+    "read_utterance",
+    "register_layout",
+]
 
 BUILT_IN = Path(__file__).parent / "russian"
 
 
 def default_cache() -> Path:
+    """The folder in which features are cached, unless `data.cache_dir` names another.
+
+    Returns:
+        `ssvm-torch` under `$XDG_CACHE_HOME`, or under `~/.cache`. It may not exist yet.
+
+    Example:
+        >>> from ssvm_torch.corpora import default_cache
+        >>> default_cache().name
+        'ssvm-torch'
+    """
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssvm-torch"
 
 
-def read_corpus(root: Path, reading: Reading | None = None) -> Corpus:
-    """Detects the layout of `root`, which is a folder, a manifest or an `.npz`."""
-    reading = reading or Reading()
+def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:
+    """Lists the utterances of a corpus, in whichever layout it has.
+
+    Layouts added with `register_layout` are tried first. Then come Sphinx, Kaldi, manifests, an
+    `.npz` of arrays, and a folder of audio, which includes TIMIT and LibriSpeech. Labels and the
+    headers of audio files are read, but no samples. Nothing is written to the corpus.
+
+    Args:
+        root: A folder, a manifest or an `.npz` file.
+        reading: How to treat faulty files, stored features and Kaldi's shell commands. By
+            default the first fault raises `InputError`, and no command is run.
+
+    Returns:
+        The corpus, with the splits that its files give. `Corpus.cut` makes a missing one.
+
+    Example:
+        >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
+        >>> corpus = read_corpus(BUILT_IN)
+        >>> corpus.layout, len(corpus.utterances)
+        ('folder', 110)
+    """
+    root, reading = Path(root), reading or Reading()
     if not root.exists():
         raise InputError(f"{root}: no such corpus folder")
+    if corpus := read_registered(root, reading):
+        return _distinct(corpus, reading)
     for detect, read in [
         (is_sphinx, read_sphinx),
         (find_kaldi, read_kaldi),
@@ -42,7 +88,7 @@ def read_corpus(root: Path, reading: Reading | None = None) -> Corpus:
 
 
 def _distinct(corpus: Corpus, reading: Reading) -> Corpus:
-    """Names become those of result files, so each must be its own, and stay within a folder."""
+    """Makes each name a safe relative path and refuses duplicates, as results take the names."""
     kept: dict[str, Utterance] = {}
     for utterance in corpus.utterances:
         name = "/".join(x for x in utterance.name.split("/") if x not in ("", ".", "..")) or "_"

@@ -24,7 +24,7 @@ def pick(paths: Iterable[Path], suffixes: Sequence[str]) -> list[Path]:
 
 
 def from_own_files(utterance: Utterance, paths: list[Path]) -> Utterance:
-    """A label file goes before a TextGrid's phones, and a transcript before its words."""
+    """A label file is preferred to a TextGrid's phones, and a transcript to its words."""
     for path in pick(paths, [".textgrid"])[:1]:
         phones, words = read_textgrid(path)
         utterance = utterance if phones is None else _timed(path, phones, False, utterance)

@@ -16,9 +16,34 @@ SPLITS = ("train", "dev", "test")
 
 @dataclass(frozen=True)
 class Utterance:
-    """One recording. `labels` are its phones, `intervals` the same with times, `text` its words.
+    """One recording, or one stretch of a recording, with what is known to be said in it.
 
-    `rate` counts samples a second, or frames for stored features, which also have a `width`.
+    It holds no samples. `read_corpus` gives a corpus of them, and `read_utterance` makes one.
+
+    Attributes:
+        name: Unique in its corpus. Result files are named after it, and "/" makes a folder.
+        source: Where the audio or features lie: a named tuple of the file's `path`, an optional
+            `span` (from and to, in seconds of audio or rows of features), and an optional byte
+            `offset` into a Kaldi archive.
+        duration: In seconds.
+        rate: Samples a second, or frames a second for stored features.
+        width: The number of features in a frame for stored features, and None for audio.
+        split: "train", "dev" or "test".
+        speaker: The speaker's name, if known.
+        labels: The phones in order, if known.
+        intervals: The same phones with times, if known: named tuples with `start` and `end` in
+            seconds from the start of the utterance, and `label`.
+        text: The words, as ordinary text, if known.
+        speed: The speed at which the audio is played, for augmentation. The times above are
+            those at this speed.
+
+    Example:
+        >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
+        >>> utterance = read_corpus(BUILT_IN)["test"][0]
+        >>> utterance.split, utterance.audio.is_file()
+        ('test', True)
+        >>> utterance.labels == tuple(interval.label for interval in utterance.intervals)
+        True
     """
 
     name: str
@@ -31,37 +56,68 @@ class Utterance:
     labels: tuple[str, ...] | None = None
     intervals: Tier | None = None
     text: str | None = None
-    speed: float = 1.0  # at which the audio is played, for which the times above are given
+    speed: float = 1.0
 
     @property
     def audio(self) -> Path:
+        """The file that holds the audio or the stored features."""
         return self.source.path
 
     @property
     def session(self) -> tuple[str, str]:
-        """Is shared by a speaker's utterances within one folder, and by none without a speaker."""
+        """A key that groups one speaker's utterances within one folder, for speaker adaptation.
+
+        An utterance with no speaker has a key of its own.
+        """
         return (self.speaker, self.name.rpartition("/")[0]) if self.speaker else ("", self.name)
 
 
 @dataclass(frozen=True)
 class Corpus:
+    """The utterances of a corpus. `corpus["train"]`, `["dev"]` and `["test"]` list each split's.
+
+    Attributes:
+        root: The folder or file that it was read from.
+        utterances: The utterances of all splits.
+        lexicon: The corpus's own pronunciation dictionary, if it has one.
+        language_model: The corpus's own ARPA language model, if it has one.
+        layout: The name of the layout that was detected.
+        rename: Maps a label in the files to the label that is trained, like `data.rename`.
+        fold: Maps a trained label to the label that is scored, or to None to leave it out of
+            scoring, like `data.fold`.
+
+    Example:
+        >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
+        >>> corpus = read_corpus(BUILT_IN)
+        >>> len(corpus["train"]), len(corpus["dev"]), len(corpus["test"])
+        (90, 10, 10)
+    """
+
     root: Path
     utterances: tuple[Utterance, ...]
     lexicon: Path | None = None
     language_model: Path | None = None
     layout: str = ""
-    rename: dict[str, str] = dataclasses.field(default_factory=dict)  # as in `configs/data`
+    rename: dict[str, str] = dataclasses.field(default_factory=dict)
     fold: dict[str, str | None] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, split: str) -> list[Utterance]:
         return [utterance for utterance in self.utterances if utterance.split == split]
 
     def cut(self, split: str, share: float, speakers: Sequence[str] = ()) -> "Corpus":
-        """Moves utterances from train to `split`.
+        """Moves utterances from train to another split.
 
-        They are those of the `speakers` (shell patterns). With none named, and only if `split`
-        is empty, they are `share` of the speakers, or of the utterances where there are fewer
-        than three speakers. The choice depends on names alone, and not on a run's seed.
+        The choice depends on names alone, so it is the same in every run, whatever the seed.
+
+        Args:
+            split: "dev" or "test".
+            share: The fraction of the training speakers to move, or of the utterances if there are
+                fewer than three speakers. It applies only if `split` is empty and no `speakers`
+                are named.
+            speakers: Shell patterns, such as "dr7*", for the speakers to move.
+
+        Returns:
+            The corpus with the new division. This one is not changed.
         """
         train = self["train"]
         if speakers:

@@ -43,7 +43,7 @@ def find_manifests(root: Path) -> list[Path]:
 def _lists_speech(path: Path) -> bool:
     try:
         rows = [_cells(row) for _, row in tables.read_table(path, _AUDIO)[:10]]
-    except InputError:  # if it is meant for one, reading it will say what is wrong
+    except InputError:  # if it was meant as a manifest, reading it reports the fault
         with path.open("rb") as file:
             words = re.findall(r"\w+", file.readline(1000).decode("latin-1").lower())
         rows = [] if path.suffix.lower() == ".json" else [_cells(dict.fromkeys(words, ""))]

@@ -1,8 +1,9 @@
 """What the readers of all layouts share: their options, their faults, and measuring a recording."""
 
+import dataclasses
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.audio import audio_size
 from ssvm_torch.formats.features import USUAL_SHIFT, holds_features, read_features
-from ssvm_torch.formats.labels import OVERRUN
+from ssvm_torch.formats.labels import OVERRUN, Span, check_spans
 from ssvm_torch.formats.source import Source
 
 _SPLITS = {"train": "train", "training": "train", "test": "test", "eval": "test"}
@@ -20,11 +21,23 @@ _SPLITS |= dict.fromkeys(["dev", "val", "valid", "validation"], "dev")
 
 @dataclass
 class Reading:
-    """
+    """The options of `read_corpus`, which it hands on to the layout's reader.
+
     Attributes:
-        faults: If a list, it collects the errors of single files, which are then left out.
-        stored: Whether feature files are wanted instead of audio. None takes audio if it can.
-        pipes: A folder for the output of the commands in a `wav.scp`. None runs no command.
+        faults: With None, the first faulty file raises `InputError`. With a list, each such
+            error is appended to it, and the utterance is left out.
+        stored: True reads feature files, and False audio. None takes audio if there is any.
+        pipes: A folder for the output of the shell commands in a Kaldi `wav.scp`. With None, no
+            command is run.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from ssvm_torch.corpora import Reading, read_corpus
+        >>> Path("broken").mkdir()
+        >>> _ = Path("broken/a.wav").write_text("not audio")
+        >>> reading = Reading(faults=[])
+        >>> len(read_corpus(Path("broken"), reading).utterances), len(reading.faults)
+        (0, 1)
     """
 
     faults: list[InputError] | None = None
@@ -33,7 +46,16 @@ class Reading:
 
     @contextmanager
     def collecting(self, path: Path | None = None, line: int | None = None) -> Iterator[None]:
-        """With a `path`, an error is laid to that line of a listing."""
+        """Wraps the reading of one utterance, so that its error is collected or raised.
+
+        Args:
+            path: The listing that names the utterance. The message then begins with it.
+            line: The line of that listing, from 1.
+
+        Returns:
+            A context manager. It catches `InputError` and `OSError`, and appends them to `faults`
+            if that is a list. Otherwise it raises them as `InputError`.
+        """
         try:
             yield
         except (InputError, OSError) as caught:
@@ -62,8 +84,66 @@ def measure(name: str, source: Source, shift: float = USUAL_SHIFT) -> Utterance:
     return Utterance(name, source._replace(span=(start, end)), end - start, rate)
 
 
+def read_utterance(
+    name: str,
+    path: Path | str,
+    *,
+    span: tuple[float, float] | None = None,
+    split: str = "train",
+    speaker: str | None = None,
+    text: str | None = None,
+    labels: Iterable[str] | None = None,
+    intervals: Iterable[tuple[float, float, str]] | None = None,
+) -> Utterance:
+    """Makes an `Utterance` of a file, for the reader of a corpus layout.
+
+    It takes the duration and the rate from the file. A file that cannot be read, or times that do
+    not fit it, raise `InputError`.
+
+    Args:
+        name: Unique in the corpus. Result files are named after it, and "/" makes a folder.
+        path: An audio file, or an HTK or `.npy` file of features.
+        span: The part of the file to use: from and to, in seconds of audio or rows of features.
+        split: "train", "dev" or "test".
+        speaker: The speaker's name.
+        text: The words, as ordinary text.
+        labels: The phones in order, if their times are not known.
+        intervals: The phones as `(start, end, label)`, in seconds from the start of the utterance,
+            in order and without overlap. Give either these or `labels`.
+
+    Returns:
+        The utterance, with the accents of its text and labels composed (Unicode NFC).
+
+    Example:
+        >>> from ssvm_torch.corpora import read_utterance
+        >>> phones = [(0.0, 0.1, "sil"), (0.1, 0.25, "a")]
+        >>> utterance = read_utterance("first", "speech.wav", span=(0, 0.25), intervals=phones)
+        >>> utterance.duration, utterance.labels
+        (0.25, ('sil', 'a'))
+    """
+    if isinstance(labels, str):
+        raise TypeError(f"labels must be a list of phones, not the string {labels!r}")
+    if labels is not None and intervals is not None:
+        raise TypeError("give either labels or intervals, not both")
+    utterance, tier = measure(name, Source(Path(path), span)), None
+    names = None if labels is None else tuple(map(_composed, labels))
+    if intervals is not None:
+        spans = [Span(None, float(start), float(end), _composed(x)) for start, end, x in intervals]
+        names, tier = check_spans(Path(path), spans, utterance.duration)
+    text = text and _composed(text)
+    return dataclasses.replace(
+        utterance, split=split, speaker=speaker, text=text, labels=names, intervals=tier
+    )
+
+
+def _composed(text: str) -> str:
+    if not isinstance(text, str):
+        raise TypeError(f"text and labels must be strings, not {text!r}")
+    return unicodedata.normalize("NFC", text)
+
+
 def split_named(name: str, loosely: bool = False) -> str | None:
-    """Loosely, any one word of a name such as `train_clean_5` may say it."""
+    """The split that a name means. With `loosely`, one word of it will do: `train_clean_5`."""
     words = re.split(r"[\W_]+", name.lower()) if loosely else [name.lower()]
     found = {_SPLITS[word] for word in words if word in _SPLITS}
     return found.pop() if len(found) == 1 else None
