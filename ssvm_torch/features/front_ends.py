@@ -39,16 +39,30 @@ def import_torchaudio() -> ModuleType:
 
 
 class FrontEnd(nn.Module):
-    """Samples [N] in the range -1 to 1 to features [T, output_size].
+    """The base of the modules that turn a recording's samples into frames of features.
 
-    Frame t stands for the time from t to t + 1 frame shifts, and its window is centred there.
+    A subclass defines `analyse`. Frame t stands for the time from t to t + 1 frame shifts, and its
+    window is centred there.
 
     Args:
         size: The number of features before deltas.
-        sample_rate: Audio at any other rate is resampled to this one.
-        frame_shift, frame_length: In seconds.
+        sample_rate: In Hz. Audio at any other rate is resampled to this one.
+        frame_shift: The seconds from one frame to the next.
+        frame_length: The seconds in each frame's window.
         deltas: How many orders of differences to append.
         subtract_mean: Whether each recording's mean is removed.
+
+    Attributes:
+        output_size: The number of features, with deltas.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import FrontEnd
+        >>> class Energy(FrontEnd):
+        ...     def analyse(self, samples, **framing):
+        ...         return samples[0].unfold(0, self.window, self.hop).square().mean(1, True)
+        >>> Energy(size=1, deltas=2)(torch.zeros(16000)).shape
+        torch.Size([100, 3])
     """
 
     def __init__(
@@ -70,9 +84,29 @@ class FrontEnd(nn.Module):
         self.output_size = self.deltas.output_size
 
     def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        """Computes the features of a block of samples, before mean removal and deltas.
+
+        Args:
+            samples: [1, N], scaled to 16 bits. They hold T windows of `self.window` samples,
+                `self.hop` apart.
+            **framing: `frame_shift` and `frame_length` in milliseconds, and `sample_frequency`, as
+                torchaudio's Kaldi functions take them.
+
+        Returns:
+            [T, size].
+        """
         raise NotImplementedError
 
     def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        """Computes the features of one recording.
+
+        Args:
+            samples: [N], in the range -1 to 1.
+            sample_rate: Theirs, in Hz. By default the front end's.
+
+        Returns:
+            [T, output_size], one frame for each `frame_shift`.
+        """
         if samples.dim() != 1:
             raise ValueError(f"samples must have shape [N], but has {list(samples.shape)}")
         if not len(samples):
@@ -93,7 +127,15 @@ class FrontEnd(nn.Module):
         return self._finish(torch.cat(blocks))
 
     def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
-        """The features of an audio file played at `speed`, and its duration in seconds."""
+        """Computes the features of a file.
+
+        Args:
+            source: The file's path, or a `Source` that names a part of a file.
+            speed: Plays the audio so many times faster.
+
+        Returns:
+            The features [T, output_size], and the duration in seconds at that speed.
+        """
         source = source if isinstance(source, Source) else Source(source)
         if holds_features(source):
             raise InputError(f"{source}: holds features, but the model takes audio")
@@ -108,7 +150,18 @@ class FrontEnd(nn.Module):
         return self.deltas(features[None])[0]
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:
-        """In blocks, each a whole number of periods of both rates, with a margin for the filter."""
+        """Brings samples to the front end's sample rate.
+
+        It works in blocks, each a whole number of periods of both rates, with a margin for the
+        filter.
+
+        Args:
+            samples: [N].
+            rate: Theirs, in Hz.
+
+        Returns:
+            [N * sample_rate / rate], rounded up.
+        """
         if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
             # The filter would be huge. A round rate nearby is right but for a sample now and then.
             rough = self.resample(samples, 10 * max(round(rate / 10), 1))
@@ -134,7 +187,18 @@ def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:
 
 
 class Waveform(FrontEnd):
-    """The samples themselves, cut into frames, for an encoder that learns its own features."""
+    """The samples themselves, cut into frames, for an encoder that learns its own features.
+
+    Args:
+        sample_rate: In Hz. Audio at any other rate is resampled to this one.
+        frame_shift: The seconds in each frame. Frames do not overlap.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Waveform
+        >>> Waveform()(torch.zeros(16000)).shape
+        torch.Size([50, 320])
+    """
 
     def __init__(self, sample_rate: int = 16000, frame_shift: float = 0.02) -> None:
         size = round(frame_shift * sample_rate)
@@ -145,7 +209,20 @@ class Waveform(FrontEnd):
 
 
 class StoredFeatures(FrontEnd):
-    """Takes features [T, size] that were computed elsewhere, or their file, in place of audio."""
+    """Takes features that were computed elsewhere, or their file, in place of audio.
+
+    Args:
+        size: The number of features in a stored frame.
+        frame_shift: The seconds from one frame to the next.
+        deltas: How many orders of differences to append.
+        subtract_mean: Whether each recording's mean is removed.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import StoredFeatures
+        >>> StoredFeatures(13, deltas=2)(torch.zeros(100, 13)).shape
+        torch.Size([100, 39])
+    """
 
     def __init__(
         self, size: int, frame_shift: float = 0.01, deltas: int = 0, subtract_mean: bool = False
@@ -154,6 +231,15 @@ class StoredFeatures(FrontEnd):
         self.size = size
 
     def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        """Applies any mean removal and deltas to one recording's features.
+
+        Args:
+            samples: The features, [T, size].
+            sample_rate: Is ignored.
+
+        Returns:
+            [T, output_size].
+        """
         if samples.shape[1:] != (self.size,):
             raise InputError(
                 f"the model takes features [T, {self.size}], not {list(samples.shape)}"
@@ -161,6 +247,15 @@ class StoredFeatures(FrontEnd):
         return self._finish(samples.float()) if len(samples) else torch.zeros(0, self.output_size)
 
     def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
+        """Reads a file of features, and applies any mean removal and deltas.
+
+        Args:
+            source: The file's path, or a `Source` that names a part of a file.
+            speed: Is ignored.
+
+        Returns:
+            The features [T, output_size], and the duration in seconds.
+        """
         source = source if isinstance(source, Source) else Source(source)
         if source.path.suffix.lower() in SUFFIXES:
             raise InputError(f"{source}: holds audio, but the model takes stored features")
@@ -171,7 +266,24 @@ class StoredFeatures(FrontEnd):
 
 
 class Mfcc(FrontEnd):
-    """Mel-frequency cepstral coefficients, from c0 up. `options` are those of `FrontEnd`."""
+    """Mel-frequency cepstral coefficients, as Kaldi computes them.
+
+    Args:
+        num_coefficients: How many to keep, from c0 up.
+        num_bins: The number of mel bands.
+        **options: Any of the following.
+        sample_rate: In Hz. Audio at any other rate is resampled to this one. By default 16000.
+        frame_shift: The seconds from one frame to the next. By default 0.01.
+        frame_length: The seconds in each frame's window. By default 0.025.
+        subtract_mean: Whether each recording's mean is removed. By default it is.
+        deltas: How many orders of differences to append. By default 2.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Mfcc
+        >>> Mfcc()(torch.zeros(16000)).shape
+        torch.Size([100, 39])
+    """
 
     def __init__(self, num_coefficients: int = 13, num_bins: int = 23, **options: Any) -> None:
         if not 1 <= num_coefficients <= num_bins or num_bins < 4:
@@ -183,14 +295,34 @@ class Mfcc(FrontEnd):
         return import_torchaudio().compliance.kaldi.mfcc(samples, **self.sizes, **framing)
 
     def cepstral_matrix(self) -> Tensor:
-        """[coefficients, bins]: takes log mel energies to cepstra, with Kaldi's lifter of 22."""
+        """Gives the matrix that takes log mel energies to cepstra, with Kaldi's lifter of 22.
+
+        Returns:
+            [num_coefficients, num_bins].
+        """
         count, bins = self.sizes.values()
         lifter = 1 + 11 * torch.sin(math.pi * torch.arange(count) / 22)
         return (import_torchaudio().functional.create_dct(count, bins, "ortho") * lifter).T
 
 
 class LogMel(FrontEnd):
-    """Log energies in mel bands. `options` are those of `FrontEnd`."""
+    """Log energies in mel bands: Kaldi's filterbank features.
+
+    Args:
+        num_bins: The number of bands.
+        deltas: How many orders of differences to append.
+        **options: Any of the following.
+        sample_rate: In Hz. Audio at any other rate is resampled to this one. By default 16000.
+        frame_shift: The seconds from one frame to the next. By default 0.01.
+        frame_length: The seconds in each frame's window. By default 0.025.
+        subtract_mean: Whether each recording's mean is removed. By default it is.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import LogMel
+        >>> LogMel(num_bins=24)(torch.zeros(8000), sample_rate=8000).shape
+        torch.Size([100, 24])
+    """
 
     def __init__(self, num_bins: int = 40, deltas: int = 0, **options: Any) -> None:
         if num_bins < 4:

@@ -14,13 +14,28 @@ _WINDOW, _MARGIN = 1000, 100  # frames encoded at once, and those added on eithe
 
 
 class PretrainedEncoder(nn.Module):
-    """A feature map over the frames of `Waveform`, which gives one output for each of them.
+    """A pretrained network of the wav2vec 2.0 family, as an encoder that can be fine-tuned.
+
+    It takes the frames of `Waveform`, and gives one output for each. It needs `pip install
+    "ssvm-torch[pretrained]"`. The example makes a tiny one with random weights; a real one needs
+    only a name, such as "facebook/wav2vec2-base-960h".
 
     Args:
-        name: On the Hugging Face hub, or a folder.
+        input_size: The samples in a frame, which must be the network's own hop (usually 320). None
+            skips that check.
+        name: A model on the Hugging Face hub, or its folder.
         layers: How many of its transformer layers to keep. By default, all.
-        architecture: The encoder's own config. With it nothing is fetched, and the weights are
-            left for `load_state_dict`. A saved model has it, and so is complete in itself.
+        architecture: The encoder's own config. With it nothing is fetched, and the weights are left
+            for `load_state_dict`. A saved model has it, and so is complete in itself.
+        trusted: If false, `architecture` must be given, so that nothing is fetched.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import PretrainedEncoder
+        >>> tiny = {"model_type": "wav2vec2", "hidden_size": 16, "num_hidden_layers": 1,
+        ...         "num_attention_heads": 2, "intermediate_size": 16, "conv_dim": [8] * 7}
+        >>> PretrainedEncoder(320, "tiny", architecture=tiny)(torch.zeros(1, 50, 320)).shape
+        torch.Size([1, 50, 16])
     """
 
     def __init__(
@@ -46,7 +61,15 @@ class PretrainedEncoder(nn.Module):
         self.completed_settings = {"architecture": _plain(config.to_dict())}
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """One sequence at a time, since padding would change the encoder's normalisation."""
+        """Encodes one sequence at a time, since padding would change the normalisation.
+
+        Args:
+            x: [B, T, input_size], frames of samples.
+            lengths: [B], in frames. None means no padding.
+
+        Returns:
+            [B, T, output_size], with zeros after each length.
+        """
         encoded = x.new_zeros(*x.shape[:2], self.output_size)
         for row, length in enumerate(
             [x.shape[1]] * len(x) if lengths is None else lengths.tolist()
@@ -66,7 +89,27 @@ class PretrainedEncoder(nn.Module):
 
 
 class Pretrained(Waveform):
-    """A frozen `PretrainedEncoder` as a front end, so that its output is cached."""
+    """A frozen network of the wav2vec 2.0 family, as a front end whose output is cached.
+
+    It needs `pip install "ssvm-torch[pretrained]"`. The example makes a tiny one with random
+    weights; a real one needs only a name, such as "facebook/wav2vec2-base-960h".
+
+    Args:
+        name: A model on the Hugging Face hub, or its folder.
+        layers: How many of its transformer layers to keep. By default, all.
+        sample_rate: In Hz, the one that the network was trained on. Other audio is resampled.
+        architecture: The encoder's own config. With it nothing is fetched, and the weights are left
+            for `load_state_dict`. A saved model has it, and so is complete in itself.
+        trusted: If false, `architecture` must be given, so that nothing is fetched.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import Pretrained
+        >>> tiny = {"model_type": "wav2vec2", "hidden_size": 16, "num_hidden_layers": 1,
+        ...         "num_attention_heads": 2, "intermediate_size": 16, "conv_dim": [8] * 7}
+        >>> Pretrained("tiny", architecture=tiny)(torch.zeros(16000)).shape
+        torch.Size([50, 16])
+    """
 
     def __init__(
         self,

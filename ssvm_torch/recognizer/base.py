@@ -37,14 +37,31 @@ _BLOCK = 6000  # frames scored at once
 
 
 class Recognizer(nn.Module):
-    """audio -> front_end -> normalize -> encoder -> scorer -> search
+    """A trained speech recogniser: the base of `PhoneRecognizer` and `WordRecognizer`.
+
+    Get one from `ssvm_torch.load`, and use `transcribe` and `align`. The audio goes through
+
+        front_end -> normalize -> encoder -> scorer -> search
+
+    Args:
+        config: Plain data, as in a model folder's config.json: the `features` and `model` settings.
+        num_labels: The scores that the scorer gives for each frame.
+        trusted: Whether the settings may name classes from outside this package, which runs their
+            code.
 
     Attributes:
         config: Plain data from which the modules are built.
         acoustic_scale: Multiplies the scorer's output.
         insertion_penalty: Is subtracted for each phone or word.
         adaptation: If there is one, it fits the scorer to each recording or speaker.
-        second_pass: If there is one, it has the last word on what the search has found.
+        second_pass: If there is one, it rescores what the search has found.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/phones")
+        >>> result = model.transcribe("speech.wav")
+        >>> model.frame_shift, result.phones[-1].end == result.duration
+        (0.01, True)
     """
 
     metric: ClassVar[str]
@@ -82,15 +99,34 @@ class Recognizer(nn.Module):
         return self.front_end.frame_shift * self.stride
 
     def frames(self, lengths: Tensor) -> Tensor:
-        """[B], how many frames of scores come from so many frames of features."""
+        """Counts the frames of scores that come from so many frames of features.
+
+        Args:
+            lengths: [B], frames of features.
+
+        Returns:
+            [B], `lengths / stride`, rounded up.
+        """
         return strided(torch.as_tensor(lengths), self.stride)
 
     def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
-        """`spec` has a class's path under `_target_`, and its arguments. None removes it."""
+        """Replaces the model's adaptation to speakers or noise.
+
+        Args:
+            spec: A class's path under `_target_`, and its arguments. None removes the present one.
+            trusted: Whether the settings may name classes from outside this package, which runs
+                their code.
+        """
         self._attach("adaptation", spec, trusted)
 
     def set_second_pass(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
-        """Likewise. The new one is not trained yet."""
+        """Replaces the model's second pass with a new one, which is not trained yet.
+
+        Args:
+            spec: A class's path under `_target_`, and its arguments. None removes the present one.
+            trusted: Whether the settings may name classes from outside this package, which runs
+                their code.
+        """
         if spec:
             check_second_pass(self.stride)
         self._attach("second_pass", spec, trusted)
@@ -98,12 +134,24 @@ class Recognizer(nn.Module):
     def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
         """Fits a speaker transform to these recordings, until the next call. It is not saved.
 
-        A model without one does not read them.
+        Args:
+            recordings: One speaker's audio files or samples. A model without a speaker transform
+                does not read them.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
         """
         self.fit_speaker(self._features(x, sample_rate)[0] for x in recordings)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
-        """Recognises a file, or samples [N] or [channels, N] (by default at the model's rate)."""
+        """Recognises one recording.
+
+        Args:
+            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
+                [channels, N]. A model of stored features takes their file, or features [T, F].
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            The words or phones, as a string that also has their times.
+        """
         with self.evaluating():
             if self.second_pass is not None:
                 return self.rescore(*self._second_pass_input(audio, sample_rate))
@@ -112,7 +160,17 @@ class Recognizer(nn.Module):
     def align(
         self, audio: Audio, text: str | Sequence[str], sample_rate: int | None = None
     ) -> Transcription:
-        """Finds the times of `text`: words for a word model, and phones for a phone model."""
+        """Finds when each word or phone of a known text is spoken.
+
+        Args:
+            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
+                [channels, N]. A model of stored features takes their file, or features [T, F].
+            text: Words for a word model and phones for a phone model, as one string or a list.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            The text, with its times in seconds.
+        """
         with self.evaluating():
             features, duration = self._features(audio, sample_rate)
             return self._align(
@@ -122,18 +180,52 @@ class Recognizer(nn.Module):
             )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Writes a model folder for `ssvm_torch.load`. It must not exist yet, or be empty."""
+        """Writes a model folder for `ssvm_torch.load`.
+
+        Args:
+            folder: It must not exist yet, or be empty.
+        """
         write_folder(Path(folder), self.config, self.state_dict(), self._write_resources)
 
     def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalises features and runs the encoder, if there is one.
+
+        Args:
+            features: [B, T, F], from the front end.
+            lengths: [B], each sequence's frames of features, whatever the model's `stride`. None
+                means no padding.
+
+        Returns:
+            [B, T', E], the scorer's input. T' is T unless the encoder lowers the frame rate.
+        """
         x, lengths = self.normalize(features), full_lengths(features, lengths)
         return x if self.encoder is None else self._encoding(self.encoder, x, lengths)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
-        """The unscaled scores of front-end features [B, T, F]."""
+        """Scores a batch of features: `encode`, then `emit`.
+
+        Args:
+            features: [B, T, F], from the front end.
+            lengths: [B], each sequence's frames of features, whatever the model's `stride`. None
+                means no padding.
+
+        Returns:
+            A tuple of unscaled scores: frame scores [B, T', C] or segment scores [B, T', D, C],
+            then any onset and offset scores [B, T', C]. T' is `frames(T)`.
+        """
         return self.emit(self.encode(features, lengths), lengths)
 
     def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
+        """Runs the scorer, under any adaptation.
+
+        Args:
+            encoded: [B, T', E], from `encode`.
+            lengths: [B], each sequence's frames of features, whatever the model's `stride`. None
+                means no padding.
+
+        Returns:
+            A tuple of unscaled scores, the same as from calling the model.
+        """
         if lengths is not None:
             lengths = strided(torch.as_tensor(lengths), self._encoding.stride)
         if (adaptation := self.adaptation) is None:
@@ -147,11 +239,25 @@ class Recognizer(nn.Module):
         return self.complete((torch.stack(rows),))
 
     def complete(self, scores: Scores) -> Scores:
-        """From the scorer's output to what the search takes."""
+        """Adds to the scorer's output what the search needs besides. A phone model needs nothing.
+
+        Args:
+            scores: The scorer's output, as a tuple.
+
+        Returns:
+            The scores that `space` and `search` take.
+        """
         return scores
 
     def first_pass(self, features: Tensor) -> FirstPassOutput:
-        """The first pass over one recording's features [T, F]."""
+        """Scores one recording, under any adaptation. A long one is scored in blocks.
+
+        Args:
+            features: [T, F], from the front end.
+
+        Returns:
+            The features, their unscaled scores as a batch of one, and what the adaptation found.
+        """
         if self.adaptation is None:
             scores, condition = self._score_in_blocks(features[None]), torch.zeros(0)
         else:
@@ -161,10 +267,27 @@ class Recognizer(nn.Module):
         return FirstPassOutput(features, scores, condition)
 
     def decode_first_pass(self, output: FirstPassOutput, duration: float) -> Transcription:
+        """Finds the best path of the first pass, ignoring any second pass.
+
+        Args:
+            output: From `first_pass`.
+            duration: The recording's, in seconds.
+
+        Returns:
+            The words or phones, with their times.
+        """
         return self.search(output.scores, torch.tensor([len(output.features)]), [duration])[0]
 
     def rescore(self, case: Case, duration: float) -> Transcription:
-        """The second pass's answer."""
+        """Finds the best path of the second pass.
+
+        Args:
+            case: One recording's features, and what the second pass has taken from the first.
+            duration: The recording's, in seconds.
+
+        Returns:
+            The words or phones, with their times.
+        """
         assert self.second_pass is not None
         lattice = self.second_pass.decode(self, case)
         return self._from_links(lattice.links if lattice else (), duration)
@@ -173,21 +296,53 @@ class Recognizer(nn.Module):
     hear, first_opinion, conclude = first_pass, decode_first_pass, rescore
 
     def best_states(self, emissions: Tensor) -> Tensor:
-        """[T], the scorer's labels along the best path for its output [T, C]; -1 for none."""
+        """Finds the scorer's label for each frame, along the best path.
+
+        Args:
+            emissions: [T, C], the scorer's output for one recording.
+
+        Returns:
+            [T], the labels; -1 where there is none.
+        """
         lengths = torch.tensor([len(emissions) * self.stride])
         return self.space((emissions[None],), lengths).viterbi().labels[0]
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
-        """Everything that the model could say, scored."""
+        """Builds the search space of all that the model could say, for a loss or a search.
+
+        Args:
+            scores: What calling the model gives.
+            lengths: [B], each sequence's frames of features, whatever the model's `stride`.
+
+        Returns:
+            The space, with the acoustic scale and the insertion penalty applied.
+        """
         raise NotImplementedError
 
     def search(
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
     ) -> list[Transcription]:
+        """Decodes a batch of scores, ignoring any second pass.
+
+        Args:
+            scores: What calling the model gives.
+            lengths: [B], each sequence's frames of features, whatever the model's `stride`.
+            durations: Each recording's, in seconds.
+
+        Returns:
+            The words or phones of each recording, with their times.
+        """
         raise NotImplementedError
 
     def tokens(self, text: Sequence[str]) -> list[str]:
-        """A reference or a hypothesis as the error rate sees it."""
+        """Normalises a reference or a hypothesis for the error rate.
+
+        Args:
+            text: Words or phones.
+
+        Returns:
+            Words without case or punctuation, or phones that are folded and have repeats merged.
+        """
         raise NotImplementedError
 
     def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
@@ -202,6 +357,11 @@ class Recognizer(nn.Module):
         self.config[key] = spec
 
     def fit_speaker(self, recordings: Iterable[Tensor]) -> None:
+        """Fits any speaker transform to features, as `adapt_to` does to audio.
+
+        Args:
+            recordings: One speaker's features, [T, F] each.
+        """
         if self.adaptation is not None and self.adaptation.by_speaker:
             with self.evaluating():
                 self.adaptation.fit_speaker(
@@ -220,6 +380,11 @@ class Recognizer(nn.Module):
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
+        """Puts the model in eval mode, without gradients, for a `with` block.
+
+        Returns:
+            A context manager, which restores the mode.
+        """
         training = self.training
         try:
             self.eval()

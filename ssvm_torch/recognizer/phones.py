@@ -28,7 +28,30 @@ _PIECE = 200  # phones
 
 
 class PhoneRecognizer(Recognizer):
-    """Any label may follow any other. `layer` holds the transitions and any durations."""
+    """Recognises and aligns phones, with a chain or a semi-Markov model.
+
+    Any label may follow any other. Get a trained one from `ssvm_torch.load`.
+
+    Args:
+        config: Plain data, as in a model folder's config.json: the `features` and `model` settings,
+            the `labels`, and the tables `rename` and `fold`.
+        trusted: Whether the settings may name classes from outside this package, which runs their
+            code.
+
+    Attributes:
+        labels: The phones' names.
+        layer: Holds the scores of transitions, and of any durations.
+        config: Plain data from which the modules are built.
+        acoustic_scale: Multiplies the scorer's output.
+        insertion_penalty: Is subtracted for each phone or word.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/phones")
+        >>> phones = model.labels[:2]
+        >>> [x.label for x in model.align("speech.wav", phones).phones] == phones
+        True
+    """
 
     metric = "per"
     layer: Layer
@@ -77,17 +100,39 @@ class PhoneRecognizer(Recognizer):
         return results
 
     def rename(self, label: str) -> str:
-        """The model's name for a corpus's label."""
+        """Applies the table `data.rename`.
+
+        Args:
+            label: As a corpus writes it.
+
+        Returns:
+            The model's name for it.
+        """
         return self.config["rename"].get(label, label)
 
     def fold(self, label: str) -> str | None:
-        """The class in which a label is scored, or None if it is not scored."""
+        """Applies the tables `data.rename` and `data.fold`.
+
+        Args:
+            label: As a corpus writes it.
+
+        Returns:
+            The class in which it is scored, or None if it is not scored.
+        """
         return self.config["fold"].get(self.rename(label), self.rename(label))
 
     def tokens(self, text: Sequence[str]) -> list[str]:
         return [x for x, _ in itertools.groupby(filter(None, map(self.fold, text)))]
 
     def indices(self, names: Sequence[str]) -> Tensor:
+        """Looks phones up in `labels`, after renaming. An unknown one is a `ValueError`.
+
+        Args:
+            names: U phones, as a corpus writes them.
+
+        Returns:
+            [U], their places in `labels`.
+        """
         index = {label: i for i, label in enumerate(self.labels)}
         if unknown := dict.fromkeys(x for x in names if self.rename(x) not in index):
             raise InputError(f"the model has no phone called {', '.join(map(repr, unknown))}")

@@ -78,7 +78,7 @@ class Stage:
         """Tries a part on frames of this shape. Gives its stage, and the shape of its frames."""
         if calling.is_built_in(part) and self.size is not None:
             segments = isinstance(part, (SegmentPooling, BoundaryFrames))
-            return self, (*((part.max_duration,) if segments else shape[:-1]), self.size)  # type: ignore[return-value]
+            return self, (*((part.max_duration,) if segments else shape[:-1]), self.size)
         declared = getattr(part, "stride", None)
         declared = declared if type(declared) is int and declared > 0 else None
         count = math.lcm(_PROBED, declared or 1)

@@ -25,10 +25,23 @@ def model_folder(folder: Path) -> Path:
 
 
 def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer:
-    """Opens a model folder, or the run folder that holds one, on the CPU and in eval mode.
+    """Opens a trained model.
 
-    Nothing is unpickled. A model with modules from outside this package needs `trusted=True`,
-    which lets its config import and run any code.
+    Nothing is unpickled. A missing or damaged folder is a `ValueError`.
+
+    Args:
+        folder: A model folder, or the run folder that holds one.
+        trusted: Must be true for a model with modules from outside this package. It lets the
+            model's config import and run any code.
+
+    Returns:
+        A `PhoneRecognizer` or a `WordRecognizer`, on the CPU and in eval mode.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/phones")
+        >>> type(model).__name__
+        'PhoneRecognizer'
     """
     folder = model_folder(Path(folder).expanduser())
     path = folder / "config.json"

@@ -9,11 +9,22 @@ from ssvm_torch.formats.intervals import Interval, Tier
 class Transcription(str):
     """The recognised or aligned text, as a string that also knows its times.
 
-    Attributes:
-        phones, words: Intervals in seconds. A phone model has no words.
+    The string is the words, or without any the phones, joined by spaces. Each argument is kept as
+    an attribute.
+
+    Args:
+        phones: Intervals, each with a `start` and an `end` in seconds and a `label`.
+        words: Intervals likewise, or None from a phone model.
         duration: The recording's, in seconds.
         unknown: The words of an aligned text that the lexicon lacks.
         score: The path's, where a word model has recognised the text.
+
+    Example:
+        >>> from ssvm_torch.formats.intervals import Interval
+        >>> from ssvm_torch.recognizer import Transcription
+        >>> result = Transcription((Interval(0, 0.1, "h"), Interval(0.1, 0.3, "ay")), None, 0.3)
+        >>> print(result, result.phones[1].start)
+        h ay 0.1
     """
 
     phones: Tier

@@ -35,10 +35,36 @@ log = logging.getLogger(__name__)
 
 
 class WordRecognizer(Recognizer):
-    """Recognises by beam search. `beam`, `max_active` and `lattice_beam` may be changed.
+    """Recognises and aligns words, by beam search under a lexicon and a language model.
+
+    Get a trained one from `ssvm_torch.load`. The first three attributes may be changed.
+
+    Args:
+        config: Plain data, as in a model folder's config.json: the `features` and `model` settings,
+            the `tying` of HMM states, and `letters`, which says whether words are spelt out.
+        lexicon: The words and their pronunciations.
+        ngrams: The language model.
+        trusted: Whether the settings may name classes from outside this package, which runs their
+            code.
+        graph: The two already compiled. By default they are compiled now.
 
     Attributes:
+        beam: A hypothesis that scores this much less than the best is dropped.
+        max_active: The most states that stay alive at a frame.
+        lattice_beam: A lattice keeps the paths within this score of the best.
         competitors: The graph of `space`, where training wants another than the decoder's.
+        config: Plain data from which the modules are built.
+        acoustic_scale: Multiplies the scorer's output.
+        insertion_penalty: Is subtracted for each phone or word.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> best = model.transcribe("speech.wav")
+        >>> [word.label for word in best.words] == best.split()
+        True
+        >>> model.nbest("speech.wav", 3)[0] == best
+        True
     """
 
     metric = "wer"
@@ -60,6 +86,17 @@ class WordRecognizer(Recognizer):
 
     @classmethod
     def from_folder(cls, folder: Path, config: dict[str, Any], trusted: bool) -> Self:
+        """Builds a model from a folder's lexicon, language model and graph, without its weights.
+
+        Args:
+            folder: A model folder. `ssvm_torch.load` opens one whole.
+            config: The contents of its config.json.
+            trusted: Whether the settings may name classes from outside this package, which runs
+                their code.
+
+        Returns:
+            The model.
+        """
         lexicon, ngrams = (
             read_lexicon(folder / "lexicon.txt"),
             read_arpa(folder / "language_model.arpa"),
@@ -72,7 +109,12 @@ class WordRecognizer(Recognizer):
         lexicon: str | os.PathLike[str] | None = None,
         language_model: str | os.PathLike[str] | None = None,
     ) -> None:
-        """Replaces the lexicon, the ARPA model or both, and compiles a new graph."""
+        """Replaces the lexicon, the language model or both, and compiles a new graph.
+
+        Args:
+            lexicon: The path of a pronunciation dictionary. None keeps the present one.
+            language_model: The path of an ARPA file. None keeps the present one.
+        """
         words = self.lexicon if lexicon is None else Lexicon(read_lexicon(Path(lexicon)))
         ngrams = self.ngrams if language_model is None else read_arpa(Path(language_model))
         if self.config["letters"] and lexicon is None:
@@ -84,13 +126,32 @@ class WordRecognizer(Recognizer):
         self._use(words, ngrams)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
-        """As `nbest(audio, 1)[0]`. It is empty if the audio is too short for any path."""
+        """Recognises one recording.
+
+        Args:
+            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
+                [channels, N]. A model of stored features takes their file, or features [T, F].
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            The words, as a string that also has their times and confidences. It is empty if the
+            audio is too short for any path.
+        """
         return self.nbest(audio, 1, sample_rate)[0]
 
     def nbest(self, audio: Audio, n: int, sample_rate: int | None = None) -> list[Transcription]:
-        """Up to n different word sequences from the lattice, best first, with confidences.
+        """Finds the best few word sequences of one recording.
 
         A word's confidence is the posterior of that word, at any times, over its middle.
+
+        Args:
+            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
+                [channels, N]. A model of stored features takes their file, or features [T, F].
+            n: The most sequences to give.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            Up to n different sequences from the lattice, best first.
         """
         lattice, duration = self._lattice(audio, sample_rate)
         if lattice is None:
@@ -111,14 +172,30 @@ class WordRecognizer(Recognizer):
         return results
 
     def lattice(self, audio: Audio, sample_rate: int | None = None) -> WordLattice:
-        """The paths within `lattice_beam` of the best."""
+        """Decodes one recording into a word lattice.
+
+        Args:
+            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
+                [channels, N]. A model of stored features takes their file, or features [T, F].
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            The paths within `lattice_beam` of the best.
+        """
         lattice, _ = self._lattice(audio, sample_rate)
         if lattice is None:
             raise InputError(_no_path(audio))
         return lattice
 
     def complete(self, scores: Scores) -> Scores:
-        """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest."""
+        """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest.
+
+        Args:
+            scores: A tuple of the scorer's frame scores [B, T, C].
+
+        Returns:
+            A tuple of frame scores [B, T, C + 1].
+        """
         if len(scores) > 1 or (frames := scores[0]).dim() != 3:
             raise InputError("model.scorer must give frame scores in a word model")
         total = (frames * self.acoustic_scale).logsumexp(2, keepdim=True)
@@ -141,7 +218,15 @@ class WordRecognizer(Recognizer):
         ]
 
     def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
-        """With `words`, along the best path that spells them. None among them is garbage."""
+        """Finds the scorer's label for each frame, along the best path.
+
+        Args:
+            emissions: [T, C], the scorer's output for one recording.
+            words: If given, the path must spell them. None among them is garbage.
+
+        Returns:
+            [T], the labels; -1 for garbage, and everywhere if no path fits.
+        """
         emissions = self.complete((emissions[None],))[0][0]
         found = (
             self.beam_search(self.decoder, emissions)
@@ -164,13 +249,28 @@ class WordRecognizer(Recognizer):
         return states.where(states < self.tying.size, -1)
 
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
-        """A word's likeliest pronunciation. None is silence."""
+        """Looks up a word's likeliest pronunciation.
+
+        Args:
+            word: An entry of the lexicon, or None for silence.
+
+        Returns:
+            Its phones.
+        """
         if word is None:
             return (SILENCE,)
         variants = self.lexicon.pronunciations(word)
         return max(variants, key=variants.__getitem__)
 
     def word_states(self, word: str | None) -> tuple[int, ...]:
+        """Looks up the HMM states of a word's likeliest pronunciation.
+
+        Args:
+            word: An entry of the lexicon, or None for silence.
+
+        Returns:
+            The scorer's label for each state, in order.
+        """
         return sum(self.tying.labels(word, self.usual_phones(word)), ())
 
     def tokens(self, text: Sequence[str]) -> list[str]:
@@ -189,12 +289,33 @@ class WordRecognizer(Recognizer):
     def beam_search(
         self, decoder: Decoder, emissions: Tensor, lattice_beam: float = 0.0, widening: float = 1.0
     ) -> WordLattice | None:
+        """Searches a graph with the model's scale, penalty and beams.
+
+        Args:
+            decoder: Holds the graph. The model's own is `model.decoder`.
+            emissions: [T, C], one recording's unscaled frame scores.
+            lattice_beam: Paths within this score of the best are kept. 0 keeps the best alone.
+            widening: Multiplies `beam`.
+
+        Returns:
+            A lattice, or None if no path fits.
+        """
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
         return decoder(emissions, *weights, self.beam * widening, self.max_active, lattice_beam)
 
     def force_align(
         self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
     ) -> WordLattice | None:
+        """Searches among the paths that spell given words.
+
+        Args:
+            words: Entries of the lexicon. None among them is garbage.
+            emissions: [T, C], one recording's unscaled frame scores.
+            lattice_beam: Paths within this score of the best are kept. 0 keeps the best alone.
+
+        Returns:
+            A lattice, or None if no path fits.
+        """
         spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
         return self._spelt(spoken, [word or UNKNOWN for word in words], emissions, lattice_beam)
 
