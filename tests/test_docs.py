@@ -24,6 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch, phone_run, word_run, corpus, 
     shutil.copytree(phone_run, tmp_path / "runs/phones")
     shutil.copytree(word_run, tmp_path / "runs/words")
     shutil.copy(corpus / "test/test_speaker0/u0.wav", tmp_path / "speech.wav")
+    shutil.copytree(corpus, tmp_path / "my-corpus")
     monkeypatch.chdir(tmp_path)
     program = "\n".join(EXAMPLES[page])
     capsys.readouterr()

@@ -57,13 +57,33 @@ class Layer(nn.Module):
     def forward(
         self, scores: Tensor, reference: Reference, lengths: checks.Lengths = None, **extra: Tensor
     ) -> Tensor:
-        """The criterion's loss. `scores`, `lengths` and `extra` are as for `space`."""
+        """Computes the layer's criterion.
+
+        Args:
+            scores: The network's output [B, T, C], or any other that `space` takes.
+            reference: Frame labels [B, T], negative where unknown; a `Segmentation`; or a
+                `Transcript`.
+            lengths: [B], the frames of each sequence. By default, T.
+            **extra: Further arguments of `space`.
+
+        Returns:
+            The loss, by default the mean over the sequences.
+        """
         return CRITERIA[self.criterion](
             self.space(scores, lengths, **extra), reference, **self.options
         )
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None, **extra: Tensor) -> Path:
-        """The best path."""
+        """Finds the best labels.
+
+        Args:
+            scores: The network's output [B, T, C], or any other that `space` takes.
+            lengths: [B], the frames of each sequence. By default, T.
+            **extra: Further arguments of `space`.
+
+        Returns:
+            The best path, whose `labels` are [B, T].
+        """
         return self.space(scores, lengths, **extra).viterbi()
 
     def extra_repr(self) -> str:
@@ -71,28 +91,61 @@ class Layer(nn.Module):
 
 
 class ChainLayer(Layer):
-    """A first-order chain over a network's frame scores [B, T, C].
+    """A linear-chain CRF or structured SVM, to put on a network's frame scores [B, T, C].
+
+    It learns `transitions` [C, C], `start` and `end` [C]. Calling it gives the loss, and `decode`
+    the best labels.
 
     Args:
-        num_labels: C.
+        num_labels: C, the number of labels.
         criterion: "hinge", "softmax_margin", "cml", "mbr" or "mce".
         allowed: [C, C] bool, indexed [from, to]; false forbids a transition.
-        options: Passed to the criterion, such as `margin`, `cost` or `reduction`.
+        **options: Passed to the criterion, such as `margin`, `cost` or `reduction`.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> layer = ssvm.ChainLayer(3, criterion="hinge", margin=2.0)
+        >>> scores, labels = torch.eye(3)[None], torch.tensor([[0, 1, 2]])
+        >>> layer(scores, labels).item(), layer.decode(scores).labels
+        (3.0, tensor([[0, 1, 2]]))
     """
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Chain:
+        """Puts the layer's scores and the network's together.
+
+        Args:
+            scores: [B, T, C], the network's score of each label at each frame.
+            lengths: [B], the frames of each sequence. By default, T.
+
+        Returns:
+            The space, to search or to give to any loss.
+        """
         return Chain(scores, self._transitions(), lengths, self.start, self.end)
 
 
 class SemiMarkovLayer(Layer):
     """A semi-Markov model over a network's frame scores or segment scores.
 
+    It learns `transitions` [C, C] between segments, `start` and `end` [C], and a score for each
+    duration. Calling it gives the loss, and `decode` the best segments.
+
     Args:
-        num_labels: C.
+        num_labels: C, the number of labels.
         max_duration: D, the longest segment in frames.
         durations: A module that is called with no arguments and gives duration scores [D, C].
             By default they are a learned table.
-        criterion, allowed, options: As for `ChainLayer`.
+        criterion: "hinge", "softmax_margin", "cml", "mbr" or "mce".
+        allowed: [C, C] bool, indexed [from, to]; false forbids a transition.
+        **options: Passed to the criterion, such as `margin`, `cost` or `reduction`.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> layer = ssvm.SemiMarkovLayer(2, max_duration=3, allowed=~torch.eye(2).bool())
+        >>> best = layer.decode(torch.eye(2)[None, [0, 0, 0, 1]])
+        >>> best.labels, best.starts
+        (tensor([[0, 0, 0, 1]]), tensor([[ True, False, False,  True]]))
     """
 
     def __init__(
@@ -117,7 +170,17 @@ class SemiMarkovLayer(Layer):
         onset: Tensor | None = None,
         offset: Tensor | None = None,
     ) -> SemiMarkov:
-        """`scores` is [B, T, C], with optional `onset` and `offset` alike, or [B, T, D, C]."""
+        """Puts the layer's scores and the network's together.
+
+        Args:
+            scores: Frame scores [B, T, C], which a segment adds up, or segment scores [B, T, D, C].
+            lengths: [B], the frames of each sequence. By default, T.
+            onset: [B, T, C], with frame scores: the score of a segment that begins at a frame.
+            offset: The same for one that ends there.
+
+        Returns:
+            The space, to search or to give to any loss.
+        """
         common = self._transitions(), lengths, self.start, self.end
         if checks.check_tensor("scores", scores).dim() != 4:
             return SemiMarkov.from_frames(

@@ -3,15 +3,6 @@
     loss = reduce(score + margin * cost, all paths) - reduce(score, reference paths)
 
 A reference that no allowed path agrees with has a loss of +inf and no gradient.
-
-Arguments that the losses share:
-    space: The scored paths.
-    reference: Frame labels [B, T], negative where unknown; a `Segmentation`; or a `Transcript`,
-        for which the cost is measured against the best alignment under the current scores.
-    reduction: "mean" or "sum" over the sequences, or "none" for [B].
-    cost: None for the Hamming distance over frames. Otherwise a confusion matrix [C, C] indexed
-        [reference, path], a cost for each frame and label [B, T, C] or each segment
-        [B, T, D, C], an `OverlapCost` or a `BoundaryCost`.
 """
 
 import math
@@ -19,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ssvm_torch.spaces import Reference, SearchSpace, Transcript, totals
+from ssvm_torch.spaces import Reference, SearchSpace, Space, Transcript, totals
 from ssvm_torch.spaces.checks import check_factor
 from ssvm_torch.spaces.costs import Cost
 from ssvm_torch.spaces.protocol import check_native, check_space
@@ -33,9 +24,32 @@ def hinge_loss(
     *,
     cost: Cost = None,
 ) -> Tensor:
-    """The structured SVM's loss, latent if the reference has many paths (Zhang 2014, 6.2).
+    """The structured SVM's loss: how far the best rival violates the margin (Zhang 2014, 6.2).
 
-    With `margin=0` it is the perceptron's.
+        max(score + margin * cost, all paths) - max(score, the reference's paths)
+
+    With `margin=0` it is the perceptron's. With a reference of many paths, it is the latent SVM's.
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path.
+        reduction: "mean" or "sum" over the sequences, or "none".
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
+            [reference, path], a cost for each frame and label [B, T, C] or each segment
+            [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
+            against the best alignment under the present scores.
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.hinge_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(3.)
     """
     _check(space, reduction, margin=margin)
     if (
@@ -57,10 +71,32 @@ def softmax_margin_loss(
     *,
     cost: Cost = None,
 ) -> Tensor:
-    """The hinge loss with log-sum-exp for max, also known as boosted MMI.
+    """The hinge loss with log-sum-exp in place of max, also known as boosted MMI.
 
-    With `exclude_reference`, only the other paths are summed and the result is hinged at 0
-    (Sha and Saul 2007, eq. 13 and 14).
+        logsumexp(score + margin * cost, all paths) - logsumexp(score, the reference's paths)
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path.
+        exclude_reference: Whether to sum over the other paths alone, and hinge the result at 0
+            (Sha and Saul 2007, eq. 13 and 14).
+        reduction: "mean" or "sum" over the sequences, or "none".
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
+            [reference, path], a cost for each frame and label [B, T, C] or each segment
+            [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
+            against the best alignment under the present scores.
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.softmax_margin_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(3.9398)
     """
     _check(space, reduction, margin=margin)
     plain = cost is None and not exclude_reference
@@ -79,11 +115,28 @@ def softmax_margin_loss(
 
 
 def frame_margin_loss(
-    space: SearchSpace, reference: Reference, margin: float = 1.0, reduction: str = "mean"
+    space: Space, reference: Reference, margin: float = 1.0, reduction: str = "mean"
 ) -> Tensor:
     """Each frame on its own, with a hinge for each wrong label (Sha and Saul 2007, eq. 9).
 
     Only the emissions are read, so transitions and durations get no gradient.
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        margin: By how much a frame's right label should beat each wrong one.
+        reduction: "mean" or "sum" over the sequences, or "none".
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.frame_margin_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(3.)
     """
     _check(space, reduction, margin=margin)
     space = check_native(space, "frame_margin_loss")
@@ -91,14 +144,52 @@ def frame_margin_loss(
 
 
 def cml_loss(space: SearchSpace, reference: Reference, reduction: str = "mean") -> Tensor:
-    """Conditional maximum likelihood, -log P(reference): the loss of a CRF, and of MMI."""
+    """Conditional maximum likelihood, -log P(reference): the loss of a CRF, and of MMI.
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        reduction: "mean" or "sum" over the sequences, or "none".
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.cml_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(2.0794)
+    """
     return softmax_margin_loss(space, reference, margin=0.0, reduction=reduction)
 
 
 def mbr_loss(
-    space: SearchSpace, reference: Reference, reduction: str = "mean", *, cost: Cost = None
+    space: Space, reference: Reference, reduction: str = "mean", *, cost: Cost = None
 ) -> Tensor:
-    """Minimum Bayes risk: the expected cost of a path (Zhang 2014, eq. 2.33)."""
+    """Minimum Bayes risk: the expected cost of a path (Zhang 2014, eq. 2.33).
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        reduction: "mean" or "sum" over the sequences, or "none".
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
+            [reference, path], a cost for each frame and label [B, T, C] or each segment
+            [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
+            against the best alignment under the present scores.
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.mbr_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(1.5000)
+    """
     _check(space, reduction)
     with torch.no_grad():
         correct = totals.best_score(space.restrict(reference))
@@ -113,6 +204,23 @@ def mce_loss(
 
     With a slope of 1 it is 1 - P(reference) (Zhang 2014, eq. 2.31 and 2.32). A P(others) that
     float64 cannot tell from 0 beside P(reference) counts as 0.
+
+    Args:
+        space: The scored paths, such as a `Chain`.
+        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
+            or a `Transcript`.
+        slope: Of the sigmoid. A steep one counts errors more nearly.
+        reduction: "mean" or "sum" over the sequences, or "none".
+
+    Returns:
+        The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> ssvm.mce_loss(space, torch.tensor([[0, 1, 1]]))
+        tensor(0.8750)
     """
     _check(space, reduction, slope=slope)
     if slope == 0:

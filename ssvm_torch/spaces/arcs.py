@@ -37,7 +37,11 @@ class _Arcs(Space):
         self._structure["arcs"] = arcs if arcs.dim() == 3 else arcs[None]
 
     def arc_marginals(self) -> Tensor:
-        """[B, A], the expected number of times that a path takes each arc."""
+        """Finds how much each arc is used.
+
+        Returns:
+            [B, A], the expected number of times that a path takes it.
+        """
         total, marginals = self._marginals()
         return marginals["weights"].masked_fill(total.isnan()[:, None], math.nan)
 
@@ -48,6 +52,9 @@ class _Arcs(Space):
 
     def _spells_frames(self) -> bool:
         return not self._segmental and self.arcs.shape[2] == 3
+
+    def _spells_repeats(self) -> bool:
+        return self.arcs.shape[2] == 4
 
     def _spelling(self, path: Path) -> list[list[int]]:
         if self.arcs.shape[2] == 3 or path.arcs is None:
@@ -65,14 +72,22 @@ class Graph(_Arcs):
     A path's `arcs` are the rows that it takes.
 
     Args:
-        emissions: [B, T, C].
+        emissions: [B, T, C], the score of each of C labels at each of T frames.
         arcs: [A, 3] integers: source state, target state, label. A row with a negative label is
             padding. A fourth column gives each arc an output, such as a word, or -1 for none. A
             `Transcript` then spells the outputs, and otherwise the labels as on a `Chain`.
-        weights: [A].
-        lengths: [B] frames. By default, T.
-        start: [S]. By default, paths start in state 0.
-        end: [S]. By default, they end in any state.
+        weights: [A], the score of taking each arc.
+        lengths: [B], the frames of each sequence. By default, T.
+        start: [S], the score of starting in each state. By default, paths start in state 0.
+        end: [S], the score of ending in each. By default, they end in any state.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> arcs = torch.tensor([[0, 0, 0], [0, 1, 1], [1, 1, 1]])  # some 0s, and then 1s
+        >>> emissions = torch.tensor([[[1.0, 0.0], [0.0, 3.0], [1.0, 0.0]]])
+        >>> ssvm.Graph(emissions, arcs, torch.zeros(3)).viterbi().labels
+        tensor([[0, 1, 1]])
     """
 
 
@@ -83,10 +98,23 @@ class Lattice(_Arcs):
     are where its arcs begin, and a `Transcript` gives each label or output one arc.
 
     Args:
+        emissions: [B, T, C], the score of each of C labels at each of T frames.
+        arcs: [A, 3] or [B, A, 3] integers: source state, target state, label. A row with a
+            negative label is padding. A fourth column gives each arc an output, or -1 for none.
+        weights: [A] or [B, A], the score of taking each arc.
         times: [B, S], the frame at which each state lies. Every arc must lead to a later one.
             Arcs that reach past a sequence's length are left out.
-        emissions, arcs, weights, lengths: As for `Graph`.
-        start, end: [S] or [B, S], for the states at frame 0 and at the length. By default, 0.
+        lengths: [B], the frames of each sequence. By default, T.
+        start: [S] or [B, S], the score of starting in each state at frame 0. By default, 0.
+        end: The same for ending in each state at the length.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> arcs = torch.tensor([[0, 1, 0], [1, 2, 1], [0, 2, 1]])  # two short arcs, or a long one
+        >>> weights, times = torch.tensor([1.0, 1.0, 0.5]), torch.tensor([[0, 1, 3]])
+        >>> ssvm.Lattice(torch.zeros(1, 3, 2), arcs, weights, times).viterbi().labels
+        tensor([[0, 1, 1]])
     """
 
     _segmental = True
@@ -107,7 +135,12 @@ class Lattice(_Arcs):
         self._structure["times"] = checks.check_indices("times", times, "BS", sizes, emissions)
 
     def spans(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each arc's first frame, end frame (exclusive) and label, [B, A]; 0, 1, 0 if unused."""
+        """Says where each arc lies.
+
+        Returns:
+            Its first frame, its end frame (exclusive) and its label, each [B, A]. An arc that is
+            padding, or lies past the length, has 0, 1 and 0.
+        """
         times, (source, target, label) = self._structure["times"], self.arcs[..., :3].unbind(2)
         first, end = (_look_up(times, x.clamp(-1, times.shape[1] - 1)) for x in (source, target))
         unused = (label < 0) | (end > self.lengths[:, None]) | (first < 0) | (end <= first)
@@ -119,10 +152,15 @@ class Lattice(_Arcs):
         )
 
     def rescore(self, scores: Tensor | Sequence[Tensor]) -> Self:
-        """The lattice with a scorer's output added.
+        """Adds a scorer's output to the lattice's scores.
 
-        That is arc scores [B, A]; frame scores [B, T, C]; emissions, onset and offset as for
-        `SemiMarkov.from_frames`; or segment scores [B, T, D, C], which forbid arcs longer than D.
+        Args:
+            scores: Arc scores [B, A]; frame scores [B, T, C]; the three tensors emissions, onset
+                and offset, each [B, T, C]; or segment scores [B, T, D, C], which forbid arcs longer
+                than D.
+
+        Returns:
+            A new lattice with the same arcs.
         """
         parts = [scores] if isinstance(scores, Tensor) else list(scores)
         if len(parts) not in (1, 3):

@@ -30,6 +30,8 @@ class OverlapCost:
         silence: The labels that are not counted as words or phones.
 
     Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
         >>> space = ssvm.SemiMarkov(torch.zeros(1, 4, 4, 2), torch.zeros(2, 2))
         >>> labels = torch.tensor([[0, 0, 1, 1]])
         >>> ssvm.hinge_loss(space, labels, cost=ssvm.OverlapCost()).item()
@@ -86,6 +88,8 @@ class BoundaryCost:
         tolerance: The distance in frames that is free.
 
     Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
         >>> chain = ssvm.Chain(torch.zeros(1, 6, 2), torch.zeros(2, 2))
         >>> alignments = chain.restrict(ssvm.Transcript(torch.tensor([[0, 1]])))
         >>> labels = torch.tensor([[0, 0, 1, 1, 1, 1]])

@@ -15,6 +15,8 @@ class SearchSpace(Protocol):
     A class need not inherit from this one. Having the four methods is enough.
 
     Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
         >>> space: ssvm.SearchSpace = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
         >>> labels = torch.tensor([[0, 1, 1]])
         >>> space.augment(labels).viterbi().score - space.restrict(labels).viterbi().score

@@ -16,10 +16,20 @@ class Chain(Space):
     A path's `starts` are the frames at which its label changes.
 
     Args:
-        emissions: [B, T, C].
-        transitions: [C, C], indexed [from, to].
-        lengths: [B] frames. By default, T. Nothing past a length is read.
-        start, end: [C], for the first and the last label.
+        emissions: [B, T, C], the score of each of C labels at each of T frames.
+        transitions: [C, C], the score of one label after another, indexed [from, to].
+        lengths: [B], the frames of each sequence. By default, T. Nothing past a length is read.
+        start: [C], the score of each label as the first. By default, 0.
+        end: [C], the same for the last.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> emissions = torch.tensor([[[2.0, 0.0], [0.0, 1.0], [2.0, 0.0]]])
+        >>> ssvm.Chain(emissions, torch.zeros(2, 2)).viterbi().labels
+        tensor([[0, 1, 0]])
+        >>> ssvm.Chain(emissions, torch.eye(2)).viterbi().labels  # staying is rewarded
+        tensor([[0, 0, 0]])
     """
 
     def __init__(
@@ -43,9 +53,19 @@ class SemiMarkov(Space):
     Args:
         segments: [B, T, D, C]. [b, t, d, c] scores label c on frames t to t + d, inclusive.
             Cells that reach past a sequence's length are not read.
-        transitions: [C, C], indexed [from, to].
-        lengths: [B] frames. By default, T.
-        start, end: [C], for the first and the last segment's label.
+        transitions: [C, C], the score of one segment's label after another's, indexed [from, to].
+        lengths: [B], the frames of each sequence. By default, T.
+        start: [C], the score of each label on the first segment. By default, 0.
+        end: [C], the same for the last.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> segments = torch.zeros(1, 4, 3, 2)
+        >>> segments[0, 0, 2, 1] = segments[0, 3, 0, 1] = 5.0  # frames 0 to 2, and frame 3
+        >>> best = ssvm.SemiMarkov(segments, torch.zeros(2, 2)).viterbi()
+        >>> best.labels, best.starts
+        (tensor([[1, 1, 1, 1]]), tensor([[ True, False, False,  True]]))
     """
 
     _segmental = True
@@ -81,8 +101,20 @@ class SemiMarkov(Space):
 
             emissions[t : t + d + 1, c].sum() + durations[d, c] + onset[t, c] + offset[t + d, c]
 
-        No [B, T, D, C] tensor is made. `emissions`, `onset` and `offset` are [B, T, C], and
-        `durations` is [D, C].
+        No [B, T, D, C] tensor is made.
+
+        Args:
+            emissions: [B, T, C], the score of each label at each frame.
+            durations: [D, C]. Row d scores a segment of d + 1 frames.
+            transitions: [C, C], between segments, indexed [from, to].
+            lengths: [B], the frames of each sequence. By default, T.
+            start: [C], the score of each label on the first segment. By default, 0.
+            end: [C], the same for the last.
+            onset: [B, T, C], the score of a segment that begins at a frame. By default, 0.
+            offset: [B, T, C], the same for one that ends there.
+
+        Returns:
+            The space.
         """
         given = {
             "emissions": (emissions, "BTC"),
@@ -101,7 +133,11 @@ class SemiMarkov(Space):
         return dict(zip("BTCD", (*self._emissions.shape, by_duration.shape[-2]), strict=True))
 
     def segment_marginals(self) -> Tensor:
-        """[B, T, D, C], the posterior of each segment, indexed as `segments` is."""
+        """Finds how likely each segment is.
+
+        Returns:
+            [B, T, D, C]. [b, t, d, c] is the posterior of label c on exactly frames t to t + d.
+        """
         if "segments" in self._scores:
             return self._marginal("segments")
         sizes = self._sizes

@@ -19,9 +19,23 @@ from ssvm_torch.spaces.references import (
 
 
 class Space:
-    """A batch of sets of scored paths. A path gives each frame of its sequence a label.
+    """The base of the library's search spaces: all the scored paths of a batch of sequences.
+
+    A path gives each frame of its sequence a label. Build a `Chain`, `SemiMarkov`, `Graph` or
+    `Lattice`, and ask it the questions here. For a space of your own, see `SearchSpace`.
 
     A score of -inf forbids. A NaN or +inf within a sequence's length makes its results NaN.
+
+    Args:
+        scores: The score tensors by name, each with a leading axis of B or 1. Subclasses fill it.
+        lengths: [B], the frames of each sequence, or None if all have T.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
+        >>> isinstance(space, ssvm.Space), space.log_partition().exp()
+        (True, tensor([8.]))
     """
 
     _search = "segments"  # the kernel
@@ -44,15 +58,35 @@ class Space:
         return self._structure["lengths"]
 
     def viterbi(self) -> Path:
-        """The best path of each sequence. Its score is differentiable."""
+        """Finds the best path of each sequence.
+
+        Returns:
+            Its `labels` [B, T], its `starts` [B, T] and its differentiable `score` [B].
+        """
         return self._find()
 
     def nbest(self, n: int) -> Path:
-        """The n best paths, best first. The score is -inf where there are no more."""
+        """Finds the n best paths of each sequence.
+
+        Args:
+            n: How many.
+
+        Returns:
+            `labels` and `starts` [B, n, T] and `score` [B, n], best first. The score is -inf where
+            there are no more paths.
+        """
         return self._find(checks.check_count("n", n))
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Path:
-        """n independent paths, each drawn with probability exp(score) / Z."""
+        """Draws independent paths, each with probability exp(score) / Z.
+
+        Args:
+            n: How many for each sequence.
+            generator: The source of randomness. By default, torch's global one.
+
+        Returns:
+            `labels` and `starts` [B, n, T], and `score` [B, n].
+        """
         shape = (self.lengths.shape[0], checks.check_count("n", n))
         if generator is None:
             seeds = torch.randint(2**62, shape, device=self.lengths.device)
@@ -61,24 +95,43 @@ class Space:
         return self._find(n, seeds.to(self.lengths.device))
 
     def log_partition(self) -> Tensor:
-        """[B], log Z: the log of the sum of exp(score) over all paths."""
+        """Sums over all paths, by the forward algorithm.
+
+        Returns:
+            [B], log Z: the log of the sum of exp(score). It is differentiable.
+        """
         return self._log_sum().to(self._emissions.dtype)
 
     def marginals(self) -> Tensor:
-        """[B, T, C], the posterior of each label at each frame; 0 past the length."""
+        """Finds how likely each label is at each frame, by the forward-backward algorithm.
+
+        Returns:
+            [B, T, C], the differentiable posteriors; 0 past a sequence's length.
+        """
         return self._marginal("emissions")
 
     def entropy(self) -> Tensor:
-        """[B], the entropy of the distribution over paths, in nats; 0 where there is no path."""
+        """Measures how uncertain the distribution over paths is.
+
+        Returns:
+            [B], its differentiable entropy in nats; 0 where there is no path.
+        """
         wide = self._double()  # log Z and the expected score are far larger than their difference
         total, expected = wide._expect(wide._scores)
         entropy = torch.where(total == -math.inf, 0, total - expected)
         return entropy.clamp_min(0).to(self._emissions.dtype)
 
     def restrict(self, reference: Reference) -> Self:
-        """The sub-space of the paths that agree with `reference`.
+        """Keeps the paths that agree with a reference.
 
         `space.restrict(transcript).viterbi()` is forced alignment.
+
+        Args:
+            reference: Frame labels [B, T], negative where any will do; a `Segmentation`; a `Path`;
+                or a `Transcript`.
+
+        Returns:
+            A space of the same class.
         """
         if isinstance(reference, Transcript):
             if "transcript" in self._structure:
@@ -110,6 +163,8 @@ class Space:
             A space of the same class.
 
         Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
             >>> space = ssvm.Chain(torch.zeros(1, 3, 2), torch.zeros(2, 2))
             >>> space.augment(torch.tensor([[0, 0, 1]])).viterbi().labels
             tensor([[1, 1, 0]])
@@ -130,6 +185,8 @@ class Space:
             [B], differentiable. It is -inf where no path agrees.
 
         Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
             >>> space = ssvm.Chain(torch.zeros(1, 2, 2), torch.zeros(2, 2))
             >>> space.log_prob(torch.tensor([[0, 1]])).exp()
             tensor([0.2500])
@@ -247,6 +304,10 @@ class Space:
 
     def _max(self) -> Tensor:
         return ops.paths(*self._problem(), None, None)[0]
+
+    def _spells_repeats(self) -> bool:
+        """Whether `_spelling` can give one label twice in a row."""
+        return False
 
     def _spelling(self, path: Path) -> list[list[int]]:
         """Each sequence's labels, with repeats merged."""

@@ -2,16 +2,16 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from hydra.utils import instantiate
 from torch import Tensor
 
-from ssvm_torch import ranks
-from ssvm_torch.corpora import Utterance
+from ssvm_torch import lightning, ranks
 from ssvm_torch.errors import InputError
+from ssvm_torch.lightning.gradient import scheduled
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.scorers import KernelExpansion
@@ -21,19 +21,28 @@ from ssvm_torch.training.data.examples import Batch
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.settings import Settings
 
+# The factor on the learning rate, by the share of the steps that have been taken.
+_SCHEDULES: dict[str, Callable[[float], float]] = {
+    "linear": lambda share: 1 - share,
+    "cosine": lambda share: (1 + math.cos(math.pi * share)) / 2,
+    "constant": lambda share: 1,
+}
 
-class StructuredModule(RecognizerModule):
+
+class StructuredModule(RecognizerModule, lightning.StructuredModule):
     """Trains `model` on `criterion(space, reference, reduction="none")`.
 
     For the first `frame_loss.epochs`, the loss is each frame's cross-entropy instead. `size`
     counts the training utterances, which share the prior.
     """
 
+    _advice = "try a lower solver.lr"
+
     def __init__(
         self, model: Recognizer, criterion: Callable[..., Tensor], settings: Settings, size: int
     ) -> None:
-        super().__init__(model, settings.seed)
-        self.criterion, self.size = criterion, size
+        super().__init__(model, settings.seed, criterion=criterion)
+        self.size = size
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
         self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
         self.trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
@@ -50,33 +59,50 @@ class StructuredModule(RecognizerModule):
             raise InputError("prior=start has no effect on this optimiser unless solver.C is set")
         weight = self.solver.prior == "start"
         self.prior = [x.detach() * weight for x in self.trained.values() if self.solver.C]
-        self._unchecked: list[tuple[list[Utterance], Tensor]] = []
 
-    def training_step(self, batch: Batch, _: int) -> Tensor:
+    def losses(self, batch: Batch) -> Tensor:
         """Reads nothing from the device, except at the steps that are logged."""
-        logged = (self.global_step + 1) % self.log_every == 0
-        compete, frame_losses = self._questions(batch)
-        if self.current_epoch < self.frame_loss.epochs:
-            name, losses = "train/frame_loss", frame_losses()
-        else:
-            space, reference = compete()
-            name, losses = "train/loss", self.criterion(space, reference, reduction="none")
-            if self.frame_loss.weight:
-                losses = losses + self.frame_loss.weight * frame_losses()
-            if logged and self.model.second_pass is None:
-                self._log_per_frame(
-                    "train/margin_violations", 100 * self._violations(space, reference), batch
-                )
-        self._unchecked.append((batch.utterances, losses.detach()))
-        if logged:
+        scored, frame_losses = self._deferred_scores(batch)
+        if self._frames_alone:
+            return frame_losses()
+        space, reference = scored()
+        losses = self.criterion(space, reference, reduction="none")
+        if not isinstance(losses, Tensor) or losses.shape != batch.lengths.shape:
+            raise InputError(
+                'criterion: with reduction="none" it must give a loss for each sequence'
+            )
+        if self.frame_loss.weight:
+            losses = losses + self.frame_loss.weight * frame_losses()
+        if self._logged and self.model.second_pass is None:
+            self._log_per_frame(
+                "train/margin_violations", 100 * self._violations(space, reference), batch
+            )
+        return losses
+
+    @property
+    def _frames_alone(self) -> bool:
+        return self.current_epoch < self.frame_loss.epochs
+
+    @property
+    def _logged(self) -> bool:
+        return (self.global_step + 1) % self.log_every == 0
+
+    def _names(self, batch: Batch, batch_idx: int, count: int) -> Sequence[Any]:
+        return [utterance.source for utterance in batch.utterances]
+
+    def _log_losses(self, losses: Tensor, batch: Batch) -> None:
+        if self._logged:
             self._check_losses()
-            self._log_per_frame(name, losses.detach().sum(), batch)
+            name = "train/frame_loss" if self._frames_alone else "train/loss"
+            self._log_per_frame(name, losses.sum(), batch)
+
+    def _objective(self, losses: Tensor, batch: Batch) -> Tensor:
         loss = losses.sum() * batch.weight
         for x, mean in zip(self.trained.values(), self.prior, strict=False):
             loss = loss + (x - mean).square().sum() / (2 * self.solver.C * self.size)
         return loss
 
-    def _questions(
+    def _deferred_scores(
         self, batch: Batch
     ) -> tuple[Callable[[], tuple[Space, Reference]], Callable[[], Tensor]]:
         """What gives a batch's space and reference, and what gives its frame losses."""
@@ -96,13 +122,6 @@ class StructuredModule(RecognizerModule):
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
 
-    def on_validation_epoch_start(self) -> None:
-        self._check_losses()
-        super().on_validation_epoch_start()
-
-    def on_train_epoch_end(self) -> None:
-        self._check_losses()
-
     def configure_optimizers(self) -> Any:
         solver, groups = self.solver, dict[float, list[Tensor]]()
         rates = {
@@ -119,28 +138,26 @@ class StructuredModule(RecognizerModule):
             options["weight_decay"] = solver.weight_decay
         listed = [{"params": x, "lr": rate} for rate, x in groups.items()]
         optimizer = self.make_optimizer(listed, lr=solver.lr, **options)
+        if solver.scheduler:
+            scheduler = instantiate(solver.scheduler, optimizer, _convert_="all")
+            return scheduled(
+                optimizer, scheduler, f"dev/{self.model.metric}", solver.scheduler_interval
+            )
         steps = max(self.trainer.estimated_stepping_batches, 1)
 
         def factor(step: int) -> float:
             rise = min(1, (step + 1) / max(solver.warmup * steps, 1))
-            return rise * (1 - step / steps if solver.schedule == "linear" else 1)
+            return rise * _SCHEDULES[solver.schedule](step / steps)
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def _check_losses(self) -> None:
-        for utterances, losses in self._unchecked:
-            for utterance, loss in zip(utterances, losses.tolist(), strict=True):
-                if math.isnan(loss):
-                    raise InputError(f"{utterance.source}: the loss is NaN; try a lower solver.lr")
-                if math.isinf(loss):
-                    raise InputError(
-                        f"{utterance.source}: the model allows no path that fits its labels"
-                    )
-        self._unchecked.clear()
+        return scheduled(
+            optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "", "step"
+        )
 
     def _log_per_frame(self, name: str, total: Tensor, batch: Batch) -> None:
-        sums = ranks.add_up(torch.tensor([total.item(), batch.lengths.sum().item()]) * batch.weight)
+        sums = ranks.add_up(
+            torch.tensor([total.item(), self.model.frames(batch.lengths).sum().item()])
+            * batch.weight
+        )
         self.log(name, sums[0] / sums[1], prog_bar=name.endswith("loss"))
 
     def _cross_entropy(self, scores: Scores, batch: Batch) -> Tensor:

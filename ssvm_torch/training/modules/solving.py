@@ -1,38 +1,35 @@
 """The Lightning module for the solvers that take their own steps."""
 
 import functools
-import logging
-import time
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from hydra.utils import instantiate
 from torch import Tensor
 
+from ssvm_torch import lightning
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
 from ssvm_torch.recognizer.second_pass import SecondPass
 from ssvm_torch.solvers import Problem, Semidefinite
-from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.solvers.problem import Scored
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.spaces import Path
-from ssvm_torch.spaces.checks import check_amount
 from ssvm_torch.training.data.examples import Buckets, Examples
 from ssvm_torch.training.modules.validation import RecognizerModule
-
-log = logging.getLogger(__name__)
 
 _KEPT_BYTES = 400e6  # of encoded features, which every pass would otherwise read and compute again
 
 
-class SolverModule(RecognizerModule):
-    """A training step is a step of the solver that `spec` describes."""
+class SolverModule(RecognizerModule, lightning.SolverModule):
+    """A training step is a step of the solver that `spec` describes.
+
+    The solver is built at once, so that a fault in its settings shows before any training.
+    """
 
     def __init__(
         self,
@@ -42,11 +39,8 @@ class SolverModule(RecognizerModule):
         train: Examples,
         seed: int,
     ) -> None:
-        super().__init__(model, seed)
-        self.automatic_optimization, self.seconds, spec = False, 0.0, dict(spec)
-        self.steps_per_epoch = check_amount(
-            "steps_per_epoch", spec.pop("steps_per_epoch", 1), whole=True
-        )
+        spec = dict(spec)
+        super().__init__(model, seed, steps_per_epoch=spec.pop("steps_per_epoch", 1))
         second = model.second_pass
         places = {i: place for place, i in enumerate(train.used)}
         problem = Problem(
@@ -70,42 +64,25 @@ class SolverModule(RecognizerModule):
             extra["seed"] = spec.get("seed", seed)
         if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer) and not second:
             extra["distance"] = _phone_edits(model)
-        self.solver: Solver = make(problem, **extra)
+        self.solver = make(problem, **extra)
         self.selects = isinstance(self.solver, (OnlineSolver, Semidefinite))
         self.selects &= second is None or second.selects
         self.solver.check()
 
     def results(self) -> dict[str, float]:
-        return {f"train/{name}": x for name, x in self.solver.report().items()}
-
-    def training_step(self, _: Any) -> None:
-        began = time.perf_counter()
-        with torch.autocast(self.device.type, enabled=False):
-            self.solver.step()
-        self.seconds += time.perf_counter() - began
-        self.optimizers().step()  # type: ignore[union-attr]
-        self.log_dict(self.results(), prog_bar=True, logger=False)
-        for logger in self.loggers:
-            logger.log_metrics(self.results(), self.global_step)
-        self.trainer.should_stop |= self.solver.done
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """An idle one, since Lightning counts its steps."""
-        return torch.optim.SGD([torch.zeros(1)])
-
-    def on_train_end(self) -> None:
-        log.info("Solving took %.1f s, and %d steps in all", self.seconds, self.solver.steps)
-        if isinstance(self.solver, CertifiedSolver) and not self.solver.done:
-            share = 100 * self.solver.gap / self.solver.primal
-            log.warning(
-                "The gap is still %.1f%%; trainer.max_epochs was too few to close it", share
-            )
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["solver"] = self.solver.state_dict()
+        return self._results()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.solver.load_state_dict(checkpoint["solver"])
+
+    def _solver_for(self, loader: Any) -> Solver:
+        return self.solver
+
+    def _steps_at(self, batch_idx: int) -> int:
+        return 1
+
+    def _report(self, batch: Any) -> dict[str, float]:
+        return self._results()
 
 
 class _Scorer:

@@ -1,24 +1,30 @@
-"""What the Lightning modules share: a recogniser, its seeds, and its error rates on dev."""
+"""What a run adds to any public module: a recogniser, its seeds, and its error rates on dev."""
 
+from types import SimpleNamespace
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 
 from ssvm_torch import ranks
+from ssvm_torch.lightning.evaluation import SpaceModule
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data.examples import Batch
 from ssvm_torch.training.scoring import gathered
 
 
-class RecognizerModule(pl.LightningModule):
-    """`selects` says whether a run should keep the epoch that is best on dev, or the last."""
+class RecognizerModule(SpaceModule):
+    """It is mixed into a public module, whose further `options` it passes on.
+
+    `selects` says whether a run should keep the epoch that is best on dev, or the last.
+    """
 
     selects = True
 
-    def __init__(self, model: Recognizer, seed: int) -> None:
-        super().__init__()
+    def __init__(self, model: Recognizer, seed: int, **options: Any) -> None:
+        # The recogniser is the only child, since checkpoints name its weights `model.`.
+        super().__init__(model.__call__, SimpleNamespace(space=model.space), **options)
+        self.hparams.clear()
         self.model, self.seed, self.errors = model, seed, Errors(model)
 
     def results(self) -> dict[str, float]:
@@ -34,9 +40,12 @@ class RecognizerModule(pl.LightningModule):
             torch.manual_seed(hash((self.seed, self.current_epoch, ranks.rank())))
 
     def on_validation_epoch_start(self) -> None:
+        super().on_validation_epoch_start()
         self.errors = Errors(self.model)
 
-    def validation_step(self, batch: Batch, _: int) -> dict[str, list[Transcription]]:
+    def validation_step(
+        self, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> dict[str, list[Transcription]]:
         results = batch.recognized(self.model)
         if batch.weight:
             for utterance, result in zip(batch.utterances, results, strict=True):

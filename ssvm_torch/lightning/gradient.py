@@ -1,0 +1,308 @@
+"""Modules that train on a criterion with a torch optimiser."""
+
+import functools
+import inspect
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer, lr_scheduler
+
+from ssvm_torch.criteria.losses import cml_loss, hinge_loss, softmax_margin_loss
+from ssvm_torch.errors import InputError
+from ssvm_torch.lightning.evaluation import SpaceModule
+from ssvm_torch.spaces.checks import check_factor
+from ssvm_torch.spaces.costs import Cost
+
+log = logging.getLogger(__name__)
+
+Factory = Callable[..., Any] | None
+
+_UNCHECKED_STEPS = 50  # on a GPU, where reading a loss makes the host wait
+_EACH_STEP = (lr_scheduler.OneCycleLR, lr_scheduler.CyclicLR)
+
+
+class StructuredModule(SpaceModule):
+    """Trains a network and a layer on any criterion, under a plain Lightning `Trainer`.
+
+    A batch is `(inputs, lengths, reference)`, as `collate` makes it. The module logs `train/loss`,
+    and `val/loss` and `val/error` (percent of labels), or the same under `test/`.
+    `Trainer.predict` gives a `Path` for each batch.
+
+    Args:
+        scorer: Any module from inputs [B, T, ...] to scores [B, T, C]. It gets `lengths` too if
+            it has an argument for them.
+        layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
+        criterion: Any function `f(space, reference, reduction=)`, such as `mbr_loss`. The mean over
+            the sequences is minimised, unless it is a `partial` that sets `reduction`.
+        optimizer: A function from the parameters to an optimiser, such as
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+        scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
+
+    Example:
+        >>> import torch
+        >>> from pytorch_lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.lightning import StructuredModule, collate
+        >>> from ssvm_torch.scorers import Linear
+        >>> inputs, labels = torch.eye(3), torch.tensor([2, 0, 1])
+        >>> module = StructuredModule(Linear(3, 3), ssvm.ChainLayer(3), ssvm.mbr_loss)
+        >>> loader = DataLoader([(inputs, labels)], collate_fn=collate)
+        >>> Trainer(max_epochs=5, barebones=True).fit(module, loader)
+        >>> module(inputs[None]).viterbi().labels
+        tensor([[2, 0, 1]])
+    """
+
+    _advice = "try a lower learning rate"
+
+    def __init__(
+        self,
+        scorer: Any,
+        layer: Any,
+        criterion: Callable[..., Tensor],
+        optimizer: Factory = None,
+        scheduler: Factory = None,
+    ) -> None:
+        super().__init__(scorer, layer, criterion)
+        for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if factory is not None and not callable(factory):
+                raise TypeError(
+                    f"{name} must be a function that makes one, such as a functools.partial of "
+                    f"its class, not {type(factory).__name__}"
+                )
+        self.make_optimizer, self.make_scheduler = optimizer or torch.optim.Adam, scheduler
+        self._unchecked: list[tuple[Sequence[Any], Tensor]] = []
+        self._idle_epoch = -1
+
+    def losses(self, batch: Any) -> Tensor:
+        """Computes the criterion. Override it to add losses of your own.
+
+        Args:
+            batch: `(inputs, lengths, reference)`.
+
+        Returns:
+            [B], each sequence's loss.
+        """
+        return self._criterion_losses(*self.space_and_reference(batch))
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        losses = self.losses(batch)
+        self._unchecked.append((self._names(batch, batch_idx, len(losses)), losses.detach()))
+        if losses.is_cpu or len(self._unchecked) >= _UNCHECKED_STEPS:
+            self._check_losses()
+        self._log_losses(losses.detach(), batch)
+        loss = self._objective(losses, batch)
+        return loss if loss.requires_grad else self._idle(loss)
+
+    def configure_optimizers(self) -> Any:
+        if not (trained := [x for x in self.parameters() if x.requires_grad]):
+            raise InputError("every weight is frozen")
+        optimizer = self.make_optimizer(trained)
+        if self.make_scheduler is None:
+            return optimizer
+        return scheduled(optimizer, self.make_scheduler(optimizer), "val/loss")
+
+    def on_validation_epoch_start(self) -> None:
+        self._check_losses()
+
+    def on_train_epoch_end(self) -> None:
+        self._check_losses()
+
+    def _remember(self, loss: Callable[..., Tensor], **settings: Any) -> None:
+        """Checks the loss's plain settings, and has checkpoints keep them."""
+        if unknown := settings.keys() - inspect.signature(loss).parameters.keys():
+            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
+        self.hparams.update(settings)
+
+    def _objective(self, losses: Tensor, batch: Any) -> Tensor:
+        return losses.mean()
+
+    def _log_losses(self, losses: Tensor, batch: Any) -> None:
+        self.log("train/loss", losses.mean(), prog_bar=True, batch_size=len(losses))
+
+    def _names(self, batch: Any, batch_idx: int, count: int) -> Sequence[Any]:
+        where = f"training batch {batch_idx}"
+        return [where] if count == 1 else [f"{where}, sequence {i}" for i in range(count)]
+
+    def _check_losses(self) -> None:
+        unchecked, self._unchecked = self._unchecked, []
+        for names, losses in unchecked:
+            for name, loss in zip(names, losses.tolist(), strict=False):
+                if math.isnan(loss):
+                    raise InputError(f"{name}: the loss is NaN; {self._advice}")
+                if math.isinf(loss):
+                    raise InputError(f"{name}: the model allows no path that fits its labels")
+
+    def _idle(self, loss: Tensor) -> Tensor | None:
+        """A step in which nothing trainable meets the loss, and so no weight moves."""
+        if not torch.is_grad_enabled():
+            return loss
+        if self._idle_epoch != self.current_epoch:
+            self._idle_epoch = self.current_epoch
+            log.warning("Epoch %d: no trainable weight affects the loss", self.current_epoch + 1)
+        # DDP refuses a step that is skipped, and a gradient scaler one that has no gradients.
+        return None if has_scaler(self) else loss.requires_grad_()
+
+
+def has_scaler(module: SpaceModule) -> bool:
+    return getattr(module.trainer.precision_plugin, "scaler", None) is not None
+
+
+def scheduled(optimizer: Optimizer, scheduler: Any, monitor: str, interval: str = "epoch") -> Any:
+    """Lightning's description of the two. A scheduler that needs a metric watches `monitor`."""
+    config = dict(scheduler) if isinstance(scheduler, dict) else {"scheduler": scheduler}
+    config.setdefault(
+        "interval", "step" if isinstance(config["scheduler"], _EACH_STEP) else interval
+    )
+    if isinstance(config["scheduler"], lr_scheduler.ReduceLROnPlateau):
+        config.setdefault("monitor", monitor)
+    return {"optimizer": optimizer, "lr_scheduler": config}
+
+
+def with_margin(loss: Callable[..., Tensor], margin: float, cost: Cost, **options: Any) -> Any:
+    check_factor("margin", margin)
+    if isinstance(cost, Tensor):
+        loss = functools.partial(_with_cost_moved, loss)
+    return functools.partial(loss, margin=margin, cost=cost, **options)
+
+
+def _with_cost_moved(
+    loss: Callable[..., Tensor], space: Any, reference: Any, cost: Tensor, **options: Any
+) -> Tensor:
+    labels = reference if isinstance(reference, Tensor) else reference.labels
+    return loss(space, reference, cost=cost.to(labels.device), **options)
+
+
+class HingeModule(StructuredModule):
+    """Trains a structured SVM: a `StructuredModule` whose criterion is `hinge_loss`.
+
+    Args:
+        scorer: Any module from inputs [B, T, ...] to scores [B, T, C]. It gets `lengths` too if
+            it has an argument for them.
+        layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path.
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
+            or a `BoundaryCost`.
+        optimizer: A function from the parameters to an optimiser, such as
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+        scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
+        **options: Further arguments of `hinge_loss`, such as `reduction`.
+
+    Example:
+        >>> import torch
+        >>> from pytorch_lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.lightning import HingeModule, collate
+        >>> from ssvm_torch.scorers import Linear
+        >>> inputs, labels = torch.eye(3), torch.tensor([2, 0, 1])
+        >>> module = HingeModule(Linear(3, 3), ssvm.ChainLayer(3), margin=0.5)
+        >>> loader = DataLoader([(inputs, labels)], collate_fn=collate)
+        >>> Trainer(max_epochs=5, barebones=True).fit(module, loader)
+        >>> module(inputs[None]).viterbi().labels
+        tensor([[2, 0, 1]])
+    """
+
+    def __init__(
+        self,
+        scorer: Any,
+        layer: Any,
+        margin: float = 1.0,
+        cost: Cost = None,
+        optimizer: Factory = None,
+        scheduler: Factory = None,
+        **options: Any,
+    ) -> None:
+        criterion = with_margin(hinge_loss, margin, cost, **options)
+        super().__init__(scorer, layer, criterion, optimizer, scheduler)
+        self._remember(hinge_loss, margin=float(margin), **options)
+
+
+class SoftmaxMarginModule(StructuredModule):
+    """Trains by boosted MMI: a `StructuredModule` whose criterion is `softmax_margin_loss`.
+
+    Args:
+        scorer: Any module from inputs [B, T, ...] to scores [B, T, C]. It gets `lengths` too if
+            it has an argument for them.
+        layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path.
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
+            or a `BoundaryCost`.
+        optimizer: A function from the parameters to an optimiser, such as
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+        scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
+        **options: Further arguments of `softmax_margin_loss`, such as `exclude_reference`.
+
+    Example:
+        >>> import torch
+        >>> from pytorch_lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.lightning import SoftmaxMarginModule, collate
+        >>> from ssvm_torch.scorers import Linear
+        >>> inputs, labels = torch.eye(3), torch.tensor([2, 0, 1])
+        >>> module = SoftmaxMarginModule(Linear(3, 3), ssvm.ChainLayer(3), margin=2.0)
+        >>> loader = DataLoader([(inputs, labels)], collate_fn=collate)
+        >>> Trainer(max_epochs=5, barebones=True).fit(module, loader)
+        >>> module(inputs[None]).viterbi().labels
+        tensor([[2, 0, 1]])
+    """
+
+    def __init__(
+        self,
+        scorer: Any,
+        layer: Any,
+        margin: float = 1.0,
+        cost: Cost = None,
+        optimizer: Factory = None,
+        scheduler: Factory = None,
+        **options: Any,
+    ) -> None:
+        criterion = with_margin(softmax_margin_loss, margin, cost, **options)
+        super().__init__(scorer, layer, criterion, optimizer, scheduler)
+        self._remember(softmax_margin_loss, margin=float(margin), **options)
+
+
+class CmlModule(StructuredModule):
+    """Trains a CRF: a `StructuredModule` whose criterion is `cml_loss`.
+
+    Args:
+        scorer: Any module from inputs [B, T, ...] to scores [B, T, C]. It gets `lengths` too if
+            it has an argument for them.
+        layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
+        optimizer: A function from the parameters to an optimiser, such as
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+        scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
+        **options: Further arguments of `cml_loss`, such as `reduction`.
+
+    Example:
+        >>> import torch
+        >>> from pytorch_lightning import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.lightning import CmlModule, collate
+        >>> from ssvm_torch.scorers import Linear
+        >>> inputs, labels = torch.eye(3), torch.tensor([2, 0, 1])
+        >>> module = CmlModule(Linear(3, 3), ssvm.ChainLayer(3))
+        >>> loader = DataLoader([(inputs, labels)], collate_fn=collate)
+        >>> Trainer(max_epochs=5, barebones=True).fit(module, loader)
+        >>> module(inputs[None]).viterbi().labels
+        tensor([[2, 0, 1]])
+    """
+
+    def __init__(
+        self,
+        scorer: Any,
+        layer: Any,
+        optimizer: Factory = None,
+        scheduler: Factory = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            scorer, layer, functools.partial(cml_loss, **options), optimizer, scheduler
+        )
+        self._remember(cml_loss, **options)
