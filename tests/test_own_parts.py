@@ -12,6 +12,7 @@ import torch
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.corpora.cache import CachedFeatures
+from ssvm_torch.corpora.fingerprint import fingerprint
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel
 from ssvm_torch.features.front_ends import as_front_end
@@ -233,3 +234,16 @@ def test_the_cache_follows_code_and_settings(corpus, tmp_path, monkeypatch):
     sys.modules.pop("edited").OFFSET = 1
     torch.testing.assert_close(cached(front_end)[0], 9 * plain + 1)
     assert not torch.allclose(cached(LogMel(subtract_mean=False))[0], plain)
+
+
+def test_an_inherited_setting_is_named_with_its_remedy():
+    with pytest.raises(InputError, match=r"add '~model\.scorer\.bias'"):
+        recognizer(scorer=own("Packed", bias=False))
+
+
+def test_the_cache_key_is_the_same_for_equal_front_ends():
+    def key(seed):
+        torch.manual_seed(seed)
+        return json.dumps(fingerprint(as_front_end(own_parts.Spectrum())))
+
+    assert key(0) == key(0) != key(1)

@@ -106,7 +106,9 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
         part = make(*positional, **given, **named)
     except Exception as error:
         reason = error if _is_own(spec["_target_"]) else describe_error(error)
-        if sizes and "required positional argument" in str(error):
+        if extra := [x for x in named if f"unexpected keyword argument '{x}'" in str(error)]:
+            reason = f"{reason}. If another config has left it there, add '~{key}.{extra[0]}'"
+        elif sizes and "required positional argument" in str(error):
             reason = (
                 f"{reason}. It gets its settings, and those of {', '.join(sizes)} that it names"
             )
