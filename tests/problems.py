@@ -87,8 +87,8 @@ class Tiny(nn.Module):
                 pairs[labels[first - 1], labels[first]] += 1
         return np.concatenate([pairs.ravel(), sums.ravel()])
 
-    def constraints(self, i):
-        """For every path, the reference's features less its own, and its cost."""
+    def constraints(self, i, cost):
+        """For every path, the reference's features less its own, and its cost by this matrix."""
         length = int(self.lengths[i])
         right = self.labels[i, :length].tolist()
         wanted = self.features(i, right, self.starts([i])[0])
@@ -100,12 +100,13 @@ class Tiny(nn.Module):
                 ):
                     labels = np.repeat(names, parts)
                     starts = [k == 0 for part in parts for k in range(part)]
-                    yield wanted - self.features(i, labels, starts), (labels != right).sum()
+                    yield wanted - self.features(i, labels, starts), cost[right, labels].sum()
 
-    def optimum(self, C, prior=0):
+    def optimum(self, C, prior=0, cost=None):
         """The objective and the weights, from a general solver that is given every constraint."""
         count, size = len(self.x), len(self.vector())
-        listed = [(i, *x) for i in range(count) for x in self.constraints(i)]
+        cost = 1 - np.eye(LABELS) if cost is None else cost
+        listed = [(i, *x) for i in range(count) for x in self.constraints(i, cost)]
         matrix = np.array([np.concatenate([row, np.eye(count)[i]]) for i, row, _ in listed])
         costs = np.array([cost for *_, cost in listed])
         found = minimize(

@@ -52,6 +52,22 @@ def test_the_optimum_is_a_general_solvers(make, kind):
     np.testing.assert_allclose(model.vector(), weights, atol=1e-4)
 
 
+@pytest.mark.parametrize("fixed", [False, True], ids=["single", "latent"])
+def test_the_margin_and_the_cost_reach_the_objective(make, fixed):
+    model, cost = Tiny("segments" if fixed else "chain"), np.array([[0, 0.4], [2.5, 0]])
+    if fixed:  # only the first example's labels hide a boundary, so the fixed paths are known
+        model.labels[:] = torch.arange(4) % 2
+        model.labels[0], model.lengths[0] = 1, 2
+        model.x[0] = 0
+        model.transitions.data[1, 1] = -1  # so that it starts as one segment
+    problem = model.problem(lambda i: model.labels[i], margin=0.6, cost=torch.tensor(cost))
+    report = make(problem, C=0.7, tolerance=1e-8, max_rounds=1).solve()
+    assert bool(problem.anchors) == fixed
+    objective, weights = model.optimum(0.7, cost=0.6 * cost)
+    assert report["primal"] == pytest.approx(objective, abs=1e-5)
+    np.testing.assert_allclose(model.vector(), weights, atol=1e-3)
+
+
 @pytest.mark.parametrize("named", [False, True])
 def test_a_prior_with_a_mean(make, named):
     model = Tiny()
@@ -178,8 +194,14 @@ def test_a_scorer_that_is_not_linear_is_refused(make, scorer, message):
 def test_a_frozen_network_under_a_linear_layer_is_taken():
     model = Tiny(scorer=Tdnn(2, LABELS, 3).requires_grad_(False))
     model.scorer.output.requires_grad_()
+    before = copy.deepcopy(model.state_dict())
     report = OneSlack(model.problem()).solve()
     assert 0 <= report["gap"] <= 0.01 * report["primal"]
+    moved = {name for name, x in model.state_dict().items() if not torch.equal(x, before[name])}
+    assert moved == {name for name, x in model.named_parameters() if x.requires_grad}
+    square = sum(x.square().sum() for x in model.parameters() if x.requires_grad)
+    hinge = ssvm.hinge_loss(model(list(range(5))), model.labels, reduction="sum")
+    assert report["primal"] == pytest.approx((square / 2 + hinge).item())
 
 
 def test_what_is_wrong_is_named():

@@ -50,7 +50,7 @@ def test_diag_and_approx_solve_their_bound(variant):
         np.linspace(0.2, 2, 8),
     )
     solver.variances, d, loss = torch.tensor(sigma), np.random.default_rng(0).normal(size=8), 1.7
-    move = solver._move(torch.tensor(d), loss)
+    move = solver._update(torch.tensor(d), loss)
     best = argmin(lambda m: m @ (m / sigma) / 2 + C / 2 * max(loss - m @ d, 0) ** 2, np.zeros(8))
     np.testing.assert_allclose(move, best, atol=1e-5)
 
@@ -69,7 +69,7 @@ def test_diag_and_approx_solve_their_bound(variant):
 def test_match_on_a_worked_example():
     """d = (1, 2, 0, ...) and C = 1 give d' S d = 5, and so beta = (1 + 5)^2 / (5 + 2) = 36 / 7."""
     solver = ConfidenceWeighted(Tiny().problem(), variant="match")
-    move = solver._move(torch.tensor([1.0, 2, 0, 0, 0, 0, 0, 0]).double(), 3.0)
+    move = solver._update(torch.tensor([1.0, 2, 0, 0, 0, 0, 0, 0]).double(), 3.0)
     assert move[:3].tolist() == pytest.approx([21 / 36, 42 / 36, 0])
     assert solver.variances[:3].tolist() == pytest.approx([29 / 36, 8 / 36, 1])
 
@@ -88,6 +88,22 @@ def test_averaging_and_the_best_epoch():
     solver.solve(3, lambda: seen.append(plain.vector()) or next(errors))
     np.testing.assert_allclose(plain.vector(), seen[1])
     Perceptron(averaged.problem()).solve(3)
+    np.testing.assert_allclose(averaged.vector(), np.mean(seen, 0))
+
+
+@pytest.mark.parametrize("steps_per_pass", [1, 2, 3])
+def test_the_average_is_over_every_example_of_every_pass(steps_per_pass):
+    plain, averaged = Tiny(frames=9), Tiny(frames=9)
+    for model in (plain, averaged):
+        model.scorer.weight.data = torch.tensor([[0.3, 0.2], [-0.1, -0.4]]).double()
+        model.transitions.data = torch.tensor([[0.011, 0.023], [0.037, 0.005]]).double()
+    weights, seen = plain.vector(), []
+    for i in [*range(5)] * 2:
+        differences = [d for d, _ in plain.constraints(i, np.eye(2))]
+        weights = weights + 0.3 * min(differences, key=lambda d: weights @ d)  # the best path's
+        seen.append(weights)
+    solver = Perceptron(averaged.problem(), C=0.3, seed=None, steps_per_pass=steps_per_pass)
+    solver.solve(2 * steps_per_pass)
     np.testing.assert_allclose(averaged.vector(), np.mean(seen, 0))
 
 

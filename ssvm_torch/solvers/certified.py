@@ -15,13 +15,22 @@ from ssvm_torch.spaces.checks import check_amount
 
 
 class CertifiedSolver(Solver):
-    """Stops when `primal - dual <= tolerance * primal`. The model holds the best primal's weights.
+    """The base of the solvers that bound the optimum from both sides.
 
-    Where references have many paths, each is fixed to its best, and chosen again whenever the gap
-    has closed: at most `max_rounds` times in all, and while the objective falls by more than the
-    tolerance. The bounds are then those of the last convex problem.
+    The model holds the weights of the lowest primal. Where references have many paths, each is
+    fixed to its best, and chosen again whenever the gap has closed, while the objective falls by
+    more than the tolerance. The bounds are then those of the last convex problem.
+
+    Args:
+        problem: The examples, and the model whose weights are trained in place.
+        C: Multiplies the sum of the hinge losses. The default is 1.
+        tolerance: It stops when `primal - dual <= tolerance * primal`. The default is 0.01.
+        max_rounds: Where references have many paths, the most rounds of the concave-convex
+            procedure, each of which fixes one path for each. The default is 10.
 
     Attributes:
+        primal: The lowest objective so far, an upper bound on the optimum.
+        dual: The highest lower bound so far.
         rounds: The primal at the end of each round.
     """
 
@@ -38,9 +47,16 @@ class CertifiedSolver(Solver):
 
     @property
     def gap(self) -> float:
+        """The duality gap, `primal - dual`: how far at most the objective is from its optimum."""
         return self.primal - self.dual
 
     def report(self) -> dict[str, float]:
+        """The bounds on the optimum.
+
+        Returns:
+            "primal", the objective of the model's weights; "dual", a lower bound on the optimum;
+            and "gap", their difference.
+        """
         return {"primal": self.primal, "dual": self.dual, "gap": self.gap}
 
     def _begin(self) -> None:
@@ -50,7 +66,7 @@ class CertifiedSolver(Solver):
 
     def _begin_round(self) -> None:
         self.primal, self.dual = math.inf, 0.0
-        self._try(self.best)
+        self._evaluate(self.best)
         self._reset()
 
     def _step(self) -> None:
@@ -65,14 +81,14 @@ class CertifiedSolver(Solver):
         else:
             self.done = True
 
-    def _try(self, vector: Tensor) -> Tensor:
+    def _evaluate(self, vector: Tensor) -> Tensor:
         """Each example's loss at these weights, which are kept if they are the best."""
         self.weights.load(vector)
         losses = self.problem.losses()
-        self._offer(vector, self.weights.square(vector), losses.sum().item())
+        self._keep_if_best(vector, self.weights.square(vector), losses.sum().item())
         return losses
 
-    def _offer(self, vector: Tensor, square: float, loss: float) -> bool:
+    def _keep_if_best(self, vector: Tensor, square: float, loss: float) -> bool:
         primal = square / 2 + self.C * loss
         if better := primal < self.primal:
             self.best, self.primal = vector.clone(), primal

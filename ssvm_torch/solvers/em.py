@@ -10,14 +10,26 @@ from ssvm_torch.scorers import GaussianMixture
 
 
 class MixtureEstimator:
-    """Fits a `GaussianMixture`, starting from one standard normal component a label.
+    """Fits a `GaussianMixture` to labelled frames by maximum likelihood, with EM.
 
-    One iteration is `add` for every block of frames, then `update`. `split` adds components.
-    Processes that share the frames add up their `sums` and `log_likelihood` before `update`.
+    It starts from one standard normal component for each label. One iteration is `add` for every
+    block of frames, then `update`. `split` adds components. Processes that share the frames add up
+    their `sums` and `log_likelihood` before `update`.
 
     Args:
-        smoothing: Each covariance is pulled towards that of all frames, as if by this many of them.
+        mixture: The scorer, whose weights are overwritten now and by every `update` and `split`.
+        smoothing: Each covariance is pulled towards that of all frames, as if by this many frames.
         least_frames: A component is split only if both halves would have this many frames.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.scorers import GaussianMixture
+        >>> from ssvm_torch.solvers import MixtureEstimator
+        >>> estimator = MixtureEstimator(GaussianMixture(1, 2))
+        >>> estimator.add(torch.tensor([[0.0], [2.0], [7.0], [9.0]]), torch.tensor([0, 0, 1, 1]))
+        >>> log_likelihood = estimator.update()
+        >>> estimator.means.flatten().tolist()
+        [1.0, 8.0]
     """
 
     def __init__(
@@ -38,7 +50,17 @@ class MixtureEstimator:
     def adapting(
         cls, mixture: GaussianMixture, frames: float, known: int, smoothing: float = 10.0
     ) -> Self:
-        """Starts from the Gaussians of the first `known` labels, each a prior worth `frames`."""
+        """Makes an estimator for MAP adaptation, which starts from the mixture's own Gaussians.
+
+        Args:
+            mixture: The trained scorer, which is adapted in place.
+            frames: The weight of each present Gaussian as a prior, in frames.
+            known: How many labels, from the first, have trained Gaussians. The rest start anew.
+            smoothing: Each covariance is pulled towards that of all frames, as if by this many.
+
+        Returns:
+            The estimator.
+        """
         shares, means, covariances = (x[:known] for x in mixture.moments())
         self = cls(mixture, smoothing)
         self.counts[:known], self.means[:known], self.covariances[:known] = (
@@ -57,7 +79,12 @@ class MixtureEstimator:
 
     @torch.no_grad()
     def add(self, frames: Tensor, labels: Tensor) -> None:
-        """The E step, for frames [N, F] with labels [N]. A negative label leaves its frame out."""
+        """The E step: accumulates the statistics of a block of frames.
+
+        Args:
+            frames: [N, F], the features.
+            labels: [N] integers. A negative one leaves its frame out.
+        """
         ordered, order = labels.sort(stable=True)
         present, sizes = ordered.unique_consecutive(return_counts=True)
         for label, rows in zip(present.tolist(), order.split(sizes.tolist()), strict=True):
@@ -69,7 +96,11 @@ class MixtureEstimator:
                 self.log_likelihood += totals.sum()
 
     def update(self) -> float:
-        """The M step. Returns the mean log-likelihood that the added frames had before it."""
+        """The M step: sets the mixture from the accumulated statistics, and clears them.
+
+        Returns:
+            The mean log-likelihood of the added frames before this update, in nats a frame.
+        """
         size, added = self.means.shape[-1], self.sums[..., -1].sum().clamp_min(1e-10)
         self.sums += self._prior
         if self.mixture.full:
@@ -103,7 +134,12 @@ class MixtureEstimator:
         return likelihood
 
     def split(self, components: int) -> None:
-        """Halves each label's heaviest components, until it has that many or too few frames."""
+        """Splits each label's heaviest components in two, moving the means apart at random.
+
+        Args:
+            components: How many each label should have. It gets fewer if it has too few frames,
+                or if the mixture has no room for more.
+        """
         rows = torch.arange(len(self.counts), device=self.counts.device)
         for _ in range(components - 1):
             (count, heaviest), (least, free) = self.counts.max(1), self.counts.min(1)

@@ -5,6 +5,7 @@ way to it from the best weights so far (Franc and Sonnenburg 2008). That either 
 off or shrinks the gap.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,30 +13,62 @@ from torch import Tensor
 
 from ssvm_torch import ranks
 from ssvm_torch.ops import qp
-from ssvm_torch.solvers import working_set
 from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.problem import Problem
 from ssvm_torch.solvers.weights import padded
+from ssvm_torch.solvers.working_set import WorkingSet
 from ssvm_torch.spaces.checks import check_amount
 
-_REACH = 0.1  # the share of the way
+_QUERY_SHARE = 0.1  # the share of the way from the best weights to the dual's solution
 _CACHED_STEPS = 10  # between two searches, at most
 _CACHE_BYTES = 500e6
 
 
-class OneSlack(CertifiedSolver):
-    """Each step searches all examples in batches, and adds the sum as one constraint.
+@dataclass(eq=False)
+class _Cache:
+    """For each of this process's E examples, the constraints of S recent competing paths."""
 
-    It takes kernels, and several processes. The other arguments are a `CertifiedSolver`'s.
+    rows: Tensor  # [E, S, W]
+    offsets: Tensor  # [E, S]
+    used: Tensor  # [E, S], the step at which each was last used
+
+
+class OneSlack(CertifiedSolver):
+    """Trains a structured SVM by the 1-slack cutting-plane algorithm.
+
+    It minimises `|w - prior|^2 / 2 + C * (the sum of the hinge losses)`, for scores that are linear
+    in the weights, and bounds the optimum from both sides. Each step runs loss-augmented search on
+    all examples in batches, and adds the sum as one constraint. It takes a `KernelExpansion`, and
+    several processes.
 
     Args:
-        cache_size: How many recent rivals of each example to keep and try before a search, as far
-            as 500 MB hold them. Caching takes the examples one at a time, so it pays only where a
-            search is far slower than the scorer. A kernel has no cache.
-        patience: A constraint is dropped when it has had no weight for this many steps.
+        problem: The examples, and the model whose weights are trained in place.
+        cache_size: How many recent competing paths of each example to keep and try before a search,
+            as far as 500 MB hold them. Caching takes the examples one at a time, so it pays only
+            where a search is far slower than the scorer. A kernel has no cache.
+        patience: A constraint is dropped when it has been inactive for this many steps.
+        **options: `C`, `tolerance` and `max_rounds`, which follow.
+        C: Multiplies the sum of the hinge losses. The default is 1.
+        tolerance: It stops when `primal - dual <= tolerance * primal`. The default is 0.01.
+        max_rounds: Where references have many paths, the most rounds of the concave-convex
+            procedure, each of which fixes one path for each. The default is 10.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import Linear
+        >>> from ssvm_torch.solvers import OneSlack, Problem
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], Linear(2, 2, bias=False)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> report = OneSlack(Problem(model, score, size=2), C=10, tolerance=1e-4).solve()
+        >>> round(report["primal"], 2), round(report["dual"], 2)
+        (0.5, 0.5)
     """
 
-    _saved = (*CertifiedSolver._saved, "_held", "_best_square", "_best_inner", "_cache")
+    _saved = (*CertifiedSolver._saved, "_best_square", "_best_inner")
+    _cache: _Cache | None
     _takes_kernels = _takes_processes = True
 
     def __init__(
@@ -45,15 +78,22 @@ class OneSlack(CertifiedSolver):
         check_amount("cache_size", cache_size, zero=True, whole=True)
         self.cache_size, self.patience = cache_size, check_amount("patience", patience, whole=True)
 
-    def state_dict(self) -> dict[str, Any]:
+    def _export(self) -> dict[str, Any]:
         """Each process has its own cache. With several, it is left out and fills again."""
-        return super().state_dict() | ({"_cache": None} if self.problem.distributed else {})
+        cache = None if self._cache is None or self.problem.distributed else dict(vars(self._cache))
+        return super()._export() | {"_held": dict(vars(self._constraints)), "_cache": cache}
+
+    def _import(self, state: dict[str, Any]) -> None:
+        if saved := state.pop("_held", None):
+            self._constraints = WorkingSet(**saved)
+        self._cache = _Cache(**saved) if (saved := state.pop("_cache", None)) else None
+        super()._import(state)
 
     def _reset(self) -> None:
-        self._held = working_set.new_set(self.C, self.weights.size, torch.float64)
+        self._constraints = WorkingSet.empty(self.C, self.weights.size, torch.float64)
         self._best_square = self.weights.square(self.best)
         self._best_inner = torch.zeros(1, dtype=torch.float64)  # with each constraint
-        self._cache: dict[str, Tensor] | None = None
+        self._cache = None
 
     def _iterate(self) -> None:
         for _ in range(0 if self._cache is None else _CACHED_STEPS):
@@ -61,26 +101,29 @@ class OneSlack(CertifiedSolver):
                 break
         query, square, inner = self._query()
         loss, row = self._search(query)
-        lowered = self.weights.lower(row)
-        if self._offer(query, square, loss):
+        gram_row = self.weights.times_gram(row)
+        if self._keep_if_best(query, square, loss):
             self._best_square, self._best_inner = square, inner
-        self._cut(row, lowered, loss + (padded(query, len(row)) @ lowered).item())
-        self._best_inner = self._best_inner[working_set.prune(self._held, self.patience)]
+        self._cut(row, gram_row, loss + (padded(query, len(row)) @ gram_row).item())
+        self._best_inner = self._best_inner[self._constraints.prune(self.patience)]
 
     def _query(self) -> tuple[Tensor, float, Tensor]:
         """The weights to search at, their squared norm, and their products with the constraints."""
-        alpha, rows = self._held["alpha"], self._held["rows"]
-        reach, products = _REACH if len(alpha) > 1 or self.steps else 0, self._held["gram"] @ alpha
-        square = (1 - reach) ** 2 * self._best_square + reach * (
-            alpha @ (2 * (1 - reach) * self._best_inner + reach * products)
+        alpha, rows = self._constraints.alpha, self._constraints.rows
+        share, products = (
+            _QUERY_SHARE if len(alpha) > 1 or self.steps else 0,
+            self._constraints.gram @ alpha,
         )
-        query = torch.lerp(padded(self.best, rows.shape[1]), alpha @ rows, reach)
-        return query, square.item(), torch.lerp(self._best_inner, products, reach)
+        square = (1 - share) ** 2 * self._best_square + share * (
+            alpha @ (2 * (1 - share) * self._best_inner + share * products)
+        )
+        query = torch.lerp(padded(self.best, rows.shape[1]), alpha @ rows, share)
+        return query, square.item(), torch.lerp(self._best_inner, products, share)
 
-    def _cut(self, row: Tensor, lowered: Tensor, offset: float) -> None:
-        held, inner = self._held, padded(self.best, len(row)) @ lowered
-        working_set.add(held, row, lowered, offset)
-        gram, offsets, alpha = held["gram"], held["offsets"], held["alpha"]
+    def _cut(self, row: Tensor, gram_row: Tensor, offset: float) -> None:
+        constraints, inner = self._constraints, padded(self.best, len(row)) @ gram_row
+        constraints.add(row, gram_row, offset)
+        gram, offsets, alpha = constraints.gram, constraints.offsets, constraints.alpha
         qp.ascend(gram, offsets, alpha, 0.02 * max(self.gap, self.tolerance * self.primal))
         self.dual = max(self.dual, (alpha @ (offsets - gram @ alpha / 2)).item())
         self._best_inner = torch.cat([self._best_inner, inner[None]])
@@ -92,13 +135,13 @@ class OneSlack(CertifiedSolver):
             return problem.violation(problem.batches, shared=True)
         if self._cache is None:
             rows = torch.zeros(len(own), slots, len(query), dtype=self.weights.dtype)
-            self._cache = {"rows": rows, "offsets": query.new_zeros(len(own), slots)}
-            self._cache["used"] = torch.zeros(len(own), slots, dtype=torch.int64)
+            offsets = query.new_zeros(len(own), slots)
+            self._cache = _Cache(rows, offsets, offsets.long())
         total, loss, cache = torch.zeros_like(query), query.new_zeros(()), self._cache
-        for place, (index, slot) in enumerate(zip(own, cache["used"].argmin(1), strict=True)):
+        for place, (index, slot) in enumerate(zip(own, cache.used.argmin(1), strict=True)):
             violation, row = problem.violation([[index]])
-            cache["rows"][place, slot], cache["offsets"][place, slot] = row, violation + row @ query
-            cache["used"][place, slot] = self.steps + 1
+            cache.rows[place, slot], cache.offsets[place, slot] = row, violation + row @ query
+            cache.used[place, slot] = self.steps + 1
             total, loss = total + row, loss + violation
         return problem.add_up(loss).item(), problem.add_up(total)
 
@@ -108,18 +151,18 @@ class OneSlack(CertifiedSolver):
         return slots if self.weights.kernel is None else 0
 
     def _cut_from_cache(self) -> bool:
-        """Adds the constraint of the best cached rivals, if it cuts deep enough (6.5.3.1)."""
+        """Adds the constraint of the best cached paths, if it is violated enough (6.5.3.1)."""
         assert self._cache is not None
-        cache, held, query = self._cache, self._held, self._query()[0]
-        rows, places = cache["rows"], torch.arange(len(cache["rows"]))
-        losses, slots = (cache["offsets"] - rows @ query.to(rows.dtype)).max(1)
+        cache, constraints, query = self._cache, self._constraints, self._query()[0]
+        rows, places = cache.rows, torch.arange(len(cache.rows))
+        losses, slots = (cache.offsets - rows @ query.to(rows.dtype)).max(1)
         chosen = places[losses > 0], slots[losses > 0]
         row = self.problem.add_up(rows[chosen].sum(0, dtype=torch.float64))
-        offset = self.problem.add_up(cache["offsets"][chosen].sum()).item()
-        slack = (held["offsets"] - held["gram"] @ held["alpha"]).max()
-        depth = self.C * (offset - held["alpha"] @ held["rows"] @ row - slack).item()
-        deep = depth > self.gap / 10
-        if deep := ranks.from_first(deep) if self.problem.distributed else deep:
-            cache["used"][chosen] = self.steps
+        offset = self.problem.add_up(cache.offsets[chosen].sum()).item()
+        slack = (constraints.offsets - constraints.gram @ constraints.alpha).max()
+        excess = self.C * (offset - constraints.alpha @ constraints.rows @ row - slack).item()
+        violated = excess > self.gap / 10
+        if violated := ranks.from_first(violated) if self.problem.distributed else violated:
+            cache.used[chosen] = self.steps
             self._cut(row, row, offset)
-        return deep
+        return violated

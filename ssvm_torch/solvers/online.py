@@ -22,17 +22,20 @@ from ssvm_torch.spaces.traces import path_cost, spelling
 
 
 class OnlineSolver(Solver):
-    """A step is one pass over the examples, from the model's present weights.
+    """The base of the learners that update after each example. A step is one pass over them.
 
     Args:
+        problem: The examples, and the model whose weights are trained in place.
         C: Limits the size of an update.
-        distance: "frames" counts the wrong frames. "edits" is the Levenshtein distance between
-            the sequences of labels, or of a graph's outputs. A function gets the reference's path
-            and the decoded one, each a batch of one. A second pass brings its own distance.
-        tolerance: A distance of at most this counts as correct.
-        average: Whether the model gets the mean of the weights after every example so far.
-        seed: Of the examples' order; None takes them as they come.
-        steps_per_pass: Cuts each pass over the examples into this many steps.
+        distance: The cost of a decoded path. "frames", the default, counts the wrong frames.
+            "edits" is the Levenshtein distance between the sequences of labels, or of a graph's
+            outputs. A function gets the reference's path and the decoded one, each a batch of one,
+            and returns a number. A second pass brings its own distance.
+        tolerance: A distance of at most this counts as correct. The default is 0.
+        average: Whether the model gets the mean of the weights after every example so far, as it
+            does by default, or the latest weights.
+        seed: Sets the examples' order; None takes them as they come.
+        steps_per_pass: Cuts each pass over the examples into this many steps. The default is 1.
     """
 
     _saved = (*Solver._saved, "_vector", "_sum", "_distance")
@@ -55,7 +58,11 @@ class OnlineSolver(Solver):
         self.steps_per_pass = check_amount("steps_per_pass", steps_per_pass, whole=True)
 
     def report(self) -> dict[str, float]:
-        """The mean distance in the last step."""
+        """How well the examples were decoded in the last step, each before its update.
+
+        Returns:
+            "distance", the mean over those examples.
+        """
         return {"distance": self._distance}
 
     def _begin(self) -> None:
@@ -69,72 +76,170 @@ class OnlineSolver(Solver):
         order = range(size) if self.seed is None else self._order(self.seed, passes)
         for i in order[first:end]:
             self.weights.load(self._vector)
-            distance, lead, features = self._compare(i)
+            distance, margin, features = self._compare(i)
             if distance > self.tolerance:
-                move = self._move(features, max(distance - lead, 0))
-                self._vector = padded(self._vector, len(move)) + move
+                update = self._update(features, max(distance - margin, 0))
+                self._vector = padded(self._vector, len(update)) + update
             self._sum = padded(self._sum, len(self._vector)) + self._vector
             total += distance
         self._distance = total / max(end - first, 1)
         self.weights.load(self._sum / (size * passes + end) if self.average else self._vector)
 
     def _compare(self, index: int) -> tuple[float, float, Tensor]:
-        """The distance, the reference's lead in score, and the features of that lead."""
+        """The distance, the reference's score less the decoded path's, and that in features."""
         found = []
 
-        def lead() -> Iterator[Tensor]:
+        def margins() -> Iterator[Tensor]:
             space, reference, guess = self.problem.score([index])
             agreeing = space.restrict(reference)
-            right = (
+            correct = (
                 agreeing if self.steps or guess is None else agreeing.restrict(guess)
             ).viterbi()
             decoded = space.viterbi()
-            self.problem.check([index], decoded.score - right.score)
-            distance, ahead = (
-                self._measure(space, reference, right, decoded),
-                right.score - decoded.score,
+            self.problem.check([index], decoded.score - correct.score)
+            distance, margin = (
+                self._measure(space, reference, correct, decoded),
+                correct.score - decoded.score,
             )
-            found.extend([distance, ahead.item()])
-            yield ahead.sum() * (distance > self.tolerance)
+            found.extend([distance, margin.item()])
+            yield margin.sum() * (distance > self.tolerance)
 
-        features = self.weights.features(lead())
+        features = self.weights.features(margins())
         return found[0], found[1], features
 
-    def _measure(self, space: Space, reference: Reference, right: Path, decoded: Path) -> float:
+    def _measure(self, space: Space, reference: Reference, correct: Path, decoded: Path) -> float:
         if callable(self.distance):
-            return float(self.distance(right, decoded))
+            return float(self.distance(correct, decoded))
         if self.distance == "edits" and (counts_frames(space) or not is_native(space)):
-            return edit_distance(*(spelling(space, x)[0] for x in (right, decoded)))
-        return path_cost(space, reference, right, decoded)
+            return edit_distance(*(spelling(space, x)[0] for x in (correct, decoded)))
+        return path_cost(space, reference, correct, decoded)
 
-    def _move(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float) -> Tensor:
         raise NotImplementedError
 
 
 class Perceptron(OnlineSolver):
-    """Moves by C d (Collins 2002). It takes kernels."""
+    """The structured perceptron (Collins 2002), averaged by default.
+
+    Each example is decoded in turn, from the model's present weights. With d the reference's joint
+    features less the decoded path's, a mistake adds `C * d` to the weights. The scores must be
+    linear in the weights. It takes a `KernelExpansion`, and runs in one process.
+
+    Args:
+        problem: The examples, and the model whose weights are trained in place.
+        C: The learning rate.
+        distance: The cost of a decoded path. "frames", the default, counts the wrong frames.
+            "edits" is the Levenshtein distance between the sequences of labels, or of a graph's
+            outputs. A function gets the reference's path and the decoded one, each a batch of one,
+            and returns a number. A second pass brings its own distance.
+        tolerance: A distance of at most this counts as correct. The default is 0.
+        average: Whether the model gets the mean of the weights after every example so far, as it
+            does by default, or the latest weights.
+        seed: Sets the examples' order; None takes them as they come.
+        steps_per_pass: Cuts each pass over the examples into this many steps. The default is 1.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import Linear
+        >>> from ssvm_torch.solvers import Perceptron, Problem
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], Linear(2, 2, bias=False)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> Perceptron(Problem(model, score, size=2)).solve(max_steps=5)
+        {'distance': 0.0}
+        >>> score([0, 1])[0].viterbi().labels.tolist()
+        [[0, 1, 1], [1, 0, 0]]
+    """
 
     _takes_kernels = True
 
-    def _move(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float) -> Tensor:
         return self.C * features
 
 
 class PassiveAggressive(OnlineSolver):
-    """Minimises |move|^2 / 2 + C * loss (Keshet 2007, eq. 19 to 21). It takes kernels."""
+    """The online passive-aggressive learner (Keshet 2007, eq. 19 to 21).
+
+    Each example is decoded in turn, from the model's present weights. With d the reference's joint
+    features less the decoded path's, the update minimises
+    `|update|^2 / 2 + C * max(0, distance - w . d)`. The scores must be linear in the weights. It
+    takes a `KernelExpansion`, and runs in one process.
+
+    Args:
+        problem: The examples, and the model whose weights are trained in place.
+        C: The largest multiple of d that one update adds.
+        distance: The cost of a decoded path. "frames", the default, counts the wrong frames.
+            "edits" is the Levenshtein distance between the sequences of labels, or of a graph's
+            outputs. A function gets the reference's path and the decoded one, each a batch of one,
+            and returns a number. A second pass brings its own distance.
+        tolerance: A distance of at most this counts as correct. The default is 0.
+        average: Whether the model gets the mean of the weights after every example so far, as it
+            does by default, or the latest weights.
+        seed: Sets the examples' order; None takes them as they come.
+        steps_per_pass: Cuts each pass over the examples into this many steps. The default is 1.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import Linear
+        >>> from ssvm_torch.solvers import PassiveAggressive, Problem
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], Linear(2, 2, bias=False)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> PassiveAggressive(Problem(model, score, size=2)).solve(max_steps=5)
+        {'distance': 0.0}
+        >>> score([0, 1])[0].viterbi().labels.tolist()
+        [[0, 1, 1], [1, 0, 0]]
+    """
 
     _takes_kernels = True
 
-    def _move(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float) -> Tensor:
         square = self.weights.square(features)
         return features * (loss / square if self.C * square > loss else self.C)
 
 
 class ConfidenceWeighted(OnlineSolver):
-    """Keeps a variance for each weight, and moves the uncertain ones most (Crammer and Lee).
+    """An online learner that keeps a variance for each weight (Crammer and Lee 2012).
 
-    `variant` is "diag", "approx" or "match", as in their figure 1. The other arguments are an
-    `OnlineSolver`'s.
+    Each example is decoded in turn. A mistake moves the uncertain weights most, and lowers the
+    variances of those that it moves. The scores must be linear in the weights. It runs in one
+    process, and takes no `KernelExpansion`.
+
+    Args:
+        problem: The examples, and the model whose weights are trained in place.
+        variant: The update rule of the paper's figure 1: "diag", "approx" or "match".
+        **options: `C`, `distance`, `tolerance`, `average`, `seed` and `steps_per_pass`, below.
+        C: Weighs an example's loss against the change of the weights. The default is 1.
+        distance: The cost of a decoded path. "frames", the default, counts the wrong frames.
+            "edits" is the Levenshtein distance between the sequences of labels, or of a graph's
+            outputs. A function gets the reference's path and the decoded one, each a batch of one,
+            and returns a number. A second pass brings its own distance.
+        tolerance: A distance of at most this counts as correct. The default is 0.
+        average: Whether the model gets the mean of the weights after every example so far, as it
+            does by default, or the latest weights.
+        seed: Sets the examples' order; None takes them as they come.
+        steps_per_pass: Cuts each pass over the examples into this many steps. The default is 1.
+
+    Attributes:
+        variances: [W] float64, one for each trainable weight, 1 at first.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import Linear
+        >>> from ssvm_torch.solvers import ConfidenceWeighted, Problem
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], Linear(2, 2, bias=False)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> ConfidenceWeighted(Problem(model, score, size=2)).solve(max_steps=5)
+        {'distance': 0.0}
+        >>> score([0, 1])[0].viterbi().labels.tolist()
+        [[0, 1, 1], [1, 0, 0]]
     """
 
     _saved = (*OnlineSolver._saved, "variances")
@@ -146,12 +251,12 @@ class ConfidenceWeighted(OnlineSolver):
         self.variant = variant
         self.variances = torch.ones(self.weights.size, dtype=torch.float64)
 
-    def _move(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float) -> Tensor:
         C, scaled = self.C, self.variances * features
-        spread = (scaled @ features).item()
-        shrink = (C * C * spread + 2 * C) / (1 + C * spread) ** 2
+        variance = (scaled @ features).item()
+        shrink = (C * C * variance + 2 * C) / (1 + C * variance) ** 2
         if self.variant == "diag":
             self.variances = self.variances / (1 + C * scaled * features).square()
         else:
             self.variances = (self.variances - shrink * scaled.square()).clamp_min(0)
-        return loss * (shrink if self.variant == "match" else 1 / (spread + 1 / C)) * scaled
+        return loss * (shrink if self.variant == "match" else 1 / (variance + 1 / C)) * scaled

@@ -10,18 +10,30 @@ from ssvm_torch import ranks
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.solvers.weights import Prior, Weights
-from ssvm_torch.spaces import Reference, Segmentation, Space, Transcript
+from ssvm_torch.spaces import Reference, Space, Transcript
 from ssvm_torch.spaces.costs import Cost
-from ssvm_torch.spaces.protocol import is_native
+from ssvm_torch.spaces.protocol import check_space, is_native
 from ssvm_torch.spaces.totals import augmented, best_score
-from ssvm_torch.spaces.traces import Trace, best_trace, frame_template, has_one_path, trace_score
+from ssvm_torch.spaces.traces import (
+    Trace,
+    as_reference,
+    best_trace,
+    frame_template,
+    has_one_path,
+    trace_score,
+)
+
+_LABELS_RULE = ". Or the cause is that restrict(viterbi().labels) keeps more than one path"
 
 
 class Scored(NamedTuple):
-    """Some examples under the current weights.
+    """What a `Problem`'s `score` function gives for B examples, under the present weights.
 
-    `guess`, frame labels [B, T], picks the first of a reference's many paths, where the weights
-    are not yet fit to.
+    Attributes:
+        space: Their search space.
+        reference: Their correct output.
+        guess: Frame labels [B, T], or None. Where a reference has many paths, they choose among
+            them at first, while the weights cannot yet align.
     """
 
     space: Space
@@ -30,19 +42,36 @@ class Scored(NamedTuple):
 
 
 class Problem:
-    """The examples, the weights to fit and their prior.
+    """A training set and a model, in the form that the solvers take.
 
     Args:
         model: Holds the weights: its parameters that require gradients, and the coefficients of
             a `KernelExpansion`. Solvers put it in eval mode.
-        score: Takes a list of indices, and gives those examples' `(space, reference)`.
+        score: Takes a list of example indices, runs the model on them, and returns
+            `(space, reference)`. The space may be any `SearchSpace`. An optional third item, frame
+            labels [B, T], is the first alignment of a reference that has many paths.
         size: The number of examples.
-        batches: The groups in which a pass over all examples takes them. By default, 64 in a row.
-        margin, cost: As for `hinge_loss`. A tensor cost must be a confusion matrix.
-        prior: The mean: "zero", "start" for the present weights, or tensors by parameter name.
+        batches: The groups of indices in which a pass takes the examples. By default, 64 in a row.
+        margin: Multiplies the cost in the hinge loss.
+        cost: None for 1 at each wrong frame, a confusion matrix [C, C] indexed [reference, path],
+            an `OverlapCost` or a `BoundaryCost`.
+        prior: What the L2 penalty pulls the weights to: "zero", "start" for the present weights,
+            or tensors by parameter name, with 0 for any that is left out.
         distributed: Whether the processes of `torch.distributed` share out the batches. Each
             must then build the same problem and make the same calls.
-        names: Of the examples, for messages.
+        names: One for each example, for error messages.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import Linear
+        >>> from ssvm_torch.solvers import Problem
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], Linear(2, 2, bias=False)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> Problem(model, score, size=2, margin=0.5).losses().tolist()  # 3 frames, zero weights
+        [1.5, 1.5]
     """
 
     def __init__(
@@ -67,14 +96,33 @@ class Problem:
         self.distributed = distributed and ranks.count() > 1
         self._all = [list(batch) for batch in batches if len(batch)]
         self.batches = self._all[ranks.rank() :: ranks.count()] if self.distributed else self._all
-        # For each example whose reference has many paths, the one held fixed: a stacked `Trace`.
+        # For each example whose reference has many paths, the one that is fixed: a stacked `Trace`.
         self.anchors: dict[int, Tensor] = {}
         self._begun = False
 
     def score(self, indices: list[int]) -> Scored:
-        return Scored(*self._score(indices))
+        """Runs the model on some examples.
+
+        Args:
+            indices: The numbers of B examples.
+
+        Returns:
+            Their `space`, `reference` and `guess`, as a named tuple. The guess may be None.
+        """
+        scored = Scored(*self._score(indices))
+        check_space(scored.space)
+        return scored
 
     def check(self, indices: Sequence[int], losses: Tensor) -> Tensor:
+        """Raises a ValueError that names the first example whose loss is not finite.
+
+        Args:
+            indices: The numbers of B examples.
+            losses: [B], their losses.
+
+        Returns:
+            `losses`, unchanged.
+        """
         if not losses.isfinite().all():
             row = int(losses.isfinite().int().argmin())
             name = self.names[indices[row]] if self.names else f"example {indices[row]}"
@@ -83,7 +131,11 @@ class Problem:
         return losses
 
     def losses(self) -> Tensor:
-        """[size], each example's hinge loss."""
+        """Each example's present hinge loss, against its fixed path if it has one.
+
+        Returns:
+            [size] float64, on the CPU and without a gradient.
+        """
         losses = torch.zeros(self.size, dtype=torch.float64)
         with torch.no_grad():
             for batch in self.batches:
@@ -91,7 +143,16 @@ class Problem:
         return self.add_up(losses)
 
     def violation(self, batches: Sequence[list[int]], shared: bool = False) -> tuple[float, Tensor]:
-        """The summed hinge loss, and the features of the references less those of their rivals."""
+        """Finds the most violated constraint of some examples, by loss-augmented search.
+
+        Args:
+            batches: Lists of example indices, each searched in one call.
+            shared: Whether to add up the results of all processes.
+
+        Returns:
+            The sum of the hinge losses, and [W] float64, the references' joint features less
+            those of the paths that were found. W is the number of trainable weights.
+        """
         total = torch.zeros((), dtype=torch.float64)
 
         def margins() -> Iterator[Tensor]:
@@ -104,14 +165,26 @@ class Problem:
         return (self.add_up(total) if shared else total).item(), features
 
     def add_up(self, x: Tensor) -> Tensor:
+        """Sums a tensor over the processes, if the problem is distributed.
+
+        Args:
+            x: This process's part, of any shape. It may be overwritten.
+
+        Returns:
+            The sum, of the same shape.
+        """
         return ranks.add_up(x) if self.distributed else x
 
     @torch.no_grad()
     def anchor(self) -> bool:
-        """Fixes each reference to its best path, and says whether any moved (Zhang 2014, 6.10).
+        """Fixes each reference that has many paths to its best one (Zhang 2014, 6.10).
 
-        A transcript's cost is measured against that path, so a move could raise its loss. Such a
-        move is not made, and the objective therefore never rises.
+        This is the concave-convex procedure's first half, after which the losses are convex. A
+        transcript's cost is measured against the fixed path, so a new path could raise its loss.
+        Such a path is not taken, and the objective therefore never rises.
+
+        Returns:
+            Whether any fixed path is new.
         """
         first, moved, self._begun = not self._begun, {}, True
         for batch in self.batches:
@@ -120,15 +193,15 @@ class Problem:
             space, reference, guess = self.score(batch)
             agreeing = space.restrict(reference)
             self.check(batch, -best_score(agreeing))
-            if first and has_one_path(agreeing):
+            if first and self._has_one_path(batch, agreeing):
                 continue
             found = best_trace(
                 agreeing.restrict(guess) if first and guess is not None else agreeing
             )
             better = torch.ones(len(batch), dtype=torch.bool)
             if not first:
-                held = self._held(batch, space)
-                old, new = (self._anchored(space, reference, x) for x in (held, found))
+                fixed = self._fixed_paths(batch, space)
+                old, new = (self._fixed_hinges(space, reference, x) for x in (fixed, found))
                 better = new < old
             for row in better.nonzero()[:, 0].tolist():
                 moved[batch[row]] = torch.stack([x[row] for x in found]).to("cpu", torch.int32)
@@ -138,65 +211,95 @@ class Problem:
 
     @torch.no_grad()
     def check_linear(self) -> None:
-        """Scores some paths along a line through weight space, one more parameter at a time."""
+        """Raises a ValueError that names a parameter in which the scores are not linear.
+
+        It scores the first two examples along a line through weight space, with one more
+        parameter varied each time, and leaves the weights as they were.
+        """
         weights, batch = self.weights, self._all[0][:2]
         start, random = weights.read(), torch.Generator().manual_seed(0)
         space, reference, _ = self.score(batch)
-        self.check(batch, -best_score(space.restrict(reference)))
-        trace = best_trace(space.restrict(reference))
+        agreeing = space.restrict(reference)
+        self.check(batch, -best_score(agreeing))
+        trace = best_trace(agreeing)
+        # A user's space need take labels for a reference only where that has many paths.
+        by_labels = not is_native(space) and not self._has_one_path(batch, agreeing)
 
         def at(vector: Tensor) -> Tensor:
             weights.load(vector)
-            return trace_score(self.score(batch).space, reference, trace)
+            rescored = self.score(batch).space
+            if by_labels or is_native(space):
+                return trace_score(rescored, reference, trace)
+            return best_score(rescored.restrict(reference))
 
         ends = 0.3 * torch.randn(2, len(start), generator=random, dtype=torch.float64)
-        count, kept = 0, [x.clone() for x in weights.named.values()]
-        try:
+        count = 0
+        with weights.restoring():
             for name, x in weights.named.items():
                 count += x.numel()
                 a, b = start + ends * (torch.arange(len(start)) < count)
                 values = torch.stack([at(a), at(b), at(0.3 * a + 0.7 * b)])
-                bend = (0.3 * values[0] + 0.7 * values[1] - values[2]).abs()
-                if not (bend <= 1e-4 * (values.abs().sum(0) + (trace.labels >= 0).sum(1))).all():
+                curvature = (0.3 * values[0] + 0.7 * values[1] - values[2]).abs()
+                if not (
+                    curvature <= 1e-4 * (values.abs().sum(0) + (trace.labels >= 0).sum(1))
+                ).all():
                     raise InputError(
                         f"the scores are not linear in {name}, so a path has no joint feature "
                         "vector for this solver to work with. Use a linear scorer, freeze the "
                         "weights that are not linear, or use a gradient solver"
+                        + by_labels
+                        * _LABELS_RULE
                     )
-        finally:
-            for x, old in zip(weights.named.values(), kept, strict=True):
-                x.copy_(old)
 
     def state_dict(self) -> dict[str, Any]:
+        """The problem's part of a solver's state.
+
+        Returns:
+            The references' fixed paths, whether they have been chosen, and the prior's mean.
+        """
         return {"anchors": self.anchors, "begun": self._begun, "mean": self.weights.mean}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restores the fixed paths and the prior's mean.
+
+        Args:
+            state: The `state_dict` of a problem with the same examples and model.
+        """
         self.anchors, self._begun = dict(state["anchors"]), state["begun"]
         self.weights.mean = state["mean"]
 
+    def _has_one_path(self, indices: list[int], agreeing: Space) -> bool:
+        """A user's space is also asked with the weights at 0, where no path hides another."""
+        if not (single := has_one_path(agreeing)) or is_native(agreeing):
+            return single
+        with self.weights.restoring():
+            self.weights.load(-self.weights.mean)
+            space, reference, _ = self.score(indices)
+            return has_one_path(space.restrict(reference))
+
     def _hinges(self, indices: list[int]) -> Tensor:
         space, reference, _ = self.score(indices)
-        if indices[0] in self.anchors:  # a batch has anchors for all its examples or none
-            return self.check(indices, self._anchored(space, reference, self._held(indices, space)))
+        if indices[0] in self.anchors:  # a batch has fixed paths for all its examples or none
+            return self.check(
+                indices, self._fixed_hinges(space, reference, self._fixed_paths(indices, space))
+            )
         return self.check(
             indices, hinge_loss(space, reference, self.margin, "none", cost=self.cost)
         )
 
-    def _held(self, indices: list[int], space: Space) -> Trace:
-        """The examples' anchors, as wide as the space."""
+    def _fixed_paths(self, indices: list[int], space: Space) -> Trace:
+        """The examples' fixed paths, as wide as the space."""
         like = frame_template(space)
-        held = like.new_full((len(Trace._fields), *like.shape), -1)
+        fixed = like.new_full((len(Trace._fields), *like.shape), -1)
         for row, i in enumerate(indices):
             anchor = self.anchors[i][:, : like.shape[1]]
-            held[:, row, : anchor.shape[1]] = anchor
-        return Trace(*held)
+            fixed[:, row, : anchor.shape[1]] = anchor
+        return Trace(*fixed)
 
-    def _anchored(self, space: Space, reference: Reference, paths: Trace) -> Tensor:
+    def _fixed_hinges(self, space: Space, reference: Reference, paths: Trace) -> Tensor:
         """The hinge losses against the fixed `paths`, which are convex."""
         timed = reference
         if isinstance(reference, Transcript):
-            timed = (
-                Segmentation(paths.labels, paths.starts > 0) if is_native(space) else paths.labels
-            )
-        rival = best_score(augmented(space, timed, self.margin, self.cost))
-        return rival - trace_score(space, reference, paths)
+            timed = as_reference(space, paths)
+        competing = best_score(augmented(space, timed, self.margin, self.cost))
+        return competing - trace_score(space, reference, paths)

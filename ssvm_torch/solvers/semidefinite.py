@@ -24,12 +24,37 @@ from ssvm_torch.spaces.checks import check_amount
 
 
 class Semidefinite(Solver):
-    """Trains a `GaussianMixture` and the model's other weights. The lowest objective's are kept.
+    """Trains large-margin Gaussian mixtures (Sha and Saul 2007), and the model's other weights.
+
+    It minimises the sum of the examples' losses plus `trace_penalty` times the traces of the
+    precision matrices. The model holds the weights of the lowest objective so far. It can run in
+    several processes.
 
     Args:
-        criterion: A loss function. By default the paper's, with the problem's margin and cost.
-        root_steps, projected_steps: How many of each kind. The latter need full covariances.
-        step_size: Of the first projected step, as a share of the matrices' norm.
+        problem: The examples, and a model with exactly one trainable `GaussianMixture`.
+        criterion: A loss, called as `criterion(space, reference, reduction="none")`. By default
+            the paper's: softmax-margin without the reference, with the problem's margin and cost.
+        trace_penalty: Multiplies the sum of the traces.
+        root_steps: The number of L-BFGS steps on the matrices' square roots, which come first.
+        projected_steps: The number of projected subgradient steps on the matrices themselves.
+            It must be 0 for diagonal covariances.
+        step_size: The length of the first projected step, as a share of the matrices' norm.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.scorers import GaussianMixture
+        >>> from ssvm_torch.solvers import Problem, Semidefinite
+        >>> _ = torch.manual_seed(0)
+        >>> labels = torch.tensor([[0, 1, 1], [1, 0, 0]])
+        >>> frames, model = torch.eye(2)[labels], GaussianMixture(2, 2)
+        >>> def score(indices):
+        ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
+        >>> solver = Semidefinite(Problem(model, score, size=2), trace_penalty=0.1, root_steps=10)
+        >>> solver.step()["primal"] > solver.solve()["primal"]
+        True
+        >>> score([0, 1])[0].viterbi().labels.tolist()
+        [[0, 1, 1], [1, 0, 0]]
     """
 
     _saved = (*Solver._saved, "best", "objective", "_vector", "_memory")
@@ -52,20 +77,27 @@ class Semidefinite(Solver):
         self.root_steps = check_amount("root_steps", root_steps, zero=True, whole=True)
         self.projected_steps = check_amount("projected_steps", projected_steps, True, True)
         self.step_size, self.objective = check_amount("step_size", step_size), math.inf
-        self._known: tuple[Tensor, float, list[Tensor]] | None = None
+        self._last_evaluation: tuple[Tensor, float, list[Tensor]] | None = None
 
     @property
     def mixture(self) -> GaussianMixture:
+        """The model's one trainable `GaussianMixture`."""
         found = [x for x in self.problem.model.modules() if isinstance(x, GaussianMixture)]
         if len(found) != 1 or not (found[0].scale.requires_grad and found[0].shift.requires_grad):
             raise InputError("Semidefinite needs a model with one trainable GaussianMixture")
         return found[0]
 
     def check(self) -> None:
+        """Raises a ValueError unless the model has one mixture that these steps can train."""
         if not self.mixture.full and self.projected_steps:
             raise InputError("projected_steps must be 0 for diagonal covariances")
 
     def report(self) -> dict[str, float]:
+        """The objective of the model's weights.
+
+        Returns:
+            "primal", the lowest objective so far. It is infinite before the first step.
+        """
         return {"primal": self.objective}
 
     def _begin(self) -> None:
@@ -92,9 +124,9 @@ class Semidefinite(Solver):
             optimizer.load_state_dict(self._memory)
 
         def closure() -> float:
-            objective, slopes = self._evaluate()
-            for x, slope in zip(parameters, slopes, strict=False):
-                x.grad = slope
+            objective, gradients = self._evaluate()
+            for x, gradient in zip(parameters, gradients, strict=False):
+                x.grad = gradient
             return objective
 
         optimizer.step(closure)
@@ -103,37 +135,37 @@ class Semidefinite(Solver):
 
     @torch.no_grad()
     def _projected_step(self, size: float) -> None:
-        mixture, (*slopes, on_weights) = self.mixture, self._evaluate()[1]
+        mixture, (*gradients, on_weights) = self.mixture, self._evaluate()[1]
         forms = mixture.forms().double()
-        slope = -0.5 * on_weights.view_as(forms)
+        gradient = -0.5 * on_weights.view_as(forms)
         others = [
             (x, y)
-            for x, y in zip(self.weights.named.values(), slopes, strict=True)
+            for x, y in zip(self.weights.named.values(), gradients, strict=True)
             if x is not mixture.scale and x is not mixture.shift
         ]
-        norm = torch.cat([slope.flatten(), *(y.flatten() for _, y in others)]).norm().item()
+        norm = torch.cat([gradient.flatten(), *(y.flatten() for _, y in others)]).norm().item()
         rate = size * forms[mixture.active].norm().item() / max(norm, 1e-30)
-        mixture.project(forms - rate * slope)
+        mixture.project(forms - rate * gradient)
         for x, y in others:
             x.sub_(rate * y)
 
     def _evaluate(self) -> tuple[float, list[Tensor]]:
         """The objective, and its gradients in the parameters and then in `mixture.weights()`."""
         problem, mixture, vector = self.problem, self.mixture, self.weights.read()
-        if self._known is not None and torch.equal(self._known[0], vector):
-            return self._known[1:]
+        if self._last_evaluation is not None and torch.equal(self._last_evaluation[0], vector):
+            return self._last_evaluation[1:]
         wanted = list(self.weights.named.values())
         with torch.enable_grad():
             weights = mixture.weights()
             leaf = weights.detach().requires_grad_()
             total = leaf.new_zeros((), dtype=torch.float64)
-            slopes = [torch.zeros_like(x) for x in (*wanted, leaf)]
+            gradients = [torch.zeros_like(x) for x in (*wanted, leaf)]
 
             def add(value: Tensor, *inputs: Tensor) -> None:
                 total.add_(value.detach())
                 parts = torch.autograd.grad(value, inputs, materialize_grads=True)
-                for slope, part in zip(slopes, parts, strict=True):
-                    slope += part
+                for gradient, part in zip(gradients, parts, strict=True):
+                    gradient += part
 
             with mixture.holding(leaf):
                 for batch in problem.batches:
@@ -142,13 +174,13 @@ class Semidefinite(Solver):
                         batch, self.criterion(space, reference, reduction="none")
                     )
                     add(losses.sum(dtype=torch.float64), *wanted, leaf)
-            for x in (total, *slopes):
+            for x in (total, *gradients):
                 problem.add_up(x)
             add(self.trace_penalty * mixture.precision_trace(leaf), *wanted, leaf)
-            through = torch.autograd.grad(weights, wanted, slopes[-1], materialize_grads=True)
-        for slope, part in zip(slopes, through, strict=False):
-            slope += part
-        self._known = vector, total.item(), slopes
+            through = torch.autograd.grad(weights, wanted, gradients[-1], materialize_grads=True)
+        for gradient, part in zip(gradients, through, strict=False):
+            gradient += part
+        self._last_evaluation = vector, total.item(), gradients
         if total < self.objective:
             self.best, self.objective = vector, total.item()
-        return self._known[1:]
+        return self._last_evaluation[1:]

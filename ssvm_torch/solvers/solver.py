@@ -12,11 +12,14 @@ from ssvm_torch.solvers.problem import Problem
 
 
 class Solver:
-    """After every `step`, the model holds the solver's answer so far.
+    """The base of the solvers. After every `step`, the model holds the answer so far.
+
+    Args:
+        problem: The examples, and the model whose weights are trained in place.
 
     Attributes:
         steps: How many have been taken.
-        done: Whether another would be of no use.
+        done: Whether it has converged or used up its steps. An online solver is never done.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("steps", "done")
@@ -40,7 +43,13 @@ class Solver:
         self.problem.check_linear()
 
     def step(self) -> dict[str, float]:
-        """Makes about one pass over the examples, and returns the `report`."""
+        """Makes about one pass over the examples, unless the solver is done.
+
+        It puts the model in eval mode. The first step begins with `check`.
+
+        Returns:
+            The `report` after the step.
+        """
         self.problem.model.eval()
         if not self.steps:
             self.check()
@@ -53,7 +62,16 @@ class Solver:
     def solve(
         self, max_steps: int = 1000, dev_error: Callable[[], float] | None = None
     ) -> dict[str, float]:
-        """Steps until done. With `dev_error`, the weights that gave its lowest are kept."""
+        """Takes steps until the solver is done.
+
+        Args:
+            max_steps: The most steps to take in this call. An online solver takes them all.
+            dev_error: Measures the model on held-out data after each step. If it is given, the
+                model ends with the weights that gave its lowest value.
+
+        Returns:
+            The `report` after the last step.
+        """
         best, lowest = None, math.inf
         for _ in range(max_steps):
             self.step()
@@ -66,19 +84,39 @@ class Solver:
         return self.report()
 
     def report(self) -> dict[str, float]:
+        """The solver's progress.
+
+        Returns:
+            Numbers by name, such as "primal" or "distance".
+        """
         raise NotImplementedError
 
     def state_dict(self) -> dict[str, Any]:
-        """With the model's own, all that is needed to go on. It shares the solver's tensors."""
-        names = self._saved if self.steps else Solver._saved
-        return {name: getattr(self, name) for name in names} | {
-            "problem": self.problem.state_dict()
-        }
+        """The solver's state. With the model's own, it is all that is needed to resume.
+
+        Returns:
+            Plain containers, which `torch.load(weights_only=True)` reads. Their tensors are the
+            solver's own, so save or copy them before the next step.
+        """
+        state = self._export() if self.steps else {x: getattr(self, x) for x in Solver._saved}
+        return state | {"problem": self.problem.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Resumes from a saved state. The model's weights must be loaded separately.
+
+        Args:
+            state: The `state_dict` of a solver of this class, on the same problem.
+        """
         self.problem.load_state_dict(state["problem"])
-        for name in state.keys() - {"problem"}:
-            setattr(self, name, copy.deepcopy(state[name]))
+        self._import({name: copy.deepcopy(x) for name, x in state.items() if name != "problem"})
+
+    def _export(self) -> dict[str, Any]:
+        """The state after a step, in plain containers. Its keys are part of a checkpoint."""
+        return {name: getattr(self, name) for name in self._saved}
+
+    def _import(self, state: dict[str, Any]) -> None:
+        for name, x in state.items():
+            setattr(self, name, x)
 
     def _begin(self) -> None:
         raise NotImplementedError

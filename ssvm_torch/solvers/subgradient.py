@@ -8,12 +8,31 @@ from torch.optim.optimizer import ParamsT
 
 
 class Pegasos(torch.optim.Optimizer):
-    """Minimises `loss + weight_decay / 2 * |w - prior|^2` with steps that fall as 1 / t.
+    """A torch optimiser for subgradient descent with an L2 penalty (Shalev-Shwartz et al. 2007).
 
-    Step t, counted from 0, has size `lr / (1 + lr * weight_decay * t)`. With `lr` equal to
-    `1 / weight_decay` that is the paper's schedule. A smaller one spares a good starting point.
-    The iterates are noisy, so use their average: `torch.optim.swa_utils.AveragedModel`.
-    `prior` is "zero", or "start" for the weights as they are at the first step.
+    It minimises `loss + weight_decay / 2 * |w - prior|^2`. Step t, counted from 0, has size
+    `lr / (1 + lr * weight_decay * t)`. The iterates are noisy, so use their average:
+    `torch.optim.swa_utils.AveragedModel`.
+
+    Args:
+        params: The tensors to train, or dicts that define parameter groups.
+        lr: The size of the first step. `1 / weight_decay` gives the paper's schedule, and a
+            smaller one spares a good starting point.
+        weight_decay: The strength of the L2 penalty, the paper's lambda.
+        prior: What the penalty pulls the weights to: "zero", or "start" for the weights as they
+            are at the first step.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.solvers import Pegasos
+        >>> w = torch.zeros(1, requires_grad=True)
+        >>> optimizer = Pegasos([w], lr=0.5, weight_decay=2.0)
+        >>> for _ in range(10):  # minimises max(0, 1 - w) + w^2
+        ...     optimizer.zero_grad()
+        ...     (1 - w).relu().sum().backward()
+        ...     optimizer.step()
+        >>> round(w.item(), 3)
+        0.5
     """
 
     def __init__(
@@ -29,6 +48,14 @@ class Pegasos(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Updates each parameter that has a gradient.
+
+        Args:
+            closure: If given, it is called first, to compute the loss and its gradients.
+
+        Returns:
+            What `closure` returned, or None.
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:

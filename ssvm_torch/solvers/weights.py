@@ -1,6 +1,7 @@
 """A model's trainable weights as one vector, measured from the prior's mean."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -57,8 +58,18 @@ class Weights:
         for x, part in zip(tensors, whole.split([x.numel() for x in tensors]), strict=True):
             x.copy_(part.view_as(x))
 
-    def lower(self, vector: Tensor) -> Tensor:
-        """The vector whose dot product with any other is their inner product."""
+    @contextmanager
+    def restoring(self) -> Iterator[None]:
+        """Puts the weights back afterwards, without the rounding of `read` and `load`."""
+        kept = [x.detach().clone() for x in self._tensors()]
+        try:
+            yield
+        finally:
+            for x, old in zip(self._tensors(), kept, strict=True):
+                x.detach().copy_(old)
+
+    def times_gram(self, vector: Tensor) -> Tensor:
+        """Multiplies by the kernel's Gram matrix: `a @ times_gram(b)` is the inner product."""
         if self.kernel is None:
             return vector
         used, rows, coefficients = self._expansion(vector)
@@ -96,9 +107,9 @@ class Weights:
             with torch.enable_grad():
                 for score in scores:
                     wanted = parameters + [output for _, output in calls]
-                    slopes = torch.autograd.grad(score, wanted, materialize_grads=True)
-                    total += _flatten(slopes[: len(parameters)])
-                    for (rows, _), counts in zip(calls, slopes[len(parameters) :], strict=True):
+                    gradients = torch.autograd.grad(score, wanted, materialize_grads=True)
+                    total += _flatten(gradients[: len(parameters)])
+                    for (rows, _), counts in zip(calls, gradients[len(parameters) :], strict=True):
                         used = counts.any(-1)
                         terms.append((rows[used].cpu(), counts[used].cpu()))
                     calls.clear()

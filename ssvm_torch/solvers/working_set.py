@@ -1,41 +1,52 @@
-"""Constraints `w @ row >= offset - slack` that share one slack, with their dual variables."""
+"""A cutting-plane solver's constraints, with their dual variables (Zhang 2014, chapter 6)."""
+
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from ssvm_torch.solvers.weights import padded
 
-# A plain dict, so that a checkpoint can hold it. Each tensor has an entry for each constraint, and
-# the first constraint, all zeros, keeps the slack from falling below 0.
-WorkingSet = dict[str, Tensor]
 
+@dataclass(eq=False)
+class WorkingSet:
+    """N constraints `w @ row >= offset - slack` that share one slack.
 
-def new_set(C: float, width: int, dtype: torch.dtype) -> WorkingSet:
-    zero = torch.zeros(1, dtype=torch.float64)
-    vectors = {"offsets": zero, "alpha": zero + C, "idle": zero.long()}
-    return vectors | {"rows": torch.zeros(1, width, dtype=dtype), "gram": zero[None].clone()}
+    The first is all zeros, and keeps the slack from falling below 0. Checkpoints hold a plain dict
+    with the fields' names as its keys.
+    """
 
+    offsets: Tensor  # [N]
+    alpha: Tensor  # [N], the dual variables, which add up to C
+    idle: Tensor  # [N], for how many calls of `prune` in a row alpha has been 0
+    rows: Tensor  # [N, W]
+    gram: Tensor  # [N, N], the rows' inner products
 
-def add(held: WorkingSet, row: Tensor, lowered: Tensor, offset: float) -> None:
-    """`lowered` is the vector whose dot products are the inner products with `row`."""
-    rows = torch.cat([padded(held["rows"], len(row)), row[None].to(held["rows"].dtype)])
-    gram = nn.functional.pad(held["gram"], (0, 1, 0, 1))
-    gram[-1] = gram[:, -1] = rows.double() @ lowered
-    held.update(rows=rows, gram=gram)
-    for name, value in (("offsets", offset), ("alpha", 0), ("idle", 0)):
-        held[name] = nn.functional.pad(held[name], (0, 1), value=value)
+    @classmethod
+    def empty(cls, C: float, width: int, dtype: torch.dtype) -> Self:
+        zero = torch.zeros(1, dtype=torch.float64)
+        rows = torch.zeros(1, width, dtype=dtype)
+        return cls(zero, zero + C, zero.long(), rows, zero[None].clone())
 
+    def add(self, row: Tensor, gram_row: Tensor, offset: float) -> None:
+        """`gram_row` is `Weights.times_gram(row)`, which without a kernel is `row` itself."""
+        self.rows = torch.cat([padded(self.rows, len(row)), row[None].to(self.rows.dtype)])
+        self.gram = nn.functional.pad(self.gram, (0, 1, 0, 1))
+        self.gram[-1] = self.gram[:, -1] = self.rows.double() @ gram_row
+        self.offsets = nn.functional.pad(self.offsets, (0, 1), value=offset)
+        self.alpha = nn.functional.pad(self.alpha, (0, 1))
+        self.idle = nn.functional.pad(self.idle, (0, 1))
 
-def prune(held: WorkingSet, patience: int) -> Tensor:
-    """Drops the constraints that had no weight in so many calls, and says which stay (6.5.3.2)."""
-    held["idle"] = (held["idle"] + 1) * (held["alpha"] == 0)
-    kept = held["idle"] <= patience
-    kept[0] = True
-    if not kept.all():
-        keep(held, kept)
-    return kept
+    def prune(self, patience: int) -> Tensor:
+        """Drops the constraints inactive for so many calls, and says which stay (6.5.3.2)."""
+        self.idle = (self.idle + 1) * (self.alpha == 0)
+        kept = self.idle <= patience
+        kept[0] = True
+        if not kept.all():
+            self.keep(kept)
+        return kept
 
-
-def keep(held: WorkingSet, kept: Tensor) -> None:
-    held.update({name: x[kept] for name, x in held.items()})
-    held["gram"] = held["gram"][:, kept].contiguous()
+    def keep(self, kept: Tensor) -> None:
+        self.offsets, self.alpha, self.idle = self.offsets[kept], self.alpha[kept], self.idle[kept]
+        self.rows, self.gram = self.rows[kept], self.gram[kept][:, kept].contiguous()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ssvm_torch import ops
 from ssvm_torch.spaces.protocol import is_native
-from ssvm_torch.spaces.references import Path, Reference, Transcript, label_changes
+from ssvm_torch.spaces.references import Path, Reference, Segmentation, label_changes
 from ssvm_torch.spaces.space import Space
 from ssvm_torch.spaces.totals import best_score, log_total
 
@@ -24,14 +24,22 @@ def best_trace(space: Any) -> Trace:
     if is_native(space):
         _, codes, labels, starts = ops.paths(*space._problem(), None, None)
         return Trace(codes, labels, starts.long())
-    labels = space.viterbi().labels
-    return Trace(labels, labels, label_changes(labels).long())
+    path = space.viterbi()
+    starts = path.starts if isinstance(space, Space) else label_changes(path.labels)
+    return Trace(path.labels, path.labels, starts.long())
+
+
+def as_reference(space: Any, trace: Trace) -> Reference:
+    """The path in a form that the space's `restrict` and `augment` take."""
+    if isinstance(space, Space):
+        return Segmentation(trace.labels, trace.starts > 0)
+    return trace.labels
 
 
 def trace_score(space: Any, reference: Reference | None, trace: Trace) -> Tensor:
     """[B]: the score of a path that was found in `space.restrict(reference)`, under any scores."""
     if not is_native(space):
-        return best_score(space.restrict(trace.labels))
+        return best_score(space.restrict(as_reference(space, trace)))
     space = space if reference is None else space.restrict(reference)
     layout, scores, *rest = space._problem()
     ones = torch.ones_like(space.lengths, dtype=torch.float64)
@@ -70,7 +78,8 @@ def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) ->
     if is_native(space) and space._own_cost is not None:
         level = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
         return trace_score(level.augment(reference), None, best_trace(space)).sum().item()
-    wanted = correct if isinstance(reference, Transcript) else reference
-    labels = wanted if isinstance(wanted, Tensor) else wanted.labels
-    labels = labels.to(decoded.labels.device)
-    return int(((labels != decoded.labels) & (labels >= 0) & (decoded.labels >= 0)).sum())
+    wrong = (correct.labels != decoded.labels) & (correct.labels >= 0) & (decoded.labels >= 0)
+    labels = reference.labels if isinstance(reference, Segmentation) else reference
+    if isinstance(labels, Tensor) and labels.shape == wrong.shape:
+        wrong &= labels.to(wrong.device) >= 0  # an unknown frame costs nothing
+    return int(wrong.sum())
