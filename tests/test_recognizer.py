@@ -1,5 +1,6 @@
 """Trained models: in Python, in their folders, and through `ssvm eval`, `decode` and `doctor`."""
 
+import itertools
 import json
 import pickle
 import shutil
@@ -139,14 +140,20 @@ def test_decode_formats_agree(command, phone_run, corpus, tmp_path):
     assert [x[4] for x in ctm] == [x.label for x in grid.entries] == text.split()
     assert [float(x[2]) for x in ctm] == [x["start"] for x in record["phones"]]
     assert grid.entries[-1].end == soundfile.info(audio).duration
+    path = tmp_path / "test_speaker0/u0.TextGrid"
+    written = path.read_bytes()
+    path.write_text("edited")
     assert "--overwrite" in command(*writing, status=1).err
+    assert path.read_text() == "edited"
     command(*writing, "--overwrite")
+    assert path.read_bytes() == written
 
 
 def test_decode_goes_on_past_a_bad_file(command, phone_run, corpus, tmp_path):
     (tmp_path / "bad.wav").write_text("no")
     printed = command("decode", phone_run, tmp_path, corpus / "dev", status=1)
     assert len(printed.out.splitlines()) == 4
+    assert printed.out == command("decode", phone_run, corpus / "dev").out
     assert "bad.wav" in printed.err
 
 
@@ -155,6 +162,10 @@ def test_eval_reports_speakers_and_an_interval(command, phone_run, corpus):
     assert report["utterances"] == 32
     assert report["interval"][0] <= report["per"] <= report["interval"][1]
     assert sum(x["tokens"] for x in report["speakers"].values()) == report["tokens"]
+    said = (
+        [x.split()[2] for x in p.read_text("utf-8").splitlines()] for p in corpus.rglob("*.lab")
+    )
+    assert report["tokens"] == sum(len(list(itertools.groupby(x))) for x in said)
     assert "test_speaker1" in command("eval", phone_run, corpus).out
 
 

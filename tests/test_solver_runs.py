@@ -40,9 +40,14 @@ def test_each_solver_learns_and_reloads(train, command, corpus, tmp_path, overri
         json.loads(command("eval", tmp_path / "run", corpus, "--json").out)["per"]
         == metrics["test/per"]
     )
-    curves = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload().Tags()["scalars"]
-    assert {"dev/per", *(x for x in metrics if x.startswith("train/"))} <= set(curves)
-    assert "solver" in torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)
+    curves = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
+    saved = torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)
+    assert len(curves.Scalars("dev/per")) == saved["epoch"] + 1
+    reported = [x for x in metrics if x.startswith("train/")]
+    assert reported
+    for name in reported:
+        assert len(curves.Scalars(name)) == saved["solver"]["steps"]
+        assert curves.Scalars(name)[-1].value == pytest.approx(metrics[name])
     if "train/dual" in metrics:
         assert 0.9 * metrics["train/primal"] <= metrics["train/dual"] <= metrics["train/primal"]
 

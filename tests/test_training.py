@@ -32,9 +32,14 @@ def test_a_run_folder(phone_run):
     assert metrics["test/per"] < 5
     assert OmegaConf.load(phone_run / "config.yaml").trainer.max_epochs == 2
     assert torch.load(phone_run / "checkpoints/last.ckpt", weights_only=True)["epoch"] == 1
-    tags = EventAccumulator(str(phone_run / "tensorboard")).Reload().Tags()
+    events = EventAccumulator(str(phone_run / "tensorboard")).Reload()
+    tags = events.Tags()
     assert {"train/loss", "train/margin_violations", "dev/per", "dev/fer"} <= set(tags["scalars"])
     assert set(tags["images"]) == {"dev/confusion", "dev/segments"}
+    # 24 utterances in batches of 4 give 6 steps an epoch, and every second is logged.
+    assert [x.step for x in events.Scalars("train/loss")] == [1, 3, 5, 7, 9, 11]
+    assert [x.step for x in events.Scalars("dev/per")] == [5, 11]
+    assert all(0 < x.value < 1 for x in events.Scalars("train/loss"))  # of a frame
 
 
 @pytest.mark.parametrize(
@@ -80,11 +85,13 @@ def test_a_seed_fixes_a_run_and_a_sweep_keeps_its_runs_apart(command, corpus, tm
     assert (tmp_path / "multirun.yaml").read_text() == record
 
 
-def test_training_goes_on_from_a_model(train, phone_run):
+def test_training_goes_on_from_a_model(train, phone_run, tmp_path):
     before = json.loads((phone_run / "metrics.json").read_text())
     after = train(f"init_from={phone_run}", "experiment=tdnn", "trainer.max_epochs=1")
     assert after["baseline/dev/per"] <= before["dev/per"]
     assert after["test/per"] < 5
+    old, new = (ssvm.load(x).scorer.scale for x in (phone_run, tmp_path / "run"))
+    assert 0 < (new - old).norm() < 0.2 * old.norm()
 
 
 @pytest.mark.parametrize(
