@@ -1,4 +1,4 @@
-"""Second passes over a small word model, in enough noise to give it rivals."""
+"""Second passes over a small word model, in enough noise to give it competing words."""
 
 import copy
 import itertools
@@ -99,9 +99,9 @@ def test_rival_phones_are_scored_in_the_same_context(first_pass, utterances):
     model, second = equipped(first_pass, "LatticeRescorer", unit="phone", alignments="viterbi")
     (case,), text = cases(model, utterances[:1]), utterances[0].text.split()
     evidence, emissions = case.evidence, model.first_pass(case.features).emissions
-    spoken = [i for i in segments_along(evidence, evidence["reference"]) if evidence["classes"][i]]
+    spoken = [i for i in segments_along(evidence, evidence.reference) if evidence.classes[i]]
     phones = model.usual_phones(text[0])
-    first, end = evidence["spans"][spoken[1]]
+    first, end = evidence.spans[spoken[1]]
     wanted = [
         hmm_score(
             emissions[first:end],
@@ -110,7 +110,7 @@ def test_rival_phones_are_scored_in_the_same_context(first_pass, utterances):
         )
         for x in second.names
     ]
-    found = evidence["features"][spoken[1]] + evidence["levels"][spoken[1]]
+    found = evidence.features[spoken[1]] + evidence.levels[spoken[1]]
     assert found.tolist() == pytest.approx(wanted, rel=1e-5)
 
 
@@ -125,9 +125,9 @@ def test_the_reference_is_in_the_lattice_at_no_cost(first_pass, utterances, beam
     torch.testing.assert_close(space.restrict(fixed).viterbi().score, best)
     for case, score, u in zip(batch, best, utterances * 2, strict=True):
         evidence, output = case.evidence, model.first_pass(case.features)
-        assert evidence["costs"][evidence["reference"]].max() < 1e-5
+        assert evidence.costs[evidence.reference].max() < 1e-5
         whole = model.space(output.scores, torch.tensor([len(case.features)]))
-        exact = whole.restrict(ssvm.Transcript(evidence["said"][None])).viterbi().score
+        exact = whole.restrict(ssvm.Transcript(evidence.transcript[None])).viterbi().score
         levels = model.acoustic_scale * output.emissions.amax(1).sum()
         assert (score + levels).item() == pytest.approx(exact.item(), abs=0.02), u.text
     costly = space.rescore(space._own_cost["weights"]).viterbi().score
@@ -213,7 +213,7 @@ def test_the_second_order_features_add_up_to_the_searchs_score(first_pass, utter
         sum((x[max(s - j, 0)] - x[min(s + j, len(x) - 1)]).norm() for s in ends[:-1]) / 39**0.5
         for j in (1, 2, 3, 4)
     ]
-    posteriors, sizes = batch[0].evidence["posteriors"].float(), torch.tensor([0, *ends]).diff()
+    posteriors, sizes = batch[0].evidence.posteriors.float(), torch.tensor([0, *ends]).diff()
     wanted.append(
         sum(posteriors[a:b, c].sum() for (a, b), c in zip(spans, path.classes, strict=True))
     )

@@ -1,4 +1,4 @@
-"""Fits a recogniser's diagonal Gaussians to the noise or the speaker that it hears."""
+"""Adapts a recogniser's diagonal Gaussians to the noise or the speaker of its input."""
 
 from ssvm_torch.adaptation.linear import ConstrainedMllr, Mllr
 from ssvm_torch.adaptation.vts import Vts

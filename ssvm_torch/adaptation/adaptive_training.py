@@ -14,10 +14,10 @@ from ssvm_torch.scorers.moments import Gaussians
 
 
 class AdaptiveTraining:
-    """One iteration is `add` for every recording, then `update`.
+    """Re-estimates a model's Gaussians. One iteration is `add` for each recording, then `update`.
 
     `smoothing` holds each Gaussian where it began, as if by so many frames. Without it, one that
-    the noise hides would drift.
+    the noise masks would drift.
     """
 
     def __init__(self, model: Recognizer, vts: Vts, smoothing: float) -> None:
@@ -37,20 +37,22 @@ class AdaptiveTraining:
         observed = x * model.normalize.deviation + model.normalize.mean
         used, local = states.clamp_min(0).unique(return_inverse=True)
         noisy = vts.compensate(Gaussians(*(part[used] for part in self.clean)), condition)[0]
-        seen, width = noisy.statistics(observed, local.where(states >= 0, -1)), noisy.means.shape[1]
-        seen = seen._replace(places=used[seen.places // width] * width + seen.places % width)
-        self._known[key] = (condition := vts.refine(model, seen, condition)), states
-        clean = Gaussians(*(part.double() for part in self.clean.take(seen.places)))
+        stats, width = (
+            noisy.statistics(observed, local.where(states >= 0, -1)),
+            noisy.means.shape[1],
+        )
+        stats = stats._replace(indices=used[stats.indices // width] * width + stats.indices % width)
+        self._known[key] = (condition := vts.refine(model, stats, condition)), states
+        clean = Gaussians(*(part.double() for part in self.clean.take(stats.indices)))
         noisy, jacobian = vts.compensate(clean, condition.double())
-        precisions = vts.by_order(seen.counts / noisy.variances)
-        misses = vts.by_order((seen.sums - seen.counts * noisy.means) / noisy.variances)
-        self.counts[seen.places] += seen.counts[:, 0]
-        self.slopes[seen.places] += misses @ jacobian
-        self.curvatures[seen.places] += (jacobian.mT[:, None] * precisions[:, :, None]) @ jacobian[
-            :, None
-        ]
-        self.variance_sums[:, seen.places] += vts.variance_sums(seen, noisy, jacobian)
-        self.log_likelihood += seen.log_likelihood(noisy)
+        precisions = vts.by_order(stats.counts / noisy.variances)
+        residuals = vts.by_order((stats.sums - stats.counts * noisy.means) / noisy.variances)
+        self.counts[stats.indices] += stats.counts[:, 0]
+        self.gradients[stats.indices] += residuals @ jacobian
+        weighted = jacobian.mT[:, None] * precisions[:, :, None]
+        self.hessians[stats.indices] += weighted @ jacobian[:, None]
+        self.variance_sums[:, stats.indices] += vts.variance_sums(stats, noisy, jacobian)
+        self.log_likelihood += stats.log_likelihood(noisy)
 
     @torch.no_grad()
     def update(self) -> float:
@@ -60,15 +62,20 @@ class AdaptiveTraining:
             self.vts.by_order(x.flatten(0, 1)).double()
             for x in (variances, means - self.start.means, self.start.variances)
         )
-        hold = self.smoothing / spread
-        moves = torch.linalg.solve(self.curvatures + hold.diag_embed(), self.slopes - hold * drift)
+        prior_precision = self.smoothing / spread
+        moves = torch.linalg.solve(
+            self.hessians + prior_precision.diag_embed(), self.gradients - prior_precision * drift
+        )
         moves /= (moves / spread.sqrt()).abs().amax(-1, keepdim=True).clamp_min(1)  # J holds nearby
-        wanted, expected = self.variance_sums + torch.stack([hold * first / spread, hold])
-        growth = (wanted / expected).clamp(0.5, 2).reshape_as(variances)
+        observed, expected = self.variance_sums + torch.stack(
+            [prior_precision * first / spread, prior_precision]
+        )
+        growth = (observed / expected).clamp(0.5, 2).reshape_as(variances)
         counts = self.counts.view_as(log_weights) + self.smoothing * log_weights.softmax(1)
         moved = Gaussians(counts, means + moves.reshape_as(means), variances * growth)
         shares = counts / counts.sum(1, keepdim=True)
-        self.model.scorer.assign(shares, *normalized(moved, self.model.normalize)[1:])
+        moved = normalized(moved, self.model.normalize)
+        self.model.scorer.assign(shares, moved.means, moved.variances)
         likelihood = self.log_likelihood / max(self.counts.sum().item(), 1)
         self._clear()
         return likelihood
@@ -76,6 +83,8 @@ class AdaptiveTraining:
     @torch.no_grad()
     def _clear(self) -> None:
         self.clean = unnormalized(Gaussians.of(self.model.scorer), self.model.normalize)
-        self.slopes = torch.zeros_like(self.vts.by_order(self.clean.means.flatten(0, 1))).double()
-        self.curvatures, self.counts = self.slopes.diag_embed(), self.slopes[:, 0, 0].clone()
-        self.variance_sums, self.log_likelihood = torch.stack([self.slopes] * 2), 0.0
+        self.gradients = torch.zeros_like(
+            self.vts.by_order(self.clean.means.flatten(0, 1))
+        ).double()
+        self.hessians, self.counts = self.gradients.diag_embed(), self.gradients[:, 0, 0].clone()
+        self.variance_sums, self.log_likelihood = torch.stack([self.gradients] * 2), 0.0

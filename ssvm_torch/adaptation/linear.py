@@ -1,7 +1,7 @@
 """One linear transform for each speaker, by maximum likelihood (Zhang 2014, 2.4.5.1).
 
 A condition is W = [A, b], of shape [F, F + 1]. With diagonal covariances the likelihood splits into
-a quadratic for each row w of it: w . k - w G w / 2.
+a quadratic for each row w of it: w . k - w G w / 2. Below, G is `quadratic` and k is `linear`.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _SWEEPS = 10  # over the rows of a constrained transform
 
 
 class SpeakerTransform(Adaptation):
-    """It learns from what the model itself hears, and so needs no transcripts.
+    """The base of speaker transforms, which are estimated from the model's own hypotheses.
 
     Args:
         rounds: How often to recognise the recordings and estimate again.
@@ -39,42 +39,44 @@ class SpeakerTransform(Adaptation):
 
     @torch.no_grad()
     def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
-        self.transform, clean = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
+        self.transform, unadapted = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
         for _ in range(self.rounds if recordings else 0):
             states = [model.best_states(self.scores(model, x, self.transform)) for x in recordings]
-            self.transform = self.estimate(model, clean, recordings, states)
+            self.transform = self.estimate(model, unadapted, recordings, states)
 
     def estimate(
         self,
         model: AcousticModel,
-        clean: Gaussians,
+        unadapted: Gaussians,
         recordings: Sequence[Tensor],
         states: Sequence[Tensor],
     ) -> Tensor:
         """One EM step from the present transform, for frames in the given states."""
-        shares = clean.log_weights.softmax(1).flatten()[:, None].double()
+        shares = unadapted.log_weights.softmax(1).flatten()[:, None].double()
         counts = self.prior_frames * shares / shares.sum()
-        means, variances = (x.flatten(0, 1).double() for x in clean[1:])
-        curvatures, slopes = self._prior(counts / variances, means, variances)
+        means, variances = (
+            x.flatten(0, 1).double() for x in (unadapted.means, unadapted.variances)
+        )
+        quadratic, linear = self._prior(counts / variances, means, variances)
         total = self.prior_frames
         for frames, labels in zip(recordings, states, strict=True):
             for x, path in zip(frames.split(2048), labels.split(2048), strict=True):
-                adapted, moved = self.adapt(model, clean, x, self.transform)
-                terms = self._terms(clean, x.double(), adapted, moved, path)
-                curvatures, slopes = curvatures + terms[0], slopes + terms[1]
+                adapted, moved = self.adapt(model, unadapted, x, self.transform)
+                g, k = self._terms(unadapted, x.double(), adapted, moved, path)
+                quadratic, linear = quadratic + g, linear + k
                 total += int((path >= 0).sum())
-        return self._solve(curvatures, slopes, total).float()
+        return self._solve(quadratic, linear, total).float()
 
     def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """G [F, F + 1, F + 1] and k [F, F + 1] of frames that the model itself would draw."""
         raise NotImplementedError
 
     def _terms(
-        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
     ) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
+    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
         raise NotImplementedError
 
 
@@ -87,21 +89,20 @@ class Mllr(SpeakerTransform):
         return gaussians._replace(means=_extended(gaussians.means) @ condition.T), x
 
     def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        curvatures, slopes = _regression(means, weights, weights * means)
+        quadratic, linear = _regression(means, weights, weights * means)
         ridge = 1e-6 * self.prior_frames  # a model may have fewer Gaussians than features
-        return curvatures + ridge * torch.eye(slopes.shape[1]), slopes + ridge * torch.eye(
-            *slopes.shape
-        )
+        quadratic = quadratic + ridge * torch.eye(linear.shape[1])
+        return quadratic, linear + ridge * torch.eye(*linear.shape)
 
     def _terms(
-        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
     ) -> tuple[Tensor, Tensor]:
-        seen = adapted.statistics(moved, states)
-        _, means, variances = clean.take(seen.places)
-        return _regression(means.double(), seen.counts / variances, seen.sums / variances)
+        stats = adapted.statistics(moved, states)
+        _, means, variances = unadapted.take(stats.indices)
+        return _regression(means.double(), stats.counts / variances, stats.sums / variances)
 
-    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
-        return torch.linalg.solve(curvatures, slopes)
+    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
+        return torch.linalg.solve(quadratic, linear)
 
 
 class ConstrainedMllr(SpeakerTransform):
@@ -114,25 +115,26 @@ class ConstrainedMllr(SpeakerTransform):
         return gaussians._replace(log_weights=log_weights), _extended(x) @ condition.T
 
     def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        curvatures, slopes = _regression(means, weights, weights * means)
-        return curvatures + torch.nn.functional.pad(
-            weights.T @ variances, (0, 1)
-        ).diag_embed(), slopes
+        quadratic, linear = _regression(means, weights, weights * means)
+        spread = torch.nn.functional.pad(weights.T @ variances, (0, 1))
+        return quadratic + spread.diag_embed(), linear
 
     def _terms(
-        self, clean: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
+        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
     ) -> tuple[Tensor, Tensor]:
-        weights = (adapted.posteriors(moved, states)[..., None] / clean.variances[states]).double()
-        return _regression(x, weights.sum(1), (weights * clean.means[states]).sum(1))
+        weights = (
+            adapted.posteriors(moved, states)[..., None] / unadapted.variances[states]
+        ).double()
+        return _regression(x, weights.sum(1), (weights * unadapted.means[states]).sum(1))
 
-    def _solve(self, curvatures: Tensor, slopes: Tensor, count: float) -> Tensor:
+    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
         """The likelihood gains count * log |det A|, and det A is a row times its cofactors."""
-        transform, inverses = self.transform.double(), torch.linalg.inv(curvatures)
+        transform, inverses = self.transform.double(), torch.linalg.inv(quadratic)
         for i in list(range(len(transform))) * _SWEEPS:
             cofactors = torch.nn.functional.pad(torch.linalg.inv(transform[:, :-1])[:, i], (0, 1))
-            a, b = cofactors @ inverses[i] @ cofactors, cofactors @ inverses[i] @ slopes[i]
+            a, b = cofactors @ inverses[i] @ cofactors, cofactors @ inverses[i] @ linear[i]
             step = ((b * b + 4 * a * count).sqrt() - b) / (2 * a)  # the root that keeps det's sign
-            transform[i] = inverses[i] @ (step * cofactors + slopes[i])
+            transform[i] = inverses[i] @ (step * cofactors + linear[i])
         return transform
 
 

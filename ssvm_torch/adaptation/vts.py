@@ -8,6 +8,7 @@ Deltas move by J, and each variance becomes diag(J V J^T + (I - J) N (I - J)^T).
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,32 @@ from ssvm_torch.scorers.moments import Gaussians, Statistics
 from ssvm_torch.spaces.checks import check_amount
 
 _FLOOR = 0.003  # of the noise's variance, as a share of that of all training frames
+
+
+class Environment(NamedTuple):
+    """The rows of a condition [2 + orders, S], for S cepstra and their orders of deltas."""
+
+    noise: Tensor  # [S], n
+    channel: Tensor  # [S], h
+    noise_variances: Tensor  # [orders, S]
+
+    @classmethod
+    def of(cls, condition: Tensor) -> "Environment":
+        return cls(condition[0], condition[1], condition[2:])
+
+    def means(self) -> Tensor:
+        """[2 S], n and h."""
+        return torch.cat([self.noise, self.channel])
+
+    def condition(self) -> Tensor:
+        return torch.cat([self.noise[None], self.channel[None], self.noise_variances])
+
+
+class _Trial(NamedTuple):
+    objective: float  # the log-likelihood, with the channel's prior
+    environment: Environment
+    noisy: Gaussians
+    jacobian: Tensor
 
 
 class Vts(Adaptation):
@@ -70,11 +97,12 @@ class Vts(Adaptation):
 
     def compensate(self, clean: Gaussians, condition: Tensor) -> tuple[Gaussians, Tensor]:
         """The noisy Gaussians and each one's J, before any normalisation."""
-        means, variances = (self.by_order(x) for x in clean[1:])
-        static, jacobian = self.mismatch(means[..., 0, :], condition[0], condition[1])
+        noise, channel, noise_variances = Environment.of(condition)
+        means, variances = self.by_order(clean.means), self.by_order(clean.variances)
+        static, jacobian = self.mismatch(means[..., 0, :], noise, channel)
         means = torch.cat([static[..., None, :], means[..., 1:, :] @ jacobian.mT], -2)
         rest = (torch.eye(self.size).to(jacobian) - jacobian).square()
-        variances = variances @ jacobian.square().mT + (rest @ condition[2:].T).mT
+        variances = variances @ jacobian.square().mT + (rest @ noise_variances.T).mT
         return Gaussians(clean.log_weights, means.flatten(-2), variances.flatten(-2)), jacobian
 
     def by_order(self, x: Tensor) -> Tensor:
@@ -83,22 +111,25 @@ class Vts(Adaptation):
     def adapt(
         self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
-        places = gaussians.used()
-        noisy = self.compensate(unnormalized(gaussians.take(places), model.normalize), condition)[0]
-        return gaussians.put(places, normalized(noisy, model.normalize)), x
+        indices = gaussians.used()
+        noisy = self.compensate(unnormalized(gaussians.take(indices), model.normalize), condition)[
+            0
+        ]
+        return gaussians.put(indices, normalized(noisy, model.normalize)), x
 
     @torch.no_grad()
     def condition(
         self, model: AcousticModel, x: Tensor, align: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
-        """`align` takes frame scores to states. By default they are those that the model hears."""
+        """`align` takes frame scores to states. By default it is the model's own best path."""
         observed, edge = x * model.normalize.deviation + model.normalize.mean, self.edge_frames
         edges = self.by_order(torch.cat([observed[:edge], observed[-edge:]]))
         spread = self.by_order(model.normalize.deviation.square())
-        condition = torch.cat([torch.zeros(2, self.size), spread])
+        zeros = torch.zeros(self.size)
         if not len(x):
-            return condition
-        condition[0], condition[2:] = edges[:, 0].mean(0), edges.var(0).maximum(_FLOOR * spread)
+            return Environment(zeros, zeros, spread).condition()
+        variances = edges.var(0).maximum(_FLOOR * spread)
+        condition = Environment(edges[:, 0].mean(0), zeros, variances).condition()
         clean = Gaussians.of(model.scorer)
         for _ in range(self.rounds):
             noisy = self.adapt(model, clean, x, condition)[0]
@@ -106,47 +137,51 @@ class Vts(Adaptation):
             condition = self.refine(model, noisy.statistics(x, states, observed), condition)
         return condition
 
-    def refine(self, model: AcousticModel, seen: Statistics, condition: Tensor) -> Tensor:
-        """A condition under which the frames behind `seen` are likelier."""
-        clean = unnormalized(Gaussians.of(model.scorer).take(seen.places), model.normalize)
+    def refine(self, model: AcousticModel, stats: Statistics, condition: Tensor) -> Tensor:
+        """A condition under which the frames behind `stats` are likelier."""
+        clean = unnormalized(Gaussians.of(model.scorer).take(stats.indices), model.normalize)
         clean, condition = Gaussians(*(x.double() for x in clean)), condition.double()
         spread = self.by_order(model.normalize.deviation.square()).double()
-        pull = torch.cat([0 * spread[0], self.prior_frames / spread[0]])
+        prior_precision = torch.cat([0 * spread[0], self.prior_frames / spread[0]])
 
-        def attempt(trial: Tensor) -> tuple[float, Tensor, Gaussians, Tensor]:
-            noisy, jacobian = self.compensate(clean, trial)
-            prior = (pull @ trial[:2].flatten().square()).item() / 2
-            return seen.log_likelihood(noisy) - prior, trial, noisy, jacobian
+        def attempt(trial: Environment) -> _Trial:
+            noisy, jacobian = self.compensate(clean, trial.condition())
+            prior = (prior_precision @ trial.means().square()).item() / 2
+            return _Trial(stats.log_likelihood(noisy) - prior, trial, noisy, jacobian)
 
-        best = attempt(condition)
-        for _ in range(self.steps if len(seen.places) else 0):
-            _, condition, noisy, jacobian = best
+        best = attempt(Environment.of(condition))
+        for _ in range(self.steps if len(stats.indices) else 0):
+            _, current, noisy, jacobian = best
             rest = torch.eye(self.size).to(jacobian) - jacobian
-            slopes = torch.cat([rest, jacobian], 2).flatten(0, 1)  # of each static mean in n and h
+            # Of each static mean, in n and h.
+            derivatives = torch.cat([rest, jacobian], 2).flatten(0, 1)
             precisions = 1 / noisy.variances[:, : self.size]
-            misses = (seen.sums - seen.counts * noisy.means)[:, : self.size] * precisions
-            curvature = slopes.T @ (slopes * (seen.counts * precisions).reshape(-1, 1))
-            curvature += (pull + 1 / spread[0].repeat(2)).diag()
-            move = torch.linalg.solve(
-                curvature, slopes.T @ misses.flatten() - pull * condition[:2].flatten()
-            )
-            wanted, expected = self.variance_sums(seen, noisy, rest).sum(1)
-            growth = (wanted / expected.clamp_min(1e-30)).clamp(0.25, 4)
+            residuals = (stats.sums - stats.counts * noisy.means)[:, : self.size] * precisions
+            hessian = derivatives.T @ (derivatives * (stats.counts * precisions).reshape(-1, 1))
+            hessian += (prior_precision + 1 / spread[0].repeat(2)).diag()
+            gradient = derivatives.T @ residuals.flatten() - prior_precision * current.means()
+            move = torch.linalg.solve(hessian, gradient)
+            observed, expected = self.variance_sums(stats, noisy, rest).sum(1)
+            growth = (observed / expected.clamp_min(1e-30)).clamp(0.25, 4)
             for share in (1, 0.5, 0.2):
-                variances = (condition[2:] * growth**share).maximum(_FLOOR * spread)
-                found = attempt(torch.cat([condition[:2] + share * move.view(2, -1), variances]))
-                if found[0] > best[0]:
+                variances = (current.noise_variances * growth**share).maximum(_FLOOR * spread)
+                noise, channel = (current.means() + share * move).chunk(2)
+                found = attempt(Environment(noise, channel, variances))
+                if found.objective > best.objective:
                     best = found
                     break
-        return best[1].float()
+        return best.environment.condition().float()
 
-    def variance_sums(self, seen: Statistics, noisy: Gaussians, slope: Tensor) -> Tensor:
+    def variance_sums(self, stats: Statistics, noisy: Gaussians, jacobian: Tensor) -> Tensor:
         """[2, G, orders, S]: the two terms of the likelihood's derivative in some variances.
 
-        `slope` [G, S, S] carries those to the noisy ones. Their ratio is a multiplicative update.
+        `jacobian` [G, S, S] maps those to the noisy ones. Their ratio is a multiplicative update.
         """
-        terms = seen.scatter(noisy.means) / noisy.variances.square(), seen.counts / noisy.variances
-        return self.by_order(torch.stack(terms)) @ slope.square()
+        terms = (
+            stats.scatter(noisy.means) / noisy.variances.square(),
+            stats.counts / noisy.variances,
+        )
+        return self.by_order(torch.stack(terms)) @ jacobian.square()
 
 
 def unnormalized(gaussians: Gaussians, normalize: Normalize) -> Gaussians:

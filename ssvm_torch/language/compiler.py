@@ -22,7 +22,7 @@ _DELTA = 1e-5  # weights this close count as equal
 
 
 class Compiler:
-    """`silence_probability` is paid for each silence around words. 0 allows none."""
+    """Builds `PhoneGraph`s. A silence around words has `silence_probability`; 0 allows none."""
 
     def __init__(self, tying: Tying, silence_probability: float = 0.5) -> None:
         self.tying, self.silence_probability = tying, silence_probability
@@ -67,9 +67,9 @@ class Compiler:
             ):
                 output = number + _FIRST if source == 0 and number != BETWEEN else 0
                 rows.append(f"{source} {target} {unit + _FIRST} {output} {-weight}")
-        spelling = kaldifst.compile("\n".join([*rows, "0\n"]), keep_state_numbering=True)
-        kaldifst.arcsort(spelling, "olabel")
-        fst = _input_side(kaldifst.compose(spelling, _grammar_fst(ngrams, numbers)))
+        lexicon_fst = kaldifst.compile("\n".join([*rows, "0\n"]), keep_state_numbering=True)
+        kaldifst.arcsort(lexicon_fst, "olabel")
+        fst = _input_side(kaldifst.compose(lexicon_fst, _grammar_fst(ngrams, numbers)))
         kaldifst.determinize_star(fst, _DELTA)
         kaldifst.minimize_encoded(fst, _DELTA)
         return _from_fst(fst, builder)
@@ -127,14 +127,14 @@ def _grammar_fst(ngrams: Ngrams, numbers: dict[str, int]) -> kaldifst.StdVectorF
 
 
 def _input_side(fst: kaldifst.StdVectorFst) -> kaldifst.StdVectorFst:
-    """Drops the words, which the units already name, by composing with a machine that eats them."""
+    """Drops the words, which the units already name, by composing with an FST that deletes them."""
     if fst.num_states == 0:
         raise InputError("the language model allows no sentence of the lexicon's words")
     outputs = {
         arc.olabel for state in range(fst.num_states) for arc in kaldifst.ArcIterator(fst, state)
     }
-    eater = kaldifst.compile("".join(f"0 0 {x} 0\n" for x in sorted(outputs - {0})) + "0\n")
-    return kaldifst.compose(fst, eater, match_side="right")
+    deleter = kaldifst.compile("".join(f"0 0 {x} 0\n" for x in sorted(outputs - {0})) + "0\n")
+    return kaldifst.compose(fst, deleter, match_side="right")
 
 
 def _from_fst(fst: kaldifst.StdVectorFst, units: GraphBuilder) -> PhoneGraph:

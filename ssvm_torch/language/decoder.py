@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class Decoder:
-    """`words` and `phones` are the names behind the numbers in the graph's units."""
+    """Searches one graph. `words` and `phones` are the names behind its units' numbers."""
 
     def __init__(
         self,
@@ -26,12 +26,16 @@ class Decoder:
         frame_shift: float = 0.01,
     ) -> None:
         self.graph, self.states, self.frame_shift = graph, graph.expand(), frame_shift
+        units, states = graph.unit_columns, self.states
         self._names = [
-            (phones[x], words[y] if y >= 0 else None) for x, y in graph.units[:, :2].tolist()
+            (phones[x], words[y] if y >= 0 else None)
+            for x, y in zip(units.phones.tolist(), units.words.tolist(), strict=True)
         ]
-        endings = torch.where(graph.units[:, 1] == BETWEEN, native.SILENCE, native.WORD)
-        endings[graph.units[:, 1] == INSIDE] = native.PHONE
-        self._native = native.BeamGraph(*self.states[:4], endings)
+        endings = torch.where(units.words == BETWEEN, native.SILENCE, native.WORD)
+        endings[units.words == INSIDE] = native.PHONE
+        self._native = native.BeamGraph(
+            states.arcs, states.weights, states.start, states.end, endings
+        )
 
     def __call__(
         self,
@@ -58,12 +62,12 @@ class Decoder:
         if not links:
             return None
         times = tuple(round(frame * self.frame_shift, 6) for frame in frames)
-        made = tuple(self._link(link, frames[link[0]], scale, penalty) for link in links)
+        made = tuple(self._link(link, frames, scale, penalty) for link in links)
         return WordLattice(times, made, acoustic_scale=scale, word_score=0.0 - penalty)
 
-    def _link(self, link: native.Link, frame: int, scale: float, penalty: float) -> Link:
+    def _link(self, link: native.Link, frames: list[int], scale: float, penalty: float) -> Link:
         source, target, total, found = link
-        phones = []
+        phones, frame = [], frames[source]
         for unit, end, acoustic in found:
             name, word = self._names[unit]
             phones.append(PhoneMark(name, round((end - frame) * self.frame_shift, 6), acoustic))

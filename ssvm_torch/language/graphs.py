@@ -12,13 +12,38 @@ from ssvm_torch.spaces import Graph
 INSIDE, BETWEEN = -1, -2  # in place of a word: a phone that does not end one, and a silence
 
 
-class StateGraph(NamedTuple):
-    """`arcs` [A, 4] holds source, target, label, and the unit that the arc finishes or -1."""
+class PhoneArcs(NamedTuple):
+    """The columns of `PhoneGraph.arcs`, each [A]."""
 
-    arcs: Tensor
-    weights: Tensor
-    start: Tensor
-    end: Tensor
+    sources: Tensor
+    targets: Tensor
+    units: Tensor
+
+
+class Units(NamedTuple):
+    """The columns of `PhoneGraph.units`."""
+
+    phones: Tensor  # [N]
+    words: Tensor  # [N], the word that a unit ends, or INSIDE or BETWEEN
+    labels: Tensor  # [N, K], the scorer's label for each HMM state
+
+
+class StateArcs(NamedTuple):
+    """The columns of `StateGraph.arcs`, each [A]."""
+
+    sources: Tensor
+    targets: Tensor
+    labels: Tensor
+    units: Tensor  # the unit that an arc finishes, or -1
+
+
+class StateGraph(NamedTuple):
+    """A graph of HMM states, in which every arc takes one frame."""
+
+    arcs: Tensor  # [A, 4], the `StateArcs` side by side, as the beam search takes them
+    weights: Tensor  # [A]
+    start: Tensor  # [S]
+    end: Tensor  # [S]
     outputs: Tensor  # [A], the word that an arc finishes, or -1
 
     def space(
@@ -26,7 +51,8 @@ class StateGraph(NamedTuple):
     ) -> Graph:
         """All its paths, with `penalty` taken off for each word. A `Transcript` spells words."""
         arcs, weights, start, end, outputs = (x.to(emissions.device) for x in self)
-        arcs = torch.cat([arcs[:, :3], outputs[:, None]], 1)
+        columns = StateArcs(*arcs.unbind(1))
+        arcs = torch.stack([columns.sources, columns.targets, columns.labels, outputs], 1)
         return Graph(emissions, arcs, weights - penalty * (outputs >= 0), lengths, start, end)
 
 
@@ -37,12 +63,21 @@ class PhoneGraph(NamedTuple):
     symbols, and a search knows where each word ends.
     """
 
-    arcs: Tensor  # [A, 3]: source, target, unit
+    arcs: Tensor  # [A, 3], the `PhoneArcs` side by side, as a model folder stores them
     weights: Tensor  # [A]
     end: Tensor  # [S]
     backoff_targets: Tensor  # [S], a state reached without a phone, or -1
     backoff_weights: Tensor  # [S]
-    units: Tensor  # [N, 2 + K]: phone, word (or INSIDE or BETWEEN), and the K states' labels
+    units: Tensor  # [N, 2 + K], the `Units` side by side
+
+    @property
+    def arc_columns(self) -> PhoneArcs:
+        return PhoneArcs(*self.arcs.unbind(1))
+
+    @property
+    def unit_columns(self) -> Units:
+        phones, words, labels = self.units.tensor_split([1, 2], 1)
+        return Units(phones.squeeze(1), words.squeeze(1), labels)
 
     def expand(self) -> StateGraph:
         """Puts a left-to-right HMM with self-loops on each arc.
@@ -51,53 +86,58 @@ class PhoneGraph(NamedTuple):
         an arc into an HMM's last state is repeated to the phone's target, and to each state that
         the target backs off to.
         """
-        size, count, states = len(self.end), len(self.units), self.units.shape[1] - 2
-        keys, hmm_of_arc = (self.arcs[:, 1] * count + self.arcs[:, 2]).unique(return_inverse=True)
+        arcs, units = self.arc_columns, self.unit_columns
+        size, (count, states) = len(self.end), units.labels.shape
+        keys, hmm_of_arc = (arcs.targets * count + arcs.units).unique(return_inverse=True)
         hmms, target, unit = torch.arange(len(keys)), keys // count, keys % count
         first = size + hmms * states
         # The entries, the self-loops and the steps forward, as source, HMM and position reached.
-        moves = [(self.arcs[:, 0], hmm_of_arc, 0)]
+        moves = [(arcs.sources, hmm_of_arc, 0)]
         moves += [(first + k, hmms, k + step) for step in (0, 1) for k in range(states - step)]
-        rows, weights = [], []
+        parts, weights = [], []
         for i, (source, hmm, k) in enumerate(moves):
             weight = torch.zeros(len(source)) if i else self.weights
-            label = self.units[unit[hmm], 2 + k]
-            rows.append(torch.stack([source, first[hmm] + k, label, torch.full_like(hmm, -1)], 1))
+            label = units.labels[unit[hmm], k]
+            parts.append(StateArcs(source, first[hmm] + k, label, torch.full_like(hmm, -1)))
             weights.append(weight)
             if k == states - 1:
-                exits = torch.stack([source, target[hmm], label, unit[hmm]], 1)
-                for shorter, backed_off in self._backing_off(exits, weight):
-                    rows.append(shorter)
-                    weights.append(backed_off)
+                kept, reached, totals = self._with_backoff(target[hmm], weight)
+                parts.append(StateArcs(source[kept], reached, label[kept], unit[hmm][kept]))
+                weights.append(totals)
         start, end = torch.full((2, size + len(keys) * states), -math.inf)
         start[:size], end[:size] = self._start(), self.end
-        arcs = torch.cat(rows)
-        outputs = torch.where(arcs[:, 3] >= 0, self.units[arcs[:, 3], 1].clamp_min(-1), -1)
-        return StateGraph(arcs, torch.cat(weights), start, end, outputs)
+        made = StateArcs(*map(torch.cat, zip(*parts, strict=True)))
+        outputs = torch.where(made.units >= 0, units.words[made.units].clamp_min(-1), -1)
+        return StateGraph(torch.stack(made, 1), torch.cat(weights), start, end, outputs)
 
-    def without_backoff(self) -> tuple[Tensor, Tensor, Tensor]:
+    def without_backoff(self) -> tuple[PhoneArcs, Tensor, Tensor]:
         """Arcs, weights and start scores. An arc is repeated to where its target backs off to."""
-        arcs, weights = zip(*self._backing_off(self.arcs, self.weights), strict=True)
-        return torch.cat(arcs), torch.cat(weights), self._start()
+        arcs = self.arc_columns
+        kept, targets, weights = self._with_backoff(arcs.targets, self.weights)
+        return PhoneArcs(arcs.sources[kept], targets, arcs.units[kept]), weights, self._start()
 
     def _start(self) -> Tensor:
         start = torch.full_like(self.end, -math.inf)
-        for row, weight in self._backing_off(torch.zeros(1, 2, dtype=torch.int64), torch.zeros(1)):
-            start[row[:, 1]] = weight
+        _, states, weights = self._with_backoff(torch.zeros(1, dtype=torch.int64), torch.zeros(1))
+        start[states] = weights
         return start
 
-    def _backing_off(self, rows: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The arcs, then the same with their targets (column 1) backed off once, twice..."""
-        found: list[tuple[Tensor, Tensor]] = []
-        while len(rows):
+    def _with_backoff(self, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Some arcs, then the same with their targets backed off once, twice and so on.
+
+        Returns each one's index among the given arcs, its target and its weight.
+        """
+        indices = torch.arange(len(targets))
+        found = [(indices, targets, weights)]
+        while (further := self.backoff_targets[targets] >= 0).any():
             if len(found) > 64:
                 raise ValueError("the graph backs off in a circle")
-            found.append((rows, weights))
-            further = self.backoff_targets[rows[:, 1]] >= 0
-            rows, weights = rows[further], weights[further]
-            weights = weights + self.backoff_weights[rows[:, 1]]
-            rows[:, 1] = self.backoff_targets[rows[:, 1]]
-        return found
+            indices, targets = indices[further], targets[further]
+            weights = weights[further] + self.backoff_weights[targets]
+            targets = self.backoff_targets[targets]
+            found.append((indices, targets, weights))
+        indices, targets, weights = map(torch.cat, zip(*found, strict=True))
+        return indices, targets, weights
 
 
 class GraphBuilder:

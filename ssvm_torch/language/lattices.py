@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch.nn.utils.rnn import pad_sequence
@@ -12,6 +13,16 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.formats.slf import Link, Slf
 from ssvm_torch.language.lexicon import MARKS
 from ssvm_torch.spaces import Lattice, checks
+
+
+class _Tables(NamedTuple):
+    """One lattice, as the arguments of a `Lattice`."""
+
+    arcs: torch.Tensor  # [A, 4]: source, target, label, word
+    weights: torch.Tensor  # [A]
+    times: torch.Tensor  # [S]
+    start: torch.Tensor  # [S]
+    end: torch.Tensor  # [S]
 
 
 class WordLattice(Slf):
@@ -27,16 +38,16 @@ class WordLattice(Slf):
     def nbest(self, n: int) -> list[tuple[float, tuple[Link, ...]]]:
         """The score and the best links of up to n different word sequences, best first."""
         checks.check_count("n", n)
-        leaving, ahead = self._leaving(), self._sweep(backward=True, best=True)
+        leaving, backward_scores = self._leaving(), self._node_scores(backward=True, best=True)
         # An A* search. Word sequences are numbered as they appear, and links are chained backward.
         prefixes: dict[tuple[int, str], int] = {}
         order, seen, found = itertools.count(0, -1), set(), list[tuple[float, tuple[Link, ...]]]()
         heap: list[tuple[float, int, float, int, int, tuple]] = [
-            (-ahead[0], next(order), 0.0, 0, 0, ())
+            (-backward_scores[0], next(order), 0.0, 0, 0, ())
         ]
         while heap and len(found) < n:
             _, _, score, node, prefix, chain = heapq.heappop(heap)
-            if (node, prefix) in seen or ahead[node] == -math.inf:
+            if (node, prefix) in seen or backward_scores[node] == -math.inf:
                 continue
             seen.add((node, prefix))
             if node == len(self.times) - 1:
@@ -44,15 +55,29 @@ class WordLattice(Slf):
             for link in leaving[node]:
                 word, total = _spoken(link), score + self.score(link)
                 longer = prefixes.setdefault((prefix, word), len(prefixes) + 1) if word else prefix
-                entry = -total - ahead[link.target], next(order), total, link.target, longer
+                entry = (
+                    -total - backward_scores[link.target],
+                    next(order),
+                    total,
+                    link.target,
+                    longer,
+                )
                 heapq.heappush(heap, (*entry, (link, chain)))
         return found
 
     def posteriors(self) -> list[float]:
         """The probability that a path takes each link."""
-        behind, ahead = self._sweep(backward=False), self._sweep(backward=True)
+        forward_scores, backward_scores = (
+            self._node_scores(backward=False),
+            self._node_scores(backward=True),
+        )
         return [
-            math.exp(behind[x.source] + self.score(x) + ahead[x.target] - ahead[0])
+            math.exp(
+                forward_scores[x.source]
+                + self.score(x)
+                + backward_scores[x.target]
+                - backward_scores[0]
+            )
             for x in self.links
         ]
 
@@ -102,7 +127,7 @@ class WordLattice(Slf):
             leaving[link.source].append(link)
         return leaving
 
-    def _sweep(self, backward: bool, best: bool = False) -> list[float]:
+    def _node_scores(self, backward: bool, best: bool = False) -> list[float]:
         """The log-sum or best of the paths from the first node to each, or on to the last."""
         totals = [-math.inf] * len(self.times)
         totals[-1 if backward else 0] = 0.0
@@ -116,8 +141,8 @@ class WordLattice(Slf):
 
     def _tables(
         self, words: dict[str, int] | None, phones: dict[str, int] | None, shift: float
-    ) -> tuple[torch.Tensor, ...]:
-        """Arcs, weights, times, start and end. A link of no frames is joined to those after it."""
+    ) -> _Tables:
+        """A link of no frames is joined to those after it."""
         times, links = [round((x - self.times[0]) / shift) for x in self.times], self._leaving()
         end = [-math.inf] * (len(times) - 1) + [0.0]
         leaving: list[list[tuple[Link, float]]] = [[] for _ in times]
@@ -152,7 +177,7 @@ class WordLattice(Slf):
         rest = [-math.inf] * len(times)
         scores = (weights, [0.0, *rest[1:]], end + rest[len(end) :])
         weight_table, *edges = (torch.tensor(x, dtype=torch.float64) for x in scores)
-        return (
+        return _Tables(
             torch.tensor(arcs, dtype=torch.int64).view(-1, 4),
             weight_table,
             torch.tensor(times),

@@ -1,4 +1,4 @@
-"""Stretches of frames under left-to-right HMMs, on the CPU."""
+"""Segments of frames under left-to-right HMMs, on the CPU."""
 
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ from ssvm_torch.ops import native
 
 
 class HmmSegments(NamedTuple):
-    """N stretches, each under M HMMs. One that is too short for an HMM skips states evenly.
+    """N segments, each under M HMMs. One that is too short for an HMM skips states evenly.
 
     Attributes:
         chains: [Q, K], the label of each HMM's states, padded with -1.
-        spans: [N, 2], each stretch's first frame and its end.
+        spans: [N, 2], each segment's first frame and its end.
         rows: [N, M], the chains under which to score it.
         summed: Whether to add up all alignments to the states, or to take the best.
     """
@@ -36,19 +36,21 @@ class HmmSegments(NamedTuple):
         return _Sums.apply(values, emissions.detach(), self)
 
     def occupancy(self, emissions: Tensor, weights: Tensor) -> Tensor:
-        """[T, C], the states' posteriors, summed over the stretches with `weights` [N, M]."""
+        """[T, C], the states' posteriors, summed over the segments with `weights` [N, M]."""
         return self._run("hmm_occupancy", emissions, torch.zeros_like(emissions), weights)[0]
 
     def _run(self, name: str, *values: Tensor) -> tuple[Tensor, Tensor]:
         emissions, by_frame, by_segment = (x.detach().double().contiguous() for x in values)
         arrays = {"emissions": emissions, "by_frame": by_frame, "by_segment": by_segment}
-        arrays |= {key: getattr(self, key).long().contiguous() for key in self._fields[:3]}
+        arrays |= {
+            key: getattr(self, key).long().contiguous() for key in ("chains", "spans", "rows")
+        }
         getattr(native.core, name)({key: to_dlpack(x) for key, x in arrays.items()}, self.summed)
         return by_frame.to(values[0].dtype), by_segment.to(values[0].dtype)
 
 
 class _Sums(torch.autograd.Function):
-    """The scores of `values`, or their expectations under `emissions`. The slopes are alike."""
+    """The scores of `values`, or their expectations under `emissions`. The gradients are alike."""
 
     @staticmethod
     def forward(
@@ -60,5 +62,5 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.segments.occupancy(ctx.emissions, slope), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.segments.occupancy(ctx.emissions, gradient), None, None

@@ -1,4 +1,4 @@
-"""Second passes: discriminative models over what a trained recogniser hears."""
+"""Second passes: discriminative models that rescore the output of a trained recogniser."""
 
 from ssvm_torch.passes.classifiers import SegmentClassifier
 from ssvm_torch.passes.lattices import LatticeRescorer

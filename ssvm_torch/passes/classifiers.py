@@ -1,4 +1,4 @@
-"""Acoustic code-breaking (Zhang 2014, 3.3 and 3.4): the first pass cuts, and SVMs name each piece.
+"""Acoustic code-breaking (Zhang 2014, 3.3 and 3.4): SVMs classify the first pass's segments.
 
 They learn from the segments of the aligned transcripts. The decisions are independent, so a chain
 without transitions holds them, and its hinge loss is the sum of theirs.
@@ -6,7 +6,7 @@ without transitions holds them, and its hinge loss is the sum of theirs.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,13 +14,18 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.evidence import LikelihoodPass, segments_along, to_lattice
+from ssvm_torch.passes.evidence import LatticeEvidence, for_training, segments_along, to_lattice
+from ssvm_torch.passes.likelihoods import LikelihoodPass
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_choice
 
-_Batch = tuple[Tensor, Tensor, Tensor]  # features [B, N, M], classes [B, N], counts [B]
+
+class _Batch(NamedTuple):
+    features: Tensor  # [B, N, M], at the acoustic scale
+    classes: Tensor  # [B, N]
+    counts: Tensor  # [B], of segments
 
 
 class SegmentClassifier(LikelihoodPass):
@@ -42,24 +47,26 @@ class SegmentClassifier(LikelihoodPass):
         start = identity[self.pairs[0]] - identity[self.pairs[1]] if self.votes else identity
         self.weights = nn.Parameter(start)
 
-    def collate(self, model: WordRecognizer, cases: Sequence[Case]) -> _Batch:
-        chosen = [(x.evidence, segments_along(x.evidence, x.evidence["reference"])) for x in cases]
-        features, classes = (
-            pad_sequence([x[key][i] for x, i in chosen], True) for key in ("features", "classes")
+    def collate(self, model: WordRecognizer, cases: Sequence[Case[LatticeEvidence]]) -> _Batch:
+        tables = [case.evidence for case in cases]
+        chosen = [(x, segments_along(x, for_training(x.reference))) for x in tables]
+        return _Batch(
+            pad_sequence([x.features[i] for x, i in chosen], True) * model.acoustic_scale,
+            pad_sequence([x.classes[i] for x, i in chosen], True),
+            torch.tensor([len(i) for _, i in chosen]),
         )
-        return features * model.acoustic_scale, classes, torch.tensor([len(i) for _, i in chosen])
 
     def space_and_reference(self, model: WordRecognizer, batch: _Batch) -> tuple[Chain, Tensor]:
         features, classes, counts = batch
         scores, size = features @ self.weights.T, len(self.names)
         if not self.votes:
             return Chain(scores, torch.zeros(size, size), counts), classes
-        signs = (classes[..., None] == self.pairs[0]).int() - (
-            classes[..., None] == self.pairs[1]
-        ).int()
-        leads = (scores * signs)[signs != 0].view(len(scores), -1)  # size - 1 for each segment
-        duels = torch.stack([leads, torch.zeros_like(leads)], 2)
-        return Chain(duels, torch.zeros(2, 2), counts * (size - 1)), torch.zeros_like(leads).long()
+        is_first, is_second = (classes[..., None] == x for x in self.pairs)
+        signs = is_first.int() - is_second.int()
+        margins = (scores * signs)[signs != 0].view(len(scores), -1)  # size - 1 for each segment
+        choices = torch.stack([margins, torch.zeros_like(margins)], 2)  # right, and wrong
+        space = Chain(choices, torch.zeros(2, 2), counts * (size - 1))
+        return space, torch.zeros_like(margins).long()
 
     def classify(self, features: Tensor) -> Tensor:
         """[N], from features [N, M] at the acoustic scale."""
@@ -75,17 +82,13 @@ class SegmentClassifier(LikelihoodPass):
         return order.masked_fill(~tied, -torch.inf).argmax(1)
 
     def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
-        if not (evidence := case.evidence):
+        if not isinstance(evidence := case.evidence, LatticeEvidence):
             return None
-        features, classes = (
-            evidence["features"],
-            self.classify(evidence["features"] * model.acoustic_scale),
-        )
-        acoustic = features.gather(1, classes[:, None])[:, 0] + evidence["levels"]
-        lattice = to_lattice(model, evidence, evidence["best"], acoustic, 1.0)
-        words = (
-            self.names[i] for i in classes[segments_along(evidence, evidence["best"])].tolist()
-        )
+        features = evidence.features
+        classes = self.classify(features * model.acoustic_scale)
+        acoustic = features.gather(1, classes[:, None])[:, 0] + evidence.levels
+        lattice = to_lattice(model, evidence, evidence.best, acoustic, 1.0)
+        words = (self.names[i] for i in classes[segments_along(evidence, evidence.best)].tolist())
         links = [_renamed(model, *pair) for pair in zip(lattice.links, words, strict=True)]
         return dataclasses.replace(lattice, links=tuple(links))
 

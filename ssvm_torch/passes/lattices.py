@@ -15,7 +15,14 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.evidence import LikelihoodPass, best_links, link_space, to_lattice
+from ssvm_torch.passes.evidence import (
+    LatticeEvidence,
+    best_links,
+    for_training,
+    link_space,
+    to_lattice,
+)
+from ssvm_torch.passes.likelihoods import LikelihoodPass
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.scorers import GaussianMixture, KernelExpansion, Tdnn
@@ -24,11 +31,13 @@ from ssvm_torch.spaces import Lattice, Reference, Transcript
 from ssvm_torch.spaces.checks import check_choice
 from ssvm_torch.spaces.editing import with_default_cost, with_scores_added
 
+_Case = Case[LatticeEvidence]
+
 
 class _Batch(NamedTuple):
     """The segments of all cases, end to end."""
 
-    cases: Sequence[Case]
+    cases: Sequence[_Case]
     features: Tensor  # [N, M], at the acoustic scale
     classes: Tensor  # [N]
     segments: Tensor  # [P], each of which is part of
@@ -85,24 +94,29 @@ class LatticeRescorer(LikelihoodPass):
             self.network = Tdnn(model.front_end.output_size, model.tying.size + 1, **network)
             self.posterior_weights = nn.Parameter(torch.zeros(size, size))
 
-    def collate(self, model: WordRecognizer, cases: Sequence[Case]) -> _Batch:
+    def collate(self, model: WordRecognizer, cases: Sequence[_Case]) -> _Batch:
         tables = [case.evidence for case in cases]
-        language = pad_sequence([x["language"] for x in tables], True)
+        language = pad_sequence([x.language for x in tables], True)
         segments, links, count = [], [], 0
         for row, evidence in enumerate(tables):
-            marks = evidence["marks"][evidence["marks"][:, 3] >= 0]
-            segments.append(marks[:, 3] + count)
-            links.append(marks[:, 0] + row * language.shape[1])
-            count += len(evidence["classes"])
-        features, classes = (torch.cat([x[key] for x in tables]) for key in ("features", "classes"))
-        space = link_space(tables)
-        space = space.rescore(-model.insertion_penalty * (space.arcs[..., 3] >= 0))
-        if "costs" in tables[0]:
-            space = with_default_cost(
-                space, weights=pad_sequence([x["costs"] for x in tables], True)
-            )
-        places = torch.cat(segments), torch.cat(links)
-        return _Batch(cases, features * model.acoustic_scale, classes, *places, language, space)
+            marks = evidence.marks.where(evidence.marks.segments >= 0)
+            segments.append(marks.segments + count)
+            links.append(marks.links + row * language.shape[1])
+            count += len(evidence.classes)
+        words = pad_sequence([x.links.words for x in tables], True, -1)
+        space = link_space(tables).rescore(-model.insertion_penalty * (words >= 0))
+        if tables[0].costs is not None:
+            costs = pad_sequence([for_training(x.costs) for x in tables], True)
+            space = with_default_cost(space, weights=costs)
+        return _Batch(
+            cases=cases,
+            features=torch.cat([x.features for x in tables]) * model.acoustic_scale,
+            classes=torch.cat([x.classes for x in tables]),
+            segments=torch.cat(segments),
+            links=torch.cat(links),
+            language=language,
+            space=space,
+        )
 
     def space_and_reference(
         self, model: WordRecognizer, batch: _Batch
@@ -112,24 +126,24 @@ class LatticeRescorer(LikelihoodPass):
             return space, torch.ones(
                 (len(space.lengths), int(space.lengths.max())), dtype=torch.int64
             )
-        said = [case.evidence["said"] for case in batch.cases]
-        return space, Transcript(pad_sequence(said, True), list(map(len, said)))
+        words = [for_training(case.evidence.transcript) for case in batch.cases]
+        return space, Transcript(pad_sequence(words, True), list(map(len, words)))
 
-    def frame_losses(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
+    def frame_losses(self, model: WordRecognizer, cases: Sequence[_Case]) -> Tensor:
         if self.network is None:
             return super().frame_losses(model, cases)
-        states = pad_sequence([case.evidence["states"] for case in cases], True, -1)
+        states = pad_sequence([for_training(case.evidence.states) for case in cases], True, -1)
         logits = self._logits(model, cases)[:, : states.shape[1]].flatten(0, 1)
         losses = nn.functional.cross_entropy(logits, states.flatten(), None, None, -1, None, "none")
         return losses.view_as(states).sum(1)
 
     def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
-        if not case.evidence:
+        if not isinstance(case.evidence, LatticeEvidence):
             return None
         batch = self.collate(model, [case])
         scores = self._segment_scores(model, batch)
         kept = batch.language[0].isfinite() if whole else best_links(self._space(batch, scores))
-        acoustic = scores / model.acoustic_scale + case.evidence["levels"]
+        acoustic = scores / model.acoustic_scale + case.evidence.levels
         return to_lattice(model, case.evidence, kept, acoustic, self.language_weight.item())
 
     def _space(self, batch: _Batch, scores: Tensor) -> Lattice:
@@ -154,17 +168,17 @@ class LatticeRescorer(LikelihoodPass):
             )
         return scores.gather(1, batch.classes[:, None])[:, 0] + added
 
-    def _from_gaussians(self, model: WordRecognizer, case: Case) -> tuple[Tensor, Tensor]:
+    def _from_gaussians(self, model: WordRecognizer, case: _Case) -> tuple[Tensor, Tensor]:
         """A case's features, and the score of its derivatives."""
         evidence, x = case.evidence, model.encode(case.features[None])[0]
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
         if model.adaptation is not None:
-            gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence["condition"])
+            gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence.condition)
         totals = gaussians.scores(x)
         emissions = model.complete((totals[None],))[0][0].double()
-        features, slopes = evidence["features"], torch.zeros(len(evidence["classes"]))
+        features, derivatives = evidence.features, torch.zeros(len(evidence.classes))
         if self.gaussians is not None:
-            features = self.segments(evidence).scores(emissions) - evidence["levels"][:, None]
+            features = self.segments(evidence).scores(emissions) - evidence.levels[:, None]
         if self.derivative_weights is not None:
             components = gaussians.components(x)
             moves = (self.derivative_weights * gaussians.variances.rsqrt()).transpose(0, 1)
@@ -173,12 +187,11 @@ class LatticeRescorer(LikelihoodPass):
             changes = nn.functional.pad(
                 ((components - totals[:, None]).exp() * along).sum(1), (0, 1)
             )
-            slopes = self.segments(evidence, own=True).expectations(emissions, changes.double())[
-                :, 0
-            ]
-        return features.float(), slopes.float()
+            own = self.segments(evidence, own=True)
+            derivatives = own.expectations(emissions, changes.double()).squeeze(1)
+        return features.float(), derivatives.float()
 
-    def _logits(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
+    def _logits(self, model: WordRecognizer, cases: Sequence[_Case]) -> Tensor:
         assert self.network is not None
         rows = [case.features - case.features.mean(0) for case in cases]
         x = pad_sequence(rows, True) / model.normalize.deviation
@@ -186,7 +199,7 @@ class LatticeRescorer(LikelihoodPass):
         return self.network(x, torch.tensor(list(map(len, rows))))
 
     @torch.no_grad()
-    def _posterior_features(self, model: WordRecognizer, cases: Sequence[Case]) -> Tensor:
+    def _posterior_features(self, model: WordRecognizer, cases: Sequence[_Case]) -> Tensor:
         posteriors = self._logits(model, cases).log_softmax(2) * model.acoustic_scale
         return torch.cat(
             [

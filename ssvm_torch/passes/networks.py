@@ -10,18 +10,27 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.graphs import BETWEEN, INSIDE
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.transcripts import said_words
+from ssvm_torch.passes.transcripts import transcript_words
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.recognizer.second_pass import Unusable
 
 
 class Arcs(NamedTuple):
-    """`table` [A, 4] holds source, target, class and word, in order of source."""
+    """A graph with S states and A arcs."""
 
-    table: Tensor
-    weights: Tensor
-    start: Tensor
-    end: Tensor
+    sources: Tensor  # [A]
+    targets: Tensor  # [A]
+    classes: Tensor  # [A]
+    words: Tensor  # [A], the word that an arc ends, or a negative number
+    weights: Tensor  # [A]
+    start: Tensor  # [S]
+    end: Tensor  # [S]
+
+    def by_source(self) -> "Arcs":
+        """In the order that the search needs."""
+        *columns, start, end = self
+        order = self.sources.argsort(stable=True)
+        return Arcs._make([*(x[order] for x in columns), start, end])
 
 
 class SegmentPath(NamedTuple):
@@ -56,7 +65,7 @@ class PhoneNetwork:
         links: list[Link] = []
         times, marks, first, words = [0.0], [], 0, self.word_names()
         for phone, end, word in zip(
-            *(x.tolist() for x in (self.phones[path.classes], *path[1:3])), strict=True
+            *(x.tolist() for x in (self.phones[path.classes], path.ends, path.words)), strict=True
         ):
             marks.append(PhoneMark(self.names[phone], round((end - first) * shift, 6)))
             first = end
@@ -70,31 +79,32 @@ class PhoneNetwork:
     def path(self, arcs: Arcs, found: list[tuple[int, int]]) -> SegmentPath:
         """From each segment's arc and end."""
         taken, ends = torch.tensor(found).T
-        sources, targets, classes, words = arcs.table[taken].T
-        language = arcs.start[sources[0]] + arcs.weights[taken].sum() + arcs.end[targets[-1]]
-        return SegmentPath(classes, ends, words, language)
+        first, last = arcs.sources[taken[0]], arcs.targets[taken[-1]]
+        language = arcs.start[first] + arcs.weights[taken].sum() + arcs.end[last]
+        return SegmentPath(arcs.classes[taken], ends, arcs.words[taken], language)
 
 
 class _Words(PhoneNetwork):
     def __init__(self, model: WordRecognizer) -> None:
-        self.model, self.graph, self.names = model, model.decoder.graph, model.compiler.phones
-        units = self.graph.units
-        kinds, classes = torch.cat([units[:, :1], units[:, 2:]], 1).unique(
-            dim=0, return_inverse=True
+        self.model, self.names, graph = model, model.compiler.phones, model.decoder.graph
+        units = graph.unit_columns
+        rows = torch.cat([units.phones[:, None], units.labels], 1)
+        kinds, classes = rows.unique(dim=0, return_inverse=True)
+        phones, self.states = kinds.tensor_split([1], 1)
+        self.phones, self.numbers = (
+            phones.squeeze(1),
+            {tuple(x): i for i, x in enumerate(kinds.tolist())},
         )
-        self.phones, self.states = kinds[:, 0], kinds[:, 1:]
-        self.numbers = {tuple(x): i for i, x in enumerate(kinds.tolist())}
-        arcs, weights, start = self.graph.without_backoff()
-        table = torch.stack([arcs[:, 0], arcs[:, 1], classes[arcs[:, 2]], units[arcs[:, 2], 1]], 1)
-        order = table[:, 0].argsort(stable=True)
-        self.arcs = Arcs(table[order], weights[order], start, self.graph.end)
+        (sources, targets, taken), weights, start = graph.without_backoff()
+        arcs = Arcs(sources, targets, classes[taken], units.words[taken], weights, start, graph.end)
+        self.arcs = arcs.by_source()
 
     def word_names(self) -> list[str]:
         return self.model.lexicon.words
 
     def reference(self, emissions: Tensor, utterance: Utterance) -> SegmentPath:
         model, rows, end = self.model, [], 0
-        words, language = said_words(model, utterance)
+        words, language = transcript_words(model, utterance)
         if (forced := model.force_align(words, emissions)) is None:
             raise Unusable("it is too short for its words")
         for link in forced.links:
@@ -114,8 +124,8 @@ class _Phones(PhoneNetwork):
     def __init__(self, model: PhoneRecognizer) -> None:
         self.model, self.names, self.phones = model, model.labels, torch.arange(len(model.labels))
         self.states, zeros = model.topology.expand(self.phones[:, None]), 0 * self.phones
-        table = torch.stack([zeros, zeros, self.phones, self.phones], 1)
-        self.arcs = Arcs(table, zeros.float(), torch.zeros(1), torch.zeros(1))
+        free = torch.zeros(1)
+        self.arcs = Arcs(zeros, zeros, self.phones, self.phones, zeros.float(), free, free)
 
     def word_names(self) -> list[str]:
         return self.names
@@ -138,8 +148,8 @@ def network_of(model: Recognizer) -> PhoneNetwork:
 
 def in_order(classes: Tensor, repeats: Tensor) -> Arcs:
     """The graph of one sequence. Where `repeats` [U] is true, a class may take several segments."""
-    places, rest = torch.arange(len(classes)), torch.full((len(classes),), -math.inf)
-    onward = torch.stack([places, places + 1, classes, torch.full_like(classes, INSIDE)], 1)
-    table = torch.cat([onward, (onward - torch.tensor([0, 1, 0, 0]))[repeats]])
+    steps, rest = torch.arange(len(classes)), torch.full((len(classes),), -math.inf)
+    sources, targets = torch.cat([steps, steps[repeats]]), torch.cat([steps + 1, steps[repeats]])
+    words, weights = torch.full_like(sources, INSIDE), torch.zeros(len(sources))
     start, end = torch.cat([torch.zeros(1), rest]), torch.cat([rest, torch.zeros(1)])
-    return Arcs(table[table[:, 0].argsort(stable=True)], torch.zeros(len(table)), start, end)
+    return Arcs(sources, targets, classes[sources], words, weights, start, end).by_source()

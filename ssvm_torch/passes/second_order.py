@@ -10,7 +10,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.ops.second_order import SecondOrderProblem
+from ssvm_torch.passes.evidence import for_training
 from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath, in_order, network_of
 from ssvm_torch.passes.ngram_features import NgramFeatures
 from ssvm_torch.recognizer import Recognizer
@@ -32,6 +34,21 @@ from ssvm_torch.spaces.checks import check_amount, check_choice
 from ssvm_torch.spaces.editing import with_default_cost
 
 _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
+
+
+@dataclass(frozen=True)
+class PosteriorEvidence(Evidence):
+    posteriors: Tensor  # [T, C], the log posterior of each class of the `PhoneNetwork`
+    reference: SegmentPath | None = None  # for training
+
+    def to_tensors(self) -> dict[str, Tensor]:
+        return super().to_tensors() | (self.reference._asdict() if self.reference else {})
+
+    @classmethod
+    def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        path = dict(tensors)
+        posteriors = path.pop("posteriors")
+        return cls(posteriors, SegmentPath(**path) if path else None)
 
 
 class _Frames(NamedTuple):
@@ -55,6 +72,7 @@ class SecondOrderModel(SecondPass):
         beam, max_active: Limit the search.
     """
 
+    evidence_class = PosteriorEvidence
     online = True
     means: Tensor
     deviations: Tensor
@@ -101,20 +119,18 @@ class SecondOrderModel(SecondPass):
 
     def lattice_features(
         self, model: Recognizer, output: FirstPassOutput, utterance: Utterance | None = None
-    ) -> Evidence:
+    ) -> PosteriorEvidence:
         network, scaled = self.network(model), output.emissions * model.acoustic_scale
         if scaled.dim() != 2:
             raise InputError("second_pass needs a model.scorer that gives frame scores")
         posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
-        evidence = {"posteriors": torch.cat(posteriors).clamp_min(-1e4).half()}
-        if utterance is None:
-            return evidence
-        return evidence | network.reference(output.emissions, utterance)._asdict()
+        reference = None if utterance is None else network.reference(output.emissions, utterance)
+        return PosteriorEvidence(torch.cat(posteriors).clamp_min(-1e4).half(), reference)
 
     @torch.no_grad()
-    def prepare(self, model: Recognizer, evidence: Sequence[Evidence]) -> None:
-        paths = [_reference(x) for x in evidence]
-        self.ngrams.fit(_spoken(x) for x in paths)
+    def prepare(self, model: Recognizer, evidence: Sequence[PosteriorEvidence]) -> None:
+        paths = [for_training(x.reference) for x in evidence]
+        self.ngrams.fit(_words(x) for x in paths)
         self.ngrams.weights[0] = -model.insertion_penalty
         phones = self.network(model).phones[torch.cat([x.classes for x in paths])]
         sizes = torch.cat([_sizes(x) for x in paths]).float()
@@ -130,16 +146,21 @@ class SecondOrderModel(SecondPass):
         """For each case, one choice: between the reference, and the best path with its cost."""
         network, scores, costs = self.network(model), [], []
         for case in batch:
-            frames, given = self._frames(model, case), _reference(case.evidence)
+            frames, reference = self._frames(model, case), for_training(case.evidence.reference)
             if self.selects:
                 found = self._search(network, network.arcs, frames)
-                rival = given if found is None else network.path(network.arcs, found[0])
-                costs.append(edit_distance(*(self._tokens(model, x) for x in (given, rival))))
+                hypothesis = reference if found is None else network.path(network.arcs, found[0])
+                costs.append(
+                    edit_distance(*(self._tokens(model, x) for x in (reference, hypothesis)))
+                )
             else:
-                rival, ends = self._align(network, given.classes, frames) or (given, given.ends)
-                costs.append(int(((ends - given.ends).abs() > self.tolerance).sum()))
-                given = given._replace(words=torch.full_like(given.words, -1))
-            paths = self._split(network, given), rival
+                hypothesis, ends = self._align(network, reference.classes, frames) or (
+                    reference,
+                    reference.ends,
+                )
+                costs.append(int(((ends - reference.ends).abs() > self.tolerance).sum()))
+                reference = reference._replace(words=torch.full_like(reference.words, -1))
+            paths = self._split(network, reference), hypothesis
             scores.append(torch.stack([self.score(network, frames, x) for x in paths]))
         space = Chain(torch.stack(scores)[:, None], torch.zeros(2, 2))
         space = with_default_cost(space, emissions=torch.tensor([[[0.0, x]] for x in costs]))
@@ -162,7 +183,7 @@ class SecondOrderModel(SecondPass):
         sizes, phones = _sizes(path), network.phones[path.classes]
         labels = path.classes.repeat_interleave(sizes)
         total = frames.emissions.gather(1, labels[:, None]).sum()
-        total = total + frames.boundaries[path.ends[:-1]].sum() + self.ngrams(_spoken(path))
+        total = total + frames.boundaries[path.ends[:-1]].sum() + self.ngrams(_words(path))
         durations, rates = self._timing(sizes, phones)
         rest = torch.stack([durations.sum(), rates.diff().square().sum(), path.language])
         return total + self.weights[_DURATION:] @ rest
@@ -173,11 +194,11 @@ class SecondOrderModel(SecondPass):
         spread = (deviations * math.sqrt(2 * math.pi)).log()
         return -((sizes - means) / deviations).square() / 2 - spread, sizes / means
 
-    def _frames(self, model: Recognizer, case: Case) -> _Frames:
+    def _frames(self, model: Recognizer, case: Case[PosteriorEvidence]) -> _Frames:
         x = model.normalize(case.features[None])
         before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
         distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
-        emissions = self.weights[_CLASSIFIER] * case.evidence["posteriors"].float()
+        emissions = self.weights[_CLASSIFIER] * case.evidence.posteriors.float()
         if self.kernel is not None:
             emissions = emissions + self.kernel(x)[0][:, self.network(model).phones]
         return _Frames(emissions, self.weights[:_CLASSIFIER] @ distances)
@@ -189,9 +210,22 @@ class SecondOrderModel(SecondPass):
         """If no path ends, the beam is widened, as in the first pass's decoder."""
         lengths = torch.arange(1, self.max_duration + 1)[:, None]
         durations, rates = self._timing(lengths, network.phones)
-        graph = (torch.where(x.isfinite(), self.weights[_GRAPH] * x, x) for x in arcs[1:])
-        tables = self.weights[_DURATION] * durations, rates, self.ngrams.table, self.ngrams.weights
-        problem = SecondOrderProblem(arcs.table, *graph, *frames, *tables)  # type: ignore[call-arg]
+        weights, start, end = (
+            torch.where(x.isfinite(), self.weights[_GRAPH] * x, x)
+            for x in (arcs.weights, arcs.start, arcs.end)
+        )
+        problem = SecondOrderProblem(
+            arcs=torch.stack([arcs.sources, arcs.targets, arcs.classes, arcs.words], 1),
+            weights=weights,
+            start=start,
+            end=end,
+            emissions=frames.emissions,
+            boundaries=frames.boundaries,
+            durations=self.weights[_DURATION] * durations,
+            rates=rates,
+            ngrams=self.ngrams.table,
+            ngram_weights=self.ngrams.weights,
+        )
         for factor in (widening, 4 * widening, math.inf):
             limits = self.beam * factor, self.max_active * int(min(factor, 16))
             found, score = problem.search(self.weights[_RATE].item(), *limits)
@@ -207,8 +241,8 @@ class SecondOrderModel(SecondPass):
         for repeats in (pauses, torch.ones_like(pauses)):
             arcs = in_order(classes, repeats)
             if found := self._search(network, arcs, frames, widening=10):
-                path, taken = network.path(arcs, found[0]), arcs.table[[x for x, _ in found[0]]]
-                return path, path.ends[taken[:, 0] != taken[:, 1]]
+                path, taken = network.path(arcs, found[0]), [arc for arc, _ in found[0]]
+                return path, path.ends[arcs.sources[taken] != arcs.targets[taken]]
         return None
 
     def _split(self, network: PhoneNetwork, path: SegmentPath) -> SegmentPath:
@@ -218,7 +252,8 @@ class SecondOrderModel(SecondPass):
             self.pauses[network.phones[path.classes]], -(-sizes // self.max_duration), 1
         )
         classes, ends, words, sizes, counts = (
-            x.repeat_interleave(pieces) for x in (*path[:3], sizes, pieces)
+            x.repeat_interleave(pieces)
+            for x in (path.classes, path.ends, path.words, sizes, pieces)
         )
         later = counts - 1 - steps_within(pieces)
         ends, words = ends - later * sizes // counts, torch.where(later > 0, -1, words)
@@ -226,16 +261,12 @@ class SecondOrderModel(SecondPass):
 
     def _tokens(self, model: Recognizer, path: SegmentPath) -> list[str]:
         names = self.network(model).word_names()
-        return model.tokens([names[i] for i in _spoken(path)])
-
-
-def _reference(evidence: Evidence) -> SegmentPath:
-    return SegmentPath(*(evidence[key] for key in SegmentPath._fields))
+        return model.tokens([names[i] for i in _words(path)])
 
 
 def _sizes(path: SegmentPath) -> Tensor:
     return path.ends.diff(prepend=path.ends[:1] * 0)
 
 
-def _spoken(path: SegmentPath) -> list[int]:
+def _words(path: SegmentPath) -> list[int]:
     return path.words[path.words >= 0].tolist()

@@ -8,7 +8,7 @@ from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Unusable
 
 
-def said_words(model: WordRecognizer, utterance: Utterance) -> tuple[list[str], float]:
+def transcript_words(model: WordRecognizer, utterance: Utterance) -> tuple[list[str], float]:
     """The transcript as the lexicon spells it, and its score under the language model."""
     words = model.lexicon.split(utterance.text or "")
     spellings = model.grammar_words

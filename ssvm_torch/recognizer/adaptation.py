@@ -22,8 +22,10 @@ class AcousticModel(Protocol):
 
 
 class Adaptation(nn.Module):
-    """It has no weights. What it learns about a recording is one tensor, its condition.
+    """The base of methods that adapt diagonal Gaussians to a speaker or to noise.
 
+    It has no trained weights. What it estimates for a recording, such as a transform or the noise's
+    mean and variance, is one tensor: the recording's acoustic `condition`.
     Frames are [T, F], as the model's `encode` gives them.
     """
 

@@ -1,7 +1,8 @@
 """What a recogniser and a training run ask of a second pass."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -10,7 +11,25 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.spaces import Reference, Space
 
-Evidence = dict[str, Tensor]
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a second pass takes from the first for one utterance, such as a lattice with features.
+
+    Each second pass has a subclass with its own fields. This class itself has none, and stands for
+    an utterance through which the first pass found no path.
+    """
+
+    def to_tensors(self) -> dict[str, Tensor]:
+        """The form that the cache stores."""
+        return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+
+    @classmethod
+    def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        return cls(**tensors)
+
+
+_E = TypeVar("_E", bound=Evidence)
 
 
 class FirstPassOutput(NamedTuple):
@@ -25,9 +44,14 @@ class FirstPassOutput(NamedTuple):
         return self.scores[0][0]
 
 
-class Case(NamedTuple):
-    features: Tensor
-    evidence: Evidence
+Heard = FirstPassOutput  # its name in earlier releases
+
+
+class Case(NamedTuple, Generic[_E]):
+    """A second pass's input for one utterance."""
+
+    features: Tensor  # [T, F], the front end's
+    evidence: _E
 
 
 class Unusable(Exception):
@@ -35,12 +59,13 @@ class Unusable(Exception):
 
 
 class SecondPass(nn.Module):
-    """The first pass stays fixed, so all that is taken from it can be found once and kept.
+    """The base of models that decode an utterance again, from the output of a fixed first pass.
 
-    That is an utterance's evidence, which depends on no weight here. Each method is given the
-    recogniser, since a module cannot hold its owner.
+    An utterance's `Evidence` depends on no weight here, so it is computed once and cached. Each
+    method is given the recogniser, since a module cannot hold its owner.
     """
 
+    evidence_class: ClassVar[type[Evidence]] = Evidence  # what `lattice_features` returns
     online: ClassVar[bool] = False  # whether only the online learners can train it
     selects = True  # whether the error rate on dev says which epoch is best
 
@@ -51,11 +76,11 @@ class SecondPass(nn.Module):
     def lattice_features(
         self, model: Any, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> Evidence:
-        """A training utterance adds its reference, or raises `Unusable`."""
+        """One utterance's evidence. Given `utterance`, adds the reference or raises `Unusable`."""
         raise NotImplementedError
 
-    def prepare(self, model: Any, evidence: Sequence[Evidence]) -> None:
-        """Takes what is counted rather than trained from the training set."""
+    def prepare(self, model: Any, evidence: Sequence[Any]) -> None:
+        """Estimates statistics, such as durations, from the training set's evidence."""
 
     def take_over(self, earlier: "SecondPass") -> None:
         """Starts from the weights that it has in common with another of its class."""
@@ -79,7 +104,7 @@ class SecondPass(nn.Module):
         raise InputError("frame_loss needs a second pass that has a network")
 
     def decode(self, model: Any, case: Case, whole: bool = False) -> WordLattice | None:
-        """The best path, and with `whole` any rivals too. None if no path fits."""
+        """The best path, and with `whole` its competitors too. None if no path fits."""
         raise NotImplementedError
 
     def align(self, model: Any, output: FirstPassOutput, labels: Tensor) -> list[int] | None:

@@ -12,9 +12,9 @@ _NEGLIGIBLE = -60.0  # a log share; exp is slow where it underflows
 
 
 class Statistics(NamedTuple):
-    """For the G components that have frames: their flat `places` [G], and sums of 1, x and x^2."""
+    """For the G components that have frames: their flat `indices` [G], and sums of 1, x and x^2."""
 
-    places: Tensor
+    indices: Tensor
     counts: Tensor  # [G, 1]
     sums: Tensor  # [G, F]
     squares: Tensor
@@ -43,16 +43,16 @@ class Gaussians(NamedTuple):
         means = -variances * mixture.scale * mixture.shift[..., :-1]
         return cls(torch.where(mixture.active, log_weights, -math.inf), means, variances)
 
-    def take(self, places: Tensor) -> "Gaussians":
-        return Gaussians(*(x.flatten(0, 1)[places] for x in self))
+    def take(self, indices: Tensor) -> "Gaussians":
+        return Gaussians(*(x.flatten(0, 1)[indices] for x in self))
 
-    def put(self, places: Tensor, others: "Gaussians") -> "Gaussians":
-        """A copy, with `others` in those places."""
+    def put(self, indices: Tensor, others: "Gaussians") -> "Gaussians":
+        """A copy, with `others` at those flat indices."""
         pairs = zip(self, others, strict=True)
-        return Gaussians(*(x.flatten(0, 1).index_copy(0, places, y).view_as(x) for x, y in pairs))
+        return Gaussians(*(x.flatten(0, 1).index_copy(0, indices, y).view_as(x) for x, y in pairs))
 
     def used(self) -> Tensor:
-        """The flat places of the components in use. Mixtures of few frames leave many empty."""
+        """The flat indices of the components in use. Mixtures of few frames leave many empty."""
         return (self.log_weights > -math.inf).flatten().nonzero()[:, 0]
 
     def components(self, x: Tensor) -> Tensor:
@@ -64,8 +64,8 @@ class Gaussians(NamedTuple):
 
     def scores(self, x: Tensor) -> Tensor:
         """[T, C], the log-sum-exp of `components`, from those in use."""
-        places, (size, width) = self.used(), self.log_weights.shape
-        (weights, bias), owners, blocks = self.take(places)._quadratic(), places // width, []
+        indices, (size, width) = self.used(), self.log_weights.shape
+        (weights, bias), owners, blocks = self.take(indices)._quadratic(), indices // width, []
         for block in x.split(1024):
             parts = torch.addmm(bias[:, None], weights, torch.cat([block * block, block], 1).T)
             zeros, rows = parts.new_zeros(size, len(block)), owners[:, None].expand_as(parts)
@@ -90,10 +90,10 @@ class Gaussians(NamedTuple):
         """Of the `observed` frames, by default x, shared out by the posteriors of x."""
         shares, x = self.posteriors(x, states), (x if observed is None else observed).double()
         frames, components = (shares > 1e-4).nonzero().T
-        places, inverse = (states[frames] * shares.shape[1] + components).unique(
+        indices, inverse = (states[frames] * shares.shape[1] + components).unique(
             return_inverse=True
         )
         rows = torch.cat([torch.ones_like(x[:, :1]), x, x * x], 1)[frames]
-        totals = rows.new_zeros(len(places), rows.shape[1])
+        totals = rows.new_zeros(len(indices), rows.shape[1])
         totals.index_add_(0, inverse, rows * shares[frames, components, None])
-        return Statistics(places, *totals.split([1, x.shape[1], x.shape[1]], 1))
+        return Statistics(indices, *totals.split([1, x.shape[1], x.shape[1]], 1))

@@ -4,9 +4,11 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as to_bytes
+from torch import Tensor
 from tqdm import tqdm
 
 from ssvm_torch.corpora.cache import checksums, digest
@@ -17,24 +19,30 @@ from ssvm_torch.training.data.examples import Examples
 
 _VERSION = 1
 
-# Each utterance's evidence; what the first pass says; and why any cannot be trained on.
-_Found = tuple[dict[int, Evidence], dict[int, str], dict[int, str]]
+
+class _Results(NamedTuple):
+    """By the utterances' indices."""
+
+    evidence: dict[int, Evidence]
+    hypotheses: dict[int, str]  # the first pass's, outside training
+    faults: dict[int, str]  # why an utterance cannot be trained on
 
 
 def run_first_pass(model: Recognizer, examples: Examples, training: bool) -> dict[int, str]:
-    """Gives the examples their evidence, and returns what the first pass alone says of each."""
-    path = examples.features.path.with_name(f"{_key(model, examples, training)}.evidence")
-    if (found := _read(path)) is None:
-        _write(path, found := _find(model, examples, training))
-    examples.evidence, said, faults = found
-    for index, reason in faults.items():
-        examples.leave_out(index, reason)
-    return said
-
-
-def _find(model: Recognizer, examples: Examples, training: bool) -> _Found:
+    """Gives the examples their evidence, and returns the first pass's hypothesis for each."""
     assert model.second_pass is not None
-    evidence, said, faults = {}, {}, {}
+    path = examples.features.path.with_name(f"{_key(model, examples, training)}.evidence")
+    if (results := _read(path, model.second_pass.evidence_class)) is None:
+        _write(path, results := _compute(model, examples, training))
+    examples.evidence = results.evidence
+    for index, reason in results.faults.items():
+        examples.leave_out(index, reason)
+    return results.hypotheses
+
+
+def _compute(model: Recognizer, examples: Examples, training: bool) -> _Results:
+    assert model.second_pass is not None
+    evidence, hypotheses, faults = {}, {}, {}
 
     def indices() -> Iterator[int]:
         for part in examples.by_speaker(model):
@@ -50,8 +58,8 @@ def _find(model: Recognizer, examples: Examples, training: bool) -> _Found:
             except Unusable as reason:
                 faults[i] = str(reason)
             if not training:
-                said[i] = str(model.decode_first_pass(output, utterance.duration))
-    return evidence, said, faults
+                hypotheses[i] = str(model.decode_first_pass(output, utterance.duration))
+    return _Results(evidence, hypotheses, faults)
 
 
 def _key(model: Recognizer, examples: Examples, training: bool) -> str:
@@ -68,22 +76,27 @@ def _key(model: Recognizer, examples: Examples, training: bool) -> str:
     return digest([_VERSION, settings, config, checksums(weights), features, corpus, training])
 
 
-def _write(path: Path, found: _Found) -> None:
-    evidence, said, faults = found
-    tensors = {f"{i}.{k}": x.clone().contiguous() for i in evidence for k, x in evidence[i].items()}
-    notes = json.dumps([list(evidence), list(said.items()), list(faults.items())])
+def _write(path: Path, results: _Results) -> None:
+    evidence, hypotheses, faults = results
+    tensors = {
+        f"{i}.{k}": x.clone().contiguous()
+        for i in evidence
+        for k, x in evidence[i].to_tensors().items()
+    }
+    notes = json.dumps([list(evidence), list(hypotheses.items()), list(faults.items())])
     with staged(path) as temporary:
         temporary.write_bytes(to_bytes(tensors, {"notes": notes}))
 
 
-def _read(path: Path) -> _Found | None:
+def _read(path: Path, kind: type[Evidence]) -> _Results | None:
     try:
         with safe_open(path, "pt") as file:
-            indices, said, faults = json.loads(file.metadata()["notes"])
-            evidence: dict[int, Evidence] = {i: {} for i in indices}
+            indices, hypotheses, faults = json.loads(file.metadata()["notes"])
+            tensors: dict[int, dict[str, Tensor]] = {i: {} for i in indices}
             for key in file.keys():  # noqa: SIM118 (it is no dict)
                 index, name = key.split(".")
-                evidence[int(index)][name] = file.get_tensor(key)
+                tensors[int(index)][name] = file.get_tensor(key)
     except (OSError, SafetensorError):
         return None
-    return evidence, dict(said), dict(faults)
+    evidence = {i: kind.from_tensors(x) if x else Evidence() for i, x in tensors.items()}
+    return _Results(evidence, dict(hypotheses), dict(faults))
