@@ -17,12 +17,7 @@ _SWEEPS = 10  # over the rows of a constrained transform
 
 
 class SpeakerTransform(Adaptation):
-    """The base of speaker transforms, which are estimated from the model's own hypotheses.
-
-    Args:
-        rounds: How often to recognise the recordings and estimate again.
-        prior_frames: The transform is pulled towards none, as if by so many of the model's frames.
-    """
+    """The base of speaker transforms, which are estimated from the model's own hypotheses."""
 
     by_speaker = True
     transform: Tensor
@@ -81,7 +76,32 @@ class SpeakerTransform(Adaptation):
 
 
 class Mllr(SpeakerTransform):
-    """Moves each mean to A mean + b."""
+    """Maximum likelihood linear regression: moves each mean to A mean + b, for one speaker.
+
+    The transform is estimated by maximum likelihood from the model's own hypotheses, so it needs no
+    transcripts. `model.adapt_to(recordings)` estimates it. Until then it is the identity.
+
+    Args:
+        model: The recogniser to adapt. Its scorer must be a `GaussianMixture` with diagonal
+            covariances. `set_adaptation` passes it for you.
+        rounds: How many times to decode the recordings and estimate the transform again.
+        prior_frames: The weight of a prior on the identity transform, in frames. It keeps the
+            transform small when there is little speech.
+
+    Attributes:
+        transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> model.set_adaptation({"_target_": "ssvm_torch.adaptation.Mllr"})
+        >>> before = model.transcribe("speech.wav").score
+        >>> model.adapt_to(["speech.wav"])
+        >>> model.transcribe("speech.wav").score > before
+        True
+        >>> model.adaptation.transform.shape
+        torch.Size([39, 40])
+    """
 
     def adapt(
         self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
@@ -106,7 +126,34 @@ class Mllr(SpeakerTransform):
 
 
 class ConstrainedMllr(SpeakerTransform):
-    """Moves each frame to A x + b, which transforms means and covariances alike."""
+    """Constrained MLLR, or fMLLR: moves each frame x to A x + b, for one speaker.
+
+    That is the same as transforming all means and covariances by one matrix.
+
+    The transform is estimated by maximum likelihood from the model's own hypotheses, so it needs no
+    transcripts. `model.adapt_to(recordings)` estimates it. Until then it is the identity.
+
+    Args:
+        model: The recogniser to adapt. Its scorer must be a `GaussianMixture` with diagonal
+            covariances. `set_adaptation` passes it for you.
+        rounds: How many times to decode the recordings and estimate the transform again.
+        prior_frames: The weight of a prior on the identity transform, in frames. It keeps the
+            transform small when there is little speech.
+
+    Attributes:
+        transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> model.set_adaptation({"_target_": "ssvm_torch.adaptation.ConstrainedMllr"})
+        >>> before = model.transcribe("speech.wav").score
+        >>> model.adapt_to(["speech.wav"])
+        >>> model.transcribe("speech.wav").score > before
+        True
+        >>> model.adaptation.transform.shape
+        torch.Size([39, 40])
+    """
 
     def adapt(
         self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor

@@ -48,16 +48,35 @@ class _Trial(NamedTuple):
 
 
 class Vts(Adaptation):
-    """Estimates noise and channel for each recording, by maximum likelihood.
+    """Compensates the Gaussians for additive noise and a channel, by a vector Taylor series.
 
-    A condition is [2 + orders, S] for S cepstra: n, h, and the noise's variances.
+    The noise and the channel are estimated for each recording, by maximum likelihood from the
+    model's own hypothesis. The Gaussians should describe clean speech, and are best trained with
+    `features.subtract_mean=false`, since the channel takes the place of the cepstral mean.
 
     Args:
-        edge_frames: The first estimate of the noise is from so many frames at either end.
-        rounds: How often to recognise the recording and estimate again from the result.
-        steps: Of Gauss-Newton in each round.
+        model: The recogniser to adapt. It needs MFCCs, no encoder, and a `GaussianMixture` with
+            diagonal covariances. `set_adaptation` passes it for you.
+        edge_frames: How many frames at each end of a recording give the first estimate of the
+            noise. They should not be speech.
+        rounds: How many times to decode the recording and estimate again. 0 keeps the first
+            estimate.
+        steps: The number of Gauss-Newton steps in each round.
         exponent: 1 if the powers of speech and noise add, and 0.5 if their magnitudes do.
-        prior_frames: The channel is pulled towards none, as if by so many frames.
+        prior_frames: The weight of a prior on a channel of zero, in frames.
+
+    Example:
+        >>> import soundfile
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> samples = torch.from_numpy(soundfile.read("speech.wav")[0])
+        >>> _ = torch.manual_seed(0)
+        >>> noisy = samples + 0.05 * torch.randn_like(samples)
+        >>> model = ssvm.load("runs/words")
+        >>> before = model.transcribe(noisy).score
+        >>> model.set_adaptation({"_target_": "ssvm_torch.adaptation.Vts", "edge_frames": 5})
+        >>> model.transcribe(noisy).score > before
+        True
     """
 
     to_cepstra: Tensor

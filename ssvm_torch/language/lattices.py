@@ -26,17 +26,46 @@ class _Tables(NamedTuple):
 
 
 class WordLattice(Slf):
-    """Competing word sequences for one recording. `read` and `write` use HTK's SLF.
+    """A graph of competing word sequences for one recording, with their times and scores.
 
-    Attributes:
-        times: Of each node, in seconds. Paths run from the first node to the last.
-        links: Each has a `source` and a `target` node, a `word` (None for silence), `acoustic`
-            and `language` log scores, and `phones`, each with a `label` and a `duration`.
-        acoustic_scale, language_scale, word_score: How `score(link)` combines these.
+    A word model's `lattice(audio)` makes one. `read` and `write` use HTK's Standard Lattice Format
+    (SLF). The arguments are also its attributes.
+
+    Args:
+        times: Each node's time, in seconds. Paths run from the first node to the last.
+        links: Each has a `source` and a later `target` node, a `word` (None for silence),
+            `acoustic` and `language` scores in natural logs, and `phones`, each with a `label`, a
+            `duration` in seconds and an `acoustic` score.
+        acoustic_scale: The factor on each link's acoustic score.
+        language_scale: The factor on each link's language score.
+        word_score: What is added for each link that has a word: minus the insertion penalty.
+        name: The utterance's name.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> from ssvm_torch.formats.slf import Link
+        >>> links = Link(0, 1, "to", acoustic=-1.0), Link(0, 1, "two", acoustic=-2.0)
+        >>> lattice = ssvm.WordLattice(times=(0.0, 0.03), links=links)
+        >>> [(score, [link.word for link in path]) for score, path in lattice.nbest(2)]
+        [(-1.0, ['to']), (-2.0, ['two'])]
+        >>> [round(x, 2) for x in lattice.posteriors()]
+        [0.73, 0.27]
+        >>> lattice.space(words=["two", "to"]).viterbi().labels.tolist()
+        [[1, 1, 1]]
+        >>> lattice.write("to.slf")
+        >>> ssvm.WordLattice.read("to.slf") == lattice
+        True
     """
 
     def nbest(self, n: int) -> list[tuple[float, tuple[Link, ...]]]:
-        """The score and the best links of up to n different word sequences, best first."""
+        """Finds the best-scoring different word sequences.
+
+        Args:
+            n: The most sequences to return.
+
+        Returns:
+            For each sequence, best first, the score and the links of its best path.
+        """
         checks.check_count("n", n)
         leaving, backward_scores = self._leaving(), self._node_scores(backward=True, best=True)
         # An A* search. Word sequences are numbered as they appear, and links are chained backward.
@@ -66,7 +95,11 @@ class WordLattice(Slf):
         return found
 
     def posteriors(self) -> list[float]:
-        """The probability that a path takes each link."""
+        """Computes the probability that a path takes each link, by forward-backward.
+
+        Returns:
+            One probability for each of `links`, in their order.
+        """
         forward_scores, backward_scores = (
             self._node_scores(backward=False),
             self._node_scores(backward=True),
@@ -87,7 +120,20 @@ class WordLattice(Slf):
         phones: Sequence[str] | None = None,
         frame_shift: float = 0.01,
     ) -> Lattice:
-        """The search space of this lattice alone. See `batch`."""
+        """Makes a search space of this lattice, for the losses and for rescoring.
+
+        Args:
+            words: The vocabulary. If it is given, a `Transcript` holds indices into it, and
+                ignores silence. Without `phones`, each link is one arc, labelled by its word's
+                index, and silence has the label `len(words)`.
+            phones: The phone set. If it is given, each phone mark is one arc, labelled by its
+                index. At least one of `words` and `phones` is needed.
+            frame_shift: The seconds from one frame to the next.
+
+        Returns:
+            A `Lattice` with a batch of one, in float64. Its weights are the links' scores, and its
+            emissions are 0.
+        """
         return self.batch([self], words, phones, frame_shift)
 
     @staticmethod
@@ -97,11 +143,20 @@ class WordLattice(Slf):
         phones: Sequence[str] | None = None,
         frame_shift: float = 0.01,
     ) -> Lattice:
-        """A search space in float64, with the links' scores as weights and emissions of 0.
+        """Makes one search space of several lattices.
 
-        With `phones`, each phone is an arc, labelled by its place in that list. Otherwise each
-        link is an arc, labelled by its place in `words`, and silence is label `len(words)`.
-        If `words` is given, a `Transcript` spells words and ignores silence.
+        Args:
+            lattices: B lattices, of any lengths.
+            words: The vocabulary. If it is given, a `Transcript` holds indices into it, and
+                ignores silence. Without `phones`, each link is one arc, labelled by its word's
+                index, and silence has the label `len(words)`.
+            phones: The phone set. If it is given, each phone mark is one arc, labelled by its
+                index. At least one of `words` and `phones` is needed.
+            frame_shift: The seconds from one frame to the next.
+
+        Returns:
+            A `Lattice` with a batch of B, in float64. Its weights are the links' scores, and its
+            emissions are 0.
         """
         if words is None and phones is None:
             raise ValueError("words or phones must list the labels")

@@ -29,11 +29,31 @@ class _Batch(NamedTuple):
 
 
 class SegmentClassifier(LikelihoodPass):
-    """It starts in agreement with the HMMs. The other arguments are a `LikelihoodPass`'s.
+    """Relabels each word of the first pass's best path with an SVM.
+
+    A segment's features are its log-likelihoods under the HMMs of all words and of silence. The
+    classifier can change a word or make it silence, but cannot move a boundary. Untrained, it picks
+    the likeliest HMM. `ssvm train second_pass=classifier` trains it.
 
     Args:
-        scheme: "multiclass" is one SVM for all words. "voting" has one for each pair. A tie of two
-            is settled by their own SVM, and one of more by the HMMs.
+        model: The first pass, a word recogniser. `set_second_pass` passes it for you.
+        scheme: "multiclass" is one SVM for all words. "voting" has one for each pair of words. A
+            tie of two is settled by their own SVM, and a tie of more by the HMMs.
+        alignments: How a segment's log-likelihood treats its alignments to an HMM's states:
+            "forward" (the default) sums over them, and "viterbi" takes the best.
+        lattice_beam: How far below the first pass's best path a path of the lattice may score, in
+            natural logs at the acoustic scale. The default is 12.
+        unit: What a segment is. Only "word", the default, is allowed.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> first = model.transcribe("speech.wav")
+        >>> model.set_second_pass({"_target_": "ssvm_torch.passes.SegmentClassifier"})
+        >>> model.second_pass.weights.shape  # five words and silence
+        torch.Size([6, 6])
+        >>> model.transcribe("speech.wav") == first
+        True
     """
 
     pairs: Tensor

@@ -47,20 +47,44 @@ class _Batch(NamedTuple):
 
 
 class LatticeRescorer(LikelihoodPass):
-    """The other arguments are a `LikelihoodPass`'s. Phones share their weights across contexts.
+    """Rescores the first pass's lattice with a segmental CRF or a structured SVM (Zhang 2014).
+
+    A segment is a word or a phone on a link. Its features are its log-likelihoods under the HMMs of
+    all M words or phones, and its score is a weighted sum of them. The weights [M, M] start as the
+    identity, which gives the first pass's scores. `ssvm train second_pass=lattices` trains them.
 
     Args:
-        segmentation: "fixed" trains towards the first pass's alignment of the transcript, and
-            "optimised" towards whichever in the lattice scores best (6.2.1.3).
-        bias: Whether each class has a weight on a constant.
-        kernel: Arguments of a `KernelExpansion` over the log-likelihoods, which is added to the
-            identity in place of trained linear weights (7.2.2).
-        derivatives: Adds the derivatives of a segment's own log-likelihood in the means of the
-            Gaussians, each in standard deviations (eq. 5.11).
-        network: Arguments of a `Tdnn` that learns the HMM states by `frame_loss`. Its log
-            posteriors score each segment as the emissions do, which gives more features (9.1).
-        joint: Trains a copy of the Gaussians together with the weights (appendix A). The lattices
-            still come from the first pass's own.
+        model: The first pass, a word recogniser. `set_second_pass` passes it for you.
+        segmentation: The reference path in training. "fixed" is the first pass's alignment of the
+            transcript, and "optimised" is the lattice's best-scoring one (6.2.1.3).
+        bias: Whether to add a trained constant for each word or phone.
+        kernel: Arguments of a `KernelExpansion` over the log-likelihoods, such as
+            `{"kernel": "polynomial"}`. It is trained in place of the linear weights, which stay
+            the identity (7.2.2).
+        derivatives: Whether to add, as features, the derivatives of a segment's own log-likelihood
+            in the Gaussians' means, each in standard deviations (eq. 5.11). It needs diagonal
+            Gaussians.
+        network: Arguments of a `Tdnn`, such as `{"channels": 64}`, that learns the HMM states by
+            `frame_loss`. A segment's scores under its log posteriors are M more features (9.1).
+        joint: Whether to train a copy of the Gaussians together with the weights (appendix A). The
+            lattices still come from the originals. It needs diagonal Gaussians, and no `kernel`.
+        unit: What a segment is: "word" (the default) or "phone". A phone is scored in its context,
+            and shares its weights across contexts.
+        alignments: How a segment's log-likelihood treats its alignments to an HMM's states:
+            "forward" (the default) sums over them, and "viterbi" takes the best.
+        lattice_beam: How far below the first pass's best path a path of the lattice may score, in
+            natural logs at the acoustic scale. The default is 12.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> first = model.transcribe("speech.wav")
+        >>> model.set_second_pass(
+        ...     {"_target_": "ssvm_torch.passes.LatticeRescorer", "alignments": "viterbi"}
+        ... )
+        >>> second = model.transcribe("speech.wav")  # untrained, it repeats the first pass
+        >>> second == first, abs(second.score - first.score) < 0.01
+        (True, True)
     """
 
     def __init__(

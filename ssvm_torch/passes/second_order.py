@@ -57,19 +57,37 @@ class _Frames(NamedTuple):
 
 
 class SecondOrderModel(SecondPass):
-    """It starts from the classifier and the graph alone.
+    """Searches again with scores for boundaries, durations and speaking rate (Keshet 2007).
 
-    The search is not given the cost, since an edit distance does not split over segments. So it is
-    trained by the online learners, against the one path that it finds.
+    It is second-order because the change in speaking rate ties each phone to the one before. Its
+    other features are the first pass's log posteriors, the graph's weights and n-gram counts.
+    Untrained, it uses the posteriors and the graph alone.
+
+    `ssvm train second_pass=second_order` trains it, with an online learner. An edit distance does
+    not split over segments, so each update is against the one path that the plain search finds.
 
     Args:
+        model: The first pass, a word or phone recogniser whose scorer gives frame scores.
+            `set_second_pass` passes it for you.
         task: "recognize" is trained on the edit distance. "align", for a phone model, is given the
-            phones, and trained on how many boundaries are more than `tolerance` frames off.
-        max_duration: Of a phone, in frames.
-        ngram_order: The longest n-grams that get weights.
-        kernel: Arguments of a `KernelExpansion` over the frames, whose kernel is added to the
-            linear one of the other features (7.1).
-        beam, max_active: Limit the search.
+            phones, and is trained on the number of misplaced boundaries.
+        max_duration: The longest phone, in frames.
+        ngram_order: The longest n-grams of the training transcripts that get weights.
+        tolerance: With "align", by how many frames a boundary may be off at no cost.
+        kernel: Arguments of a `KernelExpansion` over the frames, such as `{"kernel": "rbf"}`. Its
+            scores are added to the linear ones (7.1).
+        beam: How far below the best a partial path may score and still be extended.
+        max_active: The most partial paths that the search keeps at a frame.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> model = ssvm.load("runs/words")
+        >>> model.set_second_pass({"_target_": "ssvm_torch.passes.SecondOrderModel"})
+        >>> model.second_pass.weights.tolist()  # 4 distances, posteriors, duration, rate, graph
+        [0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
+        >>> result = model.transcribe("speech.wav")
+        >>> max(round(100 * (x.end - x.start)) for x in result.phones[:-1]) <= 40
+        True
     """
 
     evidence_class = PosteriorEvidence
