@@ -127,6 +127,26 @@ def test_noise_and_channel_are_recovered():
     torch.testing.assert_close(found[:2], true[:2], rtol=0, atol=0.7)
 
 
+def test_the_channels_prior_counts_as_so_many_frames():
+    """Far above the noise, the channel is a plain offset, whose best estimate has a closed form."""
+    model, start = recognizer("Vts", prior_frames=30), noise(-500)
+    model.scorer.assign(
+        torch.ones(LABELS, 2) / 2, torch.zeros(LABELS, 2, 8), torch.ones(LABELS, 2, 8)
+    )
+    x, states = torch.full((10, 8), 0.5), torch.zeros(10, dtype=torch.int64)
+    observed = x * model.normalize.deviation + model.normalize.mean
+    statistics = Gaussians.of(model.scorer).statistics(x, states, observed)
+    channel = model.adaptation.refine(model, statistics, start)[1]
+    assert channel.tolist() == pytest.approx([5 * 10 / (10 + 30)] * 4, abs=0.01)
+
+
+def test_the_first_estimate_of_the_noise_is_from_both_ends():
+    model, x = recognizer("Vts", rounds=0, edge_frames=2), torch.full((9, 8), 100.0)
+    x[[0, 1, 7, 8]] = torch.tensor([1.0, 2, 3, 6])[:, None]  # mean 3, variance 14 / 3
+    wanted = torch.tensor([[80, 30, 30, 30], [0] * 4, [1400 / 3] * 4, [14 / 3] * 4])
+    torch.testing.assert_close(model.adaptation.condition(model, x), wanted)
+
+
 def test_adaptive_training_finds_the_clean_gaussians():
     model = recognizer("Vts", rounds=4)
     true, recordings = Gaussians.of(model.scorer), []
@@ -177,7 +197,10 @@ def test_a_few_frames_barely_move_the_transform(kind):
 @pytest.mark.parametrize("samples", [0, 1, 200, 8000])
 def test_silence_and_scraps_of_audio_are_compensated(samples):
     model = recognizer("Vts")
-    assert model.first_pass(model.front_end(torch.zeros(samples))).emissions.isfinite().all()
+    features = model.front_end(torch.zeros(samples))
+    emissions = model.first_pass(features).emissions
+    assert emissions.shape == (len(features), LABELS)
+    assert emissions.isfinite().all()
 
 
 def test_what_cannot_be_adapted_is_named():

@@ -13,11 +13,13 @@ from ssvm_torch.corpora import read_corpus
 
 ONCE = "trainer.max_epochs=1"
 QUICK = ["em.flat_start_iterations=9", "em.iterations=3", "tuning.scales=[]", "tuning.penalties=[]"]
+# The first pass makes no errors, so without these there is nothing to learn.
+WIDE_MARGIN = ["second_pass.lattice_beam=20", "criterion.margin=100"]
 PHONES = ["experiment=zhang_lattices", "features.subtract_mean=true", "adaptation=none", *QUICK]
 
 
 def check_reloading(command, run, corpus):
-    """`ssvm eval` must count as the run did, and `ssvm decode` say something."""
+    """`ssvm eval` must count as the run did, and `ssvm decode` give the model's own words."""
     metrics = json.loads((run / "metrics.json").read_text())
     report = json.loads(command("eval", run, corpus, "--json").out)
     key = "per" if "per" in report else "wer"
@@ -25,8 +27,30 @@ def check_reloading(command, run, corpus):
     counts = json.loads((run / "errors.json").read_text())["test"]
     assert sum(x["insertions"] for x in counts.values()) == report["insertions"]
     audio = read_corpus(corpus)["test"][0].audio
-    assert json.loads(command("decode", run, audio, "--format", "json").out)["text"]
+    text = json.loads(command("decode", run, audio, "--format", "json").out)["text"]
+    model = ssvm.load(run)
+    model.adapt_to([audio])
+    assert text == model.transcribe(audio) != ""
     return report[key]
+
+
+def check_training(run, start):
+    """The weights that mark out the second pass must have moved from where they began."""
+    model, earlier = ssvm.load(run), ssvm.load(start).second_pass
+    trained = model.second_pass.state_dict()
+    model.set_second_pass(model.config["second_pass"])
+    if type(earlier) is type(model.second_pass):
+        model.second_pass.take_over(earlier)
+    began = model.second_pass.state_dict()
+    extras = ["kernel.coefficients", "posterior_weights", "derivative_weights", "bias"]
+    if "ngrams.weights" in began:  # its errors here have the right phone in every frame,
+        extras.remove("kernel.coefficients")  # and so leave the kernel empty
+    if "posterior_weights" in began:  # the epoch of frame loss alone may be the best on dev
+        last = torch.load(next(run.rglob("last.ckpt")), weights_only=False)["state_dict"]
+        trained = {name: last[f"model.second_pass.{name}"] for name in began}
+    for name in [x for x in extras if x in began] or ["weights"]:
+        assert trained[name].any(), name
+        assert not torch.equal(trained[name], began[name]), name
 
 
 @pytest.mark.parametrize(
@@ -83,8 +107,7 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
             "solver=adam",
             "criterion=hinge",
             "second_pass.joint=true",
-            "second_pass.lattice_beam=20",
-            "criterion.margin=100",
+            *WIDE_MARGIN,
             ONCE,
         ],
         [
@@ -92,10 +115,18 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
             "solver=adam",
             "second_pass.network={channels:8}",
             "frame_loss.epochs=1",
+            *WIDE_MARGIN,
             "trainer.max_epochs=2",
         ],
         [*PHONES, "second_pass=none", "adaptation=mllr", "trainer.max_epochs=0"],
-        [*PHONES, "second_pass.derivatives=true", "adaptation=cmllr", "solver=adam", ONCE],
+        [
+            *PHONES,
+            "second_pass.derivatives=true",
+            "adaptation=cmllr",
+            "solver=adam",
+            *WIDE_MARGIN,
+            ONCE,
+        ],
     ],
     ids=["keshet", "keshet-kernel", "joint", "network", "mllr", "cmllr-derivatives"],
 )
@@ -104,6 +135,8 @@ def test_systems_over_a_word_model(train, command, corpus, word_run, tmp_path, o
     assert check_reloading(command, tmp_path / "run", corpus) < 15
     model, first = ssvm.load(tmp_path / "run"), ssvm.load(word_run)
     torch.testing.assert_close(model.scorer.state_dict(), first.scorer.state_dict())
+    if model.second_pass is not None:
+        check_training(tmp_path / "run", word_run)
     if getattr(model.second_pass, "gaussians", None) is not None:
         assert not torch.equal(model.second_pass.gaussians.shift, first.scorer.shift)
     if model.adaptation is not None:
@@ -153,7 +186,12 @@ def digits(spoken_digits, noises, tmp_path_factory):
     [
         ["solver=n_slack", "second_pass.segmentation=fixed", "solver.tolerance=0.1"],
         ["second_pass.kernel={kernel:polynomial,gamma:1e-4,budget:20}", "solver.tolerance=0.1"],
-        ["second_pass=classifier", "second_pass.scheme=voting", "solver.prior=start"],
+        [
+            "second_pass=classifier",
+            "second_pass.scheme=voting",
+            "solver.prior=start",
+            "criterion.margin=100",
+        ],
         [
             "solver=adam",
             "criterion=mbr",
@@ -168,6 +206,7 @@ def test_digit_systems(command, digits, tmp_path, overrides):
     data, first = digits
     printed = command("train", *data, f"init_from={first}", f"run_dir={tmp_path}", *overrides)
     assert check_reloading(command, tmp_path, mixed_corpus(printed)) < 30
+    check_training(tmp_path, first)
 
 
 def test_vts_helps_in_noise(train, digits):

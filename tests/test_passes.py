@@ -11,7 +11,10 @@ import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.passes.evidence import segments_along
+from ssvm_torch.passes.networks import SegmentPath
+from ssvm_torch.passes.second_order import PosteriorEvidence
 from ssvm_torch.recognizer.second_pass import Case
+from ssvm_torch.solvers.weights import Weights
 
 PATH = "ssvm_torch.passes."
 
@@ -225,6 +228,50 @@ def test_the_second_order_features_add_up_to_the_searchs_score(first_pass, utter
     wanted.append((sizes / second.means[phones]).diff().square().sum())
     features = torch.autograd.grad(total, second.weights)[0]
     torch.testing.assert_close(features[:7], torch.stack(wanted), rtol=1e-4, atol=1e-3)
+
+
+def test_the_kernel_learns_from_the_frames_whose_phone_is_wrong(first_pass, utterances):
+    model, second = equipped(first_pass, "SecondOrderModel", kernel={"kernel": "rbf"})
+    (case,), network = cases(model, utterances[:1]), second.network(model)
+    right = case.evidence.reference
+    boundary, classes = int(right.ends[0]), network.phones[right.classes[:2]]
+    late = right._replace(ends=right.ends + 2 * (torch.arange(len(right.ends)) == 0))
+
+    def lead():
+        frames = second._frames(model, case)
+        yield second.score(network, frames, right) - second.score(network, frames, late)
+
+    weights = Weights(second, "start")
+    coefficients = weights.features(lead())[weights.explicit :].view(2, -1)
+    wanted = model.normalize(case.features[boundary : boundary + 2])
+    torch.testing.assert_close(second.kernel.support, wanted)
+    before, after = torch.eye(len(network.names))[classes]
+    assert coefficients.tolist() == [(after - before).tolist()] * 2
+
+
+def test_durations_are_estimated_with_one_average_phone_as_a_prior(first_pass):
+    model, second = equipped(first_pass, "SecondOrderModel", max_duration=10)
+    phones = second.network(model).phones.tolist()
+    classes = torch.tensor([phones.index(x) for x in (1, 1, 2)])
+    path = SegmentPath(classes, torch.tensor([2, 6, 18]), torch.tensor([-1, -1, 0]), 0)
+    second.prepare(model, [PosteriorEvidence(torch.zeros(0), path)])
+    # The durations are 2, 4 and 12. Their mean is 6, and their mean square 164 / 3.
+    means = torch.tensor([6, (2 + 4 + 6) / 3, (12 + 6) / 2])
+    squares = torch.tensor([164 / 3, (4 + 16 + 164 / 3) / 3, (144 + 164 / 3) / 2])
+    torch.testing.assert_close(second.means[:3], means)
+    torch.testing.assert_close(second.deviations[:3], (squares - means**2).sqrt())
+    assert second.pauses.nonzero().tolist() == [[2]]
+    assert second.ngrams([0, 0]) - second.ngrams([0]) == -0.5  # the insertion penalty
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("kind", ["LatticeRescorer", "SecondOrderModel"])
+def test_evidence_survives_the_form_that_is_cached(first_pass, utterances, kind, training):
+    model, second = equipped(first_pass, kind)
+    evidence = cases(model, utterances[:1], training)[0].evidence
+    again = second.evidence_class.from_tensors(evidence.to_tensors())
+    assert (again.reference is not None) == training
+    torch.testing.assert_close(vars(again), vars(evidence), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("kind", ["LatticeRescorer", "SegmentClassifier", "SecondOrderModel"])

@@ -1,6 +1,7 @@
 """Word models from transcripts, through the commands."""
 
 import json
+import math
 import shutil
 from pathlib import Path
 
@@ -8,11 +9,13 @@ import numpy as np
 import pytest
 import soundfile
 import speech
+import torch
 from praatio import textgrid
 
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.slf import Link, PhoneMark
 
 MODELS = Path(__file__).parent / "models"
 
@@ -62,9 +65,33 @@ def test_each_kind_of_word_model_learns_and_reloads(
     )
 
 
-def test_training_goes_on_from_a_word_model(train, word_run):
+def test_training_goes_on_from_a_word_model(train, word_run, model, tmp_path):
     metrics = train(f"init_from={word_run}", "trainer.max_epochs=1", "solver.lr=1e-4")
     assert metrics["test/wer"] <= metrics["baseline/test/wer"] < 15
+    trained = ssvm.load(tmp_path / "run")
+    assert trained.tying == model.tying
+    assert 0 < (trained.scorer.shift - model.scorer.shift).abs().max() < 0.01
+
+
+def test_garbage_has_the_mean_likelihood_of_the_other_states(model):
+    model.acoustic_scale.fill_(0.5)
+    (scores,) = model.complete((2 * torch.tensor([[[0.1, 0.2, 0.6]]]).log(),))
+    assert (scores[0, 0] / 2).exp().tolist() == pytest.approx([0.1, 0.2, 0.6, 0.3])
+
+
+def test_a_confidence_adds_up_the_links_of_its_word_over_its_middle(model, monkeypatch):
+    def link(source, target, word, probability):
+        phone = PhoneMark("a", times[target] - times[source])
+        return Link(source, target, word, math.log(probability), phones=(phone,))
+
+    times = (0.0, 0.02, 0.08, 0.1)
+    links = link(0, 3, "ab", 0.4), link(0, 3, "eb", 0.3)
+    links += link(0, 2, "ab", 0.2), link(2, 3, None, 1)  # over the middle
+    links += link(0, 1, "ab", 0.1), link(1, 3, None, 1)  # not over it
+    monkeypatch.setattr(model, "beam_search", lambda *_: ssvm.WordLattice(times, links))
+    results = model.nbest(torch.zeros(1600), 2)
+    assert results == ["ab", "eb"]
+    assert [x.words[0].confidence for x in results] == pytest.approx([0.6, 0.3])
 
 
 def test_recognition_gives_times_confidences_and_alternatives(model):
