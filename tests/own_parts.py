@@ -104,3 +104,15 @@ class Spectrum(nn.Module):
         window = torch.hann_window(128)
         bins = torch.stft(samples, 128, 80, window=window, pad_mode="constant", return_complex=True)
         return self.dropout(self.mix((bins.abs().T + 1e-3).log()))
+
+
+class BuildsItsOwn(nn.Module):
+    """Takes the settings of an inner part, and not the part."""
+
+    def __init__(self, input_size, num_labels, activation):
+        super().__init__()
+        self.linear = nn.Linear(input_size, num_labels)
+        self.activation = getattr(nn, activation["_target_"].rpartition(".")[2])()
+
+    def forward(self, x, lengths):
+        return self.activation(self.linear(x))

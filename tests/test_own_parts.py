@@ -15,7 +15,7 @@ from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.corpora.fingerprint import fingerprint
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel
-from ssvm_torch.features.front_ends import as_front_end
+from ssvm_torch.features.framing import as_front_end
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training.data.corpus import takes_stored
@@ -102,6 +102,11 @@ def test_nested_targets_are_built_under_the_same_trust():
     assert scorer.last.weight.shape == (3, 5)
     with pytest.raises(InputError, match=r"model.scorer.bias.0 is not_there.Thing.*--trusted"):
         recognizer(scorer=LINEAR | {"bias": [{"_target_": "not_there.Thing"}]}, trusted=False)
+
+
+def test_a_part_that_builds_its_own_inner_part_still_gets_the_settings():
+    scorer = recognizer(scorer=own("BuildsItsOwn", activation={"_target_": "torch.nn.Tanh"})).scorer
+    assert isinstance(scorer.activation, torch.nn.Tanh)
 
 
 def test_parts_are_known_by_class():

@@ -4,7 +4,8 @@ A feature map is built from its `input_size`, tells its `output_size`, and is ca
 [B, T, F] and optional `lengths` [B]. No frame within a length depends on the padding.
 """
 
-from ssvm_torch.features.front_ends import FrontEnd, LogMel, Mfcc, StoredFeatures, Waveform
+from ssvm_torch.features.framing import FrontEnd
+from ssvm_torch.features.front_ends import LogMel, Mfcc, StoredFeatures, Waveform
 from ssvm_torch.features.kernels import Nystrom, RandomFeatures
 from ssvm_torch.features.maps import (
     Correlations,

@@ -16,7 +16,7 @@ from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.corpora.reading import Reading
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import Normalize, StoredFeatures
-from ssvm_torch.features.front_ends import as_front_end
+from ssvm_torch.features.framing import as_front_end
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.lightning.batches import collate
 from ssvm_torch.spaces import Reference, Transcript

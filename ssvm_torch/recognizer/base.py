@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
-from ssvm_torch.features.front_ends import extract
+from ssvm_torch.features.framing import extract
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer.adaptation import Adaptation

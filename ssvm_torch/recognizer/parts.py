@@ -1,5 +1,6 @@
 """Builds modules from their specifications: a class's path under `_target_`, and its arguments."""
 
+import contextlib
 import functools
 import importlib
 import inspect
@@ -11,7 +12,7 @@ from torch import nn
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.calling import describe_error
-from ssvm_torch.features.front_ends import as_front_end
+from ssvm_torch.features.framing import as_front_end
 
 _PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
 _RESERVED = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")  # as in Hydra
@@ -105,6 +106,9 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
             return functools.partial(make, *positional, **given, **named)
         part = make(*positional, **given, **named)
     except Exception as error:
+        if spec.get("_recursive_", True) and len(list(_targets(spec))) > 1:
+            with contextlib.suppress(InputError):  # a class may build its inner parts itself
+                return _instantiate(key, {**spec, "_recursive_": False}, trusted, sizes)
         reason = error if _is_own(spec["_target_"]) else describe_error(error)
         if extra := [x for x in named if f"unexpected keyword argument '{x}'" in str(error)]:
             reason = f"{reason}. If another config has left it there, add '~{key}.{extra[0]}'"

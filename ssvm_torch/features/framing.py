@@ -1,0 +1,281 @@
+"""What a front end is: framing, resampling, and the contract that a user's own must keep."""
+
+import functools
+import inspect
+import math
+import numbers
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import calling
+from ssvm_torch.features.maps import Deltas
+from ssvm_torch.formats.audio import read_audio
+from ssvm_torch.formats.features import holds_features
+from ssvm_torch.formats.source import Source
+
+_BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
+_SLACK = 0.1  # seconds that a front end may lose or add at the ends of a recording
+_CONTRACT = (
+    "A front end is a torch.nn.Module with output_size, frame_shift (seconds) and sample_rate. Its "
+    "forward(samples, sample_rate) takes samples [N] and returns finite floats [T, output_size], "
+    "one frame for each frame_shift"
+)
+
+
+def import_torchaudio() -> ModuleType:
+    try:
+        import torchaudio
+    except (ImportError, OSError, RuntimeError) as error:
+        raise InputError(
+            f"torchaudio does not load beside torch {torch.__version__} ({error}); "
+            "install a matching pair with `pip install --upgrade torch torchaudio`"
+        ) from None
+    return torchaudio
+
+
+class FrontEnd(nn.Module):
+    """The base of the modules that turn a recording's samples into frames of features.
+
+    A subclass defines `analyse`. Frame t stands for the time from t to t + 1 frame shifts, and its
+    window is centred there.
+
+    Args:
+        size: The number of features before deltas.
+        sample_rate: In Hz. Audio at any other rate is resampled to this one.
+        frame_shift: The seconds from one frame to the next.
+        frame_length: The seconds in each frame's window.
+        deltas: How many orders of differences to append.
+        subtract_mean: Whether each recording's mean is removed.
+
+    Attributes:
+        output_size: The number of features, with deltas.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features import FrontEnd
+        >>> class Energy(FrontEnd):
+        ...     def analyse(self, samples, **framing):
+        ...         return samples[0].unfold(0, self.window, self.hop).square().mean(1, True)
+        >>> Energy(size=1, deltas=2)(torch.zeros(16000)).shape
+        torch.Size([100, 3])
+    """
+
+    def __init__(
+        self,
+        size: int,
+        sample_rate: int = 16000,
+        frame_shift: float = 0.01,
+        frame_length: float = 0.025,
+        deltas: int = 2,
+        subtract_mean: bool = True,
+    ) -> None:
+        super().__init__()
+        self.hop, self.window = round(frame_shift * sample_rate), round(frame_length * sample_rate)
+        if not 1 <= self.hop <= self.window:
+            raise ValueError("frame_shift must be at least one sample and at most frame_length")
+        self.sample_rate, self.frame_shift = sample_rate, self.hop / sample_rate
+        self.subtract_mean = subtract_mean
+        self.deltas = Deltas(size, deltas)
+        self.output_size = self.deltas.output_size
+
+    def analyse(self, samples: Tensor, **framing: Any) -> Tensor:
+        """Computes the features of a block of samples, before mean removal and deltas.
+
+        Args:
+            samples: [1, N], scaled to 16 bits. They hold T windows of `self.window` samples,
+                `self.hop` apart.
+            **framing: `frame_shift` and `frame_length` in milliseconds, and `sample_frequency`, as
+                torchaudio's Kaldi functions take them.
+
+        Returns:
+            [T, size].
+        """
+        raise NotImplementedError
+
+    def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        """Computes the features of one recording.
+
+        Args:
+            samples: [N], in the range -1 to 1.
+            sample_rate: Theirs, in Hz. By default the front end's.
+
+        Returns:
+            [T, output_size], one frame for each `frame_shift`.
+        """
+        if samples.dim() != 1:
+            raise ValueError(f"samples must have shape [N], but has {list(samples.shape)}")
+        if not len(samples):
+            return samples.new_zeros(0, self.output_size)
+        if sample_rate not in (None, self.sample_rate):
+            samples = self.resample(samples, sample_rate)
+        count, lead = max(1, round(len(samples) / self.hop)), (self.window - self.hop) // 2
+        framing = {  # in milliseconds, which torchaudio rounds down to samples
+            "frame_shift": (self.hop + 0.5) * 1000 / self.sample_rate,
+            "frame_length": (self.window + 0.5) * 1000 / self.sample_rate,
+            "sample_frequency": self.sample_rate,
+        }
+        blocks = []
+        for first in range(0, count, _BLOCK):
+            end = (min(first + _BLOCK, count) - 1) * self.hop + self.window
+            block = _mirrored(samples, first * self.hop - lead, end - lead)
+            blocks.append(self.analyse(block[None] * 32768, **framing))
+        return self._finish(torch.cat(blocks))
+
+    def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
+        """Computes the features of a file.
+
+        Args:
+            source: The file's path, or a `Source` that names a part of a file.
+            speed: Plays the audio so many times faster.
+
+        Returns:
+            The features [T, output_size], and the duration in seconds at that speed.
+        """
+        source = source if isinstance(source, Source) else Source(source)
+        if holds_features(source):
+            raise InputError(f"{source}: holds features, but the model takes audio")
+        samples, rate = read_audio(source.path, source.span)
+        if speed != 1:  # a round rate keeps the resampling filter short
+            rate = 10 * round(rate * speed / 10)
+        return extract(self, torch.from_numpy(samples), rate, source), len(samples) / rate
+
+    def _finish(self, features: Tensor) -> Tensor:
+        if self.subtract_mean:
+            features = features - features.mean(0)
+        return self.deltas(features[None])[0]
+
+    def resample(self, samples: Tensor, rate: int) -> Tensor:
+        """Brings samples to the front end's sample rate.
+
+        It works in blocks, each a whole number of periods of both rates, with a margin for the
+        filter.
+
+        Args:
+            samples: [N].
+            rate: Theirs, in Hz.
+
+        Returns:
+            [N * sample_rate / rate], rounded up.
+        """
+        if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
+            # The filter would be huge. A round rate nearby is right but for a sample now and then.
+            rough = self.resample(samples, 10 * max(round(rate / 10), 1))
+            size = math.ceil(len(samples) * self.sample_rate / rate)
+            return rough[torch.arange(size) * len(rough) // size]
+        resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
+        down, up = rate // common, self.sample_rate // common
+        margin, step = -(-1000 // down), 60 * common
+        blocks = []
+        for first in range(0, -(-len(samples) // down), step):
+            lead = min(first, margin)
+            block = samples[(first - lead) * down : (first + step + margin) * down]
+            blocks.append(resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up])
+        return torch.cat(blocks)
+
+
+def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:
+    """samples[first:end], reflected at both ends of the recording as often as it takes."""
+    size = len(samples)
+    outside = (torch.arange(first, max(first, 0)), torch.arange(min(size, end), end))
+    before, after = (samples[torch.minimum(i % (2 * size), (-1 - i) % (2 * size))] for i in outside)
+    return torch.cat([before, samples[max(first, 0) : end], after])
+
+
+class _Wrapped(FrontEnd):
+    """Adds reading and resampling to a plain module."""
+
+    def __init__(self, module: Any) -> None:
+        shift = float(module.frame_shift)
+        super().__init__(int(module.output_size), int(module.sample_rate), shift, shift, 0, False)
+        self.module, self.frame_shift = module, shift
+        self.takes_rate = len(inspect.signature(module.forward).parameters) > 1
+
+    def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
+        if not len(samples):
+            return samples.new_zeros(0, self.output_size)
+        if sample_rate not in (None, self.sample_rate):
+            samples = self.resample(samples, sample_rate)
+        return self.module(samples, self.sample_rate) if self.takes_rate else self.module(samples)
+
+
+def as_front_end(module: nn.Module) -> FrontEnd:
+    """Checks that a module can serve as a front end, and gives it the methods of `FrontEnd`.
+
+    A module from outside this package is tried on three seconds of noise, so that a fault shows
+    before a corpus is read.
+
+    Args:
+        module: A `FrontEnd`, or any module with the attributes `output_size`, `frame_shift` (in
+            seconds) and `sample_rate` (in Hz), whose `forward(samples, sample_rate)` takes samples
+            [N] at that rate and returns features [T, output_size].
+
+    Returns:
+        The module itself if it is a `FrontEnd`, and otherwise one that holds it as `module`.
+
+    Raises:
+        ValueError: If the module breaks that contract. The message says how.
+
+    Example:
+        >>> import torch
+        >>> from ssvm_torch.features.front_ends import as_front_end
+        >>> class Energy(torch.nn.Module):
+        ...     output_size, frame_shift, sample_rate = 1, 0.01, 16000
+        ...     def forward(self, samples, sample_rate):
+        ...         return samples.unfold(0, 160, 160).square().mean(1, keepdim=True)
+        >>> as_front_end(Energy())(torch.zeros(8000), 8000).shape
+        torch.Size([100, 1])
+    """
+    if isinstance(module, FrontEnd) and calling.is_built_in(module):
+        return module
+    if not isinstance(module, nn.Module):
+        raise _broken(module, "is not a torch.nn.Module")
+    for name in ("output_size", "frame_shift", "sample_rate"):
+        value, whole = getattr(module, name, None), name != "frame_shift"
+        if value is None:
+            raise _broken(module, f"has no {name}")
+        kind = numbers.Integral if whole else numbers.Real
+        if not isinstance(value, kind) or not 0 < float(value) < math.inf:
+            wanted = "integer" if whole else "number"
+            raise _broken(module, f"has the {name} {value!r}, which is not a positive {wanted}")
+    with calling.reporting(functools.partial(_broken, module)):
+        front_end = module if isinstance(module, FrontEnd) else _Wrapped(module)
+    # One that reads files in its own way may never be given samples.
+    if type(front_end).read is FrontEnd.read:
+        with calling.probing(front_end):
+            noise = torch.rand(3 * front_end.sample_rate) - 0.5
+            extract(front_end, noise, front_end.sample_rate, "3 s of noise")
+    return front_end
+
+
+def extract(front_end: FrontEnd, samples: Tensor, rate: int, name: object = "the audio") -> Tensor:
+    """`front_end(samples, rate)`. One from outside this package is held to its contract."""
+    module = front_end.module if isinstance(front_end, _Wrapped) else front_end
+    if calling.is_built_in(module):
+        return front_end(samples, rate)
+
+    def broken(problem: str) -> InputError:
+        return _broken(module, f"was given {name}, and {problem}")
+
+    with calling.reporting(broken):
+        features = front_end(samples, rate)
+    size, shift = front_end.output_size, front_end.frame_shift
+    floats = isinstance(features, Tensor) and features.is_floating_point()
+    if not floats or features.shape[1:] != (size,):
+        raise broken(f"returned {calling.describe_value(features)}, not floats [T, {size}]")
+    count = len(samples) / rate / shift
+    if abs(len(features) - count) > 2 + _SLACK / shift:
+        raise broken(
+            f"returned {len(features)} frames, where a frame_shift of {shift:g} makes {count:.0f}"
+        )
+    if not features.isfinite().all():
+        raise broken("returned features that are NaN or infinite")
+    return features[: max(1, math.ceil(count - 1e-6))]  # no frame may begin after the end
+
+
+def _broken(module: Any, problem: str) -> InputError:
+    return InputError(f"features: {calling.class_path(module)} {problem}. {_CONTRACT}")
