@@ -293,7 +293,19 @@ class Recognizer(nn.Module):
         return self._from_links(lattice.links if lattice else (), duration)
 
     # Their names in earlier releases.
-    hear, first_opinion, conclude = first_pass, decode_first_pass, rescore
+    hear, conclude = first_pass, rescore
+
+    def first_opinion(self, heard: FirstPassOutput, duration: float) -> Transcription:
+        """The name of `decode_first_pass` in earlier releases.
+
+        Args:
+            heard: From `first_pass`.
+            duration: The recording's, in seconds.
+
+        Returns:
+            The first pass's own result.
+        """
+        return self.decode_first_pass(heard, duration)
 
     def best_states(self, emissions: Tensor) -> Tensor:
         """Finds the scorer's label for each frame, along the best path.
