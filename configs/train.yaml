@@ -1,4 +1,6 @@
-defaults:
+# The settings of `ssvm train`. Change any of them on the command line, as in seed=1.
+
+defaults:  # one file from each folder beside this one; choose another as in model=tdnn
   - _self_
   - data: default
   - features: mfcc
@@ -12,56 +14,59 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
-seed: 0
-resume: false    # go on with the unfinished run in run_dir
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the model, checkpoints and metrics
+seed: 0  # for the initial weights, the order of the batches, dropout and masks
+resume: false  # true goes on with the unfinished run in run_dir
 init_from: null  # a model to train further; its features and model settings replace those here
-trusted: false   # whether that model may import code from outside the package
-freeze: []       # the parts not to train, such as [encoder, layer.transitions]
-recipe: {}       # filled in: the choices from the groups, which init_from makes again
+trusted: false  # whether that model may import code from outside the package
+freeze: []  # the parts not to train, such as [encoder, layer.transitions]
+recipe: {}  # filled in by the run: the files chosen above, which init_from chooses again
 
 initialize:  # what a new model takes from the training set before it is trained
-  normalization: true  # each feature's mean and variance
-  transitions: true    # log frequencies, of durations too
+  normalization: true  # each feature's mean and variance, to standardise it
+  transitions: true  # start the transition and duration scores at their log frequencies
 
-em:
-  iterations: 12             # for mixtures or several states; a single Gaussian needs one
-  flat_start_iterations: 24  # for the first model of a corpus without times
-  components: 8              # of the Gaussians that align such a corpus for another scorer
-  smoothing: 10              # frames' worth of the global covariance in each Gaussian
-  prior_frames: 20           # frames' worth of each old Gaussian, where EM adapts init_from
-  acoustic_scale: 0.2        # of the Gaussian scores when margin training starts
-  fixed_components: false    # whether each frame then keeps the component that EM gives it
-  adaptive_iterations: 0     # of VTS adaptive training, on all training utterances
+em:  # expectation-maximisation, which fits Gaussians by maximum likelihood before training
+  iterations: 12  # passes over the corpus; a single Gaussian with one state needs only one
+  flat_start_iterations: 24  # passes for the first model of a corpus that has no phone times
+  components: 8  # Gaussians in each mixture that aligns such a corpus for another scorer
+  smoothing: 10  # frames' worth of the global covariance that is mixed into each Gaussian's
+  prior_frames: 20  # frames' worth of each old Gaussian that is kept when EM adapts init_from
+  acoustic_scale: 0.2  # multiplies the Gaussians' log-likelihoods when margin training starts
+  fixed_components: false  # whether each frame then keeps the mixture component that EM gave it
+  adaptive_iterations: 0  # passes that fit the Gaussians through each recording's noise, by VTS
 
-frame_loss:   # cross-entropy against the given or estimated label of each frame
-  epochs: 0   # first epochs in which it replaces the criterion
-  weight: 0   # with which it is added after them
+frame_loss:  # cross-entropy against the given or estimated label of each frame
+  epochs: 0  # the number of first epochs in which it replaces the criterion
+  weight: 0  # its weight when it is added to the criterion after those epochs
 
-augment:            # of the training set
-  speeds: []        # copies played at these speeds, such as [0.9, 1.1]
-  time_masks: 0     # the share of frames hidden, 6 at a time
+augment:  # variations of the training set, against overfitting
+  speeds: []  # copies played at these speeds, such as [0.9, 1.1]
+  time_masks: 0  # the share of frames hidden, 6 at a time
   feature_masks: 0  # the share of features hidden for a whole utterance
-  offset: 0         # the size of a random offset for each utterance, in standard deviations
+  offset: 0  # the size of a random offset for each utterance, in standard deviations
 
-tuning:  # tried on dev, for the baseline and for the trained model
-  scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]  # times the acoustic scale
-  penalties: [-2, -1, 0, 1, 2, 3, 4, 6]     # for each phone or word
+tuning:  # decoding settings to try on dev, for the baseline and the trained model; [] tries none
+  # factors on the acoustic scale, which weighs the scorer against the transitions
+  scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]
+  # insertion penalties, taken from the score for each phone or word
+  penalties: [-2, -1, 0, 1, 2, 3, 4, 6]
 
-hydra:
-  run:
-    dir: .
-  sweep:
-    dir: ${run_dir}
-    subdir: ${hydra.job.num}
-  output_subdir: null
-  job:
-    chdir: false
-  callbacks:
-    keep_earlier_sweep:
-      _target_: ssvm_torch.cli.train.KeepEarlierSweep
-  help:
-    app_name: ssvm train
+hydra:  # how Hydra itself behaves; a run needs no change here
+  run:  # for a single run
+    dir: .  # Hydra makes no folder, since the run makes run_dir
+  sweep:  # for --multirun
+    dir: ${run_dir}  # the folder of the whole sweep
+    subdir: ${hydra.job.num}  # each run's folder within it: 0, 1 and so on
+  output_subdir: null  # no .hydra folder, since the run writes config.yaml
+  job:  # for each run
+    chdir: false  # relative paths stay relative to where the command was given
+  callbacks:  # code that Hydra calls around a run
+    keep_earlier_sweep:  # refuses a folder that holds an earlier sweep
+      _target_: ssvm_torch.cli.train.KeepEarlierSweep  # the class that does so
+  help:  # what --help prints
+    app_name: ssvm train  # the command's name
+    # the text, in which Hydra fills in the names that begin with $
     template: |
       usage: ssvm train [experiment=NAME] [data.root=DIR] [run_dir=OUT] [GROUP=CHOICE] [KEY=VALUE]
 

@@ -1,4 +1,5 @@
 # A linear transform of the means for each speaker. It needs diagonal Gaussians.
-_target_: ssvm_torch.adaptation.Mllr
-rounds: 2          # of recognising, and estimating again
-prior_frames: 200  # that pull the transform towards none
+
+_target_: ssvm_torch.adaptation.Mllr  # the class that adapts the Gaussians
+rounds: 2  # how often to recognise the audio and estimate the transform again
+prior_frames: 200  # frames' worth of pull towards no transform, for speakers with little audio

@@ -1,1 +1,3 @@
-_target_: null
+# The model is not adapted to speakers or noise.
+
+_target_: null  # no class

@@ -1,2 +1,4 @@
-_target_: ssvm_torch.mce_loss
-slope: 0.05  # a whole utterance saturates a steeper sigmoid
+# Minimum classification error: a sigmoid of how far the rivals outscore the reference.
+
+_target_: ssvm_torch.mce_loss  # the loss function
+slope: 0.05  # of the sigmoid; the scores of a whole utterance saturate a steeper one

@@ -1,24 +1,30 @@
-root: null         # the corpus folder; null is the built-in corpus
-batch_size: 8      # utterances
-times: true        # false trains from the order of the labels alone
-reference: frames  # or transcript: the criterion then chooses the boundaries, as it must without times
-dev_share: 0.1     # cut from train if the corpus has no dev set; 0 does without
-test_share: 0.1    # likewise, but above 0
-dev_speakers: []   # or name the speakers to move there, with * and ? as wildcards
-test_speakers: []
-rename: null       # {label: the label to train it as}; null is the corpus's own, as TIMIT has
-fold: null         # {label: the class to score it in, or null to leave it out}; likewise
-train_folded: false  # whether to train on those classes
+# The corpus, its splits and its labels. docs/corpora.md describes the layouts.
+
+root: null  # the corpus folder; null is the built-in corpus
+batch_size: 8  # utterances in a batch, over all processes together
+times: true  # whether to use the phone times of the corpus; false uses only the order of the labels
+# what training counts as correct: frames is the label of each frame; transcript is any path with
+# the right labels in order, as it must be without times
+reference: frames
+dev_share: 0.1  # the share of train to set aside if the corpus has no dev set; 0 does without one
+test_share: 0.1  # the share of train to set aside if the corpus has no test set; above 0
+dev_speakers: []  # speakers to move to dev instead of a share, with * and ? as wildcards
+test_speakers: []  # speakers to move to test instead of a share
+rename: null  # {label: the label to train it as}; null is the corpus's own table, as TIMIT has
+fold: null  # {label: the class to score it in, or null to leave it out}; null is the corpus's own
+train_folded: false  # whether to train on the classes of fold, instead of only scoring in them
 allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
-lexicon: null         # for words; null is the corpus's own, and if it has none, letters
+# a file of pronunciations; null is the corpus's own, or else words are spelt in letters
+lexicon: null
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
-ngram_order: 2        # of that estimate; 0 is a loop of equally likely words
-word_units: null      # a number gives each word so many units of its own, for whole-word models
-strings: 0       # how often each recording of a single word is used, in strings of one to seven
-noise: null      # a folder of recorded noises to mix in, as AURORA 2 does
-snrs: [20, 15, 10, 5, 0]  # in dB
-noisy_copies: 1  # of each utterance, in each noisy set
-mixing_seed: 0   # of the strings and the noise
-first_pass_utterances: []   # patterns for the names of those to train on; with no match, all
-second_pass_utterances: []  # likewise
-cache_dir: null    # for features; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch
+ngram_order: 2  # of a language model from the transcripts; 0 makes all words equally likely
+word_units: null  # a number gives each word so many units of its own, for whole-word models
+strings: 0  # above 0, joins recordings of single words into strings, using each so many times
+noise: null  # a folder of recorded noises to mix in, as AURORA 2 does
+snrs: [20, 15, 10, 5, 0]  # the signal-to-noise ratios at which to mix them in, in dB
+noisy_copies: 1  # how many copies of each utterance each noisy set gets
+mixing_seed: 0  # for the random choices of strings and noise
+# patterns for the names of the utterances to train on; with no match, all
+first_pass_utterances: []
+second_pass_utterances: []  # the same for a second pass
+cache_dir: null  # for features; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch

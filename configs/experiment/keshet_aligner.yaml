@@ -1,19 +1,20 @@
 # @package _global_
-# The same seven features, trained to place the boundaries of given phones.
+# Keshet's (2007) seven features, trained to place the boundaries of given phones.
+
 defaults:
   - override /model: gaussian
   - override /second_pass: second_order
   - override /solver: passive_aggressive
 
 model:
-  states_per_label: 3
+  states_per_label: 3  # HMM states for each unit
   scorer:
-    components: 4
-    covariance: diagonal
+    components: 4  # Gaussians in each state's mixture
+    covariance: diagonal  # variances only
 second_pass:
-  task: align
-  ngram_order: 0
+  task: align  # the phones are given, and only their boundaries are searched
+  ngram_order: 0  # so n-grams would add nothing
 solver:
-  C: 0.001
+  C: 0.001  # limits the size of an update
 trainer:
-  max_epochs: 3
+  max_epochs: 3  # passes over the corpus

@@ -1,5 +1,6 @@
 # @package _global_
 # Sha and Saul (2007, 2.4): mixtures for plain classification. Each image is a sequence of one frame.
+
 defaults:
   - override /features: stored
   - override /model: gaussian
@@ -7,20 +8,20 @@ defaults:
   - override /criterion: frame_margin
 
 data:
-  batch_size: 4096
-  test_share: 0.2
+  batch_size: 4096  # images in a batch
+  test_share: 0.2  # set aside if the corpus has no test set
 model:
   encoder:
-    _target_: ssvm_torch.features.PrincipalComponents
-    size: 40
+    _target_: ssvm_torch.features.PrincipalComponents  # the pixels are reduced by PCA
+    size: 40  # to so many components
 initialize:
-  normalization: false
+  normalization: false  # the inputs are used as they are
 em:
-  fixed_components: true
-  acoustic_scale: 0.05
+  fixed_components: true  # each frame keeps the mixture component that EM gave it, as in the paper
+  acoustic_scale: 0.05  # the weight of the Gaussians' log-likelihoods against the other scores
 solver:
-  trace_penalty: 0.1
-freeze: [layer]
+  trace_penalty: 0.1  # the weight of the regulariser
+freeze: [layer]  # one frame has no transitions to learn
 tuning:
-  scales: []
-  penalties: []
+  scales: []  # the acoustic scale is not tuned
+  penalties: []  # nor is the insertion penalty

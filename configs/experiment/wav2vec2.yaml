@@ -1,5 +1,6 @@
 # @package _global_
 # A small network over the cached output of a frozen pretrained encoder.
+
 defaults:
   - override /features: pretrained
   - override /model: tdnn
@@ -7,7 +8,7 @@ defaults:
 
 model:
   encoder:
-    dilations: [1, 1]
-    width: 3
+    dilations: [1, 1]  # two layers, since the features hold their context already
+    width: 3  # frames that a layer looks at
 trainer:
-  max_epochs: 12
+  max_epochs: 12  # passes over the corpus

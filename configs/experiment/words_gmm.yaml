@@ -1,11 +1,12 @@
 # @package _global_
 # Words from transcripts alone: a flat start, then tied triphones, by maximum likelihood.
+
 defaults:
   - override /model: words_gaussian
 
 em:
-  acoustic_scale: 0.1
+  acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores
 augment:
-  speeds: [0.9, 1.1]
+  speeds: [0.9, 1.1]  # a slower and a faster copy of each utterance
 trainer:
-  max_epochs: 0
+  max_epochs: 0  # EM alone, with no margin training

@@ -1,6 +1,7 @@
 # @package _global_
 # Zhang (2014, 8.1): whole-word HMMs from clean speech, compensated by VTS, under a structured SVM.
 # The names of the utterances are AURORA 2's, which data.noise gives any other corpus too.
+
 defaults:
   - override /model: words_gaussian
   - override /adaptation: vts
@@ -8,27 +9,28 @@ defaults:
   - override /solver: one_slack
 
 data:
-  strings: 2
-  noisy_copies: 2
-  test_share: 0.33
-  word_units: 4  # of 4 states each
-  ngram_order: 0
-  batch_size: 32
-  first_pass_utterances: ["*train/clean/*"]
+  strings: 2  # each recording of a digit is used in two strings
+  noisy_copies: 2  # of each string, in each noisy set
+  test_share: 0.33  # set aside if the corpus has no test set
+  word_units: 4  # each word has four units of its own, of four states each
+  ngram_order: 0  # any digit may follow any other
+  batch_size: 32  # utterances in a batch
+  first_pass_utterances: ["*train/clean/*"]  # the HMMs learn from clean speech
+  # the SVM learns from three noises at 10 to 20 dB
   second_pass_utterances: ["*N[234]_SNR1[05]/*", "*N[234]_SNR20/*"]
 features:
-  sample_rate: 8000
-  subtract_mean: false
+  sample_rate: 8000  # that of AURORA 2
+  subtract_mean: false  # VTS estimates the channel instead
 model:
-  context: monophone
-  states_per_label: 4
-  beam: 40
+  context: monophone  # the units belong to their words, and need no context
+  states_per_label: 4  # HMM states for each unit
+  beam: 40  # twice the usual width of the search
   scorer:
-    components: 3
+    components: 3  # Gaussians in each state's mixture
 solver:
-  C: 0.01
+  C: 0.01  # the weight of the summed losses against the regulariser
 em:
-  acoustic_scale: 0.1
+  acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores
 tuning:
-  scales: []
-  penalties: [-2, 0, 1, 2, 4, 6, 9, 13, 18]
+  scales: []  # the acoustic scale is not tuned
+  penalties: [-2, 0, 1, 2, 4, 6, 9, 13, 18]  # insertion penalties to try on dev

@@ -1,7 +1,9 @@
-_target_: ssvm_torch.features.LogMel
-num_bins: 40
-deltas: 0
-subtract_mean: true
-sample_rate: 16000
-frame_shift: 0.01
-frame_length: 0.025
+# Log energies of a mel filter bank, the usual input of a network.
+
+_target_: ssvm_torch.features.LogMel  # the front end's class
+num_bins: 40  # filters in the mel filter bank
+deltas: 0  # time derivatives to append: 0 for none, 1 for deltas, 2 for delta-deltas too
+subtract_mean: true  # whether to subtract each utterance's mean from its features
+sample_rate: 16000  # in Hz; audio at another rate is resampled
+frame_shift: 0.01  # seconds from one frame to the next
+frame_length: 0.025  # seconds of audio in each frame's window

@@ -1,12 +1,14 @@
-kind: phones
-encoder:
-  _target_: ssvm_torch.scorers.Tdnn
-  channels: 192
-  dilations: [1, 1, 2, 2]
-  width: 5
-  dropout: 0.15
-scorer:
-  _target_: ssvm_torch.scorers.Linear
-states_per_label: 1
-max_duration: null
-durations: null
+# A time-delay neural network (convolutions over time) under a chain of phones.
+
+kind: phones  # phones recognises labels; words searches a lexicon and a language model
+encoder:  # what maps the features before the scorer: a module, a list of them, or null
+  _target_: ssvm_torch.scorers.Tdnn  # its class
+  channels: 192  # features in each layer
+  dilations: [1, 1, 2, 2]  # one for each layer: the step between the frames that it looks at
+  width: 5  # how many frames a layer looks at; odd
+  dropout: 0.15  # the share of each layer's outputs that is zeroed in training
+scorer:  # the module that scores each label
+  _target_: ssvm_torch.scorers.Linear  # its class
+states_per_label: 1  # HMM states for each phone, passed from left to right
+max_duration: null  # the longest segment in frames, for a semi-Markov model; null is a chain
+durations: null  # the module that scores a segment's length, in a semi-Markov model

@@ -1,13 +1,16 @@
-kind: words
-encoder: null
-scorer:
-  _target_: ssvm_torch.scorers.GaussianMixture
-  components: 8
-  covariance: diagonal
-states_per_label: 3
-context: triphone         # or monophone, or word for whole-word models
-leaves: 300               # the most states that the triphones are tied into
-silence_probability: 0.5  # for each silence around words; 0 allows none
-beam: 20                  # these three limit the search
-max_active: 7000
-lattice_beam: 8
+# A word recogniser whose HMM states are Gaussian mixtures.
+
+kind: words  # phones recognises labels; words searches a lexicon and a language model
+encoder: null  # what maps the features before the scorer: a module, a list of them, or null
+scorer:  # the module that scores each label
+  _target_: ssvm_torch.scorers.GaussianMixture  # its class
+  components: 8  # Gaussians in each state's mixture
+  covariance: diagonal  # full or diagonal
+states_per_label: 3  # HMM states for each phone, passed from left to right
+# what a phone's HMM depends on: triphone (its neighbours), monophone (nothing) or word
+context: triphone
+leaves: 300  # the most states that the triphones are tied into
+silence_probability: 0.5  # of a silence before or after a word; 0 allows none
+beam: 20  # the search drops paths that score this far below the best
+max_active: 7000  # the most states that the search keeps at a frame
+lattice_beam: 8  # a lattice keeps the paths that score within this of the best

@@ -1,5 +1,6 @@
-# Names each word that the first pass has cut out again, by an SVM over its log-likelihoods.
-_target_: ssvm_torch.passes.SegmentClassifier
-scheme: multiclass   # or voting, among an SVM for each pair of words
-alignments: forward  # within a segment; or viterbi
-lattice_beam: 12
+# Relabels each word of the first pass's best path, with an SVM over its log-likelihoods.
+
+_target_: ssvm_torch.passes.SegmentClassifier  # the second pass's class
+scheme: multiclass  # multiclass is one SVM; voting has one for each pair of words
+alignments: forward  # how an HMM scores a segment: forward sums its paths, viterbi takes the best
+lattice_beam: 12  # the first pass's lattice keeps the paths that score within this of the best

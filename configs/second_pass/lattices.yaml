@@ -1,11 +1,14 @@
 # Rescores lattices by the log-likelihoods of each segment under all HMMs.
-_target_: ssvm_torch.passes.LatticeRescorer
-unit: word               # or phone, with the HMMs of all phones in its context
-alignments: forward      # within a segment; or viterbi
-lattice_beam: 12
-segmentation: optimised  # of the reference; or fixed, as the first pass has it
-bias: false
-kernel: null             # or a KernelExpansion's arguments, such as {kernel: polynomial, budget: 100}
-derivatives: false       # in the Gaussians' means, as further features
-network: null            # or a Tdnn's arguments, for its posteriors as further features
-joint: false             # whether a copy of the Gaussians is trained too
+
+_target_: ssvm_torch.passes.LatticeRescorer  # the second pass's class
+unit: word  # what a segment is: word, or phone, scored by the HMMs of all phones in its context
+alignments: forward  # how an HMM scores a segment: forward sums its paths, viterbi takes the best
+lattice_beam: 12  # the first pass's lattice keeps the paths that score within this of the best
+# the reference's boundaries: optimised in training, or fixed by the first pass
+segmentation: optimised
+bias: false  # whether each word or phone has a constant term
+kernel: null  # null is linear; or a KernelExpansion's arguments: {kernel: polynomial, budget: 100}
+# whether to add the log-likelihood's derivatives in the Gaussians' means as features
+derivatives: false
+network: null  # a Tdnn's arguments, to add its posteriors as features; null adds none
+joint: false  # whether a copy of the Gaussians is trained too

@@ -1,1 +1,3 @@
-_target_: null
+# The first pass's result is final.
+
+_target_: null  # no class

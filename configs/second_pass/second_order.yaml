@@ -1,9 +1,10 @@
 # Searches again by boundaries, durations, speaking rate and n-grams. It needs an online solver.
-_target_: ssvm_torch.passes.SecondOrderModel
-task: recognize   # or align, for a phone model
-max_duration: 40  # frames
-ngram_order: 2
-tolerance: 1      # frames by which an aligned boundary may be off at no cost
-kernel: null      # or a KernelExpansion's arguments, such as {kernel: rbf}
-beam: 10
-max_active: 150
+
+_target_: ssvm_torch.passes.SecondOrderModel  # the second pass's class
+task: recognize  # recognize; or align, with which a phone model learns to place given phones
+max_duration: 40  # the longest segment, in frames
+ngram_order: 2  # of the n-grams of the training transcripts that get a weight each; 0 for none
+tolerance: 1  # frames by which an aligned boundary may be off at no cost
+kernel: null  # null is linear; or a KernelExpansion's arguments, such as {kernel: rbf}
+beam: 10  # the search drops paths that score this far below the best
+max_active: 150  # the most hypotheses that the search keeps at a frame

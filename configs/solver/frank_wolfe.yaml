@@ -1,15 +1,16 @@
 # @package _global_
 # Block-coordinate Frank-Wolfe.
-defaults:
+
+defaults:  # it works on the hinge loss alone
   - override /criterion: hinge
 
-solver:
-  _target_: ssvm_torch.solvers.FrankWolfe
-  C: 0.01          # the objective is |w - prior|^2 / 2 + C * the sum of the hinge losses
-  prior: zero      # or start, for the weights that the run starts from
-  tolerance: 0.01  # the gap at which to stop, as a share of the primal
-  max_rounds: 10   # of choosing among a reference's paths
-  cache_size: 6    # recent corners for each utterance
-  steps_per_epoch: 5
-trainer:
-  max_epochs: 100
+solver:  # docs/solvers.md describes the method
+  _target_: ssvm_torch.solvers.FrankWolfe  # the solver's class
+  C: 0.01  # the objective is |w - prior|^2 / 2 + C * the sum of the hinge losses
+  prior: zero  # what the weights are pulled towards: zero, or start for their initial values
+  tolerance: 0.01  # it stops when the duality gap is this share of the objective
+  max_rounds: 10  # how often to choose again among the paths that fit a transcript
+  cache_size: 6  # how many recent rival paths to keep for each utterance
+  steps_per_epoch: 5  # steps between checkpoints; a step is about one pass over the corpus
+trainer:  # what this solver changes in trainer/default.yaml
+  max_epochs: 100  # the most epochs; it stops sooner when it is done

@@ -1,7 +1,8 @@
-# Crammer and Lee's MATCH.
-defaults:
+# Online updates with a variance for each weight: MATCH of Crammer and Lee (2012).
+
+defaults:  # the files that this one builds on
   - passive_aggressive
   - _self_
 
-_target_: ssvm_torch.solvers.ConfidenceWeighted
-variant: match
+_target_: ssvm_torch.solvers.ConfidenceWeighted  # the solver's class
+variant: match  # which of their three updates of each weight's variance to use
