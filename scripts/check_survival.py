@@ -5,6 +5,7 @@ python scripts/check_survival.py experiment=tdnn model.encoder.channels=32 train
 
 import argparse
 import random
+import signal
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("overrides", nargs="*", help="for `ssvm train`")
     parser.add_argument("--kills", type=int, default=10)
+    parser.add_argument("--signal", choices=["KILL", "TERM"], default="KILL")
     arguments, chance = parser.parse_args(), random.Random(0)
     with tempfile.TemporaryDirectory() as name:
         whole, broken = Path(name, "whole"), Path(name, "broken")
@@ -39,8 +41,9 @@ def main() -> None:
             time.sleep(wait)
             if run.poll() is not None:
                 sys.exit(f"the run ended by itself, with status {run.returncode}; make it longer")
-            run.kill()
-            run.wait()
+            run.send_signal(number := signal.Signals[f"SIG{arguments.signal}"])
+            if run.wait() not in (-number, 128 + number):  # a shell shows both as the latter
+                sys.exit(f"the signal ended the run with status {run.returncode}")
             saved = {
                 x.stem: torch.load(x, weights_only=True)["epoch"]
                 for x in broken.glob("run/checkpoints/*.ckpt")

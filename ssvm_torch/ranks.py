@@ -4,6 +4,7 @@ import atexit
 import datetime
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,18 +13,67 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ssvm_torch.errors import InputError
+
 X = TypeVar("X")
+_SPECIAL_STEPS = 0xFFFFFFF0  # SLURM numbers a batch script and the shell of salloc from here up
 
 
 def join() -> None:
-    """Connects the processes that torchrun has started. Lightning then uses the same group."""
-    if dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1 and count() == 1:
-        backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-        # The others wait while the first computes the features of a whole corpus.
-        dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
-        atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-        if rank():
-            logging.getLogger("ssvm_torch").setLevel(logging.ERROR)
+    """Connects the processes that torchrun or srun has started. Lightning uses the same group."""
+    if count() > 1:
+        return
+    if (tasks := srun_tasks()) > 1:
+        os.environ.update(_as_under_torchrun(tasks))
+    elif not dist.is_torchelastic_launched() or int(os.environ["WORLD_SIZE"]) == 1:
+        return
+    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+    # The others wait while the first computes the features of a whole corpus.
+    dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
+    atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
+    if tasks > 1:
+        node = os.environ["GROUP_RANK"]
+        os.environ["LOCAL_WORLD_SIZE"] = str(gather(node).count(node))
+    if rank():
+        logging.getLogger("ssvm_torch").setLevel(logging.ERROR)
+
+
+def srun_tasks() -> int:
+    """How many copies of this command srun has started; 1 if it was started in another way.
+
+    SLURM_NTASKS alone does not tell, since a batch script has it too, and runs only once.
+    """
+    step = os.environ.get("SLURM_STEP_ID", "")
+    shell = "SLURM_PTY_PORT" in os.environ  # srun --pty bash
+    if dist.is_torchelastic_launched() or shell or not step.isdigit():
+        return 1
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "1")
+    return int(tasks) if int(step) < _SPECIAL_STEPS else 1
+
+
+def first_host(nodes: str) -> str:
+    """The first name in one of SLURM's lists: "gpu07" of "gpu[07-09,12],cpu1"."""
+    return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]
+
+
+def _as_under_torchrun(tasks: int) -> dict[str, str]:
+    """The variables that torchrun would set, from those of srun."""
+    given = os.environ
+    try:
+        nodes = given.get("SLURM_STEP_NODELIST") or given.get("SLURM_NODELIST")
+        # Jobs and steps that share a machine need different ports.
+        port = 15000 + (int(given["SLURM_JOB_ID"]) + 997 * int(given["SLURM_STEP_ID"])) % 10000
+        return {
+            "WORLD_SIZE": str(tasks),
+            "RANK": given["SLURM_PROCID"],
+            "LOCAL_RANK": given["SLURM_LOCALID"],
+            "GROUP_RANK": given["SLURM_NODEID"],
+            "MASTER_ADDR": given.get("MASTER_ADDR")
+            or first_host(nodes or given["SLURM_JOB_NODELIST"]),
+            "MASTER_PORT": given.get("MASTER_PORT", str(port)),
+        }
+    except KeyError as error:
+        raise InputError(f"srun has started {tasks} tasks, but {error} is not set") from None
 
 
 def count() -> int:
@@ -62,9 +112,18 @@ def add_up(x: Tensor) -> Tensor:
 
 @contextmanager
 def first_goes_first() -> Iterator[None]:
-    """The others enter when the first has left, and so find what it has written."""
+    """The others enter when the first has left, and so find what it has written.
+
+    If it meets bad input, they raise the same error.
+    """
     if rank():
-        gather(None)
-    yield
-    if not rank():
-        gather(None)
+        if (problem := from_first(None)) is not None:
+            raise InputError(problem)
+        yield
+        return
+    try:
+        yield
+    except (InputError, OSError) as error:
+        from_first(str(InputError.of(error)))
+        raise
+    from_first(None)

@@ -1,9 +1,14 @@
 """Training across processes, from the installed command, and on other devices."""
 
 import json
+import os
 import shutil
+import signal
+import socket
 import subprocess
 import sys
+import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -12,6 +17,8 @@ from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
 import ssvm_torch as ssvm
+from ssvm_torch import ranks
+from ssvm_torch.cli import main
 from ssvm_torch.cli.train import CONFIGS
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.recognizer.parts import build
@@ -59,6 +66,134 @@ def assert_same_run(got, wanted):
     metrics = [json.loads((x / "metrics.json").read_text()) for x in (got, wanted)]
     assert metrics[0] == metrics[1]
     assert len(list(got.glob("tensorboard/events*"))) == 1
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@contextmanager
+def started(command, variables):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | variables, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def run_together(jobs):
+    """Runs pairs of a command and its variables, and gives all that they printed."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(started(*job)) for job in jobs]
+        printed = "".join("".join(x.communicate(timeout=300)) for x in processes)
+    assert [x.returncode for x in processes] == [0] * len(jobs), printed
+    return printed
+
+
+def batch_script(tasks, nodes=1):
+    """What sbatch --ntasks sets."""
+    values = {"JOB_ID": 4711, "JOB_NAME": "train", "NTASKS": tasks, "NNODES": nodes}
+    values |= {"NODELIST": "127.0.0.1", "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    return {f"SLURM_{name}": str(value) for name, value in values.items()}
+
+
+def srun_task(rank, tasks, nodes=1):
+    local, node = divmod(rank, nodes)
+    values = {"STEP_ID": 0, "STEP_NUM_TASKS": tasks, "STEP_NODELIST": "127.0.0.1"}
+    values |= {"PROCID": rank, "LOCALID": local, "NODEID": node}
+    return batch_script(tasks, nodes) | {f"SLURM_{k}": str(x) for k, x in values.items()}
+
+
+@pytest.fixture(scope="module")
+def alone(five, tmp_path_factory):
+    """The run of one process that those on a cluster must equal."""
+    folder = tmp_path_factory.mktemp("alone") / "run"
+    assert main(["train", *COMMON, f"data.root={five}", f"run_dir={folder}"]) == 0
+    return folder
+
+
+def test_two_torchrun_nodes_with_their_own_caches_equal_one_process(five, alone, tmp_path):
+    torchrun = [*TORCHRUN[:3], "--nnodes=2", "--nproc-per-node=1", "--local-addr=127.0.0.1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    train = ["-m", "ssvm_torch", "train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}/two"]
+    printed = run_together(
+        [
+            ([*torchrun, f"--node-rank={i}", *train, f"data.cache_dir={tmp_path}/cache{i}"], {})
+            for i in range(2)
+        ]
+    )
+    assert printed.count("trained") == 1
+    assert [len(list(tmp_path.glob(f"cache{i}/*.features"))) for i in range(2)] == [3, 3]
+    assert_same_run(tmp_path / "two", alone)
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_the_tasks_of_srun_are_the_processes_of_one_run(five, alone, tmp_path, nodes):
+    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]
+    command += [f"trainer.devices={2 // nodes}"]
+    port = {"MASTER_PORT": free_port()}
+    printed = run_together([(command, srun_task(i, 2, nodes) | port) for i in range(2)])
+    assert printed.count("trained") == 1
+    assert_same_run(tmp_path, alone)
+
+
+def test_two_devices_in_a_batch_script_stop_on_sigterm_and_resume_under_srun(five, alone, tmp_path):
+    folder, waiting = tmp_path / "run", tmp_path / "waiting"
+    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={folder}"]
+    command += ["trainer.devices=2", "resume=true"]
+    stall = f"+trainer.callbacks=[{{_target_:interruptions.Stall,mark:'{waiting}'}}]"
+    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+    with started([*command, stall], batch_script(2) | {"PYTHONPATH": path}) as process:
+        while not waiting.exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        said = process.communicate(timeout=300)[1]
+    assert process.returncode == 143, said
+    assert said.endswith(f"go on with: ssvm train run_dir={folder} resume=true\n")
+    assert said.count("SIGTERM") == 1 and "Traceback" not in said
+    assert "Resuming from" in run_together([(command, srun_task(0, 1))])
+    assert_same_run(folder, alone)
+
+
+@pytest.mark.parametrize(
+    ("variables", "tasks"),
+    [
+        (batch_script(4), 1),
+        (srun_task(3, 4, 2), 4),
+        (srun_task(0, 4) | {"SLURM_STEP_NUM_TASKS": "1"}, 1),
+        (srun_task(0, 4) | {"SLURM_STEP_ID": "4294967290"}, 1),
+        (srun_task(0, 4) | {"SLURM_PTY_PORT": "1"}, 1),
+        (srun_task(0, 4) | {"TORCHELASTIC_RUN_ID": "x"}, 1),
+    ],
+    ids=["sbatch", "srun", "srun -n1", "salloc", "srun --pty", "srun torchrun"],
+)
+def test_only_tasks_that_run_the_command_are_counted(monkeypatch, variables, tasks):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert ranks.srun_tasks() == tasks
+
+
+def test_the_first_host_of_a_node_list():
+    lists = ["a", "a1,b2", "gpu[07-09,12],cpu[1-2]", "r[1,3]n[05-06]", "a,b[1-2]"]
+    assert list(map(ranks.first_host, lists)) == ["a", "a1", "gpu07", "r1n05", "a"]
+
+
+def test_one_process_ignores_the_job_around_it(command, five, alone, tmp_path, monkeypatch):
+    for name, value in batch_script(4, 2).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("of another program, which Lightning would resume")
+    command("train", *COMMON, f"data.root={five}", "run_dir=run")
+    assert_same_run(tmp_path / "run", alone)
 
 
 def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):

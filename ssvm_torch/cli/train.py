@@ -22,6 +22,7 @@ from yaml import YAMLError
 from ssvm_torch.cli import recipes, report
 from ssvm_torch.cli.tables import print_table
 from ssvm_torch.errors import InputError
+from ssvm_torch.training.run import stopping
 
 _PACKAGE = Path(__file__).parents[1]
 # A source checkout keeps the configs beside the package, and a wheel inside it.
@@ -38,22 +39,36 @@ def run(arguments: Namespace) -> int:
     # With this variable set, Hydra leaves the reporting of errors to its caller.
     with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
-            application()
+            with stopping.on_sigterm():
+                application()
+        except stopping.Terminated as stop:
+            print(f"ssvm: stopped by SIGTERM; {stop.advice}", file=sys.stderr)
+            return stopping.STATUS
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
             raise InputError(_explain(error)) from None
     return 0
 
 
 def _job(config: DictConfig) -> float:
-    from ssvm_torch import ranks
-    from ssvm_torch.training.run.training import train
+    with stopping.postponed():
+        from ssvm_torch import ranks
+        from ssvm_torch.training.run.folder import save_pending_settings
+        from ssvm_torch.training.run.training import train
 
-    if HydraConfig.get().mode == RunMode.MULTIRUN:
+    if sweep := HydraConfig.get().mode == RunMode.MULTIRUN:
         config.run_dir = HydraConfig.get().runtime.output_dir
     choices = HydraConfig.get().runtime.choices
     config.recipe = {group: choices[group] for group in recipes.GROUPS if choices.get(group)}
     config = _resumed(config)
-    metrics = train(config)
+    try:
+        metrics = train(config)
+    except stopping.Terminated as stop:
+        if not sweep:
+            if ranks.rank() == 0:
+                save_pending_settings(Path(str(config.run_dir)).expanduser(), config)
+            folder_argument = shlex.quote(f"run_dir={config.run_dir}")
+            stop.advice = f"go on with: ssvm train {folder_argument} resume=true"
+        raise
     columns = [name for name in metrics if name.startswith(("dev/", "test/"))]
     dev_error = metrics[columns[0]] if columns[0].startswith("dev/") else math.nan
     if ranks.rank():
@@ -67,23 +82,30 @@ def _job(config: DictConfig) -> float:
     if trained := [f"{name} {x:.6g}" for name, x in metrics.items() if name.startswith("train/")]:
         print(", ".join(trained))
     folder = Path(str(config.run_dir))
-    print(f"\nModel:  {folder / 'model'}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
+    print(f"\nModel:  {folder / 'model'}")
+    if config.trainer.get("logger") in (None, True):
+        print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")
     return dev_error  # for sweepers that search
 
 
 def _resumed(config: DictConfig) -> DictConfig:
     """With nothing but `resume=true` and its folder, a run gets its own settings back."""
-    from ssvm_torch.training.run.folder import FREE_ON_RESUME
+    from ssvm_torch.training.run.folder import CORPUS_PATHS, FREE_ON_RESUME, saved_settings
 
     keys = [x.split("=")[0].lstrip("+") for x in HydraConfig.get().overrides.task]
-    if config.resume is not True or not all(x.startswith(FREE_ON_RESUME) for x in keys):
+    others = {x for x in keys if not x.startswith(FREE_ON_RESUME)}
+    if config.resume is not True or others - set(CORPUS_PATHS):
         return config
-    path = Path(str(config.run_dir)).expanduser() / "config.yaml"
-    if not path.is_file():
-        raise InputError(f"resume: there is no {path}; give the run's whole command again")
+    folder = Path(str(config.run_dir)).expanduser()
+    if (path := saved_settings(folder)) is None:
+        if others:  # it names a corpus, and so is a whole command
+            return config
+        raise InputError(
+            f"resume: there is no {folder / 'config.yaml'}; give the run's whole command again"
+        )
     saved = cast(DictConfig, OmegaConf.load(path))
     for key in keys:
-        OmegaConf.update(saved, key, OmegaConf.select(config, key))
+        OmegaConf.update(saved, key, OmegaConf.select(config, key), merge=False)
     return saved
 
 

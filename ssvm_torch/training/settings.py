@@ -170,9 +170,19 @@ _CHOICES = {
     "model.kind": ("phones", "words"),
     "model.context": ("monophone", "triphone", "word"),
 }
-_MODEL_KEYS = {
-    "phones": "max_duration durations",
-    "words": "context leaves silence_probability beam max_active lattice_beam",
+# What a model config of each kind may leave out, which is all but its scorer.
+_MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
+    "phones": {"encoder": None, "states_per_label": 1, "max_duration": None, "durations": None},
+    "words": {
+        "encoder": None,
+        "states_per_label": 3,
+        "context": "triphone",
+        "leaves": 300,
+        "silence_probability": 0.5,
+        "beam": 20,
+        "max_active": 7000,
+        "lattice_beam": 8,
+    },
 }
 
 
@@ -190,14 +200,7 @@ def check_settings(config: DictConfig) -> Settings:
     for key, choices in _CHOICES.items():
         if (value := OmegaConf.select(merged, key, default=choices[0])) not in choices:
             raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
-    wanted = (
-        f"kind encoder scorer states_per_label {_MODEL_KEYS[settings.model.get('kind', 'phones')]}"
-    )
-    optional = {"transitions"} if settings.model.get("kind") == "phones" else set()
-    for key in sorted(set(wanted.split()) ^ (set(settings.model) - optional)):
-        raise InputError(
-            f"model.{key}: a model of this kind takes exactly these settings: {wanted}"
-        )
+    _complete_model(settings.model)
     for key, (kind, low, high) in _LOOSE_RANGES.items():
         value = OmegaConf.select(merged, key, default=low)
         if not isinstance(value, (int, kind)) and (key, value) != ("model.max_duration", None):
@@ -214,6 +217,19 @@ def check_settings(config: DictConfig) -> Settings:
     if not 0 < len(set(settings.data.snrs)) == len(settings.data.snrs):
         raise InputError("data.snrs must list at least one ratio, and none twice")
     return settings
+
+
+def _complete_model(model: dict[str, Any]) -> None:
+    kind = model.setdefault("kind", "phones")
+    for key, value in _MODEL_DEFAULTS[kind].items():
+        model.setdefault(key, value)
+    known = ["kind", "scorer", *_MODEL_DEFAULTS[kind], *["transitions"] * (kind == "phones")]
+    for key in sorted(set(model) - set(known)):
+        raise InputError(
+            f"model.{key}: a model of this kind takes these settings: {' '.join(known)}"
+        )
+    if not model.get("scorer"):
+        raise InputError("model.scorer: a model needs one, such as {_target_:my.Network}")
 
 
 def _check_range(key: str, value: float | None, low: float, high: float) -> None:

@@ -54,14 +54,17 @@ class StagedIO(TorchCheckpointIO):
 class BestAndLast(Checkpoint):
     """After each epoch writes `last.ckpt`, and before it `best.ckpt` if `monitor` is at its lowest.
 
-    The paths are not part of its state, so a run folder can be moved and then resumed.
+    The paths are not part of its state, so a run folder can be moved and then resumed. Whether
+    training had been told to stop is, since Lightning forgets that and would train on.
     """
 
     def __init__(self, folder: Path) -> None:
         self.best, self.last, self.lowest = folder / "best.ckpt", folder / "last.ckpt", math.inf
         self.monitor: str | None = None
+        self.stopped = self.written = False
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.stopped, self.written = trainer.should_stop, True
         if (
             error := float(trainer.callback_metrics.get(self.monitor or "", math.inf))
         ) < self.lowest:
@@ -70,7 +73,12 @@ class BestAndLast(Checkpoint):
         trainer.save_checkpoint(self.last, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lowest": self.lowest}
+        return {"lowest": self.lowest, "stopped": self.stopped}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lowest = state_dict["lowest"]
+
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        trainer.should_stop = checkpoint["callbacks"].get(self.state_key, {}).get("stopped", False)

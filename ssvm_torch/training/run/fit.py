@@ -4,20 +4,15 @@ import contextlib
 import functools
 import logging
 import math
-import os
-import sys
-import warnings
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
 from ssvm_torch import ranks
@@ -30,7 +25,9 @@ from ssvm_torch.training.modules.callbacks import Pictures, TailAveraging
 from ssvm_torch.training.modules.gradient import StructuredModule
 from ssvm_torch.training.modules.solving import SolverModule
 from ssvm_torch.training.modules.validation import RecognizerModule
-from ssvm_torch.training.run.checkpoints import BestAndLast, StagedIO, read_checkpoint
+from ssvm_torch.training.run.checkpoints import BestAndLast, read_checkpoint
+from ssvm_torch.training.run.stopping import keeping_handlers
+from ssvm_torch.training.run.trainer import blaming, build_trainer, quiet
 from ssvm_torch.training.settings import GradientSolver, Settings
 
 log = logging.getLogger(__name__)
@@ -41,37 +38,24 @@ class Fit:
 
     def __init__(self, settings: Settings, run_dir: Path) -> None:
         self.settings = settings
-        with _blaming("criterion"):
+        with blaming("criterion"):
             self.criterion: functools.partial = instantiate(settings.criterion, _partial_=True)
             trial = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
             self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
         self.checkpoints = BestAndLast(run_dir / "checkpoints")
         callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
         if isinstance(solver := settings.solver, GradientSolver):
-            with _blaming("solver.optimizer"):
+            with blaming("solver.optimizer"):
                 instantiate(solver.optimizer, _partial_=True)([torch.zeros(1)], lr=1.0)
             if solver.average_from is not None:
                 callbacks.append(TailAveraging(solver.average_from))
-        options: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0}
-        options |= settings.trainer
-        if options.get("enable_progress_bar") is None:
-            options["enable_progress_bar"] = sys.stderr.isatty()
-        if settings.adaptation or settings.second_pass:
-            if options.get("accelerator", "auto") not in ("auto", "cpu"):
-                raise InputError("trainer.accelerator: adaptation and second passes run on the CPU")
-            options["accelerator"] = "cpu"
-        options |= _placement(options)
-        logger = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
-        with _quiet(), _blaming("trainer"):
-            self.trainer = pl.Trainer(
-                logger=logger, callbacks=callbacks, plugins=[StagedIO()], **options
-            )
-        if self.trainer.num_nodes > 1 and ranks.count() == 1:
-            raise InputError("trainer.num_nodes: start a run on several machines with torchrun")
+            if solver.scheduler is not None:
+                _check_scheduler(solver.scheduler)
+        self.trainer = build_trainer(settings, run_dir, [_KeepSigtermHandler(), *callbacks])
 
     def prepare(self, model: Recognizer, data: SpeechData) -> RecognizerModule:
         settings = self.settings
-        with _blaming("solver"):
+        with blaming("solver"):
             solver, second = settings.solver, model.second_pass
             gradient = isinstance(solver, GradientSolver)
             online = not gradient and issubclass(
@@ -89,34 +73,42 @@ class Fit:
         saved, model = self.checkpoints, module.model
         saved.monitor = f"dev/{model.metric}" if module.selects else None
         last = saved.last if self.settings.resume and saved.last.exists() else None
+        if len(set(ranks.gather(last is None))) > 1:
+            raise InputError(f"resume: every machine must be able to read {saved.last}")
         if last:
             log.info("Resuming from %s", last)
         steps: Any = range(module.steps_per_epoch) if isinstance(module, SolverModule) else None
         loader = data.train_dataloader() if steps is None else DataLoader(steps)
-        with _quiet():
+        with quiet(), keeping_handlers(), _reporting():
             self.trainer.fit(module.train(), loader, data.val_dataloader(), ckpt_path=last)
         if saved.lowest < math.inf:
             best: Any = None if ranks.rank() else read_checkpoint(saved.best)
             state, epoch = ranks.from_first(best and (best["state_dict"], best["epoch"]))
             module.load_state_dict(state)
             log.info("Keeping epoch %d, the best on dev", epoch + 1)
+        elif last and not saved.written:
+            # No epoch was left, so Lightning has not ended by putting averaged weights in place.
+            module.load_state_dict(read_checkpoint(last)["state_dict"])
         model.eval()
 
 
-def _placement(options: dict[str, Any]) -> dict[str, Any]:
-    """Where the trainer runs. Under torchrun, that says how many processes there are."""
-    chosen: dict[str, Any] = {"use_distributed_sampler": False}
-    if options.get("accelerator", "auto") == "auto":  # Apple's GPUs lack the float64 of the totals
-        chosen["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    if ranks.count() > 1:
-        devices = int(os.environ["LOCAL_WORLD_SIZE"])
-        chosen["num_nodes"] = ranks.count() // devices
-        chosen["devices"] = (
-            options["devices"] if isinstance(options.get("devices"), list) else devices
-        )
-        # The frame loss leaves the transitions unused, and no buffer changes in training.
-        chosen["strategy"] = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
-    return chosen
+def _check_scheduler(spec: dict[str, Any]) -> None:
+    """An argument may list a value for each rate, of which a model has up to three."""
+    if "_target_" not in spec:
+        raise InputError("solver.scheduler: name a class, as in {_target_:my.Class}")
+    errors = []
+    for rates in (1, 2, 3):
+        optimizer = torch.optim.SGD([{"params": [torch.zeros(1)]} for _ in range(rates)], lr=1.0)
+        try:
+            with blaming("solver.scheduler", LookupError):
+                built = instantiate(spec, _partial_=True, _convert_="all")(optimizer)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if not isinstance(built, torch.optim.lr_scheduler.LRScheduler):
+            raise InputError(f"solver.scheduler: {spec['_target_']} is no torch LRScheduler")
+        return
+    raise errors[0]
 
 
 class _EpochLines(pl.Callback):
@@ -130,26 +122,32 @@ class _EpochLines(pl.Callback):
             log.info("Epoch %d of %s: %s", epoch, trainer.max_epochs, ", ".join(shown) or "done")
 
 
+class _KeepSigtermHandler(pl.Callback):
+    """Takes SIGTERM back from Lightning, whose handler ends a run with status 0.
+
+    With several processes it also starts a broadcast, which the others may never join.
+    """
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if signal.getsignal(signal.SIGTERM) is not self.handler:
+            signal.signal(signal.SIGTERM, self.handler)
+        if trainer.received_sigterm:
+            signal.raise_signal(signal.SIGTERM)
+
+
 @contextlib.contextmanager
-def _blaming(key: str) -> Iterator[None]:
+def _reporting() -> Iterator[None]:
+    """Some settings Lightning checks only as it runs. It also turns Ctrl-C into status 1."""
     try:
         yield
-    except (InstantiationException, MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"{key}: {str(error.__cause__ or error).splitlines()[0]}") from None
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Moves Lightning's bars to standard error, and drops advice that does not apply here."""
-    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        for advice in (
-            "does not have many workers",
-            "smaller than the logging interval",
-            "LeafSpec",
-            "have no `val_dataloader`",
-            "Total length of `list` across ranks is zero",
-        ):
-            warnings.filterwarnings("ignore", f".*{advice}")
-        yield
+    except (MisconfigurationException, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+            raise
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+    except SystemExit as error:
+        if error.code == 1 and isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

@@ -14,17 +14,14 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.files import remove_leftovers, write_text
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training.run import corpus_record
 
 _PRODUCTS = ("config.yaml", "model", "metrics.json", "errors.json", "checkpoints", "tensorboard")
-_PATHS = (
-    "init_from",
-    "data.root",
-    "data.lexicon",
-    "data.language_model",
-    "data.cache_dir",
-    "data.noise",
-)
+# These may move between the start and a resume, since the corpus record vouches for their contents.
+CORPUS_PATHS = ("data.root", "data.lexicon", "data.language_model", "data.noise")
+_PATHS = ("init_from", "data.cache_dir", *CORPUS_PATHS)
 FREE_ON_RESUME = ("run_dir", "resume", "trainer.", "data.cache_dir")
+_PENDING = "pending.yaml"  # the settings of a run that was stopped before it wrote config.yaml
 
 
 def earlier_result(folder: Path, resume: bool) -> dict[str, float] | None:
@@ -43,6 +40,17 @@ def make_paths_absolute(config: DictConfig) -> None:
             OmegaConf.update(config, key, str(Path(str(path)).expanduser().absolute()))
 
 
+def save_pending_settings(folder: Path, config: DictConfig) -> None:
+    """Lets a run that is stopped in its features or EM be resumed by its folder alone."""
+    if not any((folder / name).exists() for name in _PRODUCTS):
+        make_paths_absolute(config)
+        write_text(folder / _PENDING, OmegaConf.to_yaml(config, resolve=True))
+
+
+def saved_settings(folder: Path) -> Path | None:
+    return next((x for x in (folder / "config.yaml", folder / _PENDING) if x.is_file()), None)
+
+
 def check_same_settings(folder: Path, config: DictConfig) -> None:
     if not (path := folder / "config.yaml").is_file():
         return
@@ -50,7 +58,8 @@ def check_same_settings(folder: Path, config: DictConfig) -> None:
         dict(_leaves(OmegaConf.to_container(x, resolve=True)))
         for x in (OmegaConf.load(path), config)
     )
-    for key in sorted(old.keys() & new.keys()):
+    movable = CORPUS_PATHS if (folder / corpus_record.FILE).is_file() else ()
+    for key in sorted((old.keys() & new.keys()) - set(movable)):
         if old[key] != new[key] and not key.startswith(FREE_ON_RESUME):
             raise InputError(f"resume: {key} is {new[key]!r}, but the run has {old[key]!r}")
 
@@ -69,6 +78,7 @@ def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
         for place in (folder, folder / "checkpoints"):
             remove_leftovers(place)
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+        (folder / _PENDING).unlink(missing_ok=True)
         yield
     finally:
         os.close(handle)

@@ -5,6 +5,7 @@ Lightning's launcher would run the command line again in each process, and with 
 
 import logging
 import os
+import signal
 import sys
 import tempfile
 import uuid
@@ -20,6 +21,7 @@ from torch.distributed.launcher import LaunchConfig, elastic_launch
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
+from ssvm_torch.training.run.stopping import Terminated, keeping_handlers, on_sigterm
 
 Run = Callable[[DictConfig], dict[str, float]]
 
@@ -47,10 +49,14 @@ def launch(run: Run, config: DictConfig, processes: int) -> dict[str, float]:
             torch.get_num_threads() // processes,
         )
         try:
-            return elastic_launch(options, _work)(run, plain, max(threads, 1), Path(folder))[0]
-        except SignalException:
-            raise KeyboardInterrupt from None
-        except ChildFailedError:
+            with keeping_handlers():
+                return elastic_launch(options, _work)(run, plain, max(threads, 1), Path(folder))[0]
+        except SignalException as error:
+            raise Terminated if error.sigval == signal.SIGTERM else KeyboardInterrupt from None
+        except ChildFailedError as error:
+            killed = error.get_first_failure()[1].exitcode == -signal.SIGTERM
+            if killed or Path(folder, "terminated").exists():
+                raise Terminated from None
             for message in sorted(Path(folder).glob("*.message")):
                 raise InputError(message.read_text("utf-8")) from None
             raise
@@ -62,7 +68,11 @@ def _work(run: Run, config: Any, threads: int, folder: Path) -> dict[str, float]
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     try:
-        return run(OmegaConf.create(config))
+        with on_sigterm():
+            return run(OmegaConf.create(config))
+    except Terminated:
+        (folder / "terminated").touch()
+        raise
     except (InputError, OSError) as error:
         write_text(folder / f"{os.environ['RANK']}.message", str(error))
         raise

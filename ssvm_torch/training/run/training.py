@@ -18,6 +18,7 @@ from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.initialize.own_parts import check_own_parts
 from ssvm_torch.training.initialize.start import start
 from ssvm_torch.training.run import folder as run_folder
+from ssvm_torch.training.run.corpus_record import CorpusRecord
 from ssvm_torch.training.run.fit import Fit
 from ssvm_torch.training.run.launch import launch
 from ssvm_torch.training.scoring import measure
@@ -51,6 +52,9 @@ def train(config: DictConfig) -> dict[str, float]:
         if model is None and _fit_front_end(config, corpus):
             settings = check_settings(config)
         run_folder.check_same_settings(run_dir, config)
+        record = None if ranks.rank() else CorpusRecord.of(corpus, settings)
+        if record and settings.resume:
+            record.check_against(run_dir)
         torch.manual_seed(settings.seed)
         front_end = (
             model.front_end if model else build("features", dict(settings.features), trusted=True)
@@ -65,6 +69,8 @@ def train(config: DictConfig) -> dict[str, float]:
     model, measure_baseline = start(model, settings, data, first, second)
     module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
     with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
+        if record:
+            record.write(run_dir)
         before = measure_baseline() if measure_baseline else {}
         if "dev" in before:
             log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
