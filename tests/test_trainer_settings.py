@@ -107,7 +107,9 @@ def test_early_stopping_on_an_unknown_metric_lists_the_known(command, corpus, tm
 
 
 def test_a_model_config_needs_only_its_scorer(train, tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/short.yaml").write_text("scorer: {_target_: ssvm_torch.scorers.Linear}")
     left_out = ["kind", "encoder", "states_per_label", "max_duration", "durations"]
-    train(*QUICK, *(f"~model.{x}" for x in left_out))
+    train("model=short", *QUICK[1:], "--config-dir", tmp_path)
     spec = ssvm.load(tmp_path / "run").config["model"]
     assert [spec[x] for x in left_out] == ["phones", None, 1, None, None]

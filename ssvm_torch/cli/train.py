@@ -30,6 +30,10 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 _PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|noise|lexicon|language_model)"
 
 
+class _BadInput(BaseException):
+    """Carries an error past Hydra, which would print all the arguments above its message."""
+
+
 def run(arguments: Namespace) -> int:
     rest = [x for x in arguments.overrides if x not in ("-m", "--multirun")]
     sweep = len(rest) < len(arguments.overrides)  # Hydra refuses the flag between two overrides
@@ -41,6 +45,8 @@ def run(arguments: Namespace) -> int:
         try:
             with stopping.on_sigterm():
                 application()
+        except _BadInput as carrier:
+            raise carrier.args[0] from None
         except stopping.Terminated as stop:
             print(f"ssvm: stopped by SIGTERM; {stop.advice}", file=sys.stderr)
             return stopping.STATUS
@@ -62,6 +68,10 @@ def _job(config: DictConfig) -> float:
     config = _resumed(config)
     try:
         metrics = train(config)
+    except (InputError, OSError) as error:
+        if sweep:  # where the arguments say which run has failed
+            raise
+        raise _BadInput(error) from None
     except stopping.Terminated as stop:
         if not sweep:
             if ranks.rank() == 0:
