@@ -59,13 +59,13 @@ def five(corpus, tmp_path_factory):
     return root
 
 
-def assert_same_run(got, wanted):
+def assert_same_run(got, wanted, starts=1):
     torch.testing.assert_close(
         *(ssvm.load(x).state_dict() for x in (got, wanted)), atol=1e-4, rtol=1e-4
     )
     metrics = [json.loads((x / "metrics.json").read_text()) for x in (got, wanted)]
     assert metrics[0] == metrics[1]
-    assert len(list(got.glob("tensorboard/events*"))) == 1
+    assert len(list(got.glob("tensorboard/events*"))) == starts
 
 
 @pytest.fixture(autouse=True)
@@ -161,7 +161,7 @@ def test_two_devices_in_a_batch_script_stop_on_sigterm_and_resume_under_srun(fiv
     assert said.endswith(f"go on with: ssvm train run_dir={folder} resume=true\n")
     assert said.count("SIGTERM") == 1 and "Traceback" not in said
     assert "Resuming from" in run_together([(command, srun_task(0, 1))])
-    assert_same_run(folder, alone)
+    assert_same_run(folder, alone, starts=2)
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,7 @@ def _placement(devices: Any) -> dict[str, Any]:
 @contextlib.contextmanager
 def blaming(key: str, *others: type[Exception]) -> Iterator[None]:
     """Turns the errors of wrong arguments, and any `others`, into a message about this setting."""
+    kinds: tuple[type[Exception], ...]
     kinds = (InstantiationException, MisconfigurationException, TypeError, ValueError, *others)
     try:
         yield
