@@ -7,7 +7,6 @@ such a class, as `module:name(arguments)`. `...` stands for a default that is no
 import functools
 import importlib.util
 import inspect
-import re
 from pathlib import Path
 
 import pytest
@@ -38,9 +37,6 @@ training.finetune training.fit training.gaussians training.launch training.modul
 training.phones training.run training.run_folder training.scoring training.settings training.solving
 training.statistics training.validation training.words
 """
-    r"adaptation:\w+\.listen is gone|passes:\w+\.(compete|examine) is gone"
-    r"|(passes:\w+\.align|recognizer:\w+\.first_opinion): (heard is gone|output is new)"
-)
 RECORDS = sorted(Path(__file__).parent.glob("releases/*.txt"))
 
 

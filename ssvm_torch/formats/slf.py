@@ -46,12 +46,27 @@ class Slf:
     name: str = ""
 
     def score(self, link: Link) -> float:
+        """Combines a link's scores by the lattice's scales and word score.
+
+        Args:
+            link: One of `links`.
+
+        Returns:
+            Its share of a path's score, as a natural log.
+        """
         scaled = self.acoustic_scale * link.acoustic + self.language_scale * link.language
         return scaled + self.word_score * (link.word is not None)
 
     @classmethod
     def read(cls, path: Path | str) -> Self:
-        """Nodes are renumbered in order of time."""
+        """Reads a lattice in HTK's Standard Lattice Format, with words on links or on nodes.
+
+        Args:
+            path: The SLF file.
+
+        Returns:
+            The lattice, with its nodes renumbered in order of time and scores in natural logs.
+        """
         header, nodes, rows = _parse(Path(path))
         for key, count in (("N", len(nodes)), ("L", len(rows))):
             if not count or header.number(key, count) != count:
@@ -83,9 +98,19 @@ class Slf:
         )
 
     def write(self, path: Path | str) -> None:
+        """Writes the lattice in HTK's Standard Lattice Format.
+
+        Args:
+            path: The file to write.
+        """
         write_text(Path(path), self.to_slf())
 
     def to_slf(self) -> str:
+        """Formats the lattice in HTK's Standard Lattice Format.
+
+        Returns:
+            The text that `write` stores, with the links' scores to four decimals.
+        """
         lines = ["VERSION=1.0", *([f"UTTERANCE={_escape(self.name)}"] if self.name else [])]
         lines.append(f"acscale={self.acoustic_scale} lmscale={self.language_scale}")
         lines.append(f"wdpenalty={self.word_score}")
