@@ -142,3 +142,8 @@ def test_an_encoder_gives_one_vector_a_frame(encoder, monkeypatch):
     assert_close(front_end.encoder(x, torch.tensor([9, 4]))[1, :4], front_end.encoder(x[1:, :4])[0])
     with pytest.raises(ValueError, match="layers must be from 1 to 2"):
         Pretrained(str(encoder), 3)
+
+
+def test_flags_may_stand_before_init_from(command, phone_run, tmp_path):
+    shown = command("train", "--config-dir", tmp_path, "--cfg", "job", f"init_from={phone_run}")
+    assert f"init_from: {phone_run}" in shown.out

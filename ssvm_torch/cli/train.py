@@ -37,7 +37,8 @@ class _BadInput(BaseException):
 def run(arguments: Namespace) -> int:
     rest = [x for x in arguments.overrides if x not in ("-m", "--multirun")]
     sweep = len(rest) < len(arguments.overrides)  # Hydra refuses the flag between two overrides
-    rest = [*recipes.inherited(rest, CONFIGS), *rest]
+    first = next((i for i, x in enumerate(rest) if re.match("[^-].*=", x)), 0)  # after any flags
+    rest[first:first] = recipes.inherited(rest, CONFIGS)
     argv = ["ssvm train", *["--multirun"] * sweep, *(_quote_path(x, sweep) for x in rest)]
     application = hydra.main(str(CONFIGS), "train", version_base="1.3")(_job)
     # With this variable set, Hydra leaves the reporting of errors to its caller.

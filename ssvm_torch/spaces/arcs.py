@@ -42,8 +42,8 @@ class _Arcs(Space):
         Returns:
             [B, A], the expected number of times that a path takes it.
         """
-        total, marginals = self._marginals()
-        return marginals["weights"].masked_fill(total.isnan()[:, None], math.nan)
+        total, marginals = self._marginal_of("weights")
+        return marginals.masked_fill(total.isnan()[:, None], math.nan)
 
     @property
     def arcs(self) -> Tensor:

@@ -339,9 +339,13 @@ class Space:
         total, *marginals = ops.log_sum(*self._problem(), True)
         return total, dict(zip(self._scores, marginals, strict=True))
 
-    def _marginal(self, name: str) -> Tensor:
+    def _marginal_of(self, name: str) -> tuple[Tensor, Tensor]:
+        """log Z [B], and each sequence's marginals of one score tensor."""
         total, marginals = self._marginals()
-        x = marginals[name]
+        return total, marginals[name]
+
+    def _marginal(self, name: str) -> Tensor:
+        total, x = self._marginal_of(name)
         undefined = total.isnan()[:, None] & self._inside()
         return x.masked_fill(undefined.view(*undefined.shape, *[1] * (x.dim() - 2)), math.nan)
 
