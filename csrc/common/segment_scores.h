@@ -36,6 +36,8 @@ class SegmentScores {
         positions(call, "positions", {frames.width, places}) {
     require(call.scores.has("transitions"), "transitions is missing");
     require(longest >= 1, "the longest duration must be at least 1");
+    require(!call.structure.has("mask") || !(segmental() || call.structure.has("starts")),
+            "only a chain takes a mask");
   }
 
   template <class Visit>
@@ -85,8 +87,9 @@ class SegmentScores {
   template <class Visit>
   SSVM_SHARED double terms(const Index* path, Index t, Visit visit) const {
     const Index labels = frames.labels, state = path[t] >> 1, own = label(state);
-    visit(emissions, t * labels + own);
-    if (positions && text) visit(positions, t * places + state);
+    const Index row = frames.at(t);
+    visit(emissions, row * labels + own);
+    if (positions && text) visit(positions, row * places + state);
     if (t == 0 && start) visit(start, own);
     if (t > 0 && path[t] & 1) visit(transitions, label(path[t - 1] >> 1) * labels + own);
     if (onset && path[t] & 1) visit(onset, t * labels + own);

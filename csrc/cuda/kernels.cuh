@@ -18,6 +18,7 @@ struct Results {
   bool* starts;
   const double* weights;
   Index count;  // of paths for each sequence
+  Index* kept;  // working memory for a mask
 };
 
 // What every thread reads again and again lies in shared memory, and not in its registers.
@@ -35,8 +36,11 @@ struct Shared {
         cache(cache_bytes ? memory.take<char>(cache_bytes) : nullptr) {}
 
   // Selects this block's sequence and clears its gradients. Returns whether it can be searched.
-  __device__ bool open(const typename Search::Scores& batch) const {
-    if (threadIdx.x == 0) (new (scores) typename Search::Scores(batch))->select(blockIdx.x);
+  __device__ bool open(const typename Search::Scores& batch, Index* kept) const {
+    if (threadIdx.x == 0) {
+      (new (scores) typename Search::Scores(batch))->select(blockIdx.x);
+      scores->frames.apply_mask(kept + blockIdx.x * batch.frames.mask_memory());
+    }
     __syncthreads();
     scores->for_slots([](const auto& slot) { slot.clear(threadIdx.x, blockDim.x); });
     const bool valid = Block(scratch).all(scores->frames.in_range(threadIdx.x, blockDim.x) &&
@@ -54,7 +58,7 @@ __global__ void __launch_bounds__(kMostThreads, 1)
       far(workspace + blockIdx.x * workspace_bytes);
   const Shared<Search> shared(near, cache_bytes);
   if (threadIdx.x == 0) new (shared.tables) typename Search::Tables(batch, backward, far);
-  const bool valid = shared.open(batch);
+  const bool valid = shared.open(batch, results.kept);
   const auto& scores = *shared.scores;
   const Block block(shared.scratch);
   Search search(scores, *shared.tables, block, shared.cache);
@@ -71,12 +75,15 @@ __global__ void __launch_bounds__(kMostThreads, 1)
     // Summed afresh in float64, so that one path scores the same whichever search found it.
     double sum = 0;
     for_share(scores.frames.width, [&](Index t) {
+      if (length == 0 || !scores.frames.keeps(t))
+        results.labels[row + t] = -1, results.starts[row + t] = false;
       if (t >= length) {
-        path[t] = kPadding, results.labels[row + t] = -1, results.starts[row + t] = false;
+        path[t] = kPadding;
         return;
       }
-      const Index label = results.labels[row + t] = scores.label(path[t] >> 1);
-      results.starts[row + t] =
+      const Index place = row + scores.frames.at(t);
+      const Index label = results.labels[place] = scores.label(path[t] >> 1);
+      results.starts[place] =
           scores.segmental() ? path[t] & 1 : t == 0 || label != scores.label(path[t - 1] >> 1);
       const double cost =
           scores.terms(path, t, [&](const auto& slot, Index i) { sum += slot.value[i]; });
@@ -95,7 +102,7 @@ __global__ void __launch_bounds__(kMostThreads, 1)
     count_kernel(const __grid_constant__ typename Search::Scores batch, Results results) {
   Carver near(reinterpret_cast<char*>(shared_memory));
   const Shared<Search> shared(near, 0);
-  if (!shared.open(batch)) return;
+  if (!shared.open(batch, results.kept)) return;
   const auto& scores = *shared.scores;
   for (Index k = blockIdx.x * results.count; k < (blockIdx.x + 1) * results.count; ++k) {
     const Index* path = results.paths + k * scores.frames.width;

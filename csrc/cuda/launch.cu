@@ -66,6 +66,8 @@ void run(const Call& call, const Device& device) {
   results.totals = call.results.get<double>("totals", shape);
   if (call.query == Query::kCounts) results.weights = call.results.get<double>("weights", shape);
   shape.push_back(scores.frames.width);
+  if (const Index size = batch * scores.frames.mask_memory())
+    results.kept = reinterpret_cast<Index*>(device.allocate(size * sizeof(Index)));
   if constexpr (kMode == Mode::kBest) {
     results.paths = call.results.get<Index>("paths", shape);
     if (call.query == Query::kCounts) {

@@ -115,8 +115,9 @@ class SegmentSearch {
       __syncthreads();
       for_share(states_, [&](Index s) {
         const W occupied = tables_.occupied[cell(t, s)] * correction;
-        add(scores_.emissions, t, s, occupied);
-        if (scores_.text) add_gradient(scores_.positions, t * scores_.places + s, occupied);
+        const Index row = scores_.frames.at(t);
+        add(scores_.emissions, row, s, occupied);
+        if (scores_.text) add_gradient(scores_.positions, row * scores_.places + s, occupied);
         add(scores_.onset, t, s, tables_.entered[cell(t, s)]);
         if (t == 0) add(scores_.start, 0, s, tables_.entered[s]);
         if (t > 0) tables_.left[s] = hand_back(t, s) * correction;
@@ -202,8 +203,9 @@ class SegmentSearch {
   }
 
   __device__ W emitted(Index t, Index s) const {
-    const W placed = scores_.text ? read<W>(scores_.positions, t * scores_.places + s) : 0;
-    return at(scores_.emissions, t, s) + scores_.frames.cost(t, scores_.label(s)) + placed;
+    const Index row = scores_.frames.at(t);
+    const W placed = scores_.text ? read<W>(scores_.positions, row * scores_.places + s) : 0;
+    return at(scores_.emissions, row, s) + scores_.frames.cost(t, scores_.label(s)) + placed;
   }
 
   // Calls visit(d, score) for each segment of state s that ends at t.

@@ -123,10 +123,9 @@ class BoundaryCost:
         # the area between the two staircases: a sum over frames.
         agreeing = space.restrict(reference if space._segmental else reference.labels)
         place = agreeing._codes() >> 1
-        frames = torch.arange(place.shape[1], device=place.device)
-        last = (space.lengths[:, None] - 1).clamp_min(0)
-        late = place.gather(1, torch.minimum(frames + self.tolerance, last))[..., None]
-        early = place[:, (frames - self.tolerance).clamp_min(0), None]
+        frames = space._ranks()
+        late = place.gather(1, torch.minimum(frames + self.tolerance, frames[:, -1:]))[..., None]
+        early = place.gather(1, (frames - self.tolerance).clamp_min(0))[..., None]
         places = torch.arange(space._structure["transcript"].shape[1], device=place.device)
         area = (places - late).clamp_min(0) + (early - places).clamp_min(0)
         return area * (reference.labels >= 0)[..., None]

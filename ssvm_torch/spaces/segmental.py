@@ -2,9 +2,10 @@
 
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from ssvm_torch.spaces.checks import Lengths, check_scores
+from ssvm_torch.spaces.checks import Lengths, check_indices, check_scores, check_tensor
 from ssvm_torch.spaces.space import Space
 
 
@@ -18,9 +19,13 @@ class Chain(Space):
     Args:
         emissions: [B, T, C], the score of each of C labels at each of T frames.
         transitions: [C, C], the score of one label after another, indexed [from, to].
+            [B, C, C] gives each sequence its own.
         lengths: [B], the frames of each sequence. By default, T. Nothing past a length is read.
         start: [C], the score of each label as the first. By default, 0.
         end: [C], the same for the last.
+        mask: [B, T], bool or integers 0 and 1. A false frame is skipped, as if it were cut out:
+            a transition joins the kept frames on either side. It gets the label -1 and marginals
+            of 0, and neither its scores nor its reference label are read.
 
     Example:
         >>> import torch
@@ -30,6 +35,9 @@ class Chain(Space):
         tensor([[0, 1, 0]])
         >>> ssvm.Chain(emissions, torch.eye(2)).viterbi().labels  # staying is rewarded
         tensor([[0, 0, 0]])
+        >>> mask = torch.tensor([[True, False, True]])
+        >>> ssvm.Chain(emissions, torch.zeros(2, 2), mask=mask).viterbi().labels
+        tensor([[ 0, -1,  0]])
     """
 
     def __init__(
@@ -39,9 +47,18 @@ class Chain(Space):
         lengths: Lengths = None,
         start: Tensor | None = None,
         end: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
     ) -> None:
         given = {"emissions": (emissions, "BTC")} | _label_scores(transitions, start, end)
-        super().__init__(check_scores(given, ["emissions", "transitions"])[0], lengths)
+        scores, sizes = check_scores(given, ["emissions", "transitions"])
+        super().__init__(scores, lengths)
+        if mask is not None:
+            self._structure["mask"] = _check_mask(mask, sizes, emissions)
+
+    def _inside(self) -> Tensor:
+        inside, mask = super()._inside(), self._structure.get("mask")
+        return inside if mask is None else inside & (mask != 0)
 
 
 class SemiMarkov(Space):
@@ -54,6 +71,7 @@ class SemiMarkov(Space):
         segments: [B, T, D, C]. [b, t, d, c] scores label c on frames t to t + d, inclusive.
             Cells that reach past a sequence's length are not read.
         transitions: [C, C], the score of one segment's label after another's, indexed [from, to].
+            [B, C, C] gives each sequence its own.
         lengths: [B], the frames of each sequence. By default, T.
         start: [C], the score of each label on the first segment. By default, 0.
         end: [C], the same for the last.
@@ -106,7 +124,7 @@ class SemiMarkov(Space):
         Args:
             emissions: [B, T, C], the score of each label at each frame.
             durations: [D, C]. Row d scores a segment of d + 1 frames.
-            transitions: [C, C], between segments, indexed [from, to].
+            transitions: [C, C] or [B, C, C], between segments, indexed [from, to].
             lengths: [B], the frames of each sequence. By default, T.
             start: [C], the score of each label on the first segment. By default, 0.
             end: [C], the same for the last.
@@ -148,4 +166,14 @@ class SemiMarkov(Space):
 def _label_scores(
     transitions: Tensor, start: Tensor | None, end: Tensor | None
 ) -> dict[str, tuple[Tensor | None, str]]:
-    return {"transitions": (transitions, "CC"), "start": (start, "C"), "end": (end, "C")}
+    axes = "BCC" if check_tensor("transitions", transitions).dim() == 3 else "CC"
+    return {"transitions": (transitions, axes), "start": (start, "C"), "end": (end, "C")}
+
+
+def _check_mask(mask: Tensor, sizes: dict[str, int], like: Tensor) -> Tensor:
+    """Returns it as int64. The kernels refuse values other than 0 and 1."""
+    if check_tensor("mask", mask).dtype == torch.bool:
+        mask = mask.long()
+    elif mask.is_floating_point() or mask.is_complex():
+        raise TypeError(f"mask must have dtype torch.bool or an integer dtype, not {mask.dtype}")
+    return check_indices("mask", mask, "BT", sizes, like)

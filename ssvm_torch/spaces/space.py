@@ -218,6 +218,10 @@ class Space:
         frames = torch.arange(self._emissions.shape[1], device=self.lengths.device)
         return frames < self.lengths[:, None]
 
+    def _ranks(self) -> Tensor:
+        """[B, T], where each frame stands in a path's codes, which leave out skipped frames."""
+        return (self._inside().cumsum(1) - 1).clamp_min(0)
+
     def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
         space = object.__new__(type(self))
         space.__dict__.update(self.__dict__)

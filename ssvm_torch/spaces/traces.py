@@ -15,7 +15,7 @@ from ssvm_torch.spaces.totals import best_score, log_total
 class Trace(NamedTuple):
     """A path of each sequence, as integers [B, T]. In a user's space, its labels identify it."""
 
-    codes: Tensor  # the kernel's own numbering
+    codes: Tensor  # the kernel's own numbering, with any skipped frames cut out
     labels: Tensor
     starts: Tensor
 
@@ -65,7 +65,7 @@ def has_one_path(space: Any) -> bool:
 
 def transcript_places(space: Space) -> Tensor:
     """[B, T], each frame's position in the space's transcript, along the best path."""
-    return space._codes() >> 1
+    return torch.where(space._inside(), space._codes().gather(1, space._ranks()) >> 1, -1)
 
 
 def spelling(space: Any, path: Path) -> list[list[int]]:

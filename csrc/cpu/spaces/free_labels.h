@@ -24,9 +24,7 @@ class FreeLabels {
   static constexpr bool kFree = true;
 
   FreeLabels(const Call& call, Index labels)
-      : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.maximises()) {
-    require(call.scores.size("transitions", 0) == 1, "transitions must be shared by the batch");
-  }
+      : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.maximises()) {}
 
   void check() const {}
   void select(Index) {}
@@ -55,10 +53,10 @@ class FreeLabels {
     if (slot.gradient) answer(posterior).store(slot.gradient + offset + first, size_ - first);
   }
 
-  // Reads the transitions, which all sequences share, though each has a direction of its own.
+  // Reads the transitions: once if the sequences share them, unless each has its own direction.
   // Returns whether they are all defined.
   bool prepare(const Slot<T>& transitions) {
-    if (prepared_ && !kIsDual<N>) return defined_;
+    if (prepared_ == transitions.value && !kIsDual<N>) return defined_;
     transposed_ = reversed_ = false;
     Watch<T> watch;
     scores_.resize(size_, blocks_);
@@ -70,7 +68,7 @@ class FreeLabels {
     } else {
       exponentiate();
     }
-    prepared_ = true;
+    prepared_ = transitions.value;
     return defined_ = !watch.undefined();
   }
 
@@ -241,7 +239,8 @@ class FreeLabels {
 
   const Index size_, blocks_;
   const bool maximise_;
-  bool prepared_ = false, defined_ = false, transposed_ = false, reversed_ = false;
+  const T* prepared_ = nullptr;
+  bool defined_ = false, transposed_ = false, reversed_ = false;
   Table<N> scores_, columns_, factors_, counts_, sources_, weights_, terms_;
   Table<V> column_top_;
   PanelMatrix<N> forward_, backward_;

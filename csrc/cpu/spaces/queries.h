@@ -123,10 +123,16 @@ double sum_paths_or_one(Search& search, bool marginals) {
 template <class Search>
 void describe_path(const Search& search, const Index* path, Index* labels, bool* starts) {
   const bool segmental = search.scores().segmental();
-  for (Index t = 0, previous = -1, size = search.scores().frames.width; t < size;
-       previous = labels[t++]) {
-    labels[t] = path[t] == kPadding ? -1 : search.scores().label(path[t] >> 1);
-    starts[t] = segmental ? path[t] & 1 : labels[t] >= 0 && labels[t] != previous;
+  const auto frames = search.scores().frames;  // a copy, which the writes below cannot alias
+  if (frames.length < frames.width || (frames.length > 0 && path[0] == kPadding)) {
+    std::fill_n(labels, frames.width, -1);
+    std::fill_n(starts, frames.width, false);
+  }
+  for (Index t = 0, previous = -1; t < frames.length && path[t] != kPadding; ++t) {
+    const Index place = frames.at(t), label = search.scores().label(path[t] >> 1);
+    labels[place] = label;
+    starts[place] = segmental ? path[t] & 1 : label >= 0 && label != previous;
+    previous = label;
   }
 }
 

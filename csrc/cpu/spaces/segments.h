@@ -31,7 +31,10 @@ class SegmentSearch {
   static constexpr bool kDual = kIsDual<N>;
 
   explicit SegmentSearch(const Call& call)
-      : scores_(call), labels_(call, frames_.labels), chain_(!scores_.segmental()) {}
+      : scores_(call),
+        labels_(call, frames_.labels),
+        chain_(!scores_.segmental()),
+        kept_(frames_.mask_memory()) {}
 
   void check() const {
     frames_.check();
@@ -42,6 +45,7 @@ class SegmentSearch {
 
   void select(Index b) {
     scores_.select(b);
+    scores_.frames.apply_mask(kept_.data());
     scores_.for_slots([](const Slot<T>& slot) { slot.clear(); });
     labels_.select(b);
     blocks_ = blocks_for<N>(labels_.size());
@@ -93,9 +97,10 @@ class SegmentSearch {
       V mass = V::fill(0);
       for (Index k = 0; k < blocks_; ++k) mass = mass + occupied[k].value();
       const V correction = V::fill(1) / across_sum(mass);
+      const Index place = frames_.at(t);
       for (Index k = 0; k < blocks_; ++k) {
-        labels_.store(scores_.emissions, t * frames_.labels, k, occupied[k] * correction);
-        if constexpr (!Labels<N>::kFree) store_position(t, k, occupied[k] * correction);
+        labels_.store(scores_.emissions, place * frames_.labels, k, occupied[k] * correction);
+        if constexpr (!Labels<N>::kFree) store_position(place, k, occupied[k] * correction);
         if (t == 0) labels_.store(scores_.start, 0, k, entered[k]);
       }
       if (t > 0) labels_.backward(leave_[t - 1], sums_[t], entered, left);
@@ -177,7 +182,8 @@ class SegmentSearch {
 #pragma GCC unroll 6
       for (Index k = 0; k < blocks; ++k) row[k] = change(k);
     };
-    each([&](Index k) { return watch(labels_.load(scores_.emissions, t * frames_.labels, k)); });
+    const Index place = frames_.at(t), first = place * frames_.labels;
+    each([&](Index k) { return watch(labels_.load(scores_.emissions, first, k)); });
     const bool known = frames_.known(t), confined = frames_.margin == kForbidden<double>;
     auto with_cost = [&](Index k) __attribute__((always_inline)) {
       return row[k] + labels_.unless_label(k, frames_.reference[t], frames_.margin);
@@ -187,7 +193,8 @@ class SegmentSearch {
     const T top = finite_or_zero(row_max(row, blocks));
     each([&](Index k) { return row[k] - V::fill(top); });
     if (known && !confined) each(with_cost);
-    if constexpr (!Labels<N>::kFree) each([&](Index k) { return row[k] + load_position(t, k); });
+    if constexpr (!Labels<N>::kFree)
+      each([&](Index k) { return row[k] + load_position(place, k); });
     each([&](Index k) { return row[k] - V::fill(shift); });
     return double(top) + shift;
   }
@@ -363,6 +370,7 @@ class SegmentSearch {
   const Frames& frames_ = scores_.frames;
   Labels<N> labels_;
   const bool chain_;
+  std::vector<Index> kept_;
   Index blocks_ = 0, ring_ = 0;
   Watch<T> watch_;
   V top_ = V::fill(0);
