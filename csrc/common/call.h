@@ -138,12 +138,14 @@ struct Call {
     return shape;
   }
 
-  // The same call for the reference's paths alone.
+  // The same call for the reference's paths alone. The structure's reference_X becomes its X.
   Call confined() const {
     Call call = *this;
     call.margin = kForbidden<double>;
-    if (structure.has("reference_starts"))
-      call.structure.by_name["starts"] = structure.at("reference_starts");
+    const std::string prefix = "reference_";
+    for (const auto& [name, array] : structure.by_name) {
+      if (name.starts_with(prefix)) call.structure.by_name[name.substr(prefix.size())] = array;
+    }
     return call;
   }
 };

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.spaces import Reference, SearchSpace, Space, Transcript, totals
-from ssvm_torch.spaces.checks import check_factor
-from ssvm_torch.spaces.costs import Cost
+from ssvm_torch.spaces.checks import by_sequence, check_factor
+from ssvm_torch.spaces.costs import Cost, Margin
 from ssvm_torch.spaces.protocol import check_native, check_space
 
 
 def hinge_loss(
     space: SearchSpace,
     reference: Reference,
-    margin: float = 1.0,
+    margin: Margin = 1.0,
     reduction: str = "mean",
     *,
     cost: Cost = None,
+    zero_infinity: bool = False,
 ) -> Tensor:
     """The structured SVM's loss: how far the best rival violates the margin (Zhang 2014, 6.2).
 
@@ -32,14 +33,17 @@ def hinge_loss(
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
-        margin: By how much, for each unit of cost, the reference should beat a wrong path.
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path. It
+            may be a tensor, of one number or [B].
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
             against the best alignment under the present scores.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -52,24 +56,24 @@ def hinge_loss(
         tensor(3.)
     """
     _check(space, reduction, margin=margin)
-    if (
-        cost is None
-        and (loss := totals.fused_loss(space, reference, float(margin), True)) is not None
-    ):
-        return _reduce(loss, reduction)
+    if cost is None and (loss := totals.fused_loss(space, reference, margin, True)) is not None:
+        return _reduce(loss, space, reduction, zero_infinity)
     correct = totals.best_score(space.restrict(reference))
     rival = totals.best_score(totals.augmented(space, reference, margin, cost))
-    return _finish(_gap(rival, correct, cost), rival, correct, space, reduction)
+    return _reduce(
+        _defined(_gap(rival, correct, cost), rival, correct, space), space, reduction, zero_infinity
+    )
 
 
 def softmax_margin_loss(
     space: SearchSpace,
     reference: Reference,
-    margin: float = 1.0,
+    margin: Margin = 1.0,
     exclude_reference: bool = False,
     reduction: str = "mean",
     *,
     cost: Cost = None,
+    zero_infinity: bool = False,
 ) -> Tensor:
     """The hinge loss with log-sum-exp in place of max, also known as boosted MMI.
 
@@ -77,16 +81,19 @@ def softmax_margin_loss(
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
-        margin: By how much, for each unit of cost, the reference should beat a wrong path.
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
+        margin: By how much, for each unit of cost, the reference should beat a wrong path. It
+            may be a tensor, of one number or [B].
         exclude_reference: Whether to sum over the other paths alone, and hinge the result at 0
             (Sha and Saul 2007, eq. 13 and 14).
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
             against the best alignment under the present scores.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -100,8 +107,8 @@ def softmax_margin_loss(
     """
     _check(space, reduction, margin=margin)
     plain = cost is None and not exclude_reference
-    if plain and (loss := totals.fused_loss(space, reference, float(margin), False)) is not None:
-        return _reduce(loss, reduction)
+    if plain and (loss := totals.fused_loss(space, reference, margin, False)) is not None:
+        return _reduce(loss, space, reduction, zero_infinity)
     correct = totals.log_total(space.restrict(reference))
     augmented = totals.augmented(space, reference, margin, cost)
     rivals = totals.log_total(augmented)
@@ -111,11 +118,16 @@ def softmax_margin_loss(
         free = hamming and not isinstance(reference, Transcript)  # on the reference's paths
         own = correct if free else totals.log_total(augmented.restrict(reference))
         loss = (loss + _log_remainder(_gap(rivals, own, None))).clamp_min(0)
-    return _finish(loss, rivals, correct, space, reduction)
+    return _reduce(_defined(loss, rivals, correct, space), space, reduction, zero_infinity)
 
 
 def frame_margin_loss(
-    space: Space, reference: Reference, margin: float = 1.0, reduction: str = "mean"
+    space: Space,
+    reference: Reference,
+    margin: Margin = 1.0,
+    reduction: str = "mean",
+    *,
+    zero_infinity: bool = False,
 ) -> Tensor:
     """Each frame on its own, with a hinge for each wrong label (Sha and Saul 2007, eq. 9).
 
@@ -123,10 +135,12 @@ def frame_margin_loss(
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
         margin: By how much a frame's right label should beat each wrong one.
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -140,17 +154,25 @@ def frame_margin_loss(
     """
     _check(space, reduction, margin=margin)
     space = check_native(space, "frame_margin_loss")
-    return _reduce(totals.frame_hinges(space, reference, margin), reduction)
+    return _reduce(totals.frame_hinges(space, reference, margin), space, reduction, zero_infinity)
 
 
-def cml_loss(space: SearchSpace, reference: Reference, reduction: str = "mean") -> Tensor:
+def cml_loss(
+    space: SearchSpace,
+    reference: Reference,
+    reduction: str = "mean",
+    *,
+    zero_infinity: bool = False,
+) -> Tensor:
     """Conditional maximum likelihood, -log P(reference): the loss of a CRF, and of MMI.
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -162,23 +184,30 @@ def cml_loss(space: SearchSpace, reference: Reference, reduction: str = "mean") 
         >>> ssvm.cml_loss(space, torch.tensor([[0, 1, 1]]))
         tensor(2.0794)
     """
-    return softmax_margin_loss(space, reference, margin=0.0, reduction=reduction)
+    return softmax_margin_loss(space, reference, 0.0, False, reduction, zero_infinity=zero_infinity)
 
 
 def mbr_loss(
-    space: Space, reference: Reference, reduction: str = "mean", *, cost: Cost = None
+    space: Space,
+    reference: Reference,
+    reduction: str = "mean",
+    *,
+    cost: Cost = None,
+    zero_infinity: bool = False,
 ) -> Tensor:
     """Minimum Bayes risk: the expected cost of a path (Zhang 2014, eq. 2.33).
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
             against the best alignment under the present scores.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -194,11 +223,16 @@ def mbr_loss(
     with torch.no_grad():
         correct = totals.best_score(space.restrict(reference))
     total, expected = totals.expected_cost(check_native(space, "mbr_loss"), reference, cost)
-    return _finish(expected, total, correct, space, reduction)
+    return _reduce(_defined(expected, total, correct, space), space, reduction, zero_infinity)
 
 
 def mce_loss(
-    space: SearchSpace, reference: Reference, slope: float = 1.0, reduction: str = "mean"
+    space: SearchSpace,
+    reference: Reference,
+    slope: float | Tensor = 1.0,
+    reduction: str = "mean",
+    *,
+    zero_infinity: bool = False,
 ) -> Tensor:
     """Minimum classification error: sigmoid(slope * log(P(others) / P(reference))).
 
@@ -207,10 +241,12 @@ def mce_loss(
 
     Args:
         space: The scored paths, such as a `Chain`.
-        reference: The right answer: frame labels [B, T], negative where unknown; a `Segmentation`;
-            or a `Transcript`.
+        reference: The right answer: frame labels [B, T], negative where unknown; the set of labels
+            that each frame allows, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
         slope: Of the sigmoid. A steep one counts errors more nearly.
-        reduction: "mean" or "sum" over the sequences, or "none".
+        reduction: "mean" or "sum" over the sequences; "token_mean", the sum divided by the number
+            of frames; or "none".
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
         The loss, or [B] of them. It is +inf, with no gradient, where no path fits the reference.
@@ -223,21 +259,23 @@ def mce_loss(
         tensor(0.8750)
     """
     _check(space, reduction, slope=slope)
-    if slope == 0:
+    if not isinstance(slope, Tensor) and slope == 0:
         raise ValueError("slope must be above 0")
     # A gentle slope magnifies a small P(others), so rounding must not pass for one.
     wide = totals.in_float64(space)
     correct, total = totals.log_total(wide.restrict(reference)), totals.log_total(wide)
     gap = _gap(total, correct, None)
     gap = torch.where(gap > 1e-14 * (1 + total.abs()), gap, 0)
-    loss = torch.sigmoid(slope * (gap + _log_remainder(gap)))
-    return _finish(loss, total, correct, space, reduction)
+    loss = torch.sigmoid(by_sequence("slope", slope, gap) * (gap + _log_remainder(gap)))
+    return _reduce(_defined(loss, total, correct, space), space, reduction, zero_infinity)
 
 
-def _check(space: SearchSpace, reduction: str, **amounts: float) -> None:
+def _check(space: SearchSpace, reduction: str, **amounts: Margin) -> None:
     check_space(space)
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
+    if reduction not in ("mean", "sum", "token_mean", "none"):
+        raise ValueError(
+            f"reduction must be 'mean', 'sum', 'token_mean' or 'none', not {reduction!r}"
+        )
     for name, amount in amounts.items():
         check_factor(name, amount)
 
@@ -254,15 +292,19 @@ def _log_remainder(gap: Tensor) -> Tensor:
     return torch.where(some, torch.log(-torch.expm1(-torch.where(some, gap, 1))), -math.inf)
 
 
-def _finish(
-    loss: Tensor, everything: Tensor, correct: Tensor, space: SearchSpace, reduction: str
-) -> Tensor:
+def _defined(loss: Tensor, everything: Tensor, correct: Tensor, space: SearchSpace) -> Tensor:
+    """NaN where a score is, and otherwise +inf where the reference has no path."""
     fallback = torch.where(everything.isnan() | correct.isnan(), math.nan, math.inf)
-    loss = torch.where((everything + correct).isfinite(), loss, fallback)
-    return _reduce(totals.in_score_dtype(space, loss), reduction)
+    return totals.in_score_dtype(
+        space, torch.where((everything + correct).isfinite(), loss, fallback)
+    )
 
 
-def _reduce(loss: Tensor, reduction: str) -> Tensor:
+def _reduce(loss: Tensor, space: SearchSpace, reduction: str, zero_infinity: bool) -> Tensor:
+    if zero_infinity:
+        loss = torch.where(loss == math.inf, 0, loss)
     if reduction == "none":
         return loss
+    if reduction == "token_mean":
+        return loss.sum() / totals.kept_frames(space).sum().clamp_min(1)
     return loss.mean() if reduction == "mean" and loss.shape[0] else loss.sum()

@@ -14,7 +14,9 @@ from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.lightning.strides import at_score_rate, lowered_lengths
 from ssvm_torch.spaces import Path, Reference, SearchSpace, Transcript
 from ssvm_torch.spaces.comparing import transcript_rows
+from ssvm_torch.spaces.costs import is_label_sets
 from ssvm_torch.spaces.protocol import check_space
+from ssvm_torch.spaces.totals import kept_frames
 from ssvm_torch.spaces.traces import spelling
 
 
@@ -140,7 +142,10 @@ def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple
         wanted = transcript_rows(space, reference)
         return sum(map(edit_distance, wanted, spelling(space, path))), sum(map(len, wanted))
     labels = reference if isinstance(reference, Tensor) else reference.labels
-    known = labels >= 0
-    if isinstance(lengths := getattr(space, "lengths", None), Tensor):
-        known &= torch.arange(labels.shape[1], device=labels.device) < lengths[:, None]
-    return int(((path.labels != labels) & known).sum()), int(known.sum())
+    if is_label_sets(labels):
+        right = labels.gather(2, path.labels.clamp_min(0)[..., None])[..., 0] & (path.labels >= 0)
+        known = ~labels.all(2)
+    else:
+        right, known = path.labels == labels, labels >= 0
+    known = known & kept_frames(space)
+    return int((known & ~right).sum()), int(known.sum())

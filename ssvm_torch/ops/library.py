@@ -244,7 +244,7 @@ def _sum_backward(operator: Any, ctx: Any, incoming: Sequence[Tensor | None]) ->
     ]
     second = covariance(ctx.layout, wide, structure, ctx.margin, along)
     if operator is gap:
-        confined = ctx.layout.replace("reference_starts", "starts")
+        confined = ctx.layout.replace("reference_", "")
         second = map(torch.sub, second, covariance(confined, wide, structure, -math.inf, along))
     for i, x in enumerate(second):
         gradients[i] = (x if gradients[i] is None else gradients[i] + x).to(scores[0].dtype)

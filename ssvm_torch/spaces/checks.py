@@ -79,7 +79,7 @@ def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tens
     given = check_tensor(name, lengths)
     checked = check_indices(name, given, "B", {"B": batch}, like)
     # The kernels check again. This one reports early, where looking at the values is free.
-    if given.is_cpu and not torch.compiler.is_compiling():
+    if readable(given):
         for length in given.tolist():
             if not 0 <= length <= width:
                 raise ValueError(f"{name} holds {length}, outside 0 to {width}")
@@ -108,10 +108,31 @@ def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
     return value
 
 
-def check_factor(name: str, value: Any) -> float:
-    """For a margin or a slope."""
-    if not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
-    if not 0 <= float(value) < math.inf:
+def check_factor(name: str, value: Any) -> Any:
+    """For a margin or a slope: a number, or a tensor of one number or of one for each sequence."""
+    if isinstance(value, Tensor):
+        if value.dim() > 1 or value.is_complex():
+            raise ValueError(f"{name} must be one real number or [B], not {list(value.shape)}")
+        for x in value.flatten().tolist() if readable(value) else ():
+            check_factor(name, x)
+    elif not isinstance(value, (float, numbers.Real)):
+        raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}")
+    elif not (value >= 0 and value < math.inf):  # type: ignore[operator]
         raise ValueError(f"{name} must be finite and not negative, but is {value}")
-    return float(value)
+    return value
+
+
+def by_sequence(name: str, factor: Any, like: Tensor) -> Any:
+    """A checked factor, in the form that multiplies `like` [B, ...] without changing its dtype."""
+    if not isinstance(factor, Tensor):
+        return factor
+    if factor.numel() != 1:
+        check_shape(name, factor, "B", {"B": like.shape[0]})
+    return factor.to(like).reshape(-1, *[1] * (like.dim() - 1))
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python may look at the values: for free, and without upsetting a tracer or vmap."""
+    if not x.is_cpu or torch.compiler.is_compiling():
+        return False
+    return not torch._C._functorch.is_functorch_wrapped_tensor(x)

@@ -138,6 +138,31 @@ def _since_start(starts: Tensor, before: int = 0) -> Tensor:
 
 
 Cost = Tensor | OverlapCost | BoundaryCost | None
+Margin = float | Tensor
+
+
+def is_zero(margin: Margin) -> bool:
+    return not isinstance(margin, Tensor) and margin == 0
+
+
+def fits_kernel(margin: Margin) -> bool:
+    """Whether a kernel can add the margin itself. A compiler would take it for a constant."""
+    return is_zero(margin) or not (isinstance(margin, Tensor) or torch.compiler.is_compiling())
+
+
+def is_label_sets(reference: Any) -> bool:
+    """Whether a reference gives the labels that each frame allows, as bools [B, T, C]."""
+    return isinstance(reference, Tensor) and reference.dtype == torch.bool and reference.dim() == 3
+
+
+def _least_cost(excluded: Tensor, confusion: Tensor | None) -> Tensor:
+    """[B, T, C]: each label's cost against the nearest one in its frame's set."""
+    if confusion is None:
+        return excluded
+    least = confusion.amax(0).expand(excluded.shape)
+    for label, row in enumerate(confusion):
+        least = torch.where(excluded[..., label, None] | (least <= row), least, row)
+    return least
 
 
 def cost_terms(space: _Space, reference: Reference, cost: Cost) -> Terms:
@@ -157,6 +182,9 @@ def cost_terms(space: _Space, reference: Reference, cost: Cost) -> Terms:
         raise TypeError(
             f"cost must be a tensor, an OverlapCost or a BoundaryCost, not {type(cost).__name__}"
         )
+    if is_label_sets(reference) and not isinstance(cost, (OverlapCost, BoundaryCost)):
+        least = _least_cost(space._excluded(reference), cost)
+        return {"emissions": least.to(space._emissions.dtype)}
     labels, starts = space._timed(reference)
     if cost is None:
         terms = {"emissions": space._mismatches(labels)}

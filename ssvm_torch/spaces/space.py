@@ -1,14 +1,22 @@
 """What every search space answers, written once over the operators."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ssvm_torch import ops
 from ssvm_torch.spaces import checks
-from ssvm_torch.spaces.costs import Cost, Terms, cost_terms
+from ssvm_torch.spaces.costs import (
+    Cost,
+    Margin,
+    Terms,
+    cost_terms,
+    fits_kernel,
+    is_label_sets,
+    is_zero,
+)
 from ssvm_torch.spaces.references import (
     Path,
     Reference,
@@ -127,8 +135,9 @@ class Space:
         `space.restrict(transcript).viterbi()` is forced alignment.
 
         Args:
-            reference: Frame labels [B, T], negative where any will do; a `Segmentation`; a `Path`;
-                or a `Transcript`.
+            reference: Frame labels [B, T], negative where any will do; the set of labels that
+                each frame allows, as bools [B, T, C]; a `Segmentation`; a `Path`; or a
+                `Transcript`.
 
         Returns:
             A space of the same class.
@@ -137,6 +146,8 @@ class Space:
             if "transcript" in self._structure:
                 raise ValueError("reference is a Transcript, but the space already has one")
             return self._with(structure=self._transcript_structure(reference))
+        if is_label_sets(reference):
+            return self._without(self._excluded(reference))
         labels, starts = self._frame_reference(reference)
         space = self._plus_hamming(labels, -math.inf)
         if starts is None or not self._segmental:
@@ -145,10 +156,9 @@ class Space:
             return space._with(structure={"starts": starts.long()})
         differs = starts != self._structure["starts"].bool()
         differs[:, :1] = False
-        barrier = torch.zeros_like(self._emissions).masked_fill(differs[..., None], -math.inf)
-        return space._plus({"emissions": barrier})
+        return space._without(differs[..., None])
 
-    def augment(self, reference: Reference, margin: float = 1.0, cost: Cost = None) -> Self:
+    def augment(self, reference: Reference, margin: Margin = 1.0, cost: Cost = None) -> Self:
         """The space in which a path scores `score + margin * cost`.
 
         Its `viterbi()` is loss-augmented search: it finds the path that most violates the margin.
@@ -156,7 +166,7 @@ class Space:
         Args:
             reference: What the cost is measured against. For a `Transcript`, that is its best
                 alignment under the present scores.
-            margin: Multiplies the cost.
+            margin: Multiplies the cost. It may be a tensor, of one number or [B].
             cost: None for 1 at each wrong frame, or any cost that `hinge_loss` takes.
 
         Returns:
@@ -170,10 +180,13 @@ class Space:
             tensor([[1, 1, 0]])
         """
         margin = checks.check_factor("margin", margin)
-        if cost is not None or self._own_cost is not None:
-            terms = cost_terms(self, reference, cost)
-            return self._plus({name: margin * x for name, x in terms.items()})
-        return self._plus_hamming(self._timed(reference)[0], margin) if margin else self
+        hamming = cost is None and self._own_cost is None
+        if hamming and is_zero(margin):
+            return self
+        if hamming and fits_kernel(margin) and not is_label_sets(reference):
+            return self._plus_hamming(self._timed(reference)[0], float(margin))
+        terms = cost_terms(self, reference, cost).items()
+        return self._plus({k: checks.by_sequence("margin", margin, x) * x for k, x in terms})
 
     def log_prob(self, reference: Reference) -> Tensor:
         """The log of the total probability of the paths that agree with a reference.
@@ -200,7 +213,7 @@ class Space:
 
     def _timed(self, reference: Reference) -> tuple[Tensor, Tensor | None]:
         """The frame labels and any starts that a cost is measured against."""
-        if isinstance(reference, Transcript):
+        if isinstance(reference, Transcript) or is_label_sets(reference):
             with torch.no_grad():
                 reference = self.restrict(reference).viterbi()
         return self._frame_reference(reference)
@@ -246,11 +259,21 @@ class Space:
         choices = torch.arange(self._emissions.shape[2], device=labels.device)
         return (labels[..., None] != choices) & (labels[..., None] >= 0)
 
+    def _hamming(self, labels: Tensor, margin: float) -> Tensor:
+        return torch.where(self._mismatches(labels), self._emissions.new_full((), margin), 0)
+
+    def _excluded(self, sets: Any) -> Tensor:
+        """[B, T, C], true where a label is not in the reference's set for its frame."""
+        return ~self._flags("reference", sets, "BTC", self._sizes)
+
+    def _without(self, forbidden: Tensor) -> Self:
+        """Forbids the labels that are true in [B, T, C]."""
+        return self._plus({"emissions": torch.where(forbidden, -math.inf, 0.0)})
+
     def _plus_hamming(self, labels: Tensor, margin: float) -> Self:
         """Adds `margin` at each mismatch: inside the kernel, which can hold one reference."""
         if "reference" in self._structure:
-            extra = torch.zeros_like(self._emissions).masked_fill(self._mismatches(labels), margin)
-            return self._plus({"emissions": extra})
+            return self._plus({"emissions": self._hamming(labels, margin)})
         space = self._with(structure={"reference": labels})
         space._margin = margin
         return space
@@ -328,6 +351,7 @@ class Space:
         """The whole loss under the Hamming cost in one CPU call, where one can serve."""
         if (
             isinstance(reference, Transcript)
+            or is_label_sets(reference)
             or self._own_cost is not None
             or "reference" in self._structure
             or not ops.on_host(self.lengths)

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ssvm_torch.spaces.costs import Cost, cost_terms
+from ssvm_torch.spaces.checks import by_sequence, readable
+from ssvm_torch.spaces.costs import Cost, Margin, cost_terms, fits_kernel, is_label_sets, is_zero
 from ssvm_torch.spaces.protocol import is_native
-from ssvm_torch.spaces.references import Reference
+from ssvm_torch.spaces.references import Reference, Transcript
 from ssvm_torch.spaces.space import Space
 
 
@@ -37,16 +38,27 @@ def _totals(space: Any, question: str, answer: Any) -> Tensor:
     return answer
 
 
-def augmented(space: Any, reference: Reference, margin: float, cost: Cost = None) -> Any:
+def augmented(space: Any, reference: Reference, margin: Margin, cost: Cost = None) -> Any:
     """`space.augment`, which a user's space need not give an argument for `cost`."""
     if cost is not None:
         return space.augment(reference, margin, cost)
-    return space.augment(reference, margin) if margin else space
+    return space if is_zero(margin) else space.augment(reference, margin)
 
 
-def fused_loss(space: Any, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
+def fused_loss(space: Any, reference: Reference, margin: Margin, maximise: bool) -> Tensor | None:
     """[B], the hinge or softmax-margin loss under the Hamming cost, if one call can give it."""
-    return space._gap(reference, margin, maximise) if is_native(space) else None
+    if not is_native(space):
+        return None
+    if fits_kernel(margin):
+        return space._gap(reference, float(margin), maximise)
+    if isinstance(reference, Transcript) or not counts_frames(space):
+        return None
+    return space.augment(reference, margin)._gap(reference, 0.0, maximise)  # its paths cost 0
+
+
+def kept_frames(space: Any) -> Tensor:
+    """[B, T], true at the frames that lie within a length and are not masked."""
+    return space._inside() if is_native(space) else space.viterbi().labels >= 0
 
 
 def counts_frames(space: Any) -> bool:
@@ -67,17 +79,22 @@ def expected_cost(space: Space, reference: Reference, cost: Cost) -> tuple[Tenso
     return space._expect(cost_terms(space, reference, cost))
 
 
-def frame_hinges(space: Space, reference: Reference, margin: float) -> Tensor:
+def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:
     """[B], the sum over frames and wrong labels of the emissions' shortfalls from the margin."""
-    labels = torch.where(space._inside(), space._timed(reference)[0], -1)
-    if labels.numel() and labels.max() >= space._sizes["C"]:
-        raise ValueError(
-            f"reference holds {labels.max()}, but there are {space._sizes['C']} labels"
-        )
     if "segments" in space._scores:
         raise ValueError("space has segment scores, but a frame margin needs frame scores")
-    emissions = torch.where(labels[..., None] >= 0, space._emissions, 0)
-    own = emissions.gather(2, labels.clamp_min(0)[..., None])
-    impossible = own.isneginf().any(1)[:, 0]
-    shortfalls = torch.where(space._mismatches(labels), margin + emissions - own, 0).relu()
-    return torch.where(impossible, math.inf, shortfalls.sum((1, 2)))
+    if is_label_sets(reference):
+        wrong = space._excluded(reference)
+    else:
+        labels, size = (
+            torch.where(space._inside(), space._timed(reference)[0], -1),
+            space._sizes["C"],
+        )
+        if readable(labels) and labels.numel() and labels.max() >= size:
+            raise ValueError(f"reference holds {labels.max()}, but there are {size} labels")
+        wrong = space._mismatches(labels)
+    wrong = wrong & space._inside()[..., None]
+    emissions = torch.where(wrong.any(2, keepdim=True), space._emissions, 0)
+    own = emissions.masked_fill(wrong, -math.inf).amax(2, keepdim=True)
+    shortfalls = torch.where(wrong, by_sequence("margin", margin, own) + emissions - own, 0).relu()
+    return torch.where(own.isneginf().any(1)[:, 0], math.inf, shortfalls.sum((1, 2)))
