@@ -363,7 +363,11 @@ def test_opcheck(family):
         (torch.ops.ssvm.gap, (*problem, False, True)),
         (torch.ops.ssvm.log_sum, (*problem, True)),
         (torch.ops.ssvm.counts, (*fixed, totals, paths, torch.ones_like(totals))),
-        (torch.ops.ssvm.covariance, (*fixed, directions)),
+        (torch.ops.ssvm.derivative, (*problem, "total", [], "emissions", directions[:1])),
+        (
+            torch.ops.ssvm.gradient,
+            (*problem, "total", [], "", [], totals[:, 0], "+start,emissions"),
+        ),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 

@@ -13,6 +13,8 @@ template <template <class> class Labels>
 void search_with(const Call& call) {
   if (call.query == Query::kCovariance) {
     answer_batch<SegmentSearch<Dual<double>, Labels>>(call);
+  } else if (call.query == Query::kSkewness) {
+    answer_batch<SegmentSearch<NestedDual, Labels>>(call);
   } else if (call.scores.at("emissions").dtype == Dtype::kFloat32) {
     answer_batch<SegmentSearch<Vec<float>, Labels>>(call);
   } else {
@@ -30,11 +32,13 @@ void search_segments(const Call& call) {
 
 void search_arcs(const Call& call) {
   if (call.query == Query::kCovariance) {
-    answer_batch<ArcSearch<double, true>>(call);
+    answer_batch<ArcSearch<double, 1>>(call);
+  } else if (call.query == Query::kSkewness) {
+    answer_batch<ArcSearch<double, 2>>(call);
   } else if (call.scores.at("emissions").dtype == Dtype::kFloat32) {
-    answer_batch<ArcSearch<float, false>>(call);
+    answer_batch<ArcSearch<float, 0>>(call);
   } else {
-    answer_batch<ArcSearch<double, false>>(call);
+    answer_batch<ArcSearch<double, 0>>(call);
   }
 }
 

@@ -104,6 +104,7 @@ enum class Query {
   kCounts,      // how often the given paths use each score, weighted: their gradient
   kTotal,       // log Z, and its gradient (the marginals) where `gradients` asks for it
   kCovariance,  // the derivative of the marginals along `directions`
+  kSkewness,    // the derivative of that along the directions whose names end in '
   kBestGap,     // the best score less the reference's best, and its gradient if asked
   kTotalGap,    // the same with log Z
 };
@@ -115,7 +116,8 @@ inline Query parse_query(const std::string& name) {
                                                         {"total", Query::kTotal},
                                                         {"best_gap", Query::kBestGap},
                                                         {"total_gap", Query::kTotalGap},
-                                                        {"covariance", Query::kCovariance}};
+                                                        {"covariance", Query::kCovariance},
+                                                        {"skewness", Query::kSkewness}};
   return kQueries.at(name);
 }
 
@@ -155,7 +157,7 @@ template <class T>
 class Slot {
  public:
   const T* value = nullptr;
-  const T* direction = nullptr;
+  const T *direction = nullptr, *second_direction = nullptr;
   T* gradient = nullptr;
 
   Slot(const Call& call, const std::string& name, std::vector<Index> shape) {
@@ -167,9 +169,11 @@ class Slot {
     values_ = call.scores.get<T>(name, shape);
     shape[0] = batch;
     directions_ = call.directions.find<T>(name, shape);
+    if (call.query == Query::kSkewness) second_ = call.directions.find<T>(name + "'", shape);
     gradients_ = call.gradients.find<T>(name, shape);
     value = values_;
     direction = directions_;
+    second_direction = second_;
   }
 
   SSVM_SHARED explicit operator bool() const { return values_ != nullptr; }
@@ -178,6 +182,7 @@ class Slot {
     const Index offset = shared_ ? 0 : b * size_;
     if (values_) value = values_ + offset;
     if (directions_) direction = directions_ + b * size_;
+    if (second_) second_direction = second_ + b * size_;
     if (gradients_) gradient = gradients_ + b * size_;
   }
 
@@ -192,7 +197,7 @@ class Slot {
 
  private:
   const T* values_ = nullptr;
-  const T* directions_ = nullptr;
+  const T *directions_ = nullptr, *second_ = nullptr;
   T* gradients_ = nullptr;
   Index size_ = 1;
   bool shared_ = false;

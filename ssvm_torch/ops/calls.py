@@ -11,7 +11,7 @@ from ssvm_torch.ops import cuda, native
 
 
 @functools.cache
-def _parse(layout: str) -> tuple[str, list[str], list[str]]:
+def parse_layout(layout: str) -> tuple[str, list[str], list[str]]:
     search, scores, structure = layout.split(":")
     return search, scores.split(","), structure.split(",")
 
@@ -41,16 +41,16 @@ def run_kernel(
     structure: Sequence[Tensor],
     margin: float,
     results: dict[str, Tensor],
-    gradients: Sequence[Tensor] = (),
-    directions: Sequence[Tensor] = (),
+    gradients: dict[str, Tensor] | None = None,
+    directions: dict[str, Tensor] | None = None,
 ) -> None:
-    """Calls the kernel, which fills `results` and `gradients`."""
-    search, score_names, structure_names = _parse(layout)
+    """Calls the kernel, which fills `results`, and `gradients` for the scores that it names."""
+    search, score_names, structure_names = parse_layout(layout)
     groups = [
         dict(zip(score_names, scores, strict=True)),
         dict(zip(structure_names, structure, strict=True)),
-        dict(zip(score_names, directions, strict=False)),
-        dict(zip(score_names, gradients, strict=False)),
+        directions or {},
+        gradients or {},
         results,
     ]
     if on_host(scores[0]):

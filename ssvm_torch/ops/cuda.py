@@ -61,7 +61,8 @@ def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin:
 @functools.cache
 def warn_of_copies(device: str) -> None:
     cause = (
-        "n-best lists, samples, lattices and graphs with neither start nor end have no CUDA kernel"
+        "n-best lists, samples, third derivatives, lattices and graphs with neither start nor end "
+        "have no CUDA kernel"
     )
     if device != DEVICE or kernels() is None:
         cause = f"this installation has no kernels for {device} (see `ssvm doctor`)"

@@ -6,52 +6,17 @@ score has a leading axis of B, or of 1 if the batch shares it. Totals are float6
 difference of two large totals keeps its precision.
 """
 
-import functools
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.ops.calls import run_kernel
-from ssvm_torch.ops.dispatch import Operator
-
-_PROBLEM = "str layout, Tensor[] scores, Tensor[] structure, float margin"
-_library = torch.library.Library("ssvm", "DEF")
+from ssvm_torch.ops.dispatch import PROBLEM, define
+from ssvm_torch.ops.search_rules import CountRules, PathRules, SumRules
+from ssvm_torch.ops.slopes import new_gradients, new_totals
 
 
-def _new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:
-    return scores[0].new_empty((scores[0].shape[0], *n), dtype=torch.float64)
-
-
-def _new_gradients(scores: Sequence[Tensor]) -> list[Tensor]:
-    return [x.new_empty((scores[0].shape[0], *x.shape[1:])) for x in scores]
-
-
-def _define(schema: str) -> Any:
-    """Registers `function(run, ...)`, which allocates its outputs and has `run` fill them.
-
-    With a `run` that does nothing, the same function is the operator's fake kernel.
-    """
-
-    def register(function: Any) -> Any:
-        name = schema.split("(")[0]
-        _library.define(schema, tags=[torch.Tag.pt2_compliant_tag])
-        _library.impl(name, functools.partial(function, run_kernel), "CompositeExplicitAutograd")
-        torch.library.register_fake(
-            f"ssvm::{name}", lambda *args: function(lambda *_, **__: None, *args), lib=_library
-        )
-        operator = Operator(
-            getattr(torch.ops.ssvm, name).default, functools.partial(function, run_kernel)
-        )
-        operator.describe(function.__doc__)
-        return operator
-
-    return register
-
-
-@_define(f"paths({_PROBLEM}, SymInt? n, Tensor? seeds) -> Tensor[]")
+@define(f"paths({PROBLEM}, SymInt? n, Tensor? seeds) -> Tensor[]")
 def paths(run: Any, *arguments: Any) -> list[Tensor]:
     """Finds the best path, the n best paths, or samples. It is the operator under `viterbi`.
 
@@ -78,7 +43,7 @@ def paths(run: Any, *arguments: Any) -> list[Tensor]:
         ([3.0], [[0, 1]])
     """
     *problem, n, seeds = arguments
-    totals = _new_totals(problem[1], *([] if n is None else [n]))
+    totals = new_totals(problem[1], *([] if n is None else [n]))
     shape = (*totals.shape, problem[1][0].shape[1])
     results = {"totals": totals} | {
         name: totals.new_empty(shape, dtype=torch.bool if name == "starts" else torch.int64)
@@ -91,7 +56,7 @@ def paths(run: Any, *arguments: Any) -> list[Tensor]:
     return list(results.values())
 
 
-@_define(f"counts({_PROBLEM}, Tensor totals, Tensor paths, Tensor weights) -> Tensor[]")
+@define(f"counts({PROBLEM}, Tensor totals, Tensor paths, Tensor weights) -> Tensor[]")
 def counts(run: Any, *arguments: Any) -> list[Tensor]:
     """Counts how often given paths use each score, which is the gradient of their scores.
 
@@ -118,12 +83,12 @@ def counts(run: Any, *arguments: Any) -> list[Tensor]:
         [[[0.0, 1.0], [0.0, 0.0]]]
     """
     *problem, totals, found, weights = arguments
-    gradients = _new_gradients(problem[1])
+    gradients = new_gradients(problem)
     run("counts", *problem, {"totals": totals, "paths": found, "weights": weights}, gradients)
-    return gradients
+    return list(gradients.values())
 
 
-@_define(f"log_sum({_PROBLEM}, bool marginals) -> Tensor[]")
+@define(f"log_sum({PROBLEM}, bool marginals) -> Tensor[]")
 def log_sum(run: Any, *arguments: Any) -> list[Tensor]:
     """Sums over all paths by forward-backward. It is the operator under `log_partition`.
 
@@ -148,13 +113,13 @@ def log_sum(run: Any, *arguments: Any) -> list[Tensor]:
         8
     """
     *problem, marginals = arguments
-    totals = _new_totals(problem[1])
-    gradients = _new_gradients(problem[1]) if marginals else []
+    totals = new_totals(problem[1])
+    gradients = new_gradients(problem) if marginals else {}
     run("total", *problem, {"totals": totals}, gradients)
-    return [totals, *gradients]
+    return [totals, *gradients.values()]
 
 
-@_define(f"gap({_PROBLEM}, bool maximise, bool gradients) -> Tensor[]")
+@define(f"gap({PROBLEM}, bool maximise, bool gradients) -> Tensor[]")
 def gap(run: Any, *arguments: Any) -> list[Tensor]:
     """Computes the hinge or the softmax-margin loss under the Hamming cost, in one kernel call.
 
@@ -182,79 +147,12 @@ def gap(run: Any, *arguments: Any) -> list[Tensor]:
         tensor([3.])
     """
     *problem, maximise, wanted = arguments
-    totals, gradients = _new_totals(problem[1]), _new_gradients(problem[1]) if wanted else []
+    totals, gradients = new_totals(problem[1]), new_gradients(problem) if wanted else {}
     run("best_gap" if maximise else "total_gap", *problem, {"totals": totals}, gradients)
-    return [totals.to(problem[1][0].dtype), *gradients]
+    return [totals.to(problem[1][0].dtype), *gradients.values()]
 
 
-@_define(f"covariance({_PROBLEM}, Tensor[] directions) -> Tensor[]")
-def covariance(run: Any, *arguments: Any) -> list[Tensor]:
-    """The derivative of the marginals along `directions`. Takes float64 only."""
-    *problem, directions = arguments
-    gradients = _new_gradients(problem[1])
-    run("covariance", *problem, {"totals": _new_totals(problem[1])}, gradients, directions)
-    return gradients
-
-
-def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    ctx.layout, scores, structure, ctx.margin, *ctx.options = inputs
-    ctx.sizes = len(scores), len(structure)
-    ctx.save_for_backward(*scores, *structure, *output)
-    ctx.set_materialize_grads(False)
-
-
-def _restore(ctx: Any) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-    saved = list(ctx.saved_tensors)
-    scores, both = ctx.sizes[0], sum(ctx.sizes)
-    return saved[:scores], saved[scores:both], saved[both:]
-
-
-def _returned(ctx: Any, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
-    return None, list(gradients), [None] * ctx.sizes[1], None, *[None] * len(ctx.options)
-
-
-def _paths_backward(ctx: Any, incoming: Sequence[Tensor | None]) -> tuple[Any, ...]:
-    (scores, structure, (totals, found, *_)), weights = _restore(ctx), incoming[0]
-    if weights is None:
-        return _returned(ctx, [None] * len(scores))
-    # A path's score is linear, so its gradient has no gradient in the scores.
-    fixed, arguments = [x.detach() for x in scores], (totals.detach(), found, weights.detach())
-    return _returned(ctx, counts(ctx.layout, fixed, structure, ctx.margin, *arguments))
-
-
-def _sum_backward(operator: Any, ctx: Any, incoming: Sequence[Tensor | None]) -> tuple[Any, ...]:
-    """For `log_sum` and `gap`, whose later outputs are the gradients of the first."""
-    scores, structure, (total, *slopes) = _restore(ctx)
-    weights, *directions = incoming
-    if not slopes:
-        slopes = operator(ctx.layout, scores, structure, ctx.margin, *ctx.options[:-1], True)[1:]
-    gradients: list[Any] = [None] * len(scores)
-    if weights is not None:
-        weights = weights.to(scores[0].dtype)
-        for i, slope in enumerate(slopes):
-            gradients[i] = slope * _by_sequence(weights, slope) if scores[i].requires_grad else None
-    if all(x is None for x in directions) or (operator is gap and ctx.options[0]):
-        return _returned(ctx, gradients)
-    finite, wide = total.isfinite(), [x.double() for x in scores]
-    along = [
-        (
-            torch.zeros_like(slope) if x is None else torch.where(_by_sequence(finite, x), x, 0)
-        ).double()
-        for x, slope in zip(directions, slopes, strict=True)
-    ]
-    second = covariance(ctx.layout, wide, structure, ctx.margin, along)
-    if operator is gap:
-        confined = ctx.layout.replace("reference_", "")
-        second = map(torch.sub, second, covariance(confined, wide, structure, -math.inf, along))
-    for i, x in enumerate(second):
-        gradients[i] = (x if gradients[i] is None else gradients[i] + x).to(scores[0].dtype)
-    return _returned(ctx, gradients)
-
-
-def _by_sequence(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(like.shape[0], *[1] * (like.dim() - 1))
-
-
-paths.differentiate(_save, _paths_backward)
-for _operator in (log_sum, gap):
-    _operator.differentiate(_save, functools.partial(_sum_backward, _operator))
+paths.differentiate(PathRules())
+counts.differentiate(CountRules())
+log_sum.differentiate(SumRules(gap=False))
+gap.differentiate(SumRules(gap=True))

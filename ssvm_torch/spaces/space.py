@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
-from ssvm_torch.spaces import checks
+from ssvm_torch.ops.derivatives import derivative, gradient
+from ssvm_torch.ops.dispatch import transforming
+from ssvm_torch.ops.slopes import Problem, fits_at_once
+from ssvm_torch.spaces import checks, distributions
 from ssvm_torch.spaces.costs import (
     Cost,
     Margin,
@@ -124,10 +127,35 @@ class Space:
         Returns:
             [B], its differentiable entropy in nats; 0 where there is no path.
         """
-        wide = self._double()  # log Z and the expected score are far larger than their difference
-        total, expected = wide._expect(wide._scores)
-        entropy = torch.where(total == -math.inf, 0, total - expected)
-        return entropy.clamp_min(0).to(self._emissions.dtype)
+        return distributions.entropy(self)
+
+    def cross_entropy(self, other: "Space") -> Tensor:
+        """Measures how well another scoring of the same paths predicts this space's.
+
+        Args:
+            other: A space of the same class, sizes and lengths. It may allow more paths, as it
+                does if this one is its restriction.
+
+        Returns:
+            [B], the expectation of -log P_other(path) under this space, in nats. It is
+            differentiable in the scores of both, and +inf if `other` forbids a path of this one.
+        """
+        return distributions.divergence(self, other, relative=False)
+
+    def kl(self, other: "Space") -> Tensor:
+        """Measures how far another scoring of the same paths is from this space's.
+
+        `teacher.kl(student)` is the loss for distilling one structured model into another.
+
+        Args:
+            other: A space of the same class, sizes and lengths. It may allow more paths, as it
+                does if this one is its restriction.
+
+        Returns:
+            [B], the Kullback-Leibler divergence KL(self || other) in nats. It is differentiable in
+            the scores of both, and +inf if `other` forbids a path of this one.
+        """
+        return distributions.divergence(self, other, relative=True)
 
     def restrict(self, reference: Reference) -> Self:
         """Keeps the paths that agree with a reference.
@@ -316,9 +344,10 @@ class Space:
         loops = torch.zeros_like(split).scatter_add(1, run, split).gather(1, run).bool() & last
         return {"transcript": labels, "transcript_lengths": lengths, "loops": loops.long()}
 
-    def _problem(self) -> tuple[str, list[Tensor], list[Tensor], float]:
+    def _problem(self) -> Problem:
         layout = f"{self._search}:{','.join(self._scores)}:{','.join(self._structure)}"
-        return layout, list(self._scores.values()), list(self._structure.values()), self._margin
+        scores, structure = list(self._scores.values()), list(self._structure.values())
+        return Problem(layout, scores, structure, self._margin)
 
     def _find(self, n: int | None = None, seeds: Tensor | None = None) -> Path:
         totals, codes, labels, starts = ops.paths(*self._problem(), n, seeds)
@@ -342,7 +371,9 @@ class Space:
 
     def _learning(self) -> bool:
         """Whether to take gradients at once, while the forward pass is still in cache."""
-        return torch.is_grad_enabled() and any(x.requires_grad for x in self._scores.values())
+        scores = list(self._scores.values())
+        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in scores)
+        return wanted and not transforming() and fits_at_once(scores)
 
     def _log_sum(self) -> Tensor:
         return ops.log_sum(*self._problem(), self._learning())[0]
@@ -363,13 +394,10 @@ class Space:
             space = space._with(structure={"reference_starts": starts.long()})
         return ops.gap(*space._problem(), maximise, self._learning())[0]
 
-    def _marginals(self) -> tuple[Tensor, Terms]:
-        total, *marginals = ops.log_sum(*self._problem(), True)
-        return total, dict(zip(self._scores, marginals, strict=True))
-
     def _marginal_of(self, name: str) -> tuple[Tensor, Tensor]:
-        """log Z [B], and each sequence's marginals of one score tensor."""
-        total, marginals = self._marginals()
+        """log Z [B], which has no gradient, and each sequence's marginals of one score tensor."""
+        ones = torch.ones_like(self.lengths, dtype=self._emissions.dtype)
+        marginals, total = gradient(self._problem(), "total", ones, {name: False})
         return total, marginals[name]
 
     def _marginal(self, name: str) -> Tensor:
@@ -378,13 +406,8 @@ class Space:
         return x.masked_fill(undefined.view(*undefined.shape, *[1] * (x.dim() - 2)), math.nan)
 
     def _expect(self, terms: Terms) -> tuple[Tensor, Tensor]:
-        """log Z, and the expectation of the sum of `terms` along a path. Both [B], float64."""
-        missing = {
-            name: torch.zeros_like(x) for name, x in terms.items() if name not in self._scores
-        }
-        total, marginals = self._plus(missing)._marginals()
-        expected = torch.zeros_like(total)
-        for name, x in terms.items():
-            used = marginals[name] * torch.where(marginals[name] > 0, x, 0)
-            expected = expected + used.flatten(1).sum(1, dtype=torch.float64)
+        """log Z, without a gradient, and the expected sum of `terms` on a path. float64 [B]."""
+        absent = [name for name in terms if name not in self._scores]
+        space = self._plus({name: torch.zeros_like(terms[name]) for name in absent})
+        expected, total = derivative(space._problem(), "total", [terms])
         return total, expected

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
+from ssvm_torch.ops.derivatives import derivative
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, label_changes
 from ssvm_torch.spaces.space import Space
@@ -41,11 +42,8 @@ def trace_score(space: Any, reference: Reference | None, trace: Trace) -> Tensor
     if not is_native(space):
         return best_score(space.restrict(as_reference(space, trace)))
     space = space if reference is None else space.restrict(reference)
-    layout, scores, *rest = space._problem()
-    ones = torch.ones_like(space.lengths, dtype=torch.float64)
-    counts = ops.counts(layout, [x.detach() for x in scores], *rest, ones, trace.codes, ones)
-    used = (n * torch.where(n > 0, x, 0) for n, x in zip(counts, scores, strict=True))
-    return torch.stack([x.flatten(1).sum(1, dtype=torch.float64) for x in used]).sum(0)
+    problem, finite = space._problem(), torch.zeros_like(space.lengths, dtype=torch.float64)
+    return derivative(problem, "paths", [problem.named], [finite, trace.codes])[0]
 
 
 def frame_template(space: Any) -> Tensor:

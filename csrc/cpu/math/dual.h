@@ -1,41 +1,45 @@
 // Dual numbers. Forward-backward run on them yields the derivative of the marginals along a
 // direction, which is the covariance that the gradients of entropy and expected cost need.
+// Duals of duals give the derivative of that along a second direction.
 #pragma once
 
 #include "cpu/math/table.h"
 
 namespace ssvm {
 
-template <class T>
+// Part is the vector type, or a Dual of it.
+template <class T, class Part = Vec<T>>
 struct Dual {
   using Scalar = T;
   using V = Vec<T>;
   static constexpr int kLanes = V::kLanes;
+  static constexpr bool kNested = !std::is_same_v<Part, V>;
 
-  V x, dx;  // dx stays finite, also where x is -inf
+  Part x, dx;  // dx stays finite, also where x is -inf
 
-  static SSVM_INLINE Dual fill(T value) { return {V::fill(value), V::fill(0)}; }
+  static SSVM_INLINE Dual fill(T value) { return {Part::fill(value), Part::fill(0)}; }
 
   static SSVM_INLINE Dual element(const Dual* row, Index i) {
     const Dual& block = row[i / kLanes];
-    return {V::element(&block.x, i % kLanes), V::element(&block.dx, i % kLanes)};
+    return {Part::element(&block.x, i % kLanes), Part::element(&block.dx, i % kLanes)};
   }
 
   static SSVM_INLINE void set_element(Dual* row, Index i, Dual a) {
-    V::set_element(&row[i / kLanes].x, i % kLanes, a.x);
-    V::set_element(&row[i / kLanes].dx, i % kLanes, a.dx);
+    Part::set_element(&row[i / kLanes].x, i % kLanes, a.x);
+    Part::set_element(&row[i / kLanes].dx, i % kLanes, a.dx);
   }
 
-  SSVM_INLINE V value() const { return x; }
+  SSVM_INLINE V value() const { return x.value(); }
 
   friend SSVM_INLINE Dual operator+(Dual a, Dual b) { return {a.x + b.x, a.dx + b.dx}; }
+  friend SSVM_INLINE Dual operator-(Dual a, Dual b) { return {a.x - b.x, a.dx - b.dx}; }
   friend SSVM_INLINE Dual operator+(Dual a, V b) { return {a.x + b, a.dx}; }
   friend SSVM_INLINE Dual operator-(Dual a, V b) { return {a.x - b, a.dx}; }
   friend SSVM_INLINE Dual operator*(Dual a, V b) { return {a.x * b, a.dx * b}; }
   friend SSVM_INLINE Dual operator*(Dual a, Dual b) { return {a.x * b.x, a.x * b.dx + a.dx * b.x}; }
 
   friend SSVM_INLINE Dual operator/(Dual a, Dual b) {
-    const V quotient = a.x / b.x;
+    const Part quotient = a.x / b.x;
     return {quotient, (a.dx - quotient * b.dx) / b.x};
   }
 
@@ -50,17 +54,19 @@ struct Dual {
   friend SSVM_INLINE Dual across_sum(Dual a) { return {across_sum(a.x), across_sum(a.dx)}; }
 
   friend SSVM_INLINE Dual exp(Dual a) {
-    const V power = exp(a.x);
+    const Part power = exp(a.x);
     return {power, power * a.dx};
   }
 
   friend SSVM_INLINE Dual log(Dual a) {
-    return {log(a.x), where_greater(a.x, V::fill(0), a.dx / a.x, V::fill(0))};
+    return {log(a.x), where_greater(a.value(), V::fill(0), a.dx / a.x, Part::fill(0))};
   }
 };
 
+using NestedDual = Dual<double, Dual<double>>;
+
 template <class N>
-inline constexpr bool kIsDual = std::is_same_v<N, Dual<typename N::Scalar>>;
+inline constexpr bool kIsDual = !std::is_same_v<N, Vec<typename N::Scalar>>;
 
 // Scores from a slot, where load(pointer, padding) fetches one vector.
 template <class N, class Load>
@@ -68,8 +74,14 @@ SSVM_INLINE N read(const Slot<typename N::Scalar>& slot, Load load) {
   using T = typename N::Scalar;
   const Vec<T> x = load(slot.value, kForbidden<T>), zero = Vec<T>::fill(0);
   if constexpr (kIsDual<N>) {
-    if (!slot.direction) return {x, zero};
-    return {x, where_greater(x, Vec<T>::fill(kForbidden<T>), load(slot.direction, T(0)), zero)};
+    auto along = [&](const T* p) {
+      return p ? where_greater(x, Vec<T>::fill(kForbidden<T>), load(p, T(0)), zero) : zero;
+    };
+    if constexpr (N::kNested) {
+      return {{x, along(slot.direction)}, {along(slot.second_direction), zero}};
+    } else {
+      return {x, along(slot.direction)};
+    }
   } else {
     return x;
   }
@@ -79,7 +91,7 @@ SSVM_INLINE N read(const Slot<typename N::Scalar>& slot, Load load) {
 template <class N>
 SSVM_INLINE auto answer(N posterior) {
   if constexpr (kIsDual<N>) {
-    return posterior.dx;
+    return answer(posterior.dx);
   } else {
     return posterior;
   }

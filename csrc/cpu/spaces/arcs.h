@@ -9,8 +9,8 @@
 // That is O(T A) for a graph, and the arcs' total length for a lattice. Scores are float64
 // logarithms throughout. The backward pass shares each state's posterior among its arcs.
 //
-// With kTangents, each quantity also carries its derivative along the call's directions, and
-// the gradients receive the derivatives of the marginals.
+// With an order above 0, each quantity also carries its derivatives along the call's directions,
+// and the gradients receive the derivatives of the marginals.
 #pragma once
 
 #include <cmath>
@@ -18,15 +18,19 @@
 
 #include "common/arc_scores.h"
 #include "cpu/math/simd.h"
+#include "cpu/math/tangents.h"
 #include "cpu/spaces/network.h"
 
 namespace ssvm {
 
-template <class T, bool kTangents>
+template <class T, int kOrder>
 class ArcSearch {
+  using Tangents = ssvm::Tangents<kOrder>;
+  using Posterior = ssvm::Posterior<kOrder>;
+
  public:
   using Scalar = T;
-  static constexpr bool kDual = kTangents;
+  static constexpr bool kDual = kOrder > 0;
 
   explicit ArcSearch(const Call& call) : scores_(call) {}
 
@@ -77,7 +81,7 @@ class ArcSearch {
     }
     for (Index s = 0; s < size; ++s) {
       const Index origin = net_->states[s].origin;
-      if (table_.time(origin) == 0) add(scores_.start, origin, answer(later[s]));
+      if (table_.time(origin) == 0) add(scores_.start, origin, later[s].answer());
     }
     for (std::size_t i = 0; i < used_.size(); ++i) {
       const auto& edge = net_->edges[i];
@@ -126,18 +130,8 @@ class ArcSearch {
     Index t, first_state, end_state, first_edge, end_edge;
   };
 
-  struct Posterior {
-    double value = 0, tangent = 0;
-  };
-
-  static double answer(Posterior p) { return kDual ? p.tangent : p.value; }
-
   static void add(const Slot<T>& slot, Index i, double x) {
     if (slot.gradient) slot.gradient[i] += x;
-  }
-
-  static double direction(const Slot<T>& slot, Index i) {
-    return slot.direction && slot.value[i] > kForbidden<T> ? slot.direction[i] : 0;
   }
 
   template <class Function>
@@ -167,23 +161,23 @@ class ArcSearch {
     }
     const Index size = net_->size(), edges = net_->edges.size();
     reach_.assign(row(frames_.length) + size, kForbidden<double>);
-    if constexpr (kDual) reach_tangents_.assign(reach_.size(), 0);
+    if constexpr (kDual) reach_tangents_.assign(reach_.size(), {}), fixed_tangents_.resize(edges);
     for (auto* x : {&final_, &sums_}) x->resize(size);
-    for (auto* x : {&fixed_, &fixed_tangents_, &terms_}) x->resize(edges);
+    for (auto* x : {&fixed_, &terms_}) x->resize(edges);
     for (auto* x : {&emitted_, &occupied_}) x->assign(frames_.labels, 0);
     for (Index s = 0; s < size; ++s) {
       const auto& state = net_->states[s];
       if (state.may_start) reach_[s] = scores_.entering(state.origin);
       if (kDual && reach_[s] > kForbidden<double>)
-        reach_tangents_[s] = direction(scores_.start, state.origin);
+        reach_tangents_[s] = Tangents::of(scores_.start, state.origin);
     }
     for (Index i = 0; i < edges; ++i) {
       const auto& edge = net_->edges[i];
       fixed_[i] = scores_.weights.value[edge.arc] + scores_.spanned(edge.arc);
       if constexpr (!kDual) continue;
-      fixed_tangents_[i] = direction(scores_.weights, edge.arc);
+      fixed_tangents_[i] = Tangents::of(scores_.weights, edge.arc);
       for (Index t = table_.first(edge.arc); t < table_.end(edge.arc); ++t) {
-        fixed_tangents_[i] += direction(scores_.emissions, t * frames_.labels + edge.label);
+        fixed_tangents_[i].add(Tangents::of(scores_.emissions, t * frames_.labels + edge.label));
       }
     }
   }
@@ -201,11 +195,12 @@ class ArcSearch {
     }
   }
 
-  double edge_tangent(Index t, Index i) const {
+  Tangents edge_tangents(Index t, Index i) const {
     const auto& edge = net_->edges[i];
-    const Index cell = (t - 1) * frames_.labels + edge.label;
-    return reach_tangents_[row(t - 1) + edge.source] + fixed_tangents_[i] +
-           (table_.timed ? 0 : direction(scores_.emissions, cell));
+    Tangents sum = reach_tangents_[row(t - 1) + edge.source];
+    if (!table_.timed)
+      sum.add(Tangents::of(scores_.emissions, (t - 1) * frames_.labels + edge.label));
+    return sum.add(fixed_tangents_[i]);
   }
 
   template <bool kMaximise>
@@ -225,24 +220,31 @@ class ArcSearch {
     for (Index i = first; kDual && i < end; ++i) {
       const Index target = edges[i].target;
       if (terms[i] > 0)
-        reach_tangents_[row(step.t) + target] += terms[i] / sums[target] * edge_tangent(step.t, i);
+        reach_tangents_[row(step.t) + target].add(edge_tangents(step.t, i).exponential(),
+                                                  terms[i] / sums[target]);
+    }
+    for (Index s = step.first_state; kOrder > 1 && s < step.end_state; ++s) {
+      Tangents& own = reach_tangents_[row(step.t) + s];
+      own = own.logarithm();
     }
     transform(sums, step.first_state, step.end_state, [](V x) { return log(x); });
     for (Index s = step.first_state; s < step.end_state; ++s) to[s] += sums[s];
   }
 
   void seed_backward(Posterior* last) const {
-    double mean = 0;
+    auto ending = [&](Index s) {
+      Tangents own = Tangents::of(scores_.end, net_->states[s].origin);
+      return own.add(reach_tangents_[row(frames_.length) + s]);
+    };
+    Tangents total;
     for (Index s = 0; s < net_->size(); ++s) {
       last[s].value = std::exp(final_[s] - total_);
-      if (!kDual || last[s].value == 0) continue;
-      last[s].tangent =
-          reach_tangents_[row(frames_.length) + s] + direction(scores_.end, net_->states[s].origin);
-      mean += last[s].value * last[s].tangent;
+      if (kDual && last[s].value > 0) total.add(ending(s).exponential(), last[s].value);
     }
     for (Index s = 0; s < net_->size(); ++s) {
-      last[s].tangent = last[s].value * (last[s].tangent - mean);
-      add(scores_.end, net_->states[s].origin, answer(last[s]));
+      if (kDual && last[s].value > 0)
+        last[s] = last[s].times(1, ending(s).add(total.logarithm(), -1));
+      add(scores_.end, net_->states[s].origin, last[s].answer());
     }
   }
 
@@ -256,16 +258,15 @@ class ArcSearch {
     const auto* edges = net_->edges.data();
     for (Index i = step.first_edge; i < step.end_edge; ++i) {
       const Posterior arrived = later[edges[i].target];
-      Posterior p{shares[i] * arrived.value};
+      Posterior p{shares[i] * arrived.value, {}};
       earlier[edges[i].source].value += p.value;
       if (kDual && shares[i] > 0) {
-        const double gain =
-            edge_tangent(step.t, i) - reach_tangents_[row(step.t) + edges[i].target];
-        p.tangent = shares[i] * arrived.tangent + p.value * gain;
-        earlier[edges[i].source].tangent += p.tangent;
+        const Tangents& reached = reach_tangents_[row(step.t) + edges[i].target];
+        p = arrived.times(shares[i], edge_tangents(step.t, i).add(reached, -1));
+        earlier[edges[i].source].tangents.add(p.tangents);
       }
-      used[i] += answer(p);
-      occupied[edges[i].label] += answer(p);
+      used[i] += p.answer();
+      occupied[edges[i].label] += p.answer();
     }
     for (Index c = 0; !table_.timed && c < frames_.labels; ++c) {
       add(scores_.emissions, (step.t - 1) * frames_.labels + c, std::exchange(occupied[c], 0));
@@ -279,9 +280,10 @@ class ArcSearch {
   Network whole_, product_;
   const Network* net_ = nullptr;
   double total_ = 0;
-  std::vector<double> reach_, reach_tangents_, final_, sums_;  // by state
-  std::vector<double> fixed_, fixed_tangents_, terms_, used_;  // by edge
-  std::vector<double> emitted_, occupied_;                     // by label, for a graph's frame
+  std::vector<Tangents> reach_tangents_, fixed_tangents_;
+  std::vector<double> reach_, final_, sums_;  // by state
+  std::vector<double> fixed_, terms_, used_;  // by edge
+  std::vector<double> emitted_, occupied_;    // by label, for a graph's frame
 };
 
 }  // namespace ssvm

@@ -1,0 +1,133 @@
+"""Each sequence's derivatives, straight from the kernels, a few sequences at a time.
+
+A `function` of a problem is one of
+
+    total       log Z
+    total_gap   the softmax-margin loss
+    best_gap    the hinge loss
+    paths       the scores of paths that were `found`: their totals and their codes
+
+A kernel gives each sequence its own gradient, also of a score that the batch shares. Taking the
+batch in parts keeps that from costing B times the shared score's size.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.ops.calls import parse_layout, run_kernel
+
+Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of B or 1
+
+LINEAR = ("paths", "best_gap")  # piecewise, so their second derivatives are 0
+HIGHEST_ORDER = 3
+_ROOM = {True: 1 << 22, False: 1 << 26}  # values, for such gradients; by whether on the CPU
+
+
+class Problem(NamedTuple):
+    layout: str
+    scores: list[Tensor]
+    structure: list[Tensor]
+    margin: float
+
+    @property
+    def named(self) -> Terms:
+        return dict(zip(self.layout.split(":")[1].split(","), self.scores, strict=True))
+
+
+def fits_at_once(scores: Sequence[Tensor]) -> bool:
+    """Whether there is room for each sequence's own gradients of the shared scores."""
+    batch, shared = scores[0].shape[0], sum([x.numel() for x in scores if x.shape[0] == 1])
+    return batch * shared <= _ROOM[scores[0].is_cpu] or batch == 1
+
+
+def parts(problem: Problem) -> Iterator[slice]:
+    """At least one. Each keeps every thread busy."""
+    first, threads = problem.scores[0], torch.get_num_threads()
+    shared = sum(x.numel() for x in problem.scores if len(x) == 1)
+    size = max(_ROOM[first.is_cpu] // max(shared, 1) // threads, 1) * threads
+    return (slice(i, i + size) for i in range(0, max(len(first), 1), size))
+
+
+def rows_of(x: Tensor, rows: slice) -> Tensor:
+    return x if len(x) == 1 else x[rows]
+
+
+def slopes(
+    problem: Problem,
+    rows: slice,
+    function: str,
+    found: Sequence[Tensor],
+    along: Sequence[Terms],
+    wanted: Collection[str],
+    weights: Tensor | None = None,
+) -> tuple[Terms, Tensor]:
+    """The gradients of `weights` times the function's derivative `along` those directions.
+
+    They are 0 where the function is not finite. Its values come second.
+    """
+    scores, structure = ([rows_of(x, rows) for x in group] for group in problem[1:3])
+    problem = problem._replace(scores=scores, structure=structure)
+    if along:
+        along = [{name: rows_of(x, rows) for name, x in terms.items()} for terms in along]
+        gradients, totals = _curved(problem, function, along, wanted)
+    else:
+        gradients, totals = new_gradients(problem, wanted), new_totals(scores)
+        if function == "paths":
+            assert weights is not None
+            given = {"totals": found[0][rows], "paths": found[1][rows]}
+            run_kernel("counts", *problem, given | {"weights": weights[rows].double()}, gradients)
+            return gradients, totals.zero_()
+        run_kernel(function, *problem, {"totals": totals}, gradients)
+    for x in gradients.values() if weights is not None else ():
+        x.mul_(by_sequence(weights[rows], x))  # type: ignore[index]
+    return gradients, totals
+
+
+def _curved(
+    problem: Problem, function: str, along: Sequence[Terms], wanted: Collection[str]
+) -> tuple[Terms, Tensor]:
+    """By forward-backward on dual numbers, in float64. A second direction's name ends in '."""
+    problem = problem._replace(scores=[x.double() for x in problem.scores])
+    batch, query = len(problem.scores[0]), ("covariance", "skewness")[len(along) - 1]
+    directions = {
+        name + "'" * i: x.double().expand(batch, *x.shape[1:])
+        for i, terms in enumerate(along)
+        for name, x in terms.items()
+    }
+
+    def run(problem: Problem) -> tuple[Terms, Tensor]:
+        gradients, totals = new_gradients(problem, wanted), new_totals(problem.scores)
+        run_kernel(query, *problem, {"totals": totals}, gradients, directions)
+        return gradients, totals
+
+    gradients, totals = run(problem)
+    if function == "total_gap":  # less the reference's paths, as Call::confined() picks them
+        layout = problem.layout.replace("reference_", "")
+        own, correct = run(problem._replace(layout=layout, margin=-math.inf))
+        totals = totals - correct
+        for name, x in gradients.items():
+            x.sub_(own[name]).masked_fill_(~by_sequence(totals.isfinite(), x), 0)
+    return gradients, totals
+
+
+def new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:
+    return scores[0].new_empty((scores[0].shape[0], *n), dtype=torch.float64)
+
+
+def new_gradients(problem: Sequence, wanted: Collection[str] | None = None) -> Terms:
+    """One for each sequence. By default, of every score."""
+    names, scores = parse_layout(problem[0])[1], problem[1]
+    batch = scores[0].shape[0]
+    return {
+        name: x.new_empty((batch, *x.shape[1:]))
+        for name, x in zip(names, scores, strict=True)
+        if wanted is None or name in wanted
+    }
+
+
+def by_sequence(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(like.shape[0], *[1] * (like.dim() - 1))
