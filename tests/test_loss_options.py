@@ -5,10 +5,14 @@ import math
 
 import pytest
 import torch
+from pytorch_lightning import Trainer
 from test_contract import LOSSES
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 import ssvm_torch as ssvm
+from ssvm_torch.lightning import CmlModule, collate
+from ssvm_torch.spaces.traces import path_cost
 
 EVERY_LOSS = pytest.mark.parametrize("loss", [*LOSSES.values(), ssvm.frame_margin_loss])
 MARGIN_LOSSES = [ssvm.hinge_loss, ssvm.softmax_margin_loss, ssvm.frame_margin_loss]
@@ -116,3 +120,14 @@ def test_results_may_be_changed_in_place(scores, dtype):
     path = space.viterbi()
     path.labels.clamp_(min=0), path.starts.fill_(True)
     assert torch.autograd.grad(path.score.sum(), scores)[0].sum() == 8
+
+
+def test_any_label_of_its_set_counts_as_right():
+    sets, frames = torch.tensor([[1, 1, 0], [0, 0, 1], [1, 1, 1]]).bool(), torch.eye(3)[[1, 0, 2]]
+    module = CmlModule(torch.nn.Identity(), ssvm.ChainLayer(3))
+    loader = DataLoader([(frames, sets)], collate_fn=collate)
+    trainer = Trainer(logger=False, enable_progress_bar=False)
+    assert trainer.validate(module, loader, verbose=False)[0]["val/error"] == 50
+    space = module(frames[None])
+    other = ssvm.Chain(torch.eye(3)[None, [0, 2, 1]], torch.zeros(3, 3)).viterbi()
+    assert path_cost(space, sets[None], other, space.viterbi()) == 1

@@ -15,7 +15,8 @@ class Shape(NamedTuple):
 
 def flatten(arguments: Sequence[Any]) -> tuple[Shape, list[Tensor]]:
     places: list[int | slice | None] = []
-    constants, tensors = [], list[Tensor]()
+    constants: list[Any] = []
+    tensors: list[Tensor] = []
     for x in arguments:
         if isinstance(x, (list, tuple)):
             places.append(slice(len(tensors), len(tensors) + len(x)))

@@ -52,7 +52,7 @@ def call_batched(operator: Any, *arguments: Any) -> Sequence[Tensor]:
     axes = [0 if is_legacy(x) else None for x in tensors]
     if 0 not in axes:
         return operator(*arguments)
-    level = torch._C._vmapmode_decrement_nesting() + 1  # type: ignore[attr-defined]
+    level = torch._C._vmapmode_decrement_nesting() + 1
     try:
         pairs = list(zip(tensors, axes, strict=True))
         tensors = [
@@ -61,5 +61,5 @@ def call_batched(operator: Any, *arguments: Any) -> Sequence[Tensor]:
         size = len(tensors[axes.index(0)])
         outputs = operator.vmap(size, unflatten(shape, axes), unflatten(shape, tensors))
     finally:
-        torch._C._vmapmode_increment_nesting()  # type: ignore[attr-defined]
+        torch._C._vmapmode_increment_nesting()
     return [torch._add_batch_dim(x, 0, level) for x in outputs]

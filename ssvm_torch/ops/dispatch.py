@@ -134,7 +134,7 @@ def _backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
     found = ctx.operator.rules.backward(*_restore(ctx, ctx.saved_tensors), incoming, needed)
     gradients: list[Tensor | None] = [None] * ctx.count
     for i, x in found.items():
-        gradients[ctx.shape.places[i]] = x  # type: ignore[index]
+        gradients[ctx.shape.places[i]] = x
     return None, *gradients
 
 

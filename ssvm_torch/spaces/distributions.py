@@ -22,7 +22,8 @@ _RESTRICTIONS = ("starts", "transcript", "transcript_lengths", "loops")
 
 def entropy(space: _Space) -> Tensor:
     wide = space._double()
-    total, expected = wide._log_sum(), wide._expect(_all_terms(wide))[1]
+    terms = {name: _finite(x) for name, x in _all_terms(wide).items()}
+    total, expected = wide._log_sum(), wide._expect(terms)[1]
     value = torch.where(total.isfinite(), total - expected, torch.where(total.isnan(), math.nan, 0))
     return _not_negative(value).to(space._emissions.dtype)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ssvm_torch import ops
 from ssvm_torch.ops.derivatives import derivative
+from ssvm_torch.spaces.costs import is_label_sets
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, label_changes
 from ssvm_torch.spaces.space import Space
@@ -78,6 +79,8 @@ def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) ->
         return trace_score(level.augment(reference), None, best_trace(space)).sum().item()
     wrong = (correct.labels != decoded.labels) & (correct.labels >= 0) & (decoded.labels >= 0)
     labels = reference.labels if isinstance(reference, Segmentation) else reference
-    if isinstance(labels, Tensor) and labels.shape == wrong.shape:
+    if is_label_sets(labels):
+        wrong &= ~labels.to(wrong.device).gather(2, decoded.labels.clamp_min(0)[..., None])[..., 0]
+    elif isinstance(labels, Tensor) and labels.shape == wrong.shape:
         wrong &= labels.to(wrong.device) >= 0  # an unknown frame costs nothing
     return int(wrong.sum())
