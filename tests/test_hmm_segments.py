@@ -66,3 +66,11 @@ def test_a_short_stretch_skips_states():
 def test_indices_are_checked(segments, change):
     with pytest.raises(ValueError, match="outside"):
         segments._replace(**change).scores(torch.zeros(8, 4))
+
+
+def test_a_second_derivative_is_refused():
+    segments = HmmSegments(
+        torch.tensor([[0, 1]]), torch.tensor([[0, 3]]), torch.tensor([[0]]), True
+    )
+    with pytest.raises(NotImplementedError, match="only once"):
+        torch.autograd.functional.hvp(lambda x: segments.scores(x).sum(), *torch.randn(2, 4, 2))

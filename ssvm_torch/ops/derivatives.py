@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ssvm_torch.ops import batching
 from ssvm_torch.ops.dispatch import PROBLEM, Rules, define, no_kernel
+from ssvm_torch.ops.refusal import Refusal
 from ssvm_torch.ops.slopes import (
     HIGHEST_ORDER,
     LINEAR,
@@ -33,6 +34,10 @@ from ssvm_torch.ops.slopes import (
     slopes,
 )
 
+_TOO_HIGH = (
+    "ssvm_torch differentiates log_partition and the losses three times, and marginals, entropy, "
+    "kl and other expectations twice; this asks for more"
+)
 _FORM = f"{PROBLEM}, str function, Tensor[] found, str along, Tensor[] directions"
 _SCORES, _DIRECTIONS, _WEIGHTS = 1, 7, 8  # places among the arguments
 
@@ -75,35 +80,12 @@ def _arguments(
 ) -> tuple[list[Any], Tensor | None]:
     """The operator's arguments. At the highest order, a 0 stands for the scores, and refuses."""
     layout, scores, structure, margin = problem
-    limit = _Limit.apply(*scores) if order == HIGHEST_ORDER else None
+    limit = Refusal.apply(_TOO_HIGH, *scores) if order == HIGHEST_ORDER else None
     if function in LINEAR or limit is not None:
         scores = [x.detach() for x in scores]
     names = ";".join([",".join(terms) for terms in along])
     directions = [x for terms in along for x in terms.values()]
     return [layout, scores, structure, margin, function, list(found), names, directions], limit
-
-
-class _Limit(torch.autograd.Function):
-    """A node of its own, so that autograd reaches it only if the scores' gradient is asked for."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(*scores: Tensor) -> Tensor:
-        return scores[0].new_zeros(())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
-        raise NotImplementedError(
-            "ssvm_torch differentiates log_partition and the losses three times, and marginals, "
-            "entropy, kl and other expectations twice; this asks for more"
-        )
-
-    jvp = backward
 
 
 def _grouped(names: str, values: Sequence[Any]) -> list[dict[str, Any]]:

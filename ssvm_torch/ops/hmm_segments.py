@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from ssvm_torch.ops import native
+from ssvm_torch.ops.refusal import Refusal
 
 
 class HmmSegments(NamedTuple):
@@ -58,9 +59,13 @@ class _Sums(torch.autograd.Function):
     ) -> Tensor:
         name = "hmm_scores" if emissions is None else "hmm_expectations"
         ctx.segments, ctx.emissions = segments, values.detach() if emissions is None else emissions
+        ctx.save_for_backward(values)
         return segments._run(name, ctx.emissions, values, values.new_zeros(segments.rows.shape))[1]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.segments.occupancy(ctx.emissions, gradient), None, None
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
+        gradient = ctx.segments.occupancy(ctx.emissions, slope)
+        if torch.is_grad_enabled():
+            message = "the likelihoods of a lattice's segments can be differentiated only once"
+            gradient = gradient + Refusal.apply(message, slope, *ctx.saved_tensors)
+        return gradient, None, None

@@ -115,11 +115,12 @@ def check_factor(name: str, value: Any) -> Any:
             raise ValueError(f"{name} must be one real number or [B], not {list(value.shape)}")
         for x in value.flatten().tolist() if readable(value) else ():
             check_factor(name, x)
-    elif not isinstance(value, (float, numbers.Real)):
+        return value
+    if not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}")
-    elif not (value >= 0 and value < math.inf):  # type: ignore[operator]
+    if not (value >= 0 and value < math.inf):  # type: ignore[operator]
         raise ValueError(f"{name} must be finite and not negative, but is {value}")
-    return value
+    return value if isinstance(value, float) else float(value)
 
 
 def by_sequence(name: str, factor: Any, like: Tensor) -> Any:
