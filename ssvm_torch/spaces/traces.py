@@ -79,7 +79,7 @@ def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) ->
         return trace_score(level.augment(reference), None, best_trace(space)).sum().item()
     wrong = (correct.labels != decoded.labels) & (correct.labels >= 0) & (decoded.labels >= 0)
     labels = reference.labels if isinstance(reference, Segmentation) else reference
-    if is_label_sets(labels):
+    if isinstance(labels, Tensor) and is_label_sets(labels):
         wrong &= ~labels.to(wrong.device).gather(2, decoded.labels.clamp_min(0)[..., None])[..., 0]
     elif isinstance(labels, Tensor) and labels.shape == wrong.shape:
         wrong &= labels.to(wrong.device) >= 0  # an unknown frame costs nothing

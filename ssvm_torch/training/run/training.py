@@ -49,8 +49,9 @@ def train(config: DictConfig) -> dict[str, float]:
         return launch(train, config, fit.trainer.world_size)
     with ranks.first_goes_first():
         corpus = training_corpus(settings, run_dir, cache)
-        if model is None and _fit_front_end(config, corpus):
-            settings = check_settings(config)
+        if model is None:
+            _fit_front_end(config, corpus)
+            check_own_parts(settings := check_settings(config), corpus)
         run_folder.check_same_settings(run_dir, config)
         record = None if ranks.rank() else CorpusRecord.of(corpus, settings)
         if record and settings.resume:
@@ -88,15 +89,10 @@ def train(config: DictConfig) -> dict[str, float]:
     return metrics
 
 
-def _fit_front_end(config: DictConfig, corpus: Corpus) -> bool:
-    """Says whether it has changed the config, as a corpus of stored features needs.
-
-    With the front end settled, it also tries any parts of the user's own.
-    """
+def _fit_front_end(config: DictConfig, corpus: Corpus) -> None:
+    """A corpus of stored features says what the front end must be."""
     first = corpus["train"][0]
     if first.width is not None:
         own = config.features if takes_stored(config.features) else {"_target_": STORED}
         config.features = {**own, "size": first.width, "frame_shift": round(1 / first.rate, 7)}
         log.info("The corpus holds stored features, %d a frame", first.width)
-    check_own_parts(check_settings(config), corpus)
-    return first.width is not None
