@@ -1,7 +1,7 @@
 """Times the searches beside their peers, after checking that the answers agree.
 
     pip install -e '.[bench]'
-    python scripts/benchmark.py [chain] [semi-markov] [scaling] [hour] [--device cuda]
+    python scripts/benchmark.py [chain] [mask] [semi-markov] [scaling] [hour] [--device cuda]
 
 Each figure is the median of repeated calls through the public interface, in milliseconds.
 """
@@ -25,6 +25,7 @@ from torch.testing import assert_close
 import ssvm_torch as ssvm
 
 CHAIN_SHAPES = [(32, 300, 48), (32, 300, 144), (32, 64, 9), (1, 100_000, 48)]
+MASK_SHAPES = [(32, 64, 9), (32, 300, 48)]
 Calls = dict[str, Callable[[], object]]
 
 
@@ -130,6 +131,34 @@ def chain(batch: int, frames: int, labels: int) -> None:
         del learning["pytorch-crf"]
         learning["pytorch-crf, forward only"] = lambda: crf(emissions, reference)
     compare(f"{title} cml + backward", learning)
+
+
+def mask(batch: int, frames: int, labels: int) -> None:
+    """A mask with a quarter of its frames skipped, against lengths that keep as many."""
+    kept = torch.rand(batch, frames) < 0.75
+    emissions, reference = torch.randn(batch, frames, labels), torch.randint(labels, kept.shape)
+    transitions = torch.randn(labels, labels, requires_grad=True)
+    order = (~kept).long().argsort(dim=1, stable=True)  # the kept frames first
+    packed = emissions.take_along_dim(order[..., None], 1)
+
+    def calls(emissions: Tensor, reference: Tensor, **frames: Tensor) -> Calls:
+        leaves = emissions.requires_grad_(), transitions
+        space = partial(ssvm.Chain, *leaves, **frames)
+        learn = partial(gradients, lambda: ssvm.cml_loss(space(), reference), *leaves)
+        return {"viterbi": lambda: space().viterbi().score, "cml + backward": learn}
+
+    masked = calls(emissions, reference, mask=kept)
+    cut = calls(packed, reference.gather(1, order), lengths=kept.sum(1))
+    assert_close(masked["viterbi"](), cut["viterbi"]())
+    assert_close(masked["cml + backward"]()[1], cut["cml + backward"]()[1])
+    for name, threads in itertools.product(masked, (1, 2)):
+        torch.set_num_threads(threads)
+        with torch.set_grad_enabled(name != "viterbi"):
+            ours, plain = milliseconds(masked[name], cut[name])
+        title = f"B={batch} T={frames} C={labels} {name}, {threads} thread(s)"
+        print(
+            f"{title}: mask {ours:.3f}; lengths {plain:.3f} ({ours / plain - 1:+.0%})", flush=True
+        )
 
 
 def scaling() -> None:
@@ -238,6 +267,7 @@ def main() -> None:
     suites: Calls = {
         "hour": hour,
         "chain": lambda: list(itertools.starmap(chain, CHAIN_SHAPES)),
+        "mask": lambda: list(itertools.starmap(mask, MASK_SHAPES)),
         "scaling": scaling,
         "semi-markov": semi_markov,
     }

@@ -43,7 +43,7 @@ def frame_labels(segments):
 
 def stretches_to(transcript, sequence):
     """Whether repeating the transcript's labels, each at least once, can give the sequence."""
-    short, long = runs(transcript), runs(sequence)
+    short, long = runs(transcript), runs([c for c in sequence if c >= 0])
     return len(short) == len(long) and all(
         a[2] == b[2] and a[1] - a[0] <= b[1] - b[0] for a, b in zip(short, long, strict=True)
     )

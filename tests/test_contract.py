@@ -5,6 +5,7 @@ import functools
 import math
 import random
 
+import chain_families
 import families
 import pytest
 import torch
@@ -18,6 +19,7 @@ from ssvm_torch.ops import native
 
 FAMILIES = [
     families.Chains,
+    chain_families.MaskedPositionChains,
     families.DenseSegments,
     families.FrameSegments,
     families.Graphs,
@@ -83,6 +85,7 @@ def test_questions_match_enumeration(family, instructions, settings):
         for path, p in zip(paths, posteriors(paths), strict=True):
             hot = torch.zeros_like(table)
             hot[range(len(path.labels)), path.labels] = 1
+            hot[[t for t, c in enumerate(path.labels) if c < 0]] = 0  # skipped by a mask
             table, entropy = table + p * hot, entropy - p * p.log()
         marginals.append(table)
         entropies.append(entropy)

@@ -17,6 +17,7 @@ class SegmentScores {
   const Index places;   // U, the width of the transcripts
   Slot<T> emissions, transitions, start, end, segments, durations, onset, offset;
   Slot<T> positions;  // [B, T, U]: for being at a position of the transcript
+  Slot<T> steps;      // [B, T - 1, C, C]: added to the transitions, by the frame that they enter
 
   explicit SegmentScores(const Call& call)
       : frames(call),
@@ -33,17 +34,19 @@ class SegmentScores {
         durations(call, "durations", {longest, frames.labels}),
         onset(call, "onset", {frames.width, frames.labels}),
         offset(call, "offset", {frames.width, frames.labels}),
-        positions(call, "positions", {frames.width, places}) {
+        positions(call, "positions", {frames.width, places}),
+        steps(call, "steps", {std::max<Index>(frames.width - 1, 0), frames.labels, frames.labels}) {
     require(call.scores.has("transitions"), "transitions is missing");
     require(longest >= 1, "the longest duration must be at least 1");
     require(!call.structure.has("mask") || !(segmental() || call.structure.has("starts")),
             "only a chain takes a mask");
+    require(!steps || !segmental(), "only a chain takes transitions for each position");
   }
 
   template <class Visit>
   SSVM_SHARED void for_slots(Visit visit) {
     visit(emissions), visit(transitions), visit(start), visit(end), visit(segments);
-    visit(durations), visit(onset), visit(offset), visit(positions);
+    visit(durations), visit(onset), visit(offset), visit(positions), visit(steps);
   }
 
   SSVM_SHARED void select(Index b) {
@@ -56,6 +59,9 @@ class SegmentScores {
   SSVM_SHARED Index states() const { return text ? text.size : frames.labels; }
   SSVM_SHARED Index label(Index state) const { return text ? text.tokens[state] : state; }
   SSVM_SHARED Index segment_row(Index first, Index d) const { return first * longest + d; }
+
+  // The first row of C scores in the matrix of `steps` that leads into frame t.
+  SSVM_SHARED Index step_row(Index t) const { return (frames.at(t) - 1) * frames.labels; }
 
   // How far back the reference's last start lies, or `longest` if that is out of reach.
   SSVM_SHARED Index frames_since_start(Index t) const {
@@ -91,7 +97,11 @@ class SegmentScores {
     visit(emissions, row * labels + own);
     if (positions && text) visit(positions, row * places + state);
     if (t == 0 && start) visit(start, own);
-    if (t > 0 && path[t] & 1) visit(transitions, label(path[t - 1] >> 1) * labels + own);
+    if (t > 0 && path[t] & 1) {
+      const Index before = label(path[t - 1] >> 1);
+      visit(transitions, before * labels + own);
+      if (steps) visit(steps, (step_row(t) + before) * labels + own);
+    }
     if (onset && path[t] & 1) visit(onset, t * labels + own);
     if (segmental() && is_last(path, t)) {
       const Index d = age(path, t);

@@ -6,7 +6,8 @@
 //
 // A thread owns the columns s that for_share gives it. Only the first line looks at other
 // columns, so a frame needs one barrier. Between free labels it runs on `relative`, which is
-// leave less the frame's best, with the transitions in shared memory if they fit.
+// leave less the frame's best, with the transitions in shared memory if they fit. A chain's
+// `steps` are added to them from global memory.
 #pragma once
 
 #include "common/segment_scores.h"
@@ -129,8 +130,11 @@ class SegmentSearch {
     });
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index pair) {
       W count = 0;
-      for (Index t = 1; t < length_; ++t)
-        count = count + free_posterior(t, pair / labels_, pair % labels_);
+      for (Index t = 1; t < length_; ++t) {
+        const W posterior = free_posterior(t, pair / labels_, pair % labels_);
+        add_gradient(scores_.steps, scores_.step_row(t) * labels_ + pair, posterior);
+        count = count + posterior;
+      }
       add_gradient(scores_.transitions, pair, count);
     });
   }
@@ -153,13 +157,16 @@ class SegmentSearch {
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index i) {
       if (cache_) cache_[i / labels_ * (labels_ | 1) + i % labels_] = scores_.transitions.value[i];
       if (length_ > 1) see(scores_.transitions.value[i]);
+      for (Index t = 1; scores_.steps && t < length_; ++t)
+        see(scores_.steps.value[scores_.step_row(t) * labels_ + i]);
     });
     for_share(length_ * states_, [&](Index i) {
       const Index t = i / states_, s = i % states_;
       see(emitted(t, s) + at(scores_.onset, t, s) + at(scores_.offset, t, s));
       if (t == 0) see(at(scores_.start, 0, s) + at(scores_.end, 0, s));
       if (t < scores_.longest) see(at(scores_.durations, t, s));
-      if (t == 1 && scores_.text) see(step(s, s) + (s > 0 ? step(s - 1, s) : 0));
+      if (scores_.text && (t == 1 || (t > 1 && scores_.steps)))
+        see(step(t, s, s) + (s > 0 ? step(t, s - 1, s) : 0));
       for (Index d = 0; scores_.segments && d < scores_.longest && t + d < length_; ++d) {
         see(at(scores_.segments, scores_.segment_row(t, d), s));
       }
@@ -167,21 +174,27 @@ class SegmentSearch {
     return defined;
   }
 
-  __device__ R transition(Index from, Index to) const {
+  // Into frame t.
+  __device__ R transition(Index t, Index from, Index to) const {
     const Index i = from * labels_ + to;
-    return lift<R>(scores_.transitions, i,
-                   cache_ ? cache_[from * (labels_ | 1) + to] : scores_.transitions.value[i]);
+    const R shared =
+        lift<R>(scores_.transitions, i,
+                cache_ ? cache_[from * (labels_ | 1) + to] : scores_.transitions.value[i]);
+    if (!scores_.steps) return shared;
+    return shared + read<R>(scores_.steps, scores_.step_row(t) * labels_ + i);
   }
 
   // Along a transcript, where `from` is `to` or the position before.
-  __device__ W step(Index from, Index to) const {
+  __device__ W step(Index t, Index from, Index to) const {
     if (from == to && !scores_.text.loops[to]) return kForbidden<double>;
-    return at(scores_.transitions, scores_.label(from), to);
+    const Index label = scores_.label(from);
+    return at(scores_.transitions, label, to) + at(scores_.steps, scores_.step_row(t) + label, to);
   }
 
   __device__ Reduced<W> along_text(Index t, Index s) const {
     return reduce<kMode, W, R>([&](auto visit) {
-      for (Index r = s - (s > 0); r <= s; ++r) visit(r, tables_.leave[cell(t - 1, r)] + step(r, s));
+      for (Index r = s - (s > 0); r <= s; ++r)
+        visit(r, tables_.leave[cell(t - 1, r)] + step(t, r, s));
     });
   }
 
@@ -193,7 +206,7 @@ class SegmentSearch {
     } else {
       const R* relative = tables_.relative + cell(t - 1, 0);
       const auto near = reduce<kMode, R, R>([&](auto visit) {
-        for (Index r = 0; r < labels_; ++r) visit(r, relative[r] + transition(r, s));
+        for (Index r = 0; r < labels_; ++r) visit(r, relative[r] + transition(t, r, s));
       });
       if (backward) tables_.arrival[cell(t, s)] = near.total;
       found = {W(near.total) + top, near.best};
@@ -252,7 +265,7 @@ class SegmentSearch {
   }
 
   __device__ W free_posterior(Index t, Index from, Index to) const {
-    const R score = tables_.relative[cell(t - 1, from)] + transition(from, to);
+    const R score = tables_.relative[cell(t - 1, from)] + transition(t, from, to);
     return tables_.entered[cell(t, to)] * power(score - tables_.arrival[cell(t, to)]);
   }
 
@@ -261,9 +274,10 @@ class SegmentSearch {
     W left = 0;
     for (Index to = 0; !scores_.text && to < labels_; ++to) left = left + free_posterior(t, s, to);
     for (Index to = s; scores_.text && to <= s + 1 && to < states_; ++to) {
-      const W score = tables_.leave[cell(t - 1, s)] + step(s, to);
+      const W score = tables_.leave[cell(t - 1, s)] + step(t, s, to);
       const W posterior = tables_.entered[cell(t, to)] * power(R(score - along_text(t, to).total));
       add(scores_.transitions, scores_.label(s), to, posterior);
+      add(scores_.steps, scores_.step_row(t) + scores_.label(s), to, posterior);
       left = left + posterior;
     }
     return left;

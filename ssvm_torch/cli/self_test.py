@@ -7,7 +7,7 @@ from ssvm_torch.criteria.losses import cml_loss, hinge_loss, mbr_loss, softmax_m
 from ssvm_torch.spaces import Chain, Graph, Reference, SemiMarkov, Space, Transcript
 from ssvm_torch.spaces.costs import OverlapCost
 
-KINDS = ("chain", "segments", "frames", "graph")
+KINDS = ("chain", "masked", "segments", "frames", "graph")
 
 
 def answers(
@@ -35,6 +35,11 @@ def answers(
     )
     if kind == "chain":
         space: Space = Chain(scores(2, frames, size), scores(size, size), *common)
+    elif kind == "masked":  # with transitions for each position
+        mask = (torch.arange(frames, device=device) != 1).expand(2, -1)
+        space = Chain(
+            scores(2, frames, size), scores(2, frames - 1, size, size), *common, mask=mask
+        )
     elif kind == "segments":
         space = SemiMarkov(scores(2, frames, 3, size), scores(size, size), *common)
     elif kind == "frames":

@@ -1,11 +1,12 @@
 """Chains and semi-Markov models (Zhang 2014, 4.3 and 6.3.2). A chain is the case D = 1."""
 
+import math
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.spaces.checks import Lengths, check_indices, check_scores, check_tensor
+from ssvm_torch.spaces.checks import Lengths, check_indices, check_scores, check_shape, check_tensor
 from ssvm_torch.spaces.space import Space
 
 
@@ -19,7 +20,8 @@ class Chain(Space):
     Args:
         emissions: [B, T, C], the score of each of C labels at each of T frames.
         transitions: [C, C], the score of one label after another, indexed [from, to].
-            [B, C, C] gives each sequence its own.
+            [B, C, C] gives each sequence its own, and [B, T - 1, C, C] each position: the step
+            into frame t is scored by matrix t - 1, also where a mask skips the frames before t.
         lengths: [B], the frames of each sequence. By default, T. Nothing past a length is read.
         start: [C], the score of each label as the first. By default, 0.
         end: [C], the same for the last.
@@ -51,10 +53,40 @@ class Chain(Space):
         mask: Tensor | None = None,
     ) -> None:
         given = {"emissions": (emissions, "BTC")} | _label_scores(transitions, start, end)
+        by_position = transitions.dim() not in (2, 3)
+        if by_position:
+            _check_steps(transitions, emissions)
+            given["transitions"] = transitions, "BSCC"
         scores, sizes = check_scores(given, ["emissions", "transitions"])
+        if by_position:
+            # The kernels add `steps` to the transitions, so chains of either form can be combined.
+            steps = scores["steps"] = scores["transitions"]
+            scores["transitions"] = steps.new_zeros(1, sizes["C"], sizes["C"])
         super().__init__(scores, lengths)
         if mask is not None:
             self._structure["mask"] = _check_mask(mask, sizes, emissions)
+
+    def transition_marginals(self) -> Tensor:
+        """Finds how likely each pair of labels is at each step.
+
+        Returns:
+            [B, T - 1, C, C], differentiable. [b, t - 1, i, j] is the posterior of label j at frame
+            t and label i at the kept frame before it. It is 0 where frame t is skipped, is the
+            first that is kept, or lies past the length.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> ssvm.Chain(torch.zeros(1, 2, 2), torch.zeros(2, 2)).transition_marginals()
+            tensor([[[[0.2500, 0.2500],
+                      [0.2500, 0.2500]]]])
+        """
+        space = self
+        if "steps" not in self._scores:
+            space = self._plus({"steps": self._emissions.new_zeros(_steps_shape(self._emissions))})
+        total, marginals = space._marginal_of("steps")
+        undefined = total.isnan()[:, None] & (self._inside() & (self._ranks() > 0))[:, 1:]
+        return marginals.masked_fill(undefined[..., None, None], math.nan)
 
     def _inside(self) -> Tensor:
         inside, mask = super()._inside(), self._structure.get("mask")
@@ -168,6 +200,21 @@ def _label_scores(
 ) -> dict[str, tuple[Tensor | None, str]]:
     axes = "BCC" if check_tensor("transitions", transitions).dim() == 3 else "CC"
     return {"transitions": (transitions, axes), "start": (start, "C"), "end": (end, "C")}
+
+
+def _steps_shape(emissions: Tensor) -> tuple[int, int, int, int]:
+    batch, frames, labels = emissions.shape
+    return batch, max(frames - 1, 0), labels, labels
+
+
+def _check_steps(transitions: Tensor, emissions: Tensor) -> None:
+    check_shape("emissions", check_tensor("emissions", emissions), "BTC", {})
+    if transitions.shape != _steps_shape(emissions):
+        batch, frames, labels = emissions.shape
+        raise ValueError(
+            "transitions must have shape [C, C], [B, C, C] or [B, T - 1, C, C] with "
+            f"B={batch}, T={frames}, C={labels}, but has {list(transitions.shape)}"
+        )
 
 
 def _check_mask(mask: Tensor, sizes: dict[str, int], like: Tensor) -> Tensor:

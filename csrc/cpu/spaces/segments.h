@@ -7,6 +7,7 @@
 //
 // This is O(T (D C + C^2)). All but emissions and transitions are optional. The first line belongs
 // to `Labels`: FreeLabels, or TranscriptLabels, whose states are positions in a transcript.
+// On a chain with transitions for each position, VaryingSteps takes that line over.
 //
 // Stored scores stay near 0 however long the sequence: each frame's emissions lose their maximum,
 // and every D frames the best score of that stretch is taken out. What was removed is summed in
@@ -19,6 +20,7 @@
 
 #include "common/segment_scores.h"
 #include "cpu/math/matrix.h"
+#include "cpu/spaces/varying_steps.h"
 
 namespace ssvm {
 
@@ -33,6 +35,7 @@ class SegmentSearch {
   explicit SegmentSearch(const Call& call)
       : scores_(call),
         labels_(call, frames_.labels),
+        varying_(scores_, labels_),
         chain_(!scores_.segmental()),
         kept_(frames_.mask_memory()) {}
 
@@ -57,18 +60,18 @@ class SegmentSearch {
     if (length == 0) return labels_.allows_empty() ? 0 : kForbidden<double>;
     if (labels_.size() == 0) return kForbidden<double>;
     watch_ = {};
-    const bool defined = labels_.prepare(scores_.transitions) || length == 1;
+    defined_ = scores_.steps || labels_.prepare(scores_.transitions) || length == 1;
     allocate(!kMaximise);
     double removed = 0;
     bool swept = false;
     if constexpr (kMaximise && Labels<N>::kFree && !kDual) {
-      if ((swept = chain_ && blocks_ <= kPanel)) {
+      if ((swept = chain_ && !scores_.steps && blocks_ <= kPanel)) {
         for_panels(blocks_, [&](Index, auto width) { removed = sweep_in_registers(width); });
       }
     }
     if (!swept) removed = sweep<kMaximise>();
     const double total = removed + finish<kMaximise>();
-    return defined && !watch_.undefined() && total < -kForbidden<double> ? total : kUndefined;
+    return defined_ && !watch_.undefined() && total < -kForbidden<double> ? total : kUndefined;
   }
 
   void backward() {
@@ -79,7 +82,7 @@ class SegmentSearch {
     entered_.assign(rows, blocks_, 0);
     occupied_.assign(rows, blocks_, 0);
     duration_counts_.assign(2 * scores_.longest, blocks_, 0);
-    labels_.begin_backward();
+    scores_.steps ? varying_.begin_backward() : labels_.begin_backward();
     N* left = final_[0];
     const N sum = exponentiate(left);
     for (Index k = 0; k < blocks_; ++k) {
@@ -103,13 +106,17 @@ class SegmentSearch {
         if constexpr (!Labels<N>::kFree) store_position(place, k, occupied[k] * correction);
         if (t == 0) labels_.store(scores_.start, 0, k, entered[k]);
       }
-      if (t > 0) labels_.backward(leave_[t - 1], sums_[t], entered, left);
+      if (t > 0 && scores_.steps) {
+        varying_.backward(t, leave_[t - 1], entered, left);
+      } else if (t > 0) {
+        labels_.backward(leave_[t - 1], sums_[t], entered, left);
+      }
       for (Index k = 0; k < blocks_; ++k) {
         left[k] = left[k] * correction;
         entered[k] = occupied[k] = N::fill(0);
       }
     }
-    labels_.end_backward(scores_.transitions);
+    scores_.steps ? varying_.end_backward() : labels_.end_backward(scores_.transitions);
     for (Index d = 0; d < scores_.longest; ++d) {
       for (Index k = 0; k < blocks_; ++k) {
         labels_.store(scores_.durations, d * frames_.labels, k,
@@ -137,7 +144,11 @@ class SegmentSearch {
       return {by_duration_.data(), std::size_t(count)};
     }
     N* row = final_[node.state < 0 ? 0 : 1];
-    if (node.state >= 0) labels_.arrivals(leave_[node.t], node.state, row);
+    if (node.state >= 0 && scores_.steps) {
+      varying_.arrivals(node.t + 1, leave_[node.t], node.state, row);
+    } else if (node.state >= 0) {
+      labels_.arrivals(leave_[node.t], node.state, row);
+    }
     return {reinterpret_cast<const T*>(row), std::size_t(labels_.size())};
   }
 
@@ -209,6 +220,8 @@ class SegmentSearch {
       if (t == 0) {
         for (Index k = 0; k < blocks_; ++k)
           enter[k] = edge(scores_.start, k) + labels_.may_start(k);
+      } else if (scores_.steps) {
+        defined_ &= varying_.template forward<kMaximise>(t, leave_[t - 1], enter);
       } else if constexpr (kMaximise) {
         labels_.best(leave_[t - 1], enter);
       } else {
@@ -369,7 +382,9 @@ class SegmentSearch {
   SegmentScores<T> scores_;
   const Frames& frames_ = scores_.frames;
   Labels<N> labels_;
+  VaryingSteps<Labels<N>> varying_;
   const bool chain_;
+  bool defined_ = true;  // whether no transition was NaN or +inf
   std::vector<Index> kept_;
   Index blocks_ = 0, ring_ = 0;
   Watch<T> watch_;

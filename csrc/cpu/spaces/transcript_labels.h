@@ -48,14 +48,22 @@ class TranscriptLabels {
   }
 
   bool prepare(const Slot<T>& transitions) {
+    steps_.assign(2, blocks_, 0);
+    return add(transitions, 0);
+  }
+
+  // Adds the matrix at `offset` to the prepared transitions. Returns whether they are all defined.
+  bool add(const Slot<T>& slot, Index offset) {
     Watch<T> watch;
-    steps_.resize(2, blocks_);
     for (int step : {kStay, kAdvance}) {
       for (Index k = 0; k < blocks_; ++k) {
-        steps_[step][k] = watch(read<N>(transitions, [&](const T* p, T rest) {
-          return gather(k, rest,
-                        [&](Index u) { return place(step, u) < 0 ? rest : p[place(step, u)]; });
-        }));
+        const N more = read<N>(slot, [&](const T* p, T rest) {
+          return gather(k, rest, [&](Index u) {
+            const Index i = place(step, u);
+            return i < 0 ? rest : p[offset + i];
+          });
+        });
+        steps_[step][k] = watch(steps_[step][k] + more);
       }
     }
     return !watch.undefined();
@@ -98,10 +106,13 @@ class TranscriptLabels {
     }
   }
 
-  void end_backward(const Slot<T>& transitions) const {
+  void end_backward(const Slot<T>& slot, Index offset = 0) const {
     for (int step : {kStay, kAdvance}) {
       for (Index k = 0; k < blocks_; ++k) {
-        scatter(transitions, k, counts_[step][k], [&](Index u) { return place(step, u); });
+        scatter(slot, k, counts_[step][k], [&](Index u) {
+          const Index i = place(step, u);
+          return i < 0 ? i : offset + i;
+        });
       }
     }
   }
