@@ -1,20 +1,25 @@
 """Paths through a search space, and the references that pick some of them out."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from ssvm_torch.spaces.checks import Lengths
+
+_NEEDED: Any = ...  # None will not do: a pytree of a Path may hold it, as vmap's in_dims does
 
 
 class _Tensors:
     """A dataclass of tensors that moves between devices as one tensor does.
 
     It is not frozen, since Lightning's precision plugins rebuild a batch field by field.
+    Each subclass is a pytree of its tensors, for `torch.func`, `torch.export` and the like.
     """
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
@@ -67,7 +72,7 @@ class Segmentation(_Tensors):
     starts: Tensor
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, init=False)
 class Path(Segmentation):
     """What a search finds. It serves as a reference too.
 
@@ -90,6 +95,22 @@ class Path(Segmentation):
 
     score: Tensor
     arcs: Tensor | None = None
+
+    def __init__(
+        self,
+        labels: Tensor,
+        starts: Tensor = _NEEDED,
+        score: Tensor = _NEEDED,
+        arcs: Tensor | None = None,
+    ) -> None:
+        if isinstance(labels, map):  # DataParallel gathers by type(path)(map(f, zip(*paths)))
+            labels, starts, score, arcs = labels
+        if starts is _NEEDED or score is _NEEDED:
+            raise TypeError("a Path needs labels, starts and score")
+        self.labels, self.starts, self.score, self.arcs = labels, starts, score, arcs
+
+    def __iter__(self) -> Iterator[Tensor | None]:
+        return iter((self.labels, self.starts, self.score, self.arcs))
 
 
 @dataclass(eq=False)
@@ -126,3 +147,59 @@ def label_changes(labels: Tensor) -> Tensor:
     """True at the first frame, and where a label differs from the one before."""
     first = torch.ones_like(labels[..., :1], dtype=torch.bool)
     return torch.cat([first, labels[..., 1:] != labels[..., :-1]], dim=-1)
+
+
+def _flatten_with_keys(x: _Tensors) -> tuple[list[tuple[Any, Any]], dict[str, Any]]:
+    """The leaves, and the fields that are plain settings: None, a bool or a list of lengths."""
+    leaves = []
+    settings: dict[str, Any] = {}
+    for name in x.__dataclass_fields__:  # type: ignore[attr-defined]
+        value = getattr(x, name)
+        if name == "lengths" and isinstance(value, (list, tuple)):
+            settings[name] = list(value)
+        elif value is None or (name == "split" and isinstance(value, bool)):
+            settings[name] = value
+        else:
+            leaves.append((pytree.GetAttrKey(name), value))
+    return leaves, settings
+
+
+def _flatten(x: _Tensors) -> tuple[list[Any], dict[str, Any]]:
+    leaves, settings = _flatten_with_keys(x)
+    return [value for _, value in leaves], settings
+
+
+def _stack(examples: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
+    """For a DataLoader's default collation, which stacks examples of one size."""
+    stacked = {}
+    for name in vars(examples[0]):
+        values = [getattr(x, name) for x in examples]
+        if all(x is values[0] for x in values) and isinstance(values[0], bool | None):
+            stacked[name] = values[0]
+            continue
+        if name == "split":
+            values = [torch.as_tensor(x.split).expand(x.labels.shape) for x in examples]
+        stacked[name] = collate(values, collate_fn_map=collate_fn_map)
+    return type(examples[0])(**stacked)
+
+
+def _register(kind: type) -> None:
+    names = [field.name for field in dataclasses.fields(kind)]
+
+    def unflatten(leaves: Iterable[Any], settings: dict[str, Any]) -> Any:
+        rest = [name for name in names if name not in settings]
+        return kind(**dict(zip(rest, leaves, strict=True)), **settings)
+
+    pytree.register_pytree_node(
+        kind,
+        _flatten,
+        unflatten,
+        serialized_type_name=f"ssvm_torch.{kind.__name__}",
+        flatten_with_keys_fn=_flatten_with_keys,
+    )
+    default_collate_fn_map[kind] = _stack
+    torch.serialization.add_safe_globals([kind])
+
+
+for _kind in (Segmentation, Path, Transcript):
+    _register(_kind)
