@@ -1,13 +1,16 @@
 """Output layers for any network. They own the scores that do not depend on the input."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ssvm_torch.criteria import losses
+from ssvm_torch.criteria.constraints import Allowed, Constrained
+from ssvm_torch.criteria.tags import constraints
+from ssvm_torch.scorers import initial
 from ssvm_torch.scorers.durations import LearnedDurations
 from ssvm_torch.spaces import Chain, Path, Reference, SemiMarkov, Space, checks
 
@@ -20,36 +23,31 @@ CRITERIA: dict[str, Callable[..., Tensor]] = {
 }
 
 
-class Layer(nn.Module):
+class Layer(Constrained):
     """Learned `transitions` [C, C], `start` and `end` [C], all 0 at first, and a criterion."""
-
-    allowed: Tensor
 
     def __init__(
         self,
         num_labels: int,
         criterion: str = "softmax_margin",
-        allowed: Tensor | None = None,
+        allowed: Allowed = None,
+        *,
+        allowed_start: Allowed = None,
+        allowed_end: Allowed = None,
+        device: initial.Device = None,
+        dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
-        super().__init__()
-        checks.check_count("num_labels", num_labels)
+        super().__init__(num_labels, allowed, allowed_start, allowed_end, device, dtype)
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
-        if allowed is None:
-            allowed = torch.ones(num_labels, num_labels, dtype=torch.bool)
-        checks.check_shape(
-            "allowed", checks.check_tensor("allowed", allowed), "CC", {"C": num_labels}
-        )
+        known = list(inspect.signature(CRITERIA[criterion]).parameters)[2:]
+        if unknown := options.keys() - known:
+            raise TypeError(
+                f"{type(self).__name__} has no argument {min(unknown)!r}; "
+                f"the criterion {criterion!r} takes {', '.join(known)}"
+            )
         self.criterion, self.options = criterion, options
-        self.transitions = nn.Parameter(torch.zeros(num_labels, num_labels))
-        self.start = nn.Parameter(torch.zeros(num_labels))
-        self.end = nn.Parameter(torch.zeros(num_labels))
-        # A mask, since -inf in a parameter turns to NaN under weight decay or averaging.
-        self.register_buffer("allowed", allowed.bool().clone())
-
-    def _transitions(self) -> Tensor:
-        return torch.where(self.allowed, self.transitions, -math.inf)
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Space:
         raise NotImplementedError
@@ -61,17 +59,18 @@ class Layer(nn.Module):
 
         Args:
             scores: The network's output [B, T, C], or any other that `space` takes.
-            reference: Frame labels [B, T], negative where unknown; a `Segmentation`; or a
-                `Transcript`.
+            reference: Frame labels [B, T], negative where any will do; the sets of labels that will
+                do, as bools [B, T, C]; a `Segmentation`; or a `Transcript`.
             lengths: [B], the frames of each sequence. By default, T.
-            **extra: Further arguments of `space`.
+            **extra: Further arguments of `space`: a `ChainLayer`'s `mask` [B, T], false at the
+                positions to skip, or a `SemiMarkovLayer`'s `onset` and `offset` [B, T, C].
 
         Returns:
             The loss, by default the mean over the sequences.
         """
-        return CRITERIA[self.criterion](
-            self.space(scores, lengths, **extra), reference, **self.options
-        )
+        space = self.space(scores, lengths, **extra)
+        options = {name: _beside(scores, name, x) for name, x in self.options.items()}
+        return CRITERIA[self.criterion](space, reference, **options)
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None, **extra: Tensor) -> Path:
         """Finds the best labels.
@@ -79,10 +78,11 @@ class Layer(nn.Module):
         Args:
             scores: The network's output [B, T, C], or any other that `space` takes.
             lengths: [B], the frames of each sequence. By default, T.
-            **extra: Further arguments of `space`.
+            **extra: Further arguments of `space`: a `ChainLayer`'s `mask` [B, T], false at the
+                positions to skip, or a `SemiMarkovLayer`'s `onset` and `offset` [B, T, C].
 
         Returns:
-            The best path, whose `labels` are [B, T].
+            The best path, whose `labels` are [B, T], and -1 where skipped or past the length.
         """
         return self.space(scores, lengths, **extra).viterbi()
 
@@ -99,8 +99,14 @@ class ChainLayer(Layer):
     Args:
         num_labels: C, the number of labels.
         criterion: "hinge", "softmax_margin", "cml", "mbr" or "mce".
-        allowed: [C, C] bool, indexed [from, to]; false forbids a transition.
-        **options: Passed to the criterion, such as `margin`, `cost` or `reduction`.
+        allowed: [C, C] bool, indexed [from, to]; false forbids a transition. Like the next two, it
+            is a tensor or a list.
+        allowed_start: [C] bool; false forbids a label to come first.
+        allowed_end: [C] bool; false forbids a label to come last.
+        device: Of the parameters and constraints. By default, torch's.
+        dtype: Of the parameters. By default, torch's.
+        **options: Arguments of the criterion, such as `margin`, `cost`, `reduction` or
+            `zero_infinity`. Any other is a TypeError.
 
     Example:
         >>> import torch
@@ -111,17 +117,53 @@ class ChainLayer(Layer):
         (3.0, tensor([[0, 1, 2]]))
     """
 
-    def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Chain:
+    @classmethod
+    def for_tags(
+        cls,
+        tags: Sequence[str],
+        scheme: str = "BIO",
+        criterion: str = "softmax_margin",
+        **options: Any,
+    ) -> Self:
+        """Makes a layer that allows only the well-formed sequences of a tagging scheme.
+
+        Args:
+            tags: The name of each label, in order: "O", or a prefix and a type such as "B-PER". If
+                there is one type, the prefix alone will do.
+            scheme: "BIO", where a span is B and any number of I; "BIOES", where it is S alone, or
+                B, any number of I, and E; "BILOU", the same with U for S and L for E; or "IOB1",
+                where it is all I, but begins with B straight after a span of its own type.
+            criterion: "hinge", "softmax_margin", "cml", "mbr" or "mce".
+            **options: `device`, `dtype`, and arguments of the criterion, such as `margin`.
+
+        Returns:
+            The layer, with `allowed`, `allowed_start` and `allowed_end` set.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> layer = ssvm.ChainLayer.for_tags(["O", "B-PER", "I-PER"])
+            >>> layer.decode(torch.tensor([[[0.0, 1.0, 5.0], [0.0, 1.0, 5.0]]])).labels
+            tensor([[1, 2]])
+        """
+        allowed, first, last = constraints(tags, scheme)
+        return cls(len(tags), criterion, allowed, allowed_start=first, allowed_end=last, **options)
+
+    def space(
+        self, scores: Tensor, lengths: checks.Lengths = None, *, mask: Tensor | None = None
+    ) -> Chain:
         """Puts the layer's scores and the network's together.
 
         Args:
             scores: [B, T, C], the network's score of each label at each frame.
             lengths: [B], the frames of each sequence. By default, T.
+            mask: [B, T], bools or 0 and 1. A false position is skipped, as if it were cut out.
 
         Returns:
             The space, to search or to give to any loss.
         """
-        return Chain(scores, self._transitions(), lengths, self.start, self.end)
+        _refuse_mask(lengths, "pass it by name, as mask=")
+        return Chain(scores, self._transitions(), lengths, *self._ends(), mask=mask)
 
 
 class SemiMarkovLayer(Layer):
@@ -134,10 +176,16 @@ class SemiMarkovLayer(Layer):
         num_labels: C, the number of labels.
         max_duration: D, the longest segment in frames.
         durations: A module that is called with no arguments and gives duration scores [D, C].
-            By default they are a learned table.
+            By default they are a learned table. One that is given keeps its device and dtype.
         criterion: "hinge", "softmax_margin", "cml", "mbr" or "mce".
-        allowed: [C, C] bool, indexed [from, to]; false forbids a transition.
-        **options: Passed to the criterion, such as `margin`, `cost` or `reduction`.
+        allowed: [C, C] bool, indexed [from, to]; false forbids a transition. Like the next two, it
+            is a tensor or a list.
+        allowed_start: [C] bool; false forbids a label to come first.
+        allowed_end: [C] bool; false forbids a label to come last.
+        device: Of the parameters and constraints. By default, torch's.
+        dtype: Of the parameters. By default, torch's.
+        **options: Arguments of the criterion, such as `margin`, `cost`, `reduction` or
+            `zero_infinity`. Any other is a TypeError.
 
     Example:
         >>> import torch
@@ -153,15 +201,35 @@ class SemiMarkovLayer(Layer):
         num_labels: int,
         max_duration: int,
         criterion: str = "softmax_margin",
-        allowed: Tensor | None = None,
+        allowed: Allowed = None,
         durations: nn.Module | None = None,
+        *,
+        allowed_start: Allowed = None,
+        allowed_end: Allowed = None,
+        device: initial.Device = None,
+        dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(num_labels, criterion, allowed, **options)
-        self.max_duration = checks.check_count("max_duration", max_duration)
-        self.durations = (
-            LearnedDurations(num_labels, max_duration) if durations is None else durations
+        super().__init__(
+            num_labels,
+            criterion,
+            allowed,
+            allowed_start=allowed_start,
+            allowed_end=allowed_end,
+            device=device,
+            dtype=dtype,
+            **options,
         )
+        self.max_duration = checks.check_count("max_duration", max_duration)
+        if durations is None:
+            durations = LearnedDurations(num_labels, max_duration, device=device, dtype=dtype)
+        self.durations = durations
+
+    def reset_parameters(self) -> None:
+        """Sets the learned scores to 0, and resets the durations. The constraints stay."""
+        super().reset_parameters()
+        if callable(reset := getattr(self.durations, "reset_parameters", None)):
+            reset()
 
     def space(
         self,
@@ -181,7 +249,8 @@ class SemiMarkovLayer(Layer):
         Returns:
             The space, to search or to give to any loss.
         """
-        common = self._transitions(), lengths, self.start, self.end
+        _refuse_mask(lengths, "a SemiMarkovLayer takes none, but mask.sum(1) gives the lengths")
+        common = self._transitions(), lengths, *self._ends()
         if checks.check_tensor("scores", scores).dim() != 4:
             return SemiMarkov.from_frames(
                 scores, self.durations(), *common, onset=onset, offset=offset
@@ -190,3 +259,19 @@ class SemiMarkovLayer(Layer):
             raise ValueError("onset and offset go with frame scores [B, T, C] only")
         checks.check_shape("scores", scores, "BTDC", {"D": self.max_duration, "C": len(self.start)})
         return SemiMarkov(scores + self.durations(), *common)
+
+
+def _refuse_mask(lengths: checks.Lengths, advice: str) -> None:
+    if isinstance(lengths, Tensor) and lengths.dim() == 2:
+        raise TypeError(
+            f"lengths must have shape [B], but has {list(lengths.shape)}, like a mask; {advice}"
+        )
+
+
+def _beside(scores: Tensor, name: str, option: Any) -> Any:
+    """A margin or cost that is a tensor is no buffer, so `to` has not moved it."""
+    if not isinstance(option, Tensor):
+        return option
+    if option.is_meta and not scores.is_meta:
+        raise RuntimeError(f"{name} {initial.LOST}")
+    return option.to(scores.device)

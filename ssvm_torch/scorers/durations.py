@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.scorers import initial
+from ssvm_torch.spaces.checks import check_count
+
 
 class LearnedDurations(nn.Module):
     """A duration model for a semi-Markov layer, with one weight for each duration of each label.
@@ -12,6 +15,8 @@ class LearnedDurations(nn.Module):
     Args:
         num_labels: C, the number of labels.
         max_duration: D, the longest segment, in frames.
+        device: Of the parameters. By default, torch's.
+        dtype: Of the parameters. By default, torch's.
 
     Example:
         >>> import torch
@@ -22,9 +27,22 @@ class LearnedDurations(nn.Module):
         2
     """
 
-    def __init__(self, num_labels: int, max_duration: int) -> None:
+    table: nn.Parameter
+
+    def __init__(
+        self,
+        num_labels: int,
+        max_duration: int,
+        *,
+        device: initial.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
-        self.table = nn.Parameter(torch.zeros(max_duration, num_labels))
+        initial.add_parameters(self, device, dtype, table=_no_counts(num_labels, max_duration))
+
+    def reset_parameters(self) -> None:
+        """Sets the weights to 0."""
+        nn.init.zeros_(self.table)
 
     def forward(self) -> Tensor:
         """Gives the duration scores.
@@ -54,6 +72,8 @@ class GaussianDurations(nn.Module):
         num_labels: C, the number of labels.
         max_duration: D, the longest segment, in frames.
         logarithmic: Makes the density one over the log of the duration, which suits speech better.
+        device: Of the parameters. By default, torch's.
+        dtype: Of the parameters. By default, torch's.
 
     Example:
         >>> import torch
@@ -64,16 +84,33 @@ class GaussianDurations(nn.Module):
         3
     """
 
-    sizes: Tensor
+    mean: nn.Parameter
+    log_deviation: nn.Parameter
+    bias: nn.Parameter
 
-    def __init__(self, num_labels: int, max_duration: int, logarithmic: bool = False) -> None:
+    def __init__(
+        self,
+        num_labels: int,
+        max_duration: int,
+        logarithmic: bool = False,
+        *,
+        device: initial.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
-        frames = torch.arange(1.0, max_duration + 1)[:, None]
-        self.register_buffer("sizes", frames.log() if logarithmic else frames, persistent=False)
-        self.mean = nn.Parameter(torch.empty(num_labels))
-        self.log_deviation = nn.Parameter(torch.empty(num_labels))
-        self.bias = nn.Parameter(torch.zeros(num_labels))
-        self.fit(torch.zeros(max_duration, num_labels))
+        self.max_duration, self.logarithmic = max_duration, logarithmic
+        initial.add_parameters(self, device, dtype, **self._flat(num_labels))
+
+    @property
+    def sizes(self) -> Tensor:
+        """[D, 1], the durations, or their logarithms."""
+        return self._sizes(self.mean.device).to(self.mean.dtype)
+
+    def reset_parameters(self) -> None:
+        """Fits the densities to durations that are all equally frequent, as at first."""
+        for name, values in self._flat(len(self.mean)).items():
+            # transformers guards nn.init's functions, so that they spare what it has loaded.
+            nn.init.constant_(getattr(self, name), values[0].item())
 
     def forward(self) -> Tensor:
         """Gives the duration scores.
@@ -81,8 +118,7 @@ class GaussianDurations(nn.Module):
         Returns:
             [D, C], where row d scores a segment of d + 1 frames.
         """
-        standard = (self.sizes - self.mean) * (-self.log_deviation).exp()
-        return self.bias - 0.5 * standard.square()
+        return self.bias + _exponent(self.sizes, self.mean, self.log_deviation)
 
     @torch.no_grad()
     def fit(self, counts: Tensor) -> None:
@@ -91,8 +127,31 @@ class GaussianDurations(nn.Module):
         Args:
             counts: [D, C], how many training segments of each label lasted d + 1 frames.
         """
-        shares = (counts + 1 / len(counts)) / (counts.sum(0) + 1)
-        self.mean.copy_((shares * self.sizes).sum(0))
-        variance = (shares * (self.sizes - self.mean).square()).sum(0)
-        self.log_deviation.copy_(0.5 * variance.clamp_min(1e-2).log())
-        self.bias.sub_(self().logsumexp(0))
+        for name, values in _matched(self.sizes, counts).items():
+            getattr(self, name).copy_(values)
+
+    def _sizes(self, device: initial.Device) -> Tensor:
+        frames = torch.arange(1, self.max_duration + 1, dtype=torch.float32, device=device)[:, None]
+        return frames.log() if self.logarithmic else frames
+
+    def _flat(self, num_labels: int) -> dict[str, Tensor]:
+        counts = _no_counts(num_labels, self.max_duration)
+        return _matched(self._sizes("cpu"), counts)
+
+
+def _no_counts(num_labels: int, max_duration: int) -> Tensor:
+    shape = check_count("max_duration", max_duration), check_count("num_labels", num_labels)
+    return torch.zeros(shape, dtype=torch.float32, device="cpu")
+
+
+def _exponent(sizes: Tensor, mean: Tensor, log_deviation: Tensor) -> Tensor:
+    return -0.5 * ((sizes - mean) * (-log_deviation).exp()).square()
+
+
+def _matched(sizes: Tensor, counts: Tensor) -> dict[str, Tensor]:
+    """The mean, log deviation and bias [C] of smoothed counts [D, C]."""
+    shares = (counts + 1 / len(counts)) / (counts.sum(0) + 1)
+    mean = (shares * sizes).sum(0)
+    log_deviation = 0.5 * (shares * (sizes - mean).square()).sum(0).clamp_min(1e-2).log()
+    bias = -_exponent(sizes, mean, log_deviation).logsumexp(0)
+    return {"mean": mean, "log_deviation": log_deviation, "bias": bias}

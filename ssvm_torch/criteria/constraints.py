@@ -1,0 +1,118 @@
+"""The part of a layer that forbids transitions, first labels and last labels."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch.scorers import initial
+from ssvm_torch.spaces import checks
+
+Allowed = Tensor | Sequence[Any] | None
+
+_AXES = {"allowed": "CC", "allowed_start": "C", "allowed_end": "C"}
+
+
+class Constrained(nn.Module):
+    """Learned `transitions` [C, C], `start` and `end` [C], each under a bool buffer.
+
+    They are masks, since -inf in a parameter turns to NaN under weight decay or averaging. They are
+    not initialised but given, so they keep their values through `to_empty` and the meta device.
+    `allowed_start` and `allowed_end` may be None, and are then absent from the state dict.
+    """
+
+    transitions: nn.Parameter
+    start: nn.Parameter
+    end: nn.Parameter
+    allowed: Tensor
+    allowed_start: Tensor | None
+    allowed_end: Tensor | None
+
+    def __init__(
+        self,
+        num_labels: int,
+        allowed: Allowed,
+        allowed_start: Allowed,
+        allowed_end: Allowed,
+        device: initial.Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        size = checks.check_count("num_labels", num_labels)
+        zeros = torch.zeros(size, size, device="cpu")
+        initial.add_parameters(self, device, dtype, transitions=zeros, start=zeros[0], end=zeros[0])
+        device = torch.empty(0, device=device).device
+        if allowed is None:
+            allowed = torch.ones(size, size, dtype=torch.bool, device="cpu")
+        for name, given in zip(_AXES, (allowed, allowed_start, allowed_end), strict=True):
+            if given is not None:
+                given = initial.buffer(name, _checked(name, given, size), device)
+            self.register_buffer(name, given)
+
+    def reset_parameters(self) -> None:
+        """Sets the learned scores to 0. The constraints stay as they are."""
+        for scores in (self.transitions, self.start, self.end):
+            nn.init.zeros_(scores)
+
+    def _transitions(self) -> Tensor:
+        return self._under("allowed", self.transitions)
+
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        return self._under("allowed_start", self.start), self._under("allowed_end", self.end)
+
+    def _under(self, name: str, scores: Tensor) -> Tensor:
+        if (allowed := getattr(self, name)) is None:
+            return scores
+        if not (scores.is_meta or initial.known(allowed)):
+            raise RuntimeError(f"{name} {initial.LOST}")
+        return torch.where(allowed, scores, -math.inf)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        given = {name: x for name in _AXES if (x := self._buffers.get(name)) is not None}
+        # Those without values are held back, since they cannot be moved.
+        self._buffers.update({name: None for name, x in given.items() if not initial.known(x)})
+        try:
+            super()._apply(fn, recurse)
+        except Exception:
+            self._buffers.update(given)
+            raise
+        for name, x in given.items():
+            if (moved := self._buffers[name]) is not x:
+                device = x.device if moved is None else moved.device
+                self._buffers[name] = initial.buffer(name, x, device)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Takes the constraints that the state has. A first or last that it lacks is kept."""
+        for name, axes in _AXES.items():
+            own, key = getattr(self, name), prefix + name
+            if key in state_dict and (own is None or not initial.known(own)):
+                shape = [len(self.start)] * len(axes)
+                self._buffers[name] = torch.ones(shape, dtype=torch.bool, device=self.start.device)
+            elif key not in state_dict and own is not None and name != "allowed":
+                device = state_dict.get(prefix + "allowed", own).device
+                state_dict[key] = initial.buffer(name, own, device)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in _AXES:  # a layer that an earlier release pickled has only the first
+            self._buffers.setdefault(name, None)
+
+
+def _checked(name: str, given: Any, size: int) -> Tensor:
+    try:
+        x = given if isinstance(given, Tensor) else torch.as_tensor(given, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor or nested lists of bools: {error}") from None
+    if x.is_floating_point() or x.is_complex():
+        raise TypeError(
+            f"{name} must have dtype torch.bool, true where allowed, not {x.dtype}; "
+            "for a mask of 0 and -inf, pass mask == 0"
+        )
+    checks.check_shape(name, x, _AXES[name], {"C": size})
+    if x.dtype != torch.bool and not x.is_meta and (x != x.bool()).any():
+        raise ValueError(f"{name} must hold only true and false, or 1 and 0")
+    return x.bool()
