@@ -35,7 +35,8 @@ class SegmentScores {
         onset(call, "onset", {frames.width, frames.labels}),
         offset(call, "offset", {frames.width, frames.labels}),
         positions(call, "positions", {frames.width, places}),
-        steps(call, "steps", {std::max<Index>(frames.width - 1, 0), frames.labels, frames.labels}) {
+        steps(call, "steps", {std::max<Index>(frames.width - 1, 0), frames.labels, frames.labels}),
+        plain_(!segmental() && !positions && !steps) {
     require(call.scores.has("transitions"), "transitions is missing");
     require(longest >= 1, "the longest duration must be at least 1");
     require(!call.structure.has("mask") || !(segmental() || call.structure.has("starts")),
@@ -91,17 +92,17 @@ class SegmentScores {
 
   // Calls visit(slot, index) for each score that the path takes at frame t. Returns its cost there.
   template <class Visit>
-  SSVM_SHARED double terms(const Index* path, Index t, Visit visit) const {
+  SSVM_SHARED __attribute__((always_inline)) double terms(const Index* path, Index t,
+                                                          Visit visit) const {
     const Index labels = frames.labels, state = path[t] >> 1, own = label(state);
     const Index row = frames.at(t);
     visit(emissions, row * labels + own);
-    if (positions && text) visit(positions, row * places + state);
     if (t == 0 && start) visit(start, own);
-    if (t > 0 && path[t] & 1) {
-      const Index before = label(path[t - 1] >> 1);
-      visit(transitions, before * labels + own);
-      if (steps) visit(steps, (step_row(t) + before) * labels + own);
-    }
+    if (t > 0 && path[t] & 1) visit(transitions, label(path[t - 1] >> 1) * labels + own);
+    if (t + 1 == frames.length && end) visit(end, own);
+    if (plain_) return frames.cost(t, own);
+    if (positions && text) visit(positions, row * places + state);
+    if (steps && t > 0) visit(steps, (step_row(t) + label(path[t - 1] >> 1)) * labels + own);
     if (onset && path[t] & 1) visit(onset, t * labels + own);
     if (segmental() && is_last(path, t)) {
       const Index d = age(path, t);
@@ -109,7 +110,6 @@ class SegmentScores {
       if (durations) visit(durations, d * labels + own);
       if (offset) visit(offset, t * labels + own);
     }
-    if (t + 1 == frames.length && end) visit(end, own);
     return frames.cost(t, own);
   }
 
@@ -124,6 +124,8 @@ class SegmentScores {
     while (d < t && !(path[t - d] & 1)) ++d;
     return d;
   }
+
+  const bool plain_;  // whether there are only emissions, transitions, start and end
 };
 
 }  // namespace ssvm
