@@ -116,6 +116,7 @@ def test_the_concave_convex_objective_never_rises(make, reference):
         (partial(Semidefinite, root_steps=4), GaussianMixture(2, LABELS)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*max_steps")
 def test_a_solver_goes_on_from_its_saved_state(make, scorer):
     first, second = (Tiny("segments", copy.deepcopy(scorer)) for _ in range(2))
     whole, resumed = (make(x.problem(lambda i, x=x: x.labels[i])) for x in (first, second))

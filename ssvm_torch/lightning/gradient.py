@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer, lr_scheduler
 
 from ssvm_torch.criteria.losses import cml_loss, hinge_loss, softmax_margin_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.lightning.evaluation import SpaceModule
+from ssvm_torch.solvers import LazyAdam
 from ssvm_torch.spaces.checks import check_factor
 from ssvm_torch.spaces.costs import Cost
 
@@ -39,7 +40,8 @@ class StructuredModule(SpaceModule):
         criterion: Any function `f(space, reference, reduction=)`, such as `mbr_loss`. The mean over
             the sequences is minimised, unless it is a `partial` that sets `reduction`.
         optimizer: A function from the parameters to an optimiser, such as
-            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
+            embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
 
     Example:
@@ -74,7 +76,7 @@ class StructuredModule(SpaceModule):
                     f"{name} must be a function that makes one, such as a functools.partial of "
                     f"its class, not {type(factory).__name__}"
                 )
-        self.make_optimizer, self.make_scheduler = optimizer or torch.optim.Adam, scheduler
+        self.make_optimizer, self.make_scheduler = optimizer or _adam_for(self), scheduler
         self._unchecked: list[tuple[Sequence[Any], Tensor]] = []
         self._idle_epoch = -1
 
@@ -148,6 +150,11 @@ class StructuredModule(SpaceModule):
         return None if has_scaler(self) else loss.requires_grad_()
 
 
+def _adam_for(module: nn.Module) -> Callable[..., Any]:
+    tables = (x for x in module.modules() if isinstance(x, (nn.Embedding, nn.EmbeddingBag)))
+    return LazyAdam if any(x.sparse for x in tables) else torch.optim.Adam
+
+
 def has_scaler(module: SpaceModule) -> bool:
     return getattr(module.trainer.precision_plugin, "scaler", None) is not None
 
@@ -188,7 +195,8 @@ class HingeModule(StructuredModule):
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
             or a `BoundaryCost`.
         optimizer: A function from the parameters to an optimiser, such as
-            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
+            embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
         **options: Further arguments of `hinge_loss`, such as `reduction`.
 
@@ -233,7 +241,8 @@ class SoftmaxMarginModule(StructuredModule):
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
             or a `BoundaryCost`.
         optimizer: A function from the parameters to an optimiser, such as
-            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
+            embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
         **options: Further arguments of `softmax_margin_loss`, such as `exclude_reference`.
 
@@ -275,7 +284,8 @@ class CmlModule(StructuredModule):
             it has an argument for them.
         layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
         optimizer: A function from the parameters to an optimiser, such as
-            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam.
+            `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
+            embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
         **options: Further arguments of `cml_loss`, such as `reduction`.
 

@@ -2,6 +2,7 @@
 
 from ssvm_torch.solvers.em import MixtureEstimator
 from ssvm_torch.solvers.frank_wolfe import FrankWolfe
+from ssvm_torch.solvers.lazy_adam import LazyAdam
 from ssvm_torch.solvers.n_slack import NSlack
 from ssvm_torch.solvers.one_slack import OneSlack
 from ssvm_torch.solvers.online import ConfidenceWeighted, PassiveAggressive, Perceptron
@@ -12,6 +13,7 @@ from ssvm_torch.solvers.subgradient import Pegasos
 __all__ = [
     "ConfidenceWeighted",
     "FrankWolfe",
+    "LazyAdam",
     "MixtureEstimator",
     "NSlack",
     "OneSlack",

@@ -59,6 +59,14 @@ class CertifiedSolver(Solver):
         """
         return {"primal": self.primal, "dual": self.dual, "gap": self.gap}
 
+    def _shortfall(self) -> str | None:
+        if self.done or not self.steps:
+            return None
+        return (
+            f"the gap is still {100 * self.gap / self.primal:.3g}% of the objective, and the "
+            f"tolerance is {100 * self.tolerance:.3g}%"
+        )
+
     def _begin(self) -> None:
         self.problem.anchor()
         self.best = self.weights.read()

@@ -6,11 +6,8 @@ widened to its last few, and the steps are repeated between searches (Shah et al
 
 from typing import Any
 
-import torch
-
 from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.working_set import WorkingSet
 from ssvm_torch.spaces.checks import check_amount
 
 
@@ -24,7 +21,8 @@ class FrankWolfe(BlockSolver):
     Args:
         problem: The examples, and the model whose weights are trained in place.
         cache_size: Each example keeps this many corners (competing paths) and one more, each as
-            large as the weights. Beyond that, the two of least dual weight are merged.
+            large as the features that it touches. Beyond that, the two of least dual weight are
+            merged.
         **options: `seed`, `C`, `tolerance` and `max_rounds`, which follow.
         seed: Sets the order in which the examples are visited.
         C: Multiplies the sum of the hinge losses. The default is 1.
@@ -50,15 +48,5 @@ class FrankWolfe(BlockSolver):
         super().__init__(problem, **options)
         self.cache_size = check_amount("cache_size", cache_size, zero=True, whole=True)
 
-    def _shrink(self, constraints: WorkingSet) -> None:
-        """Merges the two corners of least alpha. The weights and the dual stay as they are."""
-        alpha = constraints.alpha
-        if len(alpha) <= self.cache_size + 2:
-            return
-        gone, kept = (alpha[1:].argsort(stable=True)[:2] + 1).tolist()
-        if alpha[gone] > 0:
-            share = (alpha[gone] / (alpha[gone] + alpha[kept])).item()
-            for x in (constraints.rows, constraints.offsets, constraints.gram, constraints.gram.T):
-                x[kept] = torch.lerp(x[kept], x[gone], share)
-            alpha[kept] += alpha[gone]
-        constraints.keep(torch.arange(len(alpha)) != gone)
+    def _shrink(self) -> None:
+        self._blocks.merge(self.cache_size + 1)

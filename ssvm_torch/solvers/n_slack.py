@@ -1,13 +1,15 @@
 """The n-slack cutting-plane algorithm (Zhang 2014, algorithm 1)."""
 
+import functools
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ssvm_torch.ops import qp
 from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers.groups import Groups
 from ssvm_torch.solvers.problem import Problem
-from ssvm_torch.solvers.working_set import WorkingSet
 from ssvm_torch.spaces.checks import check_amount
 
 _SWEEPS = 10  # over the working sets, between two searches
@@ -16,9 +18,9 @@ _SWEEPS = 10  # over the working sets, between two searches
 class BlockSolver(CertifiedSolver):
     """Each example has its own constraints, which also cache its competing paths.
 
-    A step adds one to each example that violates its slack, and then ascends the dual an example at
-    a time. Each constraint takes as much memory as the weights. `seed` sets the examples' order,
-    and the other arguments are a `CertifiedSolver`'s.
+    A step searches the examples in small groups, adds a constraint to each that violates its slack,
+    and ascends the dual an example at a time. A constraint holds only its nonzero features. `seed`
+    sets the groups' order, and the other arguments are a `CertifiedSolver`'s.
     """
 
     _saved = (*CertifiedSolver._saved, "_vector", "_losses")
@@ -27,49 +29,60 @@ class BlockSolver(CertifiedSolver):
         super().__init__(problem, **options)
         self.seed = seed
 
+    @functools.cached_property
+    def _groups(self) -> Groups:
+        return Groups(self.problem)
+
     def _export(self) -> dict[str, Any]:
-        return super()._export() | {"_sets": [dict(vars(x)) for x in self._sets]}
+        return super()._export() | {"_blocks": self._blocks.state()}
 
     def _import(self, state: dict[str, Any]) -> None:
-        self._sets = [WorkingSet(**x) for x in state.pop("_sets", ())]
+        if "_sets" in state:
+            state["_blocks"] = _from_whole_rows(state.pop("_sets"))
+        if saved := state.pop("_blocks", None):
+            self._blocks = qp.Blocks(self.weights.size, saved)
         super()._import(state)
 
-    def _shrink(self, constraints: WorkingSet) -> None:
-        """Is called once a step for each example."""
+    def _shrink(self) -> None:
+        """Is called once a step, to bound the number of constraints."""
         raise NotImplementedError
 
     def _reset(self) -> None:
-        size, weights = self.problem.size, self.weights
-        self._sets = [WorkingSet.empty(self.C, weights.size, weights.dtype) for _ in range(size)]
+        weights = self.weights
+        self._blocks = qp.Blocks.empty(self.problem.size, weights.size, self.C, weights.dtype)
         self._vector = torch.zeros_like(self.best)
         self._losses = self._evaluate(self._vector)
 
     def _iterate(self) -> None:
-        vector, order, dtype = self._vector, self._order(self.seed), self.weights.dtype
-        least = 0.1 * self.tolerance * self.primal / len(order)  # a gap that is not worth a search
-
-        def slack(constraints: WorkingSet) -> float:
-            return (constraints.offsets - constraints.rows @ vector.to(dtype)).max().item()
-
-        def ascend(constraints: WorkingSet) -> float:
-            parts = constraints.rows, constraints.gram, constraints.offsets, constraints.alpha
-            return qp.ascend_block(*parts, vector, least)
-
-        for i in [i for i in order if self.C * (self._losses[i] - slack(self._sets[i])) > least]:
-            self.weights.load(vector)
-            loss, row = self.problem.violation([[i]])
-            if self.C * (loss - slack(self._sets[i])) > least:
-                self._sets[i].add(row, row, loss + (row @ vector).item())
-            ascend(self._sets[i])
+        vector, blocks, groups = self._vector, self._blocks, self._groups
+        least = 0.1 * self.tolerance * self.primal / self.problem.size  # a gap not worth a search
+        violated = (self.C * (self._losses - blocks.slacks(vector)) > least).tolist()
+        self.weights.load(vector)
+        for place in self._order(self.seed, count=len(groups.all)):
+            if any(violated[i] for i in groups.all[place]):
+                group = groups.all[place]
+                blocks.cut(group, *groups.search(group), vector, least / self.C)
+                blocks.ascend(group, vector, least)
+                moved = blocks.columns(group) if self.problem.sparse else slice(None)
+                self.weights.load_at(vector, moved)
         for sweep in range(_SWEEPS):
-            gaps = (ascend(self._sets[i]) for i in self._order(self.seed + sweep + 1))
-            if sum(gaps) < 0.1 * self.gap:
+            if blocks.ascend(self._order(self.seed + sweep + 1), vector, least) < 0.1 * self.gap:
                 break
-        for constraints in self._sets:
-            self._shrink(constraints)
-        gain = sum((constraints.alpha @ constraints.offsets).item() for constraints in self._sets)
-        self.dual = max(self.dual, gain - self.weights.square(vector) / 2)
+        self._shrink()
+        self.dual = max(self.dual, blocks.gain() - self.weights.square(vector) / 2)
         self._losses = self._evaluate(vector)
+
+
+def _from_whole_rows(sets: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Converts a state of format 1, which has a matrix of `rows` for each example."""
+    state = {name: torch.cat([x[name] for x in sets]) for name in ("offsets", "alpha", "idle")}
+    rows = torch.cat([x["rows"] for x in sets])
+    return state | {
+        "counts": torch.tensor([len(x["rows"]) for x in sets]),
+        "sizes": torch.full(rows.shape[:1], rows.shape[1]),
+        "columns": torch.zeros(0, dtype=torch.int32),
+        "values": rows.flatten(),
+    }
 
 
 class NSlack(BlockSolver):
@@ -77,7 +90,7 @@ class NSlack(BlockSolver):
 
     It minimises `|w - prior|^2 / 2 + C * (the sum of the hinge losses)`, for scores that are linear
     in the weights, and bounds the optimum from both sides. Each example has its own constraints,
-    each as large as the weights. It runs in one process, and takes no `KernelExpansion`.
+    which hold only their nonzero features. It runs in one process, and takes no `KernelExpansion`.
 
     Args:
         problem: The examples, and the model whose weights are trained in place.
@@ -107,5 +120,5 @@ class NSlack(BlockSolver):
         super().__init__(problem, **options)
         self.patience = check_amount("patience", patience, whole=True)
 
-    def _shrink(self, constraints: WorkingSet) -> None:
-        constraints.prune(self.patience)
+    def _shrink(self) -> None:
+        self._blocks.prune(self.patience)

@@ -90,7 +90,8 @@ class OneSlack(CertifiedSolver):
         super()._import(state)
 
     def _reset(self) -> None:
-        self._constraints = WorkingSet.empty(self.C, self.weights.size, torch.float64)
+        sparse = self.weights.kernel is None and bool(self.problem.sparse)
+        self._constraints = WorkingSet.empty(self.C, self.weights.size, sparse)
         self._best_square = self.weights.square(self.best)
         self._best_inner = torch.zeros(1, dtype=torch.float64)  # with each constraint
         self._cache = None
@@ -109,7 +110,7 @@ class OneSlack(CertifiedSolver):
 
     def _query(self) -> tuple[Tensor, float, Tensor]:
         """The weights to search at, their squared norm, and their products with the constraints."""
-        alpha, rows = self._constraints.alpha, self._constraints.rows
+        alpha, solution = self._constraints.alpha, self._constraints.solution(len(self.best))
         share, products = (
             _QUERY_SHARE if len(alpha) > 1 or self.steps else 0,
             self._constraints.gram @ alpha,
@@ -117,7 +118,7 @@ class OneSlack(CertifiedSolver):
         square = (1 - share) ** 2 * self._best_square + share * (
             alpha @ (2 * (1 - share) * self._best_inner + share * products)
         )
-        query = torch.lerp(padded(self.best, rows.shape[1]), alpha @ rows, share)
+        query = torch.lerp(padded(self.best, len(solution)), solution, share)
         return query, square.item(), torch.lerp(self._best_inner, products, share)
 
     def _cut(self, row: Tensor, gram_row: Tensor, offset: float) -> None:
@@ -160,7 +161,7 @@ class OneSlack(CertifiedSolver):
         row = self.problem.add_up(rows[chosen].sum(0, dtype=torch.float64))
         offset = self.problem.add_up(cache.offsets[chosen].sum()).item()
         slack = (constraints.offsets - constraints.gram @ constraints.alpha).max()
-        excess = self.C * (offset - constraints.alpha @ constraints.rows @ row - slack).item()
+        excess = self.C * (offset - constraints.solution(len(row)) @ row - slack).item()
         violated = excess > self.gap / 10
         if violated := ranks.from_first(violated) if self.problem.distributed else violated:
             cache.used[chosen] = self.steps

@@ -20,6 +20,8 @@ from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.totals import counts_frames
 from ssvm_torch.spaces.traces import path_cost, spelling
 
+_ALL = slice(None)
+
 
 class OnlineSolver(Solver):
     """The base of the learners that update after each example. A step is one pass over them.
@@ -74,19 +76,27 @@ class OnlineSolver(Solver):
         passes, part = divmod(self.steps, self.steps_per_pass)
         first, end = (-(-size * x // self.steps_per_pass) for x in (part, part + 1))
         order = range(size) if self.seed is None else self._order(self.seed, passes)
-        for i in order[first:end]:
-            self.weights.load(self._vector)
-            distance, margin, features = self._compare(i)
+        self.weights.load(self._vector)
+        # The sum of the weights after each example: an update counts once for each that is left.
+        self._sum += (end - first) * self._vector
+        for place in range(first, end):
+            distance, margin, at, features = self._compare(order[place])
             if distance > self.tolerance:
-                update = self._update(features, max(distance - margin, 0))
-                self._vector = padded(self._vector, len(update)) + update
-            self._sum = padded(self._sum, len(self._vector)) + self._vector
+                update = self._update(features, max(distance - margin, 0), at)
+                self._vector, self._sum = (
+                    padded(x, len(update)) for x in (self._vector, self._sum)
+                )
+                self._vector[at] += update
+                self._sum[at] += (end - place) * update
+                self.weights.load_at(self._vector, at)
             total += distance
         self._distance = total / max(end - first, 1)
         self.weights.load(self._sum / (size * passes + end) if self.average else self._vector)
 
-    def _compare(self, index: int) -> tuple[float, float, Tensor]:
-        """The distance, the reference's score less the decoded path's, and that in features."""
+    def _compare(self, index: int) -> tuple[float, float, Tensor | slice, Tensor]:
+        """The distance, and the reference's score less the decoded path's. Then that difference in
+        features, as some columns and their values, if the distance calls for an update.
+        """
         found = []
 
         def margins() -> Iterator[Tensor]:
@@ -104,8 +114,16 @@ class OnlineSolver(Solver):
             found.extend([distance, margin.item()])
             yield margin.sum() * (distance > self.tolerance)
 
-        features = self.weights.features(margins())
-        return found[0], found[1], features
+        at: Tensor | slice = _ALL
+        if self.weights.kernel is not None or not self.problem.sparse:
+            features = self.weights.features(margins())
+        else:
+            with torch.enable_grad():
+                (margin,) = margins()
+            features = torch.zeros(0)
+            if found[0] > self.tolerance:
+                at, features = self.weights.touched_features(margin)
+        return found[0], found[1], at, features
 
     def _measure(self, space: Space, reference: Reference, correct: Path, decoded: Path) -> float:
         if callable(self.distance):
@@ -114,7 +132,8 @@ class OnlineSolver(Solver):
             return edit_distance(*(spelling(space, x)[0] for x in (correct, decoded)))
         return path_cost(space, reference, correct, decoded)
 
-    def _update(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float, at: Tensor | slice = _ALL) -> Tensor:
+        """The change of the weights in the columns `at`, for which `features` are given."""
         raise NotImplementedError
 
 
@@ -155,7 +174,7 @@ class Perceptron(OnlineSolver):
 
     _takes_kernels = True
 
-    def _update(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float, at: Tensor | slice = _ALL) -> Tensor:
         return self.C * features
 
 
@@ -197,7 +216,7 @@ class PassiveAggressive(OnlineSolver):
 
     _takes_kernels = True
 
-    def _update(self, features: Tensor, loss: float) -> Tensor:
+    def _update(self, features: Tensor, loss: float, at: Tensor | slice = _ALL) -> Tensor:
         square = self.weights.square(features)
         return features * (loss / square if self.C * square > loss else self.C)
 
@@ -251,12 +270,13 @@ class ConfidenceWeighted(OnlineSolver):
         self.variant = variant
         self.variances = torch.ones(self.weights.size, dtype=torch.float64)
 
-    def _update(self, features: Tensor, loss: float) -> Tensor:
-        C, scaled = self.C, self.variances * features
+    def _update(self, features: Tensor, loss: float, at: Tensor | slice = _ALL) -> Tensor:
+        C, old = self.C, self.variances[at]
+        scaled = old * features
         variance = (scaled @ features).item()
         shrink = (C * C * variance + 2 * C) / (1 + C * variance) ** 2
         if self.variant == "diag":
-            self.variances = self.variances / (1 + C * scaled * features).square()
+            self.variances[at] = old / (1 + C * scaled * features).square()
         else:
-            self.variances = (self.variances - shrink * scaled.square()).clamp_min(0)
+            self.variances[at] = (old - shrink * scaled.square()).clamp_min(0)
         return loss * (shrink if self.variant == "match" else 1 / (variance + 1 / C)) * scaled

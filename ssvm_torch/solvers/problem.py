@@ -1,5 +1,6 @@
 """A training set as the solvers see it: hinge losses, and their joint feature vectors."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.solvers.weights import Prior, Weights
 from ssvm_torch.spaces import Reference, Space, Transcript
 from ssvm_torch.spaces.costs import Cost
+from ssvm_torch.spaces.counting import Counted, counted_path
 from ssvm_torch.spaces.protocol import check_space, is_native
 from ssvm_torch.spaces.totals import augmented, best_score
 from ssvm_torch.spaces.traces import (
@@ -46,7 +48,8 @@ class Problem:
 
     Args:
         model: Holds the weights: its parameters that require gradients, and the coefficients of
-            a `KernelExpansion`. Solvers put it in eval mode.
+            a `KernelExpansion`. Solvers put it in eval mode. Parameters may have sparse
+            gradients, as that of `nn.EmbeddingBag(sparse=True)` has.
         score: Takes a list of example indices, runs the model on them, and returns
             `(space, reference)`. The space may be any `SearchSpace`. An optional third item, frame
             labels [B, T], is the first alignment of a reference that has many paths.
@@ -99,6 +102,17 @@ class Problem:
         # For each example whose reference has many paths, the one that is fixed: a stacked `Trace`.
         self.anchors: dict[int, Tensor] = {}
         self._begun = False
+
+    @functools.cached_property
+    def sparse(self) -> frozenset[str]:
+        """The names of the parameters whose gradients are sparse, as the first example shows."""
+        weights, batch = self.weights, self._all[0][:1]
+        with torch.enable_grad():
+            space, reference, _ = self.score(batch)
+            score = best_score(space.restrict(reference)).sum()
+        found = weights.gradients(score) if score.requires_grad else []
+        names = dict(zip(weights.firsts, weights.named, strict=True))
+        return frozenset(names[first] for first, x in found if x.is_sparse)
 
     def score(self, indices: list[int]) -> Scored:
         """Runs the model on some examples.
@@ -163,6 +177,29 @@ class Problem:
 
         features = self.weights.features(margins(), shared and self.distributed)
         return (self.add_up(total) if shared else total).item(), features
+
+    @torch.enable_grad()
+    def margins(self, indices: list[int]) -> Counted:
+        """Runs loss-augmented search on some examples, and keeps their results apart.
+
+        Args:
+            indices: The numbers of B examples of one batch. With a user's own space, B must be 1.
+
+        Returns:
+            `totals` [B] in float64, the hinge losses negated; some `scores` that the model made;
+            and `counts`, each example's gradient of its total in those.
+        """
+        if len(indices) == 1:
+            margin = -self._hinges(indices)
+            return Counted(
+                margin.detach().double(), [margin[None]], [torch.ones_like(margin[None])]
+            )
+        space, reference, _ = self.score(indices)
+        paths = self._fixed_paths(indices, space) if indices[0] in self.anchors else None
+        competing = counted_path(self._augmented(space, reference, paths))
+        margins = counted_path(space.restrict(reference), paths).minus(competing)
+        self.check(indices, margins.totals)
+        return margins
 
     def add_up(self, x: Tensor) -> Tensor:
         """Sums a tensor over the processes, if the problem is distributed.
@@ -232,12 +269,11 @@ class Problem:
                 return trace_score(rescored, reference, trace)
             return best_score(rescored.restrict(reference))
 
-        ends = 0.3 * torch.randn(2, len(start), generator=random, dtype=torch.float64)
-        count = 0
+        a, b = start.clone(), start.clone()
         with weights.restoring():
-            for name, x in weights.named.items():
-                count += x.numel()
-                a, b = start + ends * (torch.arange(len(start)) < count)
+            for first, (name, x) in zip(weights.firsts, weights.named.items(), strict=True):
+                for end in (a, b):
+                    end[first : first + x.numel()] += 0.3 * torch.randn(x.numel(), generator=random)
                 values = torch.stack([at(a), at(b), at(0.3 * a + 0.7 * b)])
                 curvature = (0.3 * values[0] + 0.7 * values[1] - values[2]).abs()
                 if not (
@@ -280,12 +316,10 @@ class Problem:
     def _hinges(self, indices: list[int]) -> Tensor:
         space, reference, _ = self.score(indices)
         if indices[0] in self.anchors:  # a batch has fixed paths for all its examples or none
-            return self.check(
-                indices, self._fixed_hinges(space, reference, self._fixed_paths(indices, space))
-            )
-        return self.check(
-            indices, hinge_loss(space, reference, self.margin, "none", cost=self.cost)
-        )
+            losses = self._fixed_hinges(space, reference, self._fixed_paths(indices, space))
+        else:
+            losses = hinge_loss(space, reference, self.margin, "none", cost=self.cost)
+        return self.check(indices, losses)
 
     def _fixed_paths(self, indices: list[int], space: Space) -> Trace:
         """The examples' fixed paths, as wide as the space."""
@@ -298,8 +332,10 @@ class Problem:
 
     def _fixed_hinges(self, space: Space, reference: Reference, paths: Trace) -> Tensor:
         """The hinge losses against the fixed `paths`, which are convex."""
-        timed = reference
-        if isinstance(reference, Transcript):
-            timed = as_reference(space, paths)
-        competing = best_score(augmented(space, timed, self.margin, self.cost))
+        competing = best_score(self._augmented(space, reference, paths))
         return competing - trace_score(space, reference, paths)
+
+    def _augmented(self, space: Space, reference: Reference, paths: Trace | None) -> Space:
+        if paths is not None and isinstance(reference, Transcript):
+            reference = as_reference(space, paths)
+        return augmented(space, reference, self.margin, self.cost)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -64,6 +65,8 @@ class Solver:
     ) -> dict[str, float]:
         """Takes steps until the solver is done.
 
+        A certified solver warns, with a `RuntimeWarning`, if the steps run out before that.
+
         Args:
             max_steps: The most steps to take in this call. An online solver takes them all.
             dev_error: Measures the model on held-out data after each step. If it is given, the
@@ -81,6 +84,13 @@ class Solver:
                 break
         if best is not None:
             self.weights.load(best)
+        if shortfall := self._shortfall():
+            warnings.warn(
+                f"{type(self).__name__} stopped at max_steps={max_steps}, but {shortfall}. "
+                "Call solve() again to go on, or lower C",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return self.report()
 
     def report(self) -> dict[str, float]:
@@ -124,7 +134,11 @@ class Solver:
     def _step(self) -> None:
         raise NotImplementedError
 
-    def _order(self, seed: int, turn: int | None = None) -> list[int]:
-        """The examples, shuffled anew for each turn, which by default is the step."""
+    def _shortfall(self) -> str | None:
+        """What is still missing, if stopping now would be stopping early."""
+        return None
+
+    def _order(self, seed: int, turn: int | None = None, count: int | None = None) -> list[int]:
+        """The examples, or `count` numbers, shuffled anew for each turn: by default, each step."""
         random = torch.Generator().manual_seed(hash((seed, self.steps if turn is None else turn)))
-        return torch.randperm(self.problem.size, generator=random).tolist()
+        return torch.randperm(count or self.problem.size, generator=random).tolist()

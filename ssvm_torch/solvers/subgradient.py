@@ -12,7 +12,8 @@ class Pegasos(torch.optim.Optimizer):
 
     It minimises `loss + weight_decay / 2 * |w - prior|^2`. Step t, counted from 0, has size
     `lr / (1 + lr * weight_decay * t)`. The iterates are noisy, so use their average:
-    `torch.optim.swa_utils.AveragedModel`.
+    `torch.optim.swa_utils.AveragedModel`. Gradients may be sparse. The penalty still shrinks every
+    weight at every step, unless `weight_decay` is 0.
 
     Args:
         params: The tensors to train, or dicts that define parameter groups.
@@ -62,10 +63,12 @@ class Pegasos(torch.optim.Optimizer):
             size = group["lr"] / (1 + group["lr"] * group["weight_decay"] * group["steps"])
             group["steps"] += 1
             for weight in group["params"]:
-                if weight.grad is not None:
-                    state = self.state[weight]
-                    if "mean" not in state:
-                        state["mean"] = weight * (group["prior"] == "start")
-                    weight.lerp_(state["mean"], size * group["weight_decay"])
-                    weight.sub_(weight.grad, alpha=size)
+                if weight.grad is None:
+                    continue
+                state, pull = self.state[weight], size * group["weight_decay"]
+                if "mean" not in state and group["prior"] == "start":
+                    state["mean"] = weight.clone()
+                if pull:
+                    weight.lerp_(state.get("mean", weight.new_zeros(())), pull)
+                weight.sub_(weight.grad, alpha=size)
         return loss

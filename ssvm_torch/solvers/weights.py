@@ -1,5 +1,6 @@
 """A model's trainable weights as one vector, measured from the prior's mean."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,23 @@ def padded(vector: Tensor, size: int) -> Tensor:
     )
 
 
+def entries(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The nonzero elements of a dense or sparse tensor, on the CPU. A sparse one may have repeats.
+
+    Returns their places in the flattened tensor, their float64 values, and their places among the
+    values that it stores.
+    """
+    stored = (gradient._values() if gradient.is_sparse else gradient).flatten().cpu()
+    columns = places = stored.nonzero()[:, 0]
+    if gradient.is_sparse:
+        axes, rows = gradient.sparse_dim(), torch.zeros((), dtype=torch.int64)
+        for size, index in zip(gradient.shape[:axes], gradient._indices().cpu(), strict=True):
+            rows = rows * size + index
+        width = gradient.shape[axes:].numel()
+        columns = rows[places // width] * width + places % width
+    return columns, stored[places].double(), places
+
+
 class Weights:
     """Vectors are float64 on the CPU: the parameters, then any kernel expansion's coefficients.
 
@@ -34,7 +52,8 @@ class Weights:
             raise ValueError("model must have trainable weights, and at most one KernelExpansion")
         self.kernel = kernels[0] if kernels else None
         self.dtype = self._tensors()[0].dtype
-        self.explicit = sum(x.numel() for x in self.named.values())
+        ends = itertools.accumulate((x.numel() for x in self.named.values()), initial=0)
+        *self.firsts, self.explicit = ends  # where each parameter begins in a vector
         if isinstance(prior, str) and prior in ("zero", "start"):
             self.mean = _flatten(self._tensors()) * (prior == "start")
         elif isinstance(prior, Mapping):
@@ -57,6 +76,28 @@ class Weights:
         tensors, whole = self._tensors(), padded(vector, self.size) + padded(self.mean, self.size)
         for x, part in zip(tensors, whole.split([x.numel() for x in tensors]), strict=True):
             x.copy_(part.view_as(x))
+
+    @torch.no_grad()
+    def load_at(self, vector: Tensor, columns: Tensor | slice) -> None:
+        """`load`, for a vector that differs from the model's weights at most in these columns."""
+        if isinstance(columns, slice):
+            return self.load(vector)
+        values = vector[columns] + self.mean[columns]
+        for first, x in zip(self.firsts, self.named.values(), strict=True):
+            own = ((columns >= first) & (columns < first + x.numel())).nonzero()[:, 0]
+            x.put_((columns[own] - first).to(x.device), values[own].to(x))
+
+    def gradients(self, score: Tensor) -> list[tuple[int, Tensor]]:
+        """The first column and the gradient of each parameter that `score` depends on."""
+        found = torch.autograd.grad(score, list(self.named.values()), allow_unused=True)
+        return [x for x in zip(self.firsts, found, strict=True) if x[1] is not None]
+
+    def touched_features(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """The distinct columns and the values of a score's joint features. Takes no kernel."""
+        parts = [(first, *entries(x)) for first, x in self.gradients(score)]
+        columns, places = torch.cat([x[0] + x[1] for x in parts]).unique(return_inverse=True)
+        values = torch.cat([x[2] for x in parts])
+        return columns, values.new_zeros(len(columns)).index_add_(0, places, values)
 
     @contextmanager
     def restoring(self) -> Iterator[None]:
@@ -107,9 +148,13 @@ class Weights:
             with torch.enable_grad():
                 for score in scores:
                     wanted = parameters + [output for _, output in calls]
-                    gradients = torch.autograd.grad(score, wanted, materialize_grads=True)
-                    total += _flatten(gradients[: len(parameters)])
-                    for (rows, _), counts in zip(calls, gradients[len(parameters) :], strict=True):
+                    gradients = torch.autograd.grad(score, wanted, allow_unused=True)
+                    for first, gradient in zip(self.firsts, gradients, strict=False):
+                        _accumulate(total[first:], gradient)
+                    for (rows, output), counts in zip(
+                        calls, gradients[len(parameters) :], strict=True
+                    ):
+                        counts = torch.zeros_like(output) if counts is None else counts
                         used = counts.any(-1)
                         terms.append((rows[used].cpu(), counts[used].cpu()))
                     calls.clear()
@@ -134,6 +179,13 @@ class Weights:
         like = self.kernel.coefficients
         coefficients = padded(vector, self.size)[self.explicit :].view_as(like).to(like.device)
         return coefficients.any(1), self.kernel.support, coefficients
+
+
+def _accumulate(total: Tensor, gradient: Tensor | None) -> None:
+    if gradient is not None and gradient.is_sparse:
+        total.index_add_(0, *entries(gradient)[:2])
+    elif gradient is not None:
+        total[: gradient.numel()] += gradient.flatten().cpu()
 
 
 def _flatten(tensors: Iterable[Tensor]) -> Tensor:

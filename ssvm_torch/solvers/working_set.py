@@ -1,4 +1,4 @@
-"""A cutting-plane solver's constraints, with their dual variables (Zhang 2014, chapter 6)."""
+"""The 1-slack solver's constraints, with their dual variables (Zhang 2014, chapter 6)."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -20,23 +20,37 @@ class WorkingSet:
     offsets: Tensor  # [N]
     alpha: Tensor  # [N], the dual variables, which add up to C
     idle: Tensor  # [N], for how many calls of `prune` in a row alpha has been 0
-    rows: Tensor  # [N, W]
+    rows: Tensor  # [N, W], or [N, K] if there are `columns`
     gram: Tensor  # [N, N], the rows' inner products
+    columns: Tensor | None = None  # [K], the weights that a row touches; None is all of them
 
     @classmethod
-    def empty(cls, C: float, width: int, dtype: torch.dtype) -> Self:
+    def empty(cls, C: float, width: int, sparse: bool) -> Self:
         zero = torch.zeros(1, dtype=torch.float64)
-        rows = torch.zeros(1, width, dtype=dtype)
-        return cls(zero, zero + C, zero.long(), rows, zero[None].clone())
+        rows, columns = zero.new_zeros(1, 0 if sparse else width), zero.long()[:0]
+        return cls(
+            zero, zero + C, zero.long(), rows, zero[None].clone(), columns if sparse else None
+        )
 
     def add(self, row: Tensor, gram_row: Tensor, offset: float) -> None:
         """`gram_row` is `Weights.times_gram(row)`, which without a kernel is `row` itself."""
-        self.rows = torch.cat([padded(self.rows, len(row)), row[None].to(self.rows.dtype)])
+        if self.columns is not None:
+            new = (row != 0).index_fill_(0, self.columns, False).nonzero()[:, 0]
+            self.columns = torch.cat([self.columns, new])
+            row, gram_row = row[self.columns], gram_row[self.columns]
+        self.rows = torch.cat([padded(self.rows, len(row)), row[None]])
         self.gram = nn.functional.pad(self.gram, (0, 1, 0, 1))
-        self.gram[-1] = self.gram[:, -1] = self.rows.double() @ gram_row
+        self.gram[-1] = self.gram[:, -1] = self.rows @ gram_row
         self.offsets = nn.functional.pad(self.offsets, (0, 1), value=offset)
         self.alpha = nn.functional.pad(self.alpha, (0, 1))
         self.idle = nn.functional.pad(self.idle, (0, 1))
+
+    def solution(self, width: int) -> Tensor:
+        """The dual's weights, `alpha @ rows`, at least `width` wide."""
+        weights = self.alpha @ self.rows
+        if self.columns is None:
+            return padded(weights, width)
+        return weights.new_zeros(width).index_copy_(0, self.columns, weights)
 
     def prune(self, patience: int) -> Tensor:
         """Drops the constraints inactive for so many calls, and says which stay (6.5.3.2)."""
@@ -44,9 +58,7 @@ class WorkingSet:
         kept = self.idle <= patience
         kept[0] = True
         if not kept.all():
-            self.keep(kept)
+            self.offsets, self.alpha = self.offsets[kept], self.alpha[kept]
+            self.idle, self.rows = self.idle[kept], self.rows[kept]
+            self.gram = self.gram[kept][:, kept].contiguous()
         return kept
-
-    def keep(self, kept: Tensor) -> None:
-        self.offsets, self.alpha, self.idle = self.offsets[kept], self.alpha[kept], self.idle[kept]
-        self.rows, self.gram = self.rows[kept], self.gram[kept][:, kept].contiguous()

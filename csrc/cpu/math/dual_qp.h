@@ -41,27 +41,4 @@ inline double ascend(Index size, const double* gram, double* slope, double* alph
   return first_gap;
 }
 
-// One example's part of the n-slack dual. `rows` [size, width] are its constraints' features, and
-// `weights`, the sum of alpha times row over all examples, is kept so. Returns as `ascend` does.
-template <class Real>
-double ascend_block(Index size, Index width, const Real* rows, const double* gram,
-                    const double* offsets, double* alpha, double* weights, double tolerance) {
-  std::vector<double> slope(offsets, offsets + size);
-  const std::vector<double> before(alpha, alpha + size);
-  for (Index j = 1; j < size; ++j) {
-    double product = 0;
-#pragma omp simd reduction(+ : product) simdlen(8)
-    for (Index k = 0; k < width; ++k) product += rows[j * width + k] * weights[k];
-    slope[j] -= product;
-  }
-  const double gap = ascend(size, gram, slope.data(), alpha, tolerance, 10 * size);
-  for (Index j = 1; j < size; ++j) {
-    const double change = alpha[j] - before[j];
-    if (change == 0) continue;
-#pragma omp simd
-    for (Index k = 0; k < width; ++k) weights[k] += change * rows[j * width + k];
-  }
-  return gap;
-}
-
 }  // namespace ssvm

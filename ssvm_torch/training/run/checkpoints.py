@@ -13,7 +13,7 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import staged
 
-VERSION = 1  # of what a checkpoint holds beyond Lightning's own entries
+VERSION = 2  # of what a checkpoint holds beyond Lightning's own entries
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
