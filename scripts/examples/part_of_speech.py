@@ -33,7 +33,7 @@ Sentence = tuple[list[list[str]], list[str]]  # each word's features, and its ta
 Tagger = Callable[[Sequence[Sentence]], list[list[str]]]
 
 BATCH_SIZE = 64
-# Each criterion's module and learning rate. These and the margins were chosen on UD English's dev.
+# Each criterion's module and learning rate.
 CRITERIA = {
     "hinge": (partial(HingeModule, margin=4.0), 0.05),
     "softmax-margin": (partial(SoftmaxMarginModule, margin=4.0), 0.05),
