@@ -1,7 +1,7 @@
 """Times the searches beside their peers, after checking that the answers agree.
 
     pip install -e '.[bench]'
-    python scripts/benchmark.py [chain] [mask] [semi-markov] [scaling] [hour] [--device cuda]
+    python scripts/benchmark.py [chain] [mask] [semi-markov] [ctc] [scaling] [hour] [--device cuda]
 
 Each figure is the median of repeated calls through the public interface, in milliseconds.
 """
@@ -26,6 +26,7 @@ import ssvm_torch as ssvm
 
 CHAIN_SHAPES = [(32, 300, 48), (32, 300, 144), (32, 64, 9), (1, 100_000, 48)]
 MASK_SHAPES = [(32, 64, 9), (32, 300, 48)]
+CTC_SHAPES = [(32, 500, 32, 100), (16, 250, 500, 60), (8, 200, 5000, 40), (32, 200, 5000, 40)]
 Calls = dict[str, Callable[[], object]]
 
 
@@ -238,6 +239,34 @@ def semi_markov(batch: int = 8, frames: int = 300, longest: int = 30, labels: in
     compare(f"{title} log Z + backward", {name: partial(learn, f) for name, f in totals.items()})
 
 
+def ctc(batch: int, frames: int, labels: int, tokens: int) -> None:
+    """The sequences have from half to all of the frames and tokens."""
+    logits = torch.randn(batch, frames, labels, requires_grad=True)
+    targets, shares = torch.randint(1, labels, (batch, tokens)), torch.linspace(1, 0.5, batch)
+    lengths, sizes = (frames * shares).long(), (tokens * shares).long()
+    ready = logits.detach().log_softmax(2).transpose(0, 1).contiguous().requires_grad_()
+
+    def ours() -> Tensor:
+        transcript = ssvm.Transcript(targets, sizes)
+        return ssvm.cml_loss(ssvm.Ctc(logits, lengths), transcript, reduction="sum")
+
+    def alone(log_probs: Tensor) -> Tensor:
+        return torch.nn.functional.ctc_loss(log_probs, targets, lengths, sizes, reduction="sum")
+
+    def theirs(dtype: torch.dtype = torch.float32) -> Tensor:
+        return alone(logits.log_softmax(2, dtype=dtype).transpose(0, 1))
+
+    exact = partial(theirs, torch.float64)
+    assert_close(ours(), exact().float())
+    assert_close(gradients(ours, logits), gradients(exact, logits))
+    learning: Calls = {
+        "ours": partial(gradients, ours, logits),
+        "log_softmax and ctc_loss": partial(gradients, theirs, logits),
+        "ctc_loss alone": partial(gradients, partial(alone, ready), ready),
+    }
+    compare(f"B={batch} T={frames} C={labels} U={tokens} ctc + backward", learning)
+
+
 def hour() -> None:
     """Needs a process of its own, since it reads the peak of the memory."""
 
@@ -270,6 +299,7 @@ def main() -> None:
         "mask": lambda: list(itertools.starmap(mask, MASK_SHAPES)),
         "scaling": scaling,
         "semi-markov": semi_markov,
+        "ctc": lambda: list(itertools.starmap(ctc, CTC_SHAPES)),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(

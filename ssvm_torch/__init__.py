@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ssvm_torch import moved as moved  # installs the import hook for old paths
 
 if TYPE_CHECKING:
+    from ssvm_torch.criteria.ctc import CtcLayer
     from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer
     from ssvm_torch.criteria.losses import (
         cml_loss,
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from ssvm_torch.recognizer import load
     from ssvm_torch.spaces import (
         Chain,
+        Ctc,
         Graph,
         Lattice,
         Path,
@@ -34,6 +36,8 @@ __all__ = [
     "BoundaryCost",
     "Chain",
     "ChainLayer",
+    "Ctc",
+    "CtcLayer",
     "Graph",
     "Lattice",
     "OverlapCost",
@@ -60,6 +64,7 @@ _HOMES = (
     "criteria.losses",
     "spaces.costs",
     "criteria.layers",
+    "criteria.ctc",
     "language.lattices",
     "recognizer",
 )

@@ -14,6 +14,7 @@ class Family:
     """`axes` names the score tensors. Those with an axis B belong to single sequences."""
 
     segmental = False
+    splits = True  # whether `Transcript.split` has a meaning
     main = "emissions"
 
     def __init__(self, lengths, labels=2, longest=2, forbid=0.0, seed=0):
@@ -72,6 +73,25 @@ class Chains(Family):
         for labels in itertools.product(range(self.labels), repeat=self.lengths[b]):
             emitted = sum(self.scores["emissions"][b, t, c] for t, c in enumerate(labels))
             yield Listed(labels, runs(labels), emitted + self.joins(labels))
+
+
+class Ctcs(Family):
+    """The blank is the last label, named from the end, or with some seeds one of the others."""
+
+    axes = {"emissions": "BTC"}
+    splits = False
+
+    def prepare(self):
+        self.blank = -1 if (seed := self.random.initial_seed()) < 2 else seed % self.labels
+
+    def make(self, emissions, lengths):
+        return ssvm.Ctc(emissions, lengths, self.blank)
+
+    def paths(self, b):
+        for labels in itertools.product(range(self.labels), repeat=self.lengths[b]):
+            score = self.scores["emissions"][b, range(len(labels)), labels].sum()
+            spelling = tuple(c for _, _, c in runs(labels) if c != self.blank % self.labels)
+            yield Listed(labels, runs(labels), score, spelling)
 
 
 class DenseSegments(Family):

@@ -26,6 +26,7 @@ FAMILIES = [
     families.WordGraphs,
     families.Lattices,
     families.WordLattices,
+    families.Ctcs,
 ]
 pytestmark = pytest.mark.parametrize("family", FAMILIES)
 
@@ -160,7 +161,7 @@ def draw_reference(case, kind, seed):
         def spells(b, path):
             if path.spelling is None:
                 return stretches_to(texts[b], path.labels)
-            if kind == "split":
+            if kind == "split" and case.splits:
                 return stretches_to(texts[b], path.spelling)
             return texts[b] == path.spelling
 
@@ -361,6 +362,7 @@ def test_opcheck(family):
     fixed = layout, [x.detach() for x in scores], structure, margin
     totals, paths, *_ = torch.ops.ssvm.paths(*fixed, 2, None)
     directions = torch.ops.ssvm.log_sum(*fixed, True)[1:]
+    wanted = "+start,emissions" if "start" in case.scores else "emissions"
     for op, arguments in [
         (torch.ops.ssvm.paths, (*problem, 2, None)),
         (torch.ops.ssvm.gap, (*problem, False, True)),
@@ -369,7 +371,7 @@ def test_opcheck(family):
         (torch.ops.ssvm.derivative, (*problem, "total", [], "emissions", directions[:1])),
         (
             torch.ops.ssvm.gradient,
-            (*problem, "total", [], "", [], totals[:, 0], "+start,emissions"),
+            (*problem, "total", [], "", [], totals[:, 0], wanted),
         ),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
@@ -420,5 +422,7 @@ def test_bad_scores_are_named(family):
         ]:
             with pytest.raises(error, match=name):
                 case.build(case.scores | {name: bad}, [0, 1, 2])
+        if len(case.scores) == 1:  # there is no other device to differ from
+            continue
         with pytest.raises(ValueError, match=name):
             case.build(case.scores | {name: x.to("meta")}, [0, 1, 2])

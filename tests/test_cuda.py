@@ -153,7 +153,7 @@ def test_the_float32_kernels_spill_no_registers(tmp_path):
     spills = re.findall(
         r"properties for \S+_kernel\S+SearchIf\S+\s+.*?(\d+) bytes spill stores", report.stderr
     )
-    assert spills == ["0"] * 6
+    assert spills == ["0"] * 9
 
 
 @needs_nvcc

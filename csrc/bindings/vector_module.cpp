@@ -1,6 +1,7 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
 #include "bindings/arrays.h"
 #include "cpu/spaces/arcs.h"
+#include "cpu/spaces/ctc.h"
 #include "cpu/spaces/free_labels.h"
 #include "cpu/spaces/queries.h"
 #include "cpu/spaces/segments.h"
@@ -42,6 +43,18 @@ void search_arcs(const Call& call) {
   }
 }
 
+void search_ctc(const Call& call) {
+  if (call.query == Query::kCovariance) {
+    answer_ctc<Dual<double>>(call);
+  } else if (call.query == Query::kSkewness) {
+    answer_ctc<NestedDual>(call);
+  } else if (call.scores.at("emissions").dtype == Dtype::kFloat32) {
+    answer_ctc<Vec<float>>(call);
+  } else {
+    answer_ctc<Vec<double>>(call);
+  }
+}
+
 }  // namespace
 }  // namespace ssvm
 
@@ -51,4 +64,5 @@ void search_arcs(const Call& call) {
 SSVM_DEFINE_MODULE(SSVM_MODULE) {
   ssvm::bind_search(module, "segments", &ssvm::search_segments);
   ssvm::bind_search(module, "arcs", &ssvm::search_arcs);
+  ssvm::bind_search(module, "ctc", &ssvm::search_ctc);
 }

@@ -1,4 +1,5 @@
 // Chooses a kernel and its shape, and launches it.
+#include "cuda/ctc.cuh"
 #include "cuda/graph.cuh"
 #include "cuda/kernels.cuh"
 #include "cuda/launch.h"
@@ -115,6 +116,7 @@ void search(const std::string& space, const std::string& query,
   if (call.structure.size("lengths", 0) == 0) return;
   const DeviceGuard guard(device.index);
   if (space == "segments") return dispatch<SegmentSearch>(call, device);
+  if (space == "ctc") return dispatch<CtcSearch>(call, device);
   // Without either, ArcTable would read the arcs here to count the states.
   const bool counted = call.scores.has("start") || call.scores.has("end");
   require(space == "arcs" && counted && !call.structure.has("times"),

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.criteria.losses import cml_loss, hinge_loss, mbr_loss, softmax_margin_loss
-from ssvm_torch.spaces import Chain, Graph, Reference, SemiMarkov, Space, Transcript
+from ssvm_torch.spaces import Chain, Ctc, Graph, Reference, SemiMarkov, Space, Transcript
 from ssvm_torch.spaces.costs import OverlapCost
 
-KINDS = ("chain", "masked", "segments", "frames", "graph")
+KINDS = ("chain", "masked", "segments", "frames", "graph", "ctc")
 
 
 def answers(
@@ -29,12 +29,13 @@ def answers(
     def indices(*shape: int) -> Tensor:
         return torch.randint(size, shape, generator=random).to(device)
 
-    common, states = (
-        ([frames, frames - 2], scores(size), scores(size)),
-        torch.arange(size, device=device),
-    )
-    if kind == "chain":
-        space: Space = Chain(scores(2, frames, size), scores(size, size), *common)
+    lengths, states = [frames, frames - 2], torch.arange(size, device=device)
+    common = lengths, scores(size), scores(size)
+    if kind == "ctc":  # it has no start or end, and its blank is one label more
+        leaves.clear()
+        space: Space = Ctc(scores(2, frames, size + 1), lengths, blank=-1)
+    elif kind == "chain":
+        space = Chain(scores(2, frames, size), scores(size, size), *common)
     elif kind == "masked":  # with transitions for each position
         mask = (torch.arange(frames, device=device) != 1).expand(2, -1)
         space = Chain(

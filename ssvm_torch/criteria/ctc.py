@@ -1,0 +1,102 @@
+"""The output layer for CTC."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor, nn
+
+from ssvm_torch.criteria.layers import CRITERIA
+from ssvm_torch.spaces import Ctc, Path, Reference, checks
+from ssvm_torch.spaces.ctc import check_blank
+
+
+class CtcLayer(nn.Module):
+    """CTC, to put on a network's frame scores [B, T, C]. It has no parameters.
+
+    Calling it gives the loss, `decode` the best frame labels, and `transcribe` the label sequences
+    that those collapse to.
+
+    Args:
+        blank: Which label is the blank. A negative one counts from the end.
+        criterion: "cml", which is the usual CTC loss; "hinge", "softmax_margin", "mbr" or "mce".
+        **options: Arguments of the criterion, such as `margin`, `cost`, `reduction` or
+            `zero_infinity`. Any other is a TypeError.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> layer, scores = ssvm.CtcLayer(), torch.eye(3)[None, [1, 0, 1, 2]]
+        >>> layer(scores, ssvm.Transcript(torch.tensor([[1, 1, 2]])))
+        tensor(2.2058)
+        >>> layer.transcribe(scores)
+        [[1, 1, 2]]
+    """
+
+    def __init__(self, blank: int = 0, criterion: str = "cml", **options: Any) -> None:
+        super().__init__()
+        checks.check_choice("criterion", criterion, list(CRITERIA))
+        known = list(inspect.signature(CRITERIA[criterion]).parameters)[2:]
+        if unknown := options.keys() - known:
+            raise TypeError(
+                f"{type(self).__name__} has no argument {min(unknown)!r}; "
+                f"the criterion {criterion!r} takes {', '.join(known)}"
+            )
+        self.blank, self.criterion, self.options = check_blank(blank), criterion, options
+
+    def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Ctc:
+        """Makes the space of all labellings of the frames.
+
+        Args:
+            scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.
+            lengths: [B], the frames of each sequence. By default, T.
+
+        Returns:
+            The space, to search or to give to any loss.
+        """
+        return Ctc(scores, lengths, self.blank)
+
+    def forward(
+        self, scores: Tensor, reference: Reference, lengths: checks.Lengths = None
+    ) -> Tensor:
+        """Computes the layer's criterion.
+
+        Args:
+            scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.
+            reference: A `Transcript`, which has no blanks; or frame labels [B, T], which have.
+            lengths: [B], the frames of each sequence. By default, T.
+
+        Returns:
+            The loss, by default the mean over the sequences.
+        """
+        space = self.space(scores, lengths)
+        # A margin or cost that is a tensor is no buffer, so `to` has not moved it.
+        moved = {k: x.to(scores.device) for k, x in self.options.items() if isinstance(x, Tensor)}
+        return CRITERIA[self.criterion](space, reference, **self.options | moved)
+
+    def decode(self, scores: Tensor, lengths: checks.Lengths = None) -> Path:
+        """Finds the best label of each frame.
+
+        Args:
+            scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.
+            lengths: [B], the frames of each sequence. By default, T.
+
+        Returns:
+            The best path, whose `labels` [B, T] include blanks, and are -1 past the lengths.
+        """
+        return self.space(scores, lengths).viterbi()
+
+    def transcribe(self, scores: Tensor, lengths: checks.Lengths = None) -> list[list[int]]:
+        """Decodes greedily: collapses the best path, by merging repeats and dropping blanks.
+
+        Args:
+            scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.
+            lengths: [B], the frames of each sequence. By default, T.
+
+        Returns:
+            A list of labels for each sequence.
+        """
+        space = self.space(scores, lengths)
+        return space.collapse(space.viterbi())
+
+    def extra_repr(self) -> str:
+        return f"blank={self.blank}, criterion={self.criterion!r}"

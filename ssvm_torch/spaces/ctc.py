@@ -1,0 +1,140 @@
+"""Connectionist temporal classification as a search space (Graves et al. 2006, eq. 2 and 3)."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ssvm_torch import ops
+from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.costs import Terms
+from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
+from ssvm_torch.spaces.space import Space
+
+
+def check_blank(blank: Any) -> int:
+    if not isinstance(blank, (int, numbers.Integral)) or isinstance(blank, bool):
+        raise TypeError(f"blank must be an integer, not {type(blank).__name__}")
+    return int(blank)
+
+
+class Ctc(Space):
+    """CTC: all labellings of the frames, where one of the labels is a blank.
+
+        score(y) = sum_t emissions[t, y_t]
+
+    A path collapses to a label sequence: repeats are merged, and then blanks are dropped. A
+    `Transcript` picks the paths that collapse to it, so `cml_loss(Ctc(x), transcript)` is the CTC
+    loss of `x.log_softmax(-1)`. A transcript may be empty, and must not hold the blank. Its `split`
+    is ignored. Searches are O(T C), and O(T U) along a transcript of U labels.
+
+    A path's `labels` are those of the frames, blanks included. `collapse` and `token_spans` give
+    the label sequence that it stands for.
+
+    Args:
+        emissions: [B, T, C], the score of each of C labels, the blank among them, at each of T
+            frames. Logits and log-probabilities give the same losses.
+        lengths: [B], the frames of each sequence. By default, T. Nothing past a length is read.
+        blank: Which label is the blank. A negative one counts from the end.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Ctc(torch.zeros(1, 3, 2))
+        >>> twice = ssvm.Transcript(torch.tensor([[1, 1]]))
+        >>> space.restrict(twice).viterbi().labels  # a doubled label needs a blank between
+        tensor([[1, 0, 1]])
+        >>> ssvm.cml_loss(space, twice).exp()  # that is one path of eight
+        tensor(8.)
+    """
+
+    _search = "ctc"
+
+    def __init__(self, emissions: Tensor, lengths: checks.Lengths = None, blank: int = 0) -> None:
+        scores, sizes = checks.check_scores({"emissions": (emissions, "BTC")}, ["emissions"])
+        super().__init__(scores, lengths)
+        blank, size = check_blank(blank), sizes["C"]
+        if not -size <= blank < size:
+            raise ValueError(f"blank is {blank}, but emissions has {size} labels")
+        self._blank = blank % size
+        self._structure["blank"] = torch.full_like(self.lengths, self._blank)
+
+    def collapse(self, path: Segmentation | Tensor) -> list[Any]:
+        """Turns paths into label sequences: merges repeats, and then drops the blanks.
+
+        Args:
+            path: What `viterbi`, `nbest` or `sample` found, or frame labels [B, T] or [B, n, T],
+                negative past the lengths.
+
+        Returns:
+            A list of labels for each sequence, or n of them if the paths have that axis.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> space = ssvm.Ctc(torch.eye(3)[None, [2, 2, 0, 2, 1]])
+            >>> space.collapse(space.viterbi())
+            [[2, 2, 1]]
+        """
+        return _for_rows(path, lambda row: [label for label, _, _ in self._spans(row)])
+
+    def token_spans(self, path: Segmentation | Tensor) -> list[Any]:
+        """Finds the frames that each label of the collapsed sequences takes.
+
+        With the path `space.restrict(transcript).viterbi()`, this is forced alignment.
+
+        Args:
+            path: What `viterbi`, `nbest` or `sample` found, or frame labels [B, T] or [B, n, T],
+                negative past the lengths.
+
+        Returns:
+            A list of `(label, start, end)` for each sequence, or n of them if the paths have that
+            axis. The label takes frames `start` to `end - 1`. With no path, the list is empty.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> space = ssvm.Ctc(torch.eye(3)[None, [0, 2, 2, 0, 1]])
+            >>> aligned = space.restrict(ssvm.Transcript(torch.tensor([[2, 1]]))).viterbi()
+            >>> space.token_spans(aligned)
+            [[(2, 1, 3), (1, 4, 5)]]
+        """
+        return _for_rows(path, self._spans)
+
+    def _spans(self, row: Tensor) -> list[tuple[int, int, int]]:
+        labels, counts = row.unique_consecutive(return_counts=True)
+        ends = counts.cumsum(0)
+        runs = zip(labels.tolist(), (ends - counts).tolist(), ends.tolist(), strict=True)
+        return [run for run in runs if 0 <= run[0] != self._blank]
+
+    def _spells_repeats(self) -> bool:
+        return True
+
+    def _spelling(self, path: Path) -> list[list[int]]:
+        return self.collapse(path)
+
+    def _transcript_structure(self, transcript: Transcript) -> Terms:
+        sizes, like = self._sizes, self._emissions
+        labels = checks.check_indices("reference.labels", transcript.labels, "BU", sizes, like)
+        lengths = checks.check_lengths("reference.lengths", transcript.lengths, sizes["U"], like)
+        loops = torch.ones_like(labels)  # every token may take several frames
+        return {"transcript": labels, "transcript_lengths": lengths, "loops": loops}
+
+    def _gap(self, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
+        if not isinstance(reference, Transcript):
+            return super()._gap(reference, margin, maximise)
+        whole = "reference" not in self._structure and "transcript" not in self._structure
+        if margin or maximise or not whole or not ops.on_host(self.lengths):
+            return None
+        own = {f"reference_{name}": x for name, x in self._transcript_structure(reference).items()}
+        return ops.gap(*self._with(structure=own)._problem(), False, self._learning())[0]
+
+
+def _for_rows(path: Segmentation | Tensor, describe: Callable[[Tensor], Any]) -> list[Any]:
+    labels = checks.check_tensor("path", path.labels if isinstance(path, Segmentation) else path)
+    labels = checks.check_indices("path", labels, "BnT" if labels.dim() > 2 else "BT", {}, labels)
+    if labels.dim() == 3:
+        return [_for_rows(rows, describe) for rows in labels.cpu()]
+    return [describe(row) for row in labels.cpu()]
