@@ -195,6 +195,19 @@ def test_a_scorer_may_halve_the_frame_rate(tells):
     assert torch.equal(module(inputs, lengths).viterbi().labels, labels[:, ::2])
 
 
+def test_a_scorer_may_mask_positions():
+    class Words(nn.Module):
+        def forward(self, inputs):
+            return inputs["scores"], inputs["first"]
+
+    pieces = {"scores": torch.eye(3)[[0, 1, 2, 2]], "first": torch.tensor([1, 0, 1, 1]).bool()}
+    module, batches = CmlModule(Words(), ssvm.ChainLayer(3)), loader([(pieces, [0, -100, 2, 1])])
+    result = trainer().validate(module, batches, verbose=False)[0]
+    loss = nn.functional.cross_entropy(pieces["scores"], torch.tensor([0, -100, 2, 1])).item()
+    assert result == pytest.approx({"val/loss": 3 * loss, "val/error": 100 / 3})
+    assert trainer().predict(module, batches)[0].labels.tolist() == [[0, -1, 2, 2]]
+
+
 def test_a_segment_scorer_gives_its_edges_to_the_layer():
     module = CmlModule(SegmentScorer(3, 3), ssvm.SemiMarkovLayer(3, 4), optimizer=FAST)
     trainer(max_epochs=1).fit(module, loader(examples()))

@@ -82,3 +82,12 @@ def test_the_threshold_features_give_keshets_kernels():
         counts.append((torch.tensor(longer), torch.tensor(likelier)))
     (a, b), (c, d) = counts
     torch.testing.assert_close(vectors[0] @ vectors[1], 0.02 * (a @ c) + 0.3 * (b @ d))
+
+
+def test_threshold_durations_survive_the_meta_device():
+    with torch.device("meta"):
+        durations = ThresholdDurations(1, 4, [2, 4], weight=4.0, dtype=torch.float64)
+    durations.to_empty(device="cpu").reset_parameters()
+    assert not durations().any()
+    torch.nn.init.ones_(durations.weights)
+    assert durations().dtype == torch.float64 and durations().flatten().tolist() == [0, 2, 2, 4]

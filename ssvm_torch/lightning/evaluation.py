@@ -111,29 +111,29 @@ class SpaceModule(pl.LightningModule):
         framed = isinstance(first, Tensor) and first.dim() > 1
         if lengths is None and framed:
             lengths = torch.full(first.shape[:1], first.shape[1], device=first.device)
-        scores, edges, own_lengths = _unpack(with_lengths(self.scorer, inputs, lengths))
+        scores, edges, own_lengths, mask = _unpack(with_lengths(self.scorer, inputs, lengths))
         if framed and lengths is not None and scores.dim() > 1:
-            widths = first.shape[1], scores.shape[1]
-            stride = getattr(self.scorer, "stride", None)
-            lowered = lowered_lengths(lengths, *widths, stride)
-            reference = at_score_rate(reference, lengths, *widths, stride)
-            lengths = lowered
-        space = self.layer.space(scores, lengths if own_lengths is None else own_lengths, *edges)
+            rates = first.shape[1], scores.shape[1], getattr(self.scorer, "stride", None)
+            reference = at_score_rate(reference, lengths, *rates)
+            own_lengths = lowered_lengths(lengths, *rates) if own_lengths is None else own_lengths
+        lengths = lengths if own_lengths is None else own_lengths
+        space = self.layer.space(scores, lengths, *edges, **{} if mask is None else {"mask": mask})
         check_space(space)
         return space, reference
 
 
-def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None]:
-    """A scorer's scores, any further tensors for the layer, and any lengths of its own."""
+def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, Tensor | None]:
+    """A scorer's scores, any further tensors for the layer, and any lengths and mask."""
     output = getattr(output, "logits", output)
     parts = list(output) if isinstance(output, (tuple, list)) else [output]
     if not parts or not all(isinstance(x, Tensor) for x in parts):
         raise TypeError(
-            "scorer must return scores [B, T, C], (scores, lengths) or (scores, onset, offset), "
-            f"not {' and '.join(type(x).__name__ for x in parts)}"
+            "scorer must return scores [B, T, C], (scores, lengths), (scores, mask) or "
+            f"(scores, onset, offset), not {' and '.join(type(x).__name__ for x in parts)}"
         )
-    lengths = parts.pop() if len(parts) > 1 and parts[-1].dim() == 1 else None
-    return parts[0], parts[1:], lengths
+    scores, *rest = parts
+    lengths, mask = (next((x for x in rest if x.dim() == rank), None) for rank in (1, 2))
+    return scores, [x for x in rest if x.dim() > 2], lengths, mask
 
 
 def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple[int, int]:

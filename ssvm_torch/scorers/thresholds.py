@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.scorers import initial
+
 
 def _reached(values: Tensor, thresholds: Sequence[float], weight: float) -> Tensor:
     if not thresholds or not 0 < weight < math.inf:
@@ -29,6 +31,8 @@ class ThresholdDurations(nn.Module):
         thresholds: Durations, in frames.
         weight: This kernel's weight in the sum of kernels. Its features are multiplied by the
             square root of it.
+        device: Of the parameters. By default, torch's.
+        dtype: Of the parameters. By default, torch's.
 
     Example:
         >>> import torch
@@ -39,7 +43,7 @@ class ThresholdDurations(nn.Module):
         [0.0, 1.0, 1.0, 2.0]
     """
 
-    features: Tensor
+    weights: nn.Parameter
 
     def __init__(
         self,
@@ -47,11 +51,26 @@ class ThresholdDurations(nn.Module):
         max_duration: int,
         thresholds: Sequence[int] = (5, 10, 15, 20, 25, 30, 35, 40),
         weight: float = 0.02,
+        *,
+        device: initial.Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        features = _reached(torch.arange(1.0, max_duration + 1), thresholds, weight)
-        self.register_buffer("features", features, persistent=False)
-        self.weights = nn.Parameter(torch.zeros(len(thresholds), num_labels))
+        sizes = torch.arange(1.0, max_duration + 1, device="cpu")
+        self._features = _reached(sizes, thresholds, weight)  # no buffer, so that it is never lost
+        zeros = torch.zeros(len(thresholds), num_labels, device="cpu")
+        initial.add_parameters(self, device, dtype, weights=zeros)
+
+    @property
+    def features(self) -> Tensor:
+        """[D, thresholds], nonzero where a duration reaches a threshold."""
+        if not self.weights.is_meta:
+            self._features = self._features.to(self.weights.device)
+        return self._features.to(self.weights)
+
+    def reset_parameters(self) -> None:
+        """Sets the weights to 0."""
+        nn.init.zeros_(self.weights)
 
     def forward(self) -> Tensor:
         """Gives the duration scores.
