@@ -176,6 +176,26 @@ def test_groups_on_other_forms_of_chain(form, loops):
     assert not loops
 
 
+def test_many_scores_make_small_groups():
+    model, labels = nn.Linear(1, 1), torch.zeros(8, 1000, dtype=torch.int64)
+
+    def score(i):
+        return ssvm.SemiMarkov(model.bias.expand(len(i), 1000, 30, 48), torch.eye(48)), labels[i]
+
+    assert max(map(len, Groups(Problem(model, score, 8)).all)) == 2
+
+
+def test_touched_weights_reach_a_transposed_parameter_in_deterministic_mode():
+    model = nn.ParameterList([torch.zeros(()), torch.zeros(2, 3).T])
+    weights = Problem(model, None, 1).weights
+    torch.use_deterministic_algorithms(True)
+    try:
+        weights.load_at(torch.arange(1.0, 8).double(), torch.tensor([5, 0, 2, 5]))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert weights.read().tolist() == [1, 0, 3, 0, 0, 6, 0]
+
+
 def stored(x):
     if isinstance(x, dict):
         return sum(map(stored, x.values()))
@@ -201,7 +221,7 @@ class LargeResults(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **options or {})
-        scattered = operation.__name__.startswith(("put_", "index_put_", "_index_put_impl_"))
+        scattered = operation.__name__.startswith(("index_put_", "_index_put_impl_"))
         if isinstance(result, torch.Tensor) and not (result.is_sparse or operation.is_view):
             self.count += result.numel() > 10_000 and not scattered
         return result

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ssvm_torch.solvers.joint_features import Entries, separate_features
 from ssvm_torch.solvers.problem import Problem
+from ssvm_torch.spaces.counting import score_count
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.traces import frame_template
 
 _LARGEST = 32  # a group is searched with one set of weights, so larger ones need more steps
 _CALL_COST = 3e7  # the multiplications that take as long as the fixed part of a group's search
+_SCORE_COST = 4  # the same for writing a score's gradient; it bounds a group's memory too
 
 
 class Groups:
@@ -30,10 +32,10 @@ class Groups:
         self.all: list[list[int]] = []
         for batch in problem.batches:
             with torch.no_grad():
-                space, size = problem.score(batch[:1]).space, 1
+                space, size = problem.score(batch[:: len(batch) // 4 + 1]).space, 1
             if is_native(space):
-                work = max(frame_template(space).shape[1] * dense, 1)
-                size = max(1, min(_LARGEST, int(math.sqrt(_CALL_COST / work))))
+                work = frame_template(space).shape[1] * dense + _SCORE_COST * score_count(space)
+                size = max(1, min(_LARGEST, int(math.sqrt(_CALL_COST / max(work, 1)))))
             count = -(-len(batch) // size)
             cuts = [len(batch) * i // count for i in range(count + 1)]
             self.all += [batch[a:b] for a, b in itertools.pairwise(cuts)]

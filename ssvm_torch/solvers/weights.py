@@ -85,7 +85,10 @@ class Weights:
         values = vector[columns] + self.mean[columns]
         for first, x in zip(self.firsts, self.named.values(), strict=True):
             own = ((columns >= first) & (columns < first + x.numel())).nonzero()[:, 0]
-            x.put_((columns[own] - first).to(x.device), values[own].to(x))
+            flat = x.flatten()  # a copy, if it is not contiguous
+            flat[(columns[own] - first).to(x.device)] = values[own].to(x)
+            if flat.data_ptr() != x.data_ptr():
+                x.copy_(flat.view_as(x))
 
     def gradients(self, score: Tensor) -> list[tuple[int, Tensor]]:
         """The first column and the gradient of each parameter that `score` depends on."""

@@ -25,6 +25,11 @@ class Counted(NamedTuple):
         return Counted(self.totals - other.totals, scores, counts)
 
 
+def score_count(space: Space) -> int:
+    """How many scores one sequence has."""
+    return sum(x.shape[1:].numel() for x in space._problem()[1])
+
+
 def counted_path(space: Space, trace: Trace | None = None) -> Counted:
     """The score of the best paths, or of a `trace` that was found in this space."""
     layout, scores, *rest = space._problem()
