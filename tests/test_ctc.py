@@ -69,6 +69,16 @@ def test_float32_is_as_precise_as_torchs_float64(instruction_set, sizes, scale):
     assert_close(with_gradient(got, logits), with_gradient(wanted, logits), atol=2e-6, rtol=1e-6)
 
 
+def test_a_large_gradient_waits_for_the_backward_pass():
+    logits, lengths, transcript = draw(64, 2**16, 5, dtype=torch.float32)
+    held = set()
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: held.add(x) or x, lambda x: x):
+        got = ssvm.cml_loss(ssvm.Ctc(logits, lengths), transcript, reduction="none")
+    assert {x.data_ptr() for x in held if x.shape == logits.shape} == {logits.data_ptr()}
+    wanted = torch_losses(logits, lengths, transcript)
+    assert_close(with_gradient(got, logits), with_gradient(wanted, logits))
+
+
 def test_a_trained_networks_small_loss_survives_large_logits(kernels):
     frames = torch.randint(6, (2, 100)).repeat_interleave(3, 1)
     logits = (1000 + 14 * torch.eye(6)[frames] + torch.randn(2, 300, 6)).requires_grad_()

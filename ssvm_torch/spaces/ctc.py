@@ -13,6 +13,8 @@ from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.space import Space
 
+_LARGE = 1 << 23  # values; from 32 MB, the allocator keeps no memory between calls
+
 
 def check_blank(blank: Any) -> int:
     if not isinstance(blank, (int, numbers.Integral)) or isinstance(blank, bool):
@@ -129,7 +131,12 @@ class Ctc(Space):
         if margin or maximise or not whole or not ops.on_host(self.lengths):
             return None
         own = {f"reference_{name}": x for name, x in self._transcript_structure(reference).items()}
-        return ops.gap(*self._with(structure=own)._problem(), False, self._learning())[0]
+        # A gradient that is taken now is copied in the backward pass. With a large vocabulary, the
+        # fresh memory for that costs more than searching again.
+        scores, tokens = self._emissions, reference.labels.shape[1]
+        costly = scores.numel() >= _LARGE and scores.shape[2] > 4 * tokens
+        problem = self._with(structure=own)._problem()
+        return ops.gap(*problem, False, self._learning() and not costly)[0]
 
 
 def _for_rows(path: Segmentation | Tensor, describe: Callable[[Tensor], Any]) -> list[Any]:
