@@ -1,11 +1,10 @@
 """The output layer for CTC."""
 
-import inspect
 from typing import Any
 
 from torch import Tensor, nn
 
-from ssvm_torch.criteria.layers import CRITERIA
+from ssvm_torch.criteria.layers import check_criterion, layer_loss
 from ssvm_torch.spaces import Ctc, Path, Reference, checks
 from ssvm_torch.spaces.ctc import check_blank
 
@@ -34,13 +33,7 @@ class CtcLayer(nn.Module):
 
     def __init__(self, blank: int = 0, criterion: str = "cml", **options: Any) -> None:
         super().__init__()
-        checks.check_choice("criterion", criterion, list(CRITERIA))
-        known = list(inspect.signature(CRITERIA[criterion]).parameters)[2:]
-        if unknown := options.keys() - known:
-            raise TypeError(
-                f"{type(self).__name__} has no argument {min(unknown)!r}; "
-                f"the criterion {criterion!r} takes {', '.join(known)}"
-            )
+        check_criterion(self, criterion, options)
         self.blank, self.criterion, self.options = check_blank(blank), criterion, options
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Ctc:
@@ -68,10 +61,7 @@ class CtcLayer(nn.Module):
         Returns:
             The loss, by default the mean over the sequences.
         """
-        space = self.space(scores, lengths)
-        # A margin or cost that is a tensor is no buffer, so `to` has not moved it.
-        moved = {k: x.to(scores.device) for k, x in self.options.items() if isinstance(x, Tensor)}
-        return CRITERIA[self.criterion](space, reference, **self.options | moved)
+        return layer_loss(self, self.space(scores, lengths), reference, scores)
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None) -> Path:
         """Finds the best label of each frame.

@@ -23,6 +23,23 @@ CRITERIA: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def check_criterion(layer: nn.Module, criterion: str, options: dict[str, Any]) -> None:
+    if criterion not in CRITERIA:
+        raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
+    known = list(inspect.signature(CRITERIA[criterion]).parameters)[2:]
+    if unknown := options.keys() - known:
+        raise TypeError(
+            f"{type(layer).__name__} has no argument {min(unknown)!r}; "
+            f"the criterion {criterion!r} takes {', '.join(known)}"
+        )
+
+
+def layer_loss(layer: Any, space: Space, reference: Reference, scores: Tensor) -> Tensor:
+    """The layer's `criterion` under its `options`."""
+    options = {name: _beside(scores, name, x) for name, x in layer.options.items()}
+    return CRITERIA[layer.criterion](space, reference, **options)
+
+
 class Layer(Constrained):
     """Learned `transitions` [C, C], `start` and `end` [C], all 0 at first, and a criterion."""
 
@@ -39,14 +56,7 @@ class Layer(Constrained):
         **options: Any,
     ) -> None:
         super().__init__(num_labels, allowed, allowed_start, allowed_end, device, dtype)
-        if criterion not in CRITERIA:
-            raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
-        known = list(inspect.signature(CRITERIA[criterion]).parameters)[2:]
-        if unknown := options.keys() - known:
-            raise TypeError(
-                f"{type(self).__name__} has no argument {min(unknown)!r}; "
-                f"the criterion {criterion!r} takes {', '.join(known)}"
-            )
+        check_criterion(self, criterion, options)
         self.criterion, self.options = criterion, options
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Space:
@@ -68,9 +78,7 @@ class Layer(Constrained):
         Returns:
             The loss, by default the mean over the sequences.
         """
-        space = self.space(scores, lengths, **extra)
-        options = {name: _beside(scores, name, x) for name, x in self.options.items()}
-        return CRITERIA[self.criterion](space, reference, **options)
+        return layer_loss(self, self.space(scores, lengths, **extra), reference, scores)
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None, **extra: Tensor) -> Path:
         """Finds the best labels.

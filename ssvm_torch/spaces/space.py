@@ -32,8 +32,8 @@ from ssvm_torch.spaces.references import (
 class Space:
     """The base of the library's search spaces: all the scored paths of a batch of sequences.
 
-    A path gives each frame of its sequence a label. Build a `Chain`, `SemiMarkov`, `Graph` or
-    `Lattice`, and ask it the questions here. For a space of your own, see `SearchSpace`.
+    A path gives each frame of its sequence a label. Build a `Chain`, `SemiMarkov`, `Ctc`, `Graph`
+    or `Lattice`, and ask it these questions. For a space of your own, see `SearchSpace`.
 
     A score of -inf forbids. A NaN or +inf within a sequence's length makes its results NaN.
 
