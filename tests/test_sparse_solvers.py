@@ -155,17 +155,19 @@ def test_groups_in_every_space(kind, reference, loops):
     assert not loops
 
 
-@pytest.mark.parametrize("form", ["mask", "sets", "transitions"])
+@pytest.mark.parametrize("form", ["mask", "sets", "transitions", "ctc"])
 def test_groups_on_other_forms_of_chain(form, loops):
     model, random = Tagger(True), torch.Generator().manual_seed(0)
     mask = torch.rand(SIZE, FRAMES, generator=random) < 0.7
-    scales = torch.rand(SIZE, 1, 1, generator=random).double()
+    scales = torch.rand(SIZE, FRAMES - 1, 1, 1, generator=random).double()
     sets = nn.functional.one_hot(model.labels, LABELS).bool() | (torch.arange(LABELS) == 0)
 
     def score(i):
         emissions, moves = SCORERS["bag"](model.table, model.ids[i]), model.layer.transitions
         if form == "mask":
             return ssvm.Chain(emissions, moves, mask=mask[i]), model.labels[i]
+        if form == "ctc":
+            return ssvm.Ctc(emissions), ssvm.Transcript(1 + model.labels[i, :2] % 2)
         if form == "sets":
             return ssvm.Chain(emissions, moves), sets[i]
         return ssvm.Chain(emissions, moves * scales[i]), model.labels[i]
