@@ -264,3 +264,22 @@ def test_compiling(make):
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(scores, labels), layer(scores, labels))
+
+
+@pytest.mark.parametrize("name, place", [("start", 2), ("end", 1), ("transitions", (0, 2))])
+def test_a_parameter_of_minus_infinity_survives_weight_decay(name, place):
+    allowed = torch.ones(3, 3, dtype=torch.bool)[0 if name != "transitions" else ...]
+    allowed[place] = False
+    key = "allowed" if name == "transitions" else f"allowed_{name}"
+    layers = ssvm.ChainLayer(3, "cml"), ssvm.ChainLayer(3, "cml", **{key: allowed})
+    layers[0].decode(torch.zeros(1, 2, 3))
+    getattr(layers[0], name).data[place] = -math.inf
+    scores, labels = torch.randn(1, 2, 3), torch.tensor([[1, 0]])
+    for layer in layers:
+        optimizer = torch.optim.Adam(layer.parameters(), 0.1, weight_decay=1e-2)
+        for _ in range(3):
+            optimizer.zero_grad()
+            layer(scores, labels).backward()
+            optimizer.step()
+    assert layers[0].state_dict()[name][place] == -math.inf
+    torch.testing.assert_close(*(layer(scores, labels) for layer in layers))

@@ -1,18 +1,21 @@
 """The part of a layer that forbids transitions, first labels and last labels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.ops.dispatch import transforming
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces import checks
 
 Allowed = Tensor | Sequence[Any] | None
 
 _AXES = {"allowed": "CC", "allowed_start": "C", "allowed_end": "C"}
+_LOOKS = 10  # training calls that look for -inf in the parameters, which makes a GPU wait
 
 
 class Constrained(nn.Module):
@@ -29,6 +32,8 @@ class Constrained(nn.Module):
     allowed: Tensor
     allowed_start: Tensor | None
     allowed_end: Tensor | None
+    _infinite: Mapping[str, Tensor] = MappingProxyType({})  # where a parameter was given -inf
+    _looks = _LOOKS
 
     def __init__(
         self,
@@ -55,8 +60,27 @@ class Constrained(nn.Module):
         """Sets the learned scores to 0. The constraints stay as they are."""
         for scores in (self.transitions, self.start, self.end):
             nn.init.zeros_(scores)
+        self._infinite, self._looks = {}, _LOOKS
+
+    def _keep_infinities(self) -> None:
+        """A -inf that a parameter has as training begins is put back if it turns to NaN."""
+        if torch.compiler.is_compiling() or not (self._looks or self._infinite) or transforming():
+            return
+        named = {k: x.data for k, x in self.named_parameters(recurse=False) if _has_values(x)}
+        for name in named.keys() & self._infinite.keys():
+            x = named[name]
+            x.masked_fill_(self._infinite[name].to(x.device) & x.isnan(), -math.inf)
+        if self._looks and self.training and torch.is_grad_enabled():
+            self._infinite = {k: x.isneginf() for k, x in named.items() if x.isneginf().any()}
+            self._looks -= 1
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        if self._infinite:
+            self._keep_infinities()
+        super()._save_to_state_dict(*arguments)
 
     def _transitions(self) -> Tensor:
+        self._keep_infinities()
         return self._under("allowed", self.transitions)
 
     def _ends(self) -> tuple[Tensor, Tensor]:
@@ -86,6 +110,7 @@ class Constrained(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Takes the constraints that the state has. A first or last that it lacks is kept."""
+        self._infinite, self._looks = {}, _LOOKS
         for name, axes in _AXES.items():
             own, key = getattr(self, name), prefix + name
             if key in state_dict and (own is None or not initial.known(own)):
@@ -100,6 +125,11 @@ class Constrained(nn.Module):
         super().__setstate__(state)
         for name in _AXES:  # a layer that an earlier release pickled has only the first
             self._buffers.setdefault(name, None)
+
+
+def _has_values(x: Tensor) -> bool:
+    """Whether it has values of its own, as one on the meta device or in a tracer has not."""
+    return type(x) is nn.Parameter and not x.is_meta
 
 
 def _checked(name: str, given: Any, size: int) -> Tensor:
