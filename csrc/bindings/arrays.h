@@ -6,6 +6,10 @@
 #include <nanobind/stl/map.h>
 #include <nanobind/stl/string.h>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "common/call.h"
 
 namespace ssvm {
@@ -34,6 +38,20 @@ inline Arrays to_arrays(const Tensors& tensors) {
   return arrays;
 }
 
+// A gradient of 32 MB comes fresh from the system, and faulting it in by small pages can take
+// longer than the search. This is only advice, so a refusal does not matter.
+inline void prefer_huge_pages([[maybe_unused]] const Tensors& tensors) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t kHuge = 1 << 21;
+  for (const auto& [name, tensor] : tensors) {
+    if (tensor.nbytes() < 16 * kHuge) continue;
+    const auto address = reinterpret_cast<std::uintptr_t>(tensor.data());
+    const auto first = (address + kHuge - 1) & -kHuge, end = (address + tensor.nbytes()) & -kHuge;
+    madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+  }
+#endif
+}
+
 // Defines module.name(query, scores, structure, directions, gradients, results, margin, threads).
 inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
   module.def(name,
@@ -48,6 +66,7 @@ inline void bind_search(nb::module_& module, const char* name, void (*search)(co
                                to_arrays(results),
                                margin,
                                std::max(threads, 1)};
+               prefer_huge_pages(gradients);
                const nb::gil_scoped_release unlocked;
                search(call);
              });

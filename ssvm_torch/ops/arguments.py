@@ -5,32 +5,35 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+_CONSTANTS = (str, bool, float, type(None))
+
 
 class Shape(NamedTuple):
-    """For each argument, its index or slice among the tensors, or None and its constant value."""
+    """Where the tensors stand among the arguments, and what the other arguments are."""
 
-    places: list[int | slice | None]
-    constants: list[Any]
+    places: dict[int, int | slice]  # from an argument's place to its place among the tensors
+    constants: list[Any]  # the arguments, with None for the tensors
 
 
 def flatten(arguments: Sequence[Any]) -> tuple[Shape, list[Tensor]]:
-    places: list[int | slice | None] = []
-    constants: list[Any] = []
+    places: dict[int, int | slice] = {}
+    constants: list[Any] = list(arguments)
     tensors: list[Tensor] = []
-    for x in arguments:
+    for i, x in enumerate(arguments):
+        if type(x) in _CONSTANTS:  # far quicker than asking whether it is a tensor
+            continue
         if isinstance(x, (list, tuple)):
-            places.append(slice(len(tensors), len(tensors) + len(x)))
+            places[i], constants[i] = slice(len(tensors), len(tensors) + len(x)), None
             tensors += x
         elif isinstance(x, Tensor):
-            places.append(len(tensors))
+            places[i], constants[i] = len(tensors), None
             tensors.append(x)
-        else:
-            places.append(None)
-        constants.append(x if places[-1] is None else None)
     return Shape(places, constants), tensors
 
 
 def unflatten(shape: Shape, values: Sequence[Any]) -> list[Any]:
     """The arguments, with one of `values` in place of each tensor."""
-    values = list(values)
-    return [x if place is None else values[place] for place, x in zip(*shape, strict=True)]
+    values, arguments = list(values), list(shape.constants)
+    for i, place in shape.places.items():
+        arguments[i] = values[place]
+    return arguments

@@ -23,6 +23,7 @@ from ssvm_torch.ops.arguments import Shape, flatten, unflatten
 from ssvm_torch.ops.calls import run_kernel
 
 PROBLEM = "str layout, Tensor[] scores, Tensor[] structure, float margin"
+_PLAIN = {Tensor, torch.nn.Parameter}
 _library = torch.library.Library("ssvm", "DEF")
 
 
@@ -111,7 +112,7 @@ def define(schema: str) -> Callable[[Any], Operator]:
 
 def _needs_dispatcher(scores: Sequence[Tensor]) -> bool:
     """Whether a tracer or a tensor subclass has to see the call."""
-    special = any(type(x) not in (Tensor, torch.nn.Parameter) or x.is_meta for x in scores)
+    special = scores[0].is_meta or not _PLAIN.issuperset(map(type, scores))
     return special or torch._C._len_torch_dispatch_stack() > 0 or torch.jit.is_tracing()
 
 

@@ -61,9 +61,11 @@ class SumRules(_ValueRules):
         weights, *directions = incoming
         gradients: list[Any] = [None] * len(kept)
         if weights is not None:
-            weights = weights.to(kept[0].dtype)
+            weights = weights if self.gap else weights.to(kept[0].dtype)
+            shaped = {x.dim(): x for x in kept}
+            shaped = {rank: by_sequence(weights, x) for rank, x in shaped.items()}
             for i, slope in enumerate(kept):
-                gradients[i] = slope * by_sequence(weights, slope) if needed[_SCORES][i] else None
+                gradients[i] = slope * shaped[slope.dim()] if needed[_SCORES][i] else None
         if any(x is not None for x in directions):
             named = Problem(*arguments[:4]).named
             compute = functools.partial(self._curvature, arguments, directions)

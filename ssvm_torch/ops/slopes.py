@@ -40,8 +40,8 @@ class Problem(NamedTuple):
 
 def fits_at_once(scores: Sequence[Tensor]) -> bool:
     """Whether there is room for each sequence's own gradients of the shared scores."""
-    batch, shared = scores[0].shape[0], sum([x.numel() for x in scores if x.shape[0] == 1])
-    return batch * shared <= _ROOM[scores[0].is_cpu] or batch == 1
+    batch, room = scores[0].shape[0], _ROOM[scores[0].is_cpu]
+    return batch == 1 or batch * sum([x.numel() for x in scores[1:] if x.shape[0] == 1]) <= room
 
 
 def parts(problem: Problem) -> Iterator[slice]:
@@ -115,7 +115,7 @@ def _curved(
 
 
 def new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:
-    return scores[0].new_empty((scores[0].shape[0], *n), dtype=torch.float64)
+    return scores[0].new_empty(scores[0].shape[0], *n, dtype=torch.float64)
 
 
 def new_gradients(problem: Sequence, wanted: Collection[str] | None = None) -> Terms:
@@ -123,7 +123,7 @@ def new_gradients(problem: Sequence, wanted: Collection[str] | None = None) -> T
     names, scores = parse_layout(problem[0])[1], problem[1]
     batch = scores[0].shape[0]
     return {
-        name: x.new_empty((batch, *x.shape[1:]))
+        name: x.new_empty(batch, *x.shape[1:])
         for name, x in zip(names, scores, strict=True)
         if wanted is None or name in wanted
     }

@@ -13,9 +13,8 @@ Lengths = Tensor | Sequence[int] | None
 
 def check_shape(name: str, x: Tensor, axes: str, sizes: dict[str, int]) -> None:
     """Checks `x` against axes such as "BTC", and records in `sizes` those that it meets first."""
-    fits = x.dim() == len(axes) and all(
-        sizes.setdefault(axis, size) == size for axis, size in zip(axes, x.shape, strict=True)
-    )
+    shape = x.shape
+    fits = len(shape) == len(axes) and tuple(map(sizes.setdefault, axes, shape)) == shape
     if not fits:
         known = ", ".join(f"{axis}={sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
         raise ValueError(
@@ -39,7 +38,7 @@ def check_scores(
     """
     sizes: dict[str, int] = {}
     scores: dict[str, Tensor] = {}
-    dtype = torch.float32
+    dtype, device = torch.float32, None
     for name, (x, axes) in given.items():
         if x is None and name not in required:
             continue
@@ -47,12 +46,13 @@ def check_scores(
         if not x.is_floating_point():
             raise TypeError(f"{name} must have a floating-point dtype, not {x.dtype}")
         check_shape(name, x, axes, sizes)
-        for axis, meaning in (("C", "label"), ("D", "duration")):
-            if sizes.get(axis) == 0:
-                raise ValueError(f"{name} must cover at least one {meaning} ({axis} is 0)")
-        for other, y in scores.items():
-            if x.device != y.device:
-                raise ValueError(f"{name} is on device {x.device}, but {other} is on {y.device}")
+        if sizes.get("C") == 0 or sizes.get("D") == 0:
+            axis, meaning = ("C", "label") if sizes.get("C") == 0 else ("D", "duration")
+            raise ValueError(f"{name} must cover at least one {meaning} ({axis} is 0)")
+        if (device := device or x.device) != x.device:
+            raise ValueError(
+                f"{name} is on device {x.device}, but {next(iter(scores))} is on {device}"
+            )
         if x.dtype == torch.float64:
             dtype = x.dtype
         scores[name] = x if axes[0] == "B" else x.unsqueeze(0)
@@ -67,7 +67,8 @@ def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Ten
     check_shape(name, x, axes, sizes)
     if not x.is_cpu and x.device != like.device:
         raise ValueError(f"{name} is on device {x.device}, but the scores are on {like.device}")
-    return x.to(like.device, torch.int64)
+    ready = x.dtype == torch.int64 and x.is_cpu == like.is_cpu  # even an idle `to` takes time
+    return x if ready else x.to(like.device, torch.int64)
 
 
 def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tensor:
