@@ -114,6 +114,9 @@ def test_predicting_and_reloading(tmp_path):
         tmp_path / "x.ckpt", scorer=nn.Linear(3, 3), layer=ssvm.ChainLayer(3)
     )
     assert again.criterion.keywords["margin"] == 0.25
+    parts = {"scorer": nn.Linear(3, 3), "layer": ssvm.ChainLayer(3)}
+    other = CmlModule.load_from_checkpoint(tmp_path / "x.ckpt", **parts)
+    torch.testing.assert_close(other.state_dict(), module.state_dict())
     (path,) = trainer().predict(again, loader([x for x, _ in pairs], 12))
     (first,) = runner.predict(module, loader(pairs, 12))
     assert isinstance(path, ssvm.Path) and torch.equal(path.score, first.score)
@@ -304,7 +307,7 @@ def test_collate_pads_every_kind_of_reference():
         (lambda: collate([(torch.ones(3, 2), [0, 1])]), r"examples\[0\] has 3 frames"),
         (lambda: HingeModule(Linear(3, 3), nn.Identity()), "layer must have a method space"),
         (lambda: HingeModule(Linear(3, 3), ssvm.ChainLayer(3), margin=-1), "margin"),
-        (lambda: CmlModule(Linear(3, 3), ssvm.ChainLayer(3), margin=1), "no argument 'margin'"),
+        (lambda: CmlModule(Linear(3, 3), ssvm.ChainLayer(3), margin=1), "argument 'margin'"),
         (lambda: fit(Linear(3, 3), optimizer=SGD([torch.ones(1)])), "optimizer must be a function"),
         (lambda: fit(Linear(3, 3), DataLoader(examples(1))), "collate_fn"),
         (lambda: fit(nn.LSTM(3, 3, batch_first=True)), "scorer must return scores"),

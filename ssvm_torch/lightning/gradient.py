@@ -1,7 +1,6 @@
 """Modules that train on a criterion with a torch optimiser."""
 
 import functools
-import inspect
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from ssvm_torch.criteria.losses import cml_loss, hinge_loss, softmax_margin_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.lightning.evaluation import SpaceModule
 from ssvm_torch.solvers import LazyAdam
-from ssvm_torch.spaces.checks import check_factor
+from ssvm_torch.spaces.checks import check_choice, check_factor
 from ssvm_torch.spaces.costs import Cost
 
 log = logging.getLogger(__name__)
@@ -114,12 +113,6 @@ class StructuredModule(SpaceModule):
     def on_train_epoch_end(self) -> None:
         self._check_losses()
 
-    def _remember(self, loss: Callable[..., Tensor], **settings: Any) -> None:
-        """Checks the loss's plain settings, and has checkpoints keep them."""
-        if unknown := settings.keys() - inspect.signature(loss).parameters.keys():
-            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}")
-        self.hparams.update(settings)
-
     def _objective(self, losses: Tensor, batch: Any) -> Tensor:
         return losses.mean()
 
@@ -198,7 +191,9 @@ class HingeModule(StructuredModule):
             `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
             embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
-        **options: Further arguments of `hinge_loss`, such as `reduction`.
+        reduction: "mean" or "sum" over a batch's sequences, or "token_mean" over its frames.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0. Otherwise it
+            stops training.
 
     Example:
         >>> import torch
@@ -223,11 +218,14 @@ class HingeModule(StructuredModule):
         cost: Cost = None,
         optimizer: Factory = None,
         scheduler: Factory = None,
-        **options: Any,
+        *,
+        reduction: str = "mean",
+        zero_infinity: bool = False,
     ) -> None:
+        options = _options(reduction, zero_infinity)
         criterion = with_margin(hinge_loss, margin, cost, **options)
         super().__init__(scorer, layer, criterion, optimizer, scheduler)
-        self._remember(hinge_loss, margin=float(margin), **options)
+        self.hparams.update(options, margin=float(margin))
 
 
 class SoftmaxMarginModule(StructuredModule):
@@ -244,7 +242,10 @@ class SoftmaxMarginModule(StructuredModule):
             `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
             embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
-        **options: Further arguments of `softmax_margin_loss`, such as `exclude_reference`.
+        exclude_reference: Whether only the wrong paths are summed, and the result hinged at 0.
+        reduction: "mean" or "sum" over a batch's sequences, or "token_mean" over its frames.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0. Otherwise it
+            stops training.
 
     Example:
         >>> import torch
@@ -269,11 +270,15 @@ class SoftmaxMarginModule(StructuredModule):
         cost: Cost = None,
         optimizer: Factory = None,
         scheduler: Factory = None,
-        **options: Any,
+        *,
+        exclude_reference: bool = False,
+        reduction: str = "mean",
+        zero_infinity: bool = False,
     ) -> None:
+        options = _options(reduction, zero_infinity) | {"exclude_reference": exclude_reference}
         criterion = with_margin(softmax_margin_loss, margin, cost, **options)
         super().__init__(scorer, layer, criterion, optimizer, scheduler)
-        self._remember(softmax_margin_loss, margin=float(margin), **options)
+        self.hparams.update(options, margin=float(margin))
 
 
 class CmlModule(StructuredModule):
@@ -287,7 +292,9 @@ class CmlModule(StructuredModule):
             `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
             embedding is sparse.
         scheduler: A function from the optimiser to a scheduler, or to Lightning's dict for one.
-        **options: Further arguments of `cml_loss`, such as `reduction`.
+        reduction: "mean" or "sum" over a batch's sequences, or "token_mean" over its frames.
+        zero_infinity: Whether a sequence whose reference is impossible counts as 0. Otherwise it
+            stops training.
 
     Example:
         >>> import torch
@@ -310,9 +317,19 @@ class CmlModule(StructuredModule):
         layer: Any,
         optimizer: Factory = None,
         scheduler: Factory = None,
-        **options: Any,
+        *,
+        reduction: str = "mean",
+        zero_infinity: bool = False,
     ) -> None:
-        super().__init__(
-            scorer, layer, functools.partial(cml_loss, **options), optimizer, scheduler
-        )
-        self._remember(cml_loss, **options)
+        options = _options(reduction, zero_infinity)
+        criterion = functools.partial(cml_loss, **options)
+        super().__init__(scorer, layer, criterion, optimizer, scheduler)
+        self.hparams.update(options)
+
+
+def _options(reduction: str, zero_infinity: bool) -> dict[str, Any]:
+    """The mean is left to the module, which can then name a sequence whose loss is not finite."""
+    check_choice("reduction", reduction, ("mean", "sum", "token_mean"))
+    return {"zero_infinity": zero_infinity} | (
+        {} if reduction == "mean" else {"reduction": reduction}
+    )
