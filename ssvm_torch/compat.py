@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ssvm_torch.criteria.losses import cml_loss
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces import Chain
+from ssvm_torch.spaces.checks import traced
 
 __all__ = ["CRF"]
 
@@ -86,14 +87,16 @@ class CRF(nn.Module):
             raise ValueError(f"invalid reduction: {reduction}")
         space, mask = self._space(emissions, mask)
         tags = self._by_sequence("tags", tags, emissions)
-        if not torch.compiler.is_compiling():
-            # To the losses, a negative tag would mean that any will do.
-            wrong = (tags < 0) | (tags >= self.num_tags)
-            if (wrong := wrong if mask is None else wrong & mask).any():
-                raise IndexError(
-                    f"tags holds {int(tags[wrong][0])}, outside 0 to {self.num_tags - 1}, "
-                    "at a position that mask does not turn off"
-                )
+        # To the losses, a negative tag would mean that any will do.
+        wrong = (tags < 0) | (tags >= self.num_tags)
+        wrong = wrong if mask is None else wrong & mask
+        if traced(wrong):
+            tags = tags.masked_fill(wrong, self.num_tags)  # which the kernel refuses
+        elif wrong.any():
+            raise IndexError(
+                f"tags holds {int(tags[wrong][0])}, outside 0 to {self.num_tags - 1}, "
+                "at a position that mask does not turn off"
+            )
         loss = cml_loss(space, tags, reduction=reduction)
         return -loss.to(torch.promote_types(emissions.dtype, self.transitions.dtype))
 
@@ -129,7 +132,7 @@ class CRF(nn.Module):
             )
         if mask is not None:
             mask = self._by_sequence("mask", mask, emissions).bool()
-            if not torch.compiler.is_compiling() and not mask[:, :1].all():
+            if not traced(mask) and not mask[:, :1].all():
                 raise ValueError("mask of the first timestep must all be on")
         scores = emissions if self.batch_first else emissions.transpose(0, 1)
         ends = self.start_transitions, self.end_transitions

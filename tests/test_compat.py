@@ -115,3 +115,18 @@ def test_dtypes(own, given):
 def test_an_empty_batch():
     emissions, tags, mask = (x[:, :0] for x in batch())
     assert [(x(emissions, tags, mask).item(), x.decode(emissions)) for x in pair()] == [(0, [])] * 2
+
+
+def test_per_sample_gradients():
+    (ours, theirs), (emissions, tags, mask) = pair(), batch()
+
+    def likelihood(weights, *example):
+        return torch.func.functional_call(ours, weights, tuple(x[:, None] for x in example))
+
+    each = torch.func.vmap(torch.func.grad(likelihood), (None, 1, 1, 1))
+    found = each(dict(ours.named_parameters()), emissions, tags, mask)["transitions"]
+    values = theirs(emissions, tags, mask, "none")
+    wanted = [torch.autograd.grad(x, theirs.transitions, retain_graph=True)[0] for x in values]
+    assert_close(found, torch.stack(wanted))
+    with pytest.raises(ValueError, match="reference holds"):
+        each(dict(ours.named_parameters()), emissions, -1 - tags, mask)

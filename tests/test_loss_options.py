@@ -131,3 +131,9 @@ def test_any_label_of_its_set_counts_as_right():
     space = module(frames[None])
     other = ssvm.Chain(torch.eye(3)[None, [0, 2, 1]], torch.zeros(3, 3)).viterbi()
     assert path_cost(space, sets[None], other, space.viterbi()) == 1
+
+
+def test_a_frame_margin_on_a_transcript_that_does_not_fit_is_infinite(scores):
+    transcript = ssvm.Transcript(torch.tensor([[0, 1, 2]] * 3))
+    losses = ssvm.frame_margin_loss(chain(scores), transcript, reduction="none")
+    assert losses.isinf().tolist() == [False, True, False]

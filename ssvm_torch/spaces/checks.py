@@ -133,8 +133,11 @@ def by_sequence(name: str, factor: Any, like: Tensor) -> Any:
     return factor.to(like).reshape(-1, *[1] * (like.dim() - 1))
 
 
+def traced(x: Tensor) -> bool:
+    """Whether the compiler or a transform such as vmap stands between Python and the values."""
+    return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
 def readable(x: Tensor) -> bool:
-    """Whether Python may look at the values: for free, and without upsetting a tracer or vmap."""
-    if not x.is_cpu or torch.compiler.is_compiling():
-        return False
-    return not torch._C._functorch.is_functorch_wrapped_tensor(x)
+    """Whether Python can look at the values for free."""
+    return x.is_cpu and not traced(x)
