@@ -4,8 +4,10 @@ import functools
 from collections.abc import Iterable, Iterator
 
 from ssvm_torch import ranks
+from ssvm_torch.corpora.cache import checksums
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Batch, Examples, SpeechData
 from ssvm_torch.training.settings import Settings, Tuning
 
@@ -40,42 +42,59 @@ def gathered(errors: Errors) -> Errors:
 
 def count_errors(model: Recognizer, examples: Examples) -> Errors:
     with model.evaluating():
-        return _count(model, ((x, x.recognized(model)) for x in _batches(model, examples)), True)
+        batches = progress.bar(_batches(model, examples), "Decoding", examples.batch_count)
+        return _count(model, ((x, x.recognized(model)) for x in batches), True)
 
 
-def tune(model: Recognizer, dev: Examples, tuning: Tuning) -> None:
+def tune(model: Recognizer, dev: Examples, tuning: Tuning, curve: str = "baseline") -> None:
     """Sets the acoustic scale and the insertion penalty, each in turn while that helps.
 
-    Under a second pass they stay, since it was trained with them.
+    Under a second pass they stay, since it was trained with them. `curve` names the errors that
+    it draws.
     """
     if model.second_pass is not None or not (tuning.scales or tuning.penalties):
         return
+    which = [curve, checksums(model.state_dict())]
+    best = progress.stage("tuning", lambda: _best_point(model, dev, tuning, curve), which)
+    _apply(model, best)
+
+
+def _apply(model: Recognizer, point: tuple[float, float]) -> None:
+    model.acoustic_scale.fill_(point[0])
+    model.insertion_penalty.fill_(point[1])
+
+
+def _best_point(
+    model: Recognizer, dev: Examples, tuning: Tuning, curve: str
+) -> tuple[float, float]:
     with model.evaluating():
         base = model.acoustic_scale.item()
         scored = [
             (x, model(x.features.to(model.acoustic_scale), x.lengths)) for x in _batches(model, dev)
         ]
 
-        def apply(point: tuple[float, float]) -> None:
-            model.acoustic_scale.fill_(point[0])
-            model.insertion_penalty.fill_(point[1])
-
         @functools.cache
         def error(point: tuple[float, float]) -> float:
-            apply(point)
+            _apply(model, point)
             found = ((x, model.search(scores, x.lengths, x.durations)) for x, scores in scored)
-            return _count(model, found, frames=False).rates()[model.metric]
+            rate = _count(model, found, frames=False).rates()[model.metric]
+            progress.draw(f"tuning/{curve}", rate)
+            return rate
 
         best, previous = (base, model.insertion_penalty.item()), None
         while best != previous:
             previous = best
-            best = min([best, *((base * x, best[1]) for x in tuning.scales)], key=error)
-            best = min([best, *((best[0], x) for x in tuning.penalties)], key=error)
-        apply(best)
+            scales = [best, *((base * x, best[1]) for x in tuning.scales)]
+            best = min(progress.bar(scales, "Tuning the scale"), key=error)
+            penalties = [best, *((best[0], x) for x in tuning.penalties)]
+            best = min(progress.bar(penalties, "Tuning the penalty"), key=error)
+    return best
 
 
-def measure(model: Recognizer, settings: Settings, data: SpeechData) -> dict[str, Errors]:
+def measure(
+    model: Recognizer, settings: Settings, data: SpeechData, curve: str = "baseline"
+) -> dict[str, Errors]:
     """Tunes on dev, then counts the errors on dev and test."""
     if data.dev.used:
-        tune(model, data.dev, settings.tuning)
+        tune(model, data.dev, settings.tuning, curve)
     return {split: count_errors(model, examples) for split, examples in data.held_out.items()}

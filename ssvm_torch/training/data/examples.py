@@ -149,6 +149,11 @@ class Examples(Dataset[Batch]):
         """This process's share of the batches."""
         return map(self.load, list(Buckets(self))[ranks.rank() :: ranks.count()])
 
+    @property
+    def batch_count(self) -> int:
+        """How many batches this process iterates over."""
+        return len(range(ranks.rank(), len(Buckets(self)), ranks.count()))
+
     def load(self, indices: list[int], multiple: int = 16) -> Batch:
         """Convolutions are planned anew for each shape, so the width is a `multiple`."""
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)

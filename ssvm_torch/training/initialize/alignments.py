@@ -19,6 +19,7 @@ from ssvm_torch.language.tying import Tying, triphones
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Transcript
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples, Target
 from ssvm_torch.training.initialize.rates import at_stride, too_short
 
@@ -79,7 +80,7 @@ class ForcedAligner:
     def realign(self, examples: Examples) -> None:
         model, units, found = self.model, self.graph.units.tolist(), {}
         with model.evaluating():
-            for batch in examples:
+            for batch in progress.bar(examples, "Aligning", examples.batch_count):
                 texts = [self._numbers(i) for i in batch.indices]
                 space = model.space(model(batch.features, batch.lengths), batch.lengths)
                 best = space.restrict(
@@ -102,7 +103,7 @@ class ForcedAligner:
             spoken = (x for i in plain.used for x in self.alignments[i].words)
             return tying.with_whole_words((x, phones) for x, phones in spoken if x and x != UNKNOWN)
         sums: dict[Context, Any] = {}
-        for i in plain.used:
+        for i in progress.bar(plain.used, "Tying"):
             words, slots = self.alignments[i]
             with self.model.evaluating():
                 x = self.model.encode(plain.features[i][None])[0].double()
@@ -118,6 +119,14 @@ class ForcedAligner:
                 if key[1] != GARBAGE:
                     sums[key] = sums.get(key, 0) + total
         return grow_trees(sums, list(tying.trees), self.states, leaves)
+
+    def state_dict(self) -> dict[int, tuple]:
+        return {i: tuple(x) for i, x in self.alignments.items()}
+
+    def load_state_dict(self, state: dict[int, tuple]) -> None:
+        self.alignments = {i: _Alignment(*x) for i, x in state.items()}
+        for i in self.train.used:
+            self._set_target(i)
 
     def _lower_rate(self, stride: int) -> None:
         assert self.stride == 1, "only the last model of a run may differ in its rate"

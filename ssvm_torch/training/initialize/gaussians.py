@@ -1,12 +1,10 @@
 """Maximum-likelihood training of a recogniser's Gaussians: EM, splitting and realignment."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
@@ -14,6 +12,7 @@ from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.solvers import MixtureEstimator
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.settings import Em
 
@@ -38,8 +37,8 @@ def adapt_gaussians(
     """EM from the present Gaussians, of which those of the first `known` labels are the prior."""
     estimator = MixtureEstimator.adapting(model.scorer, em.prior_frames, known, em.smoothing)
     with model.evaluating():
-        for step in range(1, em.iterations + 1):
-            _iterate(estimator, model, train)
+        for step in progress.bar(range(1, em.iterations + 1), "EM, adapting"):
+            progress.draw("em/adapting", _iterate(estimator, model, train))
             if realign and step % 3 == 0:
                 realign()
 
@@ -51,25 +50,21 @@ def fit_gaussians(
     smoothing: float,
     realign: Callable[[], None] | None = None,
     eager: bool = False,
+    name: str = "gaussians",
 ) -> None:
     """Fits `model.scorer` to the targets' frames, which `realign` may revise between iterations.
 
     The components grow geometrically over the first three quarters of the iterations. Realignment
     comes at every third, and if `eager`, as a flat start must be, at each of the first third too.
+    `name` is that of the curve of the log-likelihood per frame.
     """
     estimator, most = MixtureEstimator(model.scorer, smoothing), model.scorer.active.shape[1]
     if most == 1 and realign is None:
         iterations = 1  # the closed-form answer
     with model.evaluating():
-        steps = tqdm(
-            range(1, iterations + 1),
-            "EM",
-            leave=False,
-            disable=ranks.rank() > 0 or None,
-            file=sys.stderr,
-        )
-        for step in steps:
-            steps.set_postfix(log_likelihood=_iterate(estimator, model, train))
+        for step in (steps := progress.bar(range(1, iterations + 1), f"EM, {name}")):
+            steps.set_postfix(log_likelihood=(likelihood := _iterate(estimator, model, train)))
+            progress.draw(f"em/{name}", likelihood)
             if step < iterations:
                 if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
                     realign()

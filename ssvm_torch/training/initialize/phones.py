@@ -19,6 +19,7 @@ from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Batch, Examples, Target
 from ssvm_torch.training.initialize.gaussians import (
     aligner_parts,
@@ -27,7 +28,7 @@ from ssvm_torch.training.initialize.gaussians import (
 )
 from ssvm_torch.training.initialize.rates import at_stride, too_short
 from ssvm_torch.training.initialize.statistics import fit_feature_maps
-from ssvm_torch.training.settings import Data, Settings
+from ssvm_torch.training.settings import Data, Em, Settings
 
 _ALIGNER_STATES = 3
 _ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
@@ -57,9 +58,18 @@ def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> Phon
         count_transitions(model, train)
     if is_gaussian(settings.model):
         model.acoustic_scale.fill_(settings.em.acoustic_scale)
-        realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
-        fit_gaussians(model, train, settings.em.iterations, settings.em.smoothing, realign)
+        weights, frames = progress.stage("gaussians", lambda: _fitted(model, settings.em, train))
+        model.load_state_dict(weights)
+        for i, states in frames.items():
+            train.targets[i].frames = states
     return model
+
+
+def _fitted(model: PhoneRecognizer, em: Em, train: Examples) -> tuple[Any, dict[int, Tensor]]:
+    """The weights after EM, and the frames' states as it has realigned them."""
+    realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
+    fit_gaussians(model, train, em.iterations, em.smoothing, realign)
+    return model.state_dict(), {i: x.frames for i, x in train.targets.items() if realign}
 
 
 def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
@@ -89,7 +99,9 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
             places = frame_places(utterance.intervals or (), count, model.frame_shift)
             frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
     if not timed:
-        estimated = _flat_start(model.config, settings, train, texts)
+        estimated = progress.stage(
+            "flat start", lambda: _flat_start(model.config, settings, train, texts)
+        )
         frames = {i: at_stride(labels, stride, states) for i, labels in estimated.items()}
     for i, labels in frames.items():
         train.targets[i] = _target(model, labels, texts[i] if latent else None)
@@ -133,7 +145,9 @@ def _flat_start(
         _realign(train, best)
 
     em = settings.em
-    fit_gaussians(aligner, train, em.flat_start_iterations, em.smoothing, realign, eager=True)
+    fit_gaussians(
+        aligner, train, em.flat_start_iterations, em.smoothing, realign, True, "flat_start"
+    )
     with aligner.evaluating():
         realign()
     return {i: target.frames // aligner.topology.states for i, target in train.targets.items()}

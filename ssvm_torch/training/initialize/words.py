@@ -5,6 +5,7 @@ and those Gaussians align the corpus for any other scorer.
 """
 
 import dataclasses
+import functools
 import logging
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from typing import Any
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
+from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.initialize.alignments import ForcedAligner
 from ssvm_torch.training.initialize.gaussians import (
@@ -60,25 +63,40 @@ def new_word_model(
         return model
 
     def fit(
-        model: WordRecognizer, examples: Examples, iterations: int, eager: bool = False
+        name: str, model: WordRecognizer, examples: Examples, iterations: int, eager: bool = False
     ) -> None:
-        fit_gaussians(
-            model, examples, iterations, em.smoothing, lambda: aligner.realign(examples), eager
-        )
-        aligner.realign(train)
+        def compute() -> tuple[Any, Any]:
+            log.info("Training %d %s states", model.tying.size, name)
+            realign = functools.partial(aligner.realign, examples)
+            fit_gaussians(model, examples, iterations, em.smoothing, realign, eager, name)
+            aligner.realign(train)
+            return model.state_dict(), aligner.state_dict()
+
+        weights, alignments = progress.stage(name, compute)
+        model.load_state_dict(weights)
+        aligner.load_state_dict(alignments)
+
+    def graph(tying: Tying) -> PhoneGraph:
+        def compute() -> dict[str, Any]:
+            log.info("Compiling the graph of %d n-grams", len(ngrams))
+            return Compiler(tying, spec["silence_probability"]).grammar(lexicon, ngrams)._asdict()
+
+        return PhoneGraph(**progress.stage("graph", compute))
 
     tied = spec["context"] != "monophone"
-    log.info("Training %d monophone states from a flat start", tying.size)
-    baseline = make(tying, gaussian, aligner.unigrams if tied else ngrams)
+    if tied:
+        baseline = make(tying, gaussian, aligner.unigrams)
+    else:
+        baseline = make(tying, gaussian, ngrams, graph(tying))
     # Other speeds are worth their time only for Gaussians that are the end product.
     plain = train.unperturbed()
     final = train if is_gaussian(spec) else plain
-    fit(baseline, plain if tied else final, em.flat_start_iterations, eager=True)
+    fit("monophone", baseline, plain if tied else final, em.flat_start_iterations, eager=True)
     if tied:
-        tying = aligner.tie(spec["context"], spec["leaves"])
-        log.info("Training %d %s states", tying.size, spec["context"])
-        baseline = make(tying, gaussian, ngrams)
-        fit(baseline, final, em.iterations)
+        tie = functools.partial(aligner.tie, spec["context"], spec["leaves"])
+        tying = Tying(**progress.stage("tying", lambda: dataclasses.asdict(tie())))
+        baseline = make(tying, gaussian, ngrams, graph(tying))
+        fit(spec["context"], baseline, final, em.iterations)
     if is_gaussian(spec):
         return baseline, baseline
     return make(tying, spec, ngrams, baseline.decoder.graph), baseline

@@ -1,8 +1,10 @@
 """A run's folder: keeping an earlier run safe, and going on with an unfinished one."""
 
+import dataclasses
 import fcntl
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,13 +12,16 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import remove_leftovers, write_text
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training import progress
 from ssvm_torch.training.run import corpus_record
 
-_PRODUCTS = ("config.yaml", "model", "metrics.json", "errors.json", "checkpoints", "tensorboard")
+_STAGES, _CURVES = "stages", "tensorboard"
+_PRODUCTS = ("config.yaml", "model", "metrics.json", "errors.json", "checkpoints", _CURVES, _STAGES)
 # These may move between the start and a resume, since the corpus record vouches for their contents.
 CORPUS_PATHS = ("data.root", "data.lexicon", "data.language_model", "data.noise")
 _PATHS = ("init_from", "data.cache_dir", *CORPUS_PATHS)
@@ -28,7 +33,7 @@ def earlier_result(folder: Path, resume: bool) -> dict[str, float] | None:
     """The metrics of a finished run that is resumed. Raises if a new run would overwrite one."""
     finished = (folder / "metrics.json").is_file()
     if not resume and any((folder / name).exists() for name in _PRODUCTS):
-        unfinished = not finished and (folder / "config.yaml").is_file()
+        unfinished = not finished and saved_settings(folder) is not None
         advice = ", or go on with it with resume=true" * unfinished
         raise InputError(f"run_dir: {folder} holds an earlier run; choose another folder{advice}")
     return json.loads((folder / "metrics.json").read_text("utf-8")) if finished else None
@@ -65,6 +70,35 @@ def check_same_settings(folder: Path, config: DictConfig) -> None:
 
 
 @contextmanager
+def keeping_stages(
+    folder: Path, config: DictConfig, corpus: corpus_record.CorpusRecord | None, curves: bool
+) -> Iterator[None]:
+    """Within this, the run's stages are kept, and a killed run can be resumed by its folder alone.
+
+    A new run that is refused before it has `occupied` its folder leaves nothing there.
+    """
+    settings = dict(_leaves(OmegaConf.to_container(config, resolve=True)))
+    fixed = {k: x for k, x in settings.items() if not k.startswith(FREE_ON_RESUME + CORPUS_PATHS)}
+    identity = [fixed, corpus and dataclasses.asdict(corpus)]
+    new, made = not any((folder / name).exists() for name in _PRODUCTS), not folder.exists()
+    if ranks.rank() == 0 and not (folder / "config.yaml").exists():
+        write_text(folder / _PENDING, OmegaConf.to_yaml(config, resolve=True))
+    drawn = folder / _CURVES / _STAGES if curves else None
+    try:
+        with progress.recording(folder / _STAGES, identity, drawn):
+            yield
+    except (InputError, OSError) as error:
+        refused = isinstance(error, InputError) or not (folder / _STAGES).exists()
+        if refused and ranks.rank() == 0 and new and not (folder / "config.yaml").exists():
+            (folder / _PENDING).unlink(missing_ok=True)
+            for name in (_STAGES, _CURVES):
+                shutil.rmtree(folder / name, ignore_errors=True)
+            if made and not any(folder.iterdir()):
+                folder.rmdir()
+        raise
+
+
+@contextmanager
 def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
     """Writes the settings, and keeps a second run out. The lock ends with the process."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -75,7 +109,7 @@ def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
                 fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise InputError(f"run_dir: another run is still working in {folder}") from None
-        for place in (folder, folder / "checkpoints"):
+        for place in (folder, folder / "checkpoints", folder / _STAGES):
             remove_leftovers(place)
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
         (folder / _PENDING).unlink(missing_ok=True)
@@ -93,6 +127,7 @@ def finish(
     counts = {split: dict(zip(x.names, x.counts, strict=True)) for split, x in errors.items()}
     write_text(folder / "errors.json", json.dumps(counts) + "\n")
     write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    shutil.rmtree(folder / _STAGES, ignore_errors=True)
 
 
 def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

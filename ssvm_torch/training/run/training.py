@@ -2,21 +2,25 @@
 
 import contextlib
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from omegaconf import DictConfig
+from pytorch_lightning.loggers import TensorBoardLogger
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus, default_cache
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import load
+from ssvm_torch.recognizer import Recognizer, load
+from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training.data.augment import add_speeds
 from ssvm_torch.training.data.corpus import STORED, chosen, takes_stored, training_corpus
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.initialize.own_parts import check_own_parts
 from ssvm_torch.training.initialize.start import start
+from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run import folder as run_folder
 from ssvm_torch.training.run.corpus_record import CorpusRecord
 from ssvm_torch.training.run.fit import Fit
@@ -67,26 +71,39 @@ def train(config: DictConfig) -> dict[str, float]:
         )
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")
-    model, measure_baseline = start(model, settings, data, first, second)
-    module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
-    with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
-        if record:
-            record.write(run_dir)
-        before = measure_baseline() if measure_baseline else {}
-        if "dev" in before:
-            log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
-        if module is not None:
-            fit(module, data)
-        after = measure(model, settings, data)
-        if module is None and measure_baseline is None:  # the model is its own baseline
-            before = after
-        errors = {f"baseline/{split}": x for split, x in before.items()} | after
-        metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
-        metrics |= module.results() if module else {}
-        if ranks.rank() == 0:
-            model.config["recipe"] = settings.recipe
-            run_folder.finish(run_dir, model, metrics, errors)
+    curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
+    with run_folder.keeping_stages(run_dir, config, record, curves):
+        model, measure_baseline = start(model, settings, data, first, second)
+        module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
+        with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
+            if record:
+                record.write(run_dir)
+            metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline)
+            if ranks.rank() == 0:
+                model.config["recipe"] = settings.recipe
+                run_folder.finish(run_dir, model, metrics, errors)
     return metrics
+
+
+def _fit_and_measure(
+    fit: Fit,
+    module: RecognizerModule | None,
+    model: Recognizer,
+    data: SpeechData,
+    measure_baseline: Callable[[], dict[str, Errors]] | None,
+) -> tuple[dict[str, float], dict[str, Errors]]:
+    """The metrics, and the errors behind them."""
+    before = measure_baseline() if measure_baseline else {}
+    if "dev" in before:
+        log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
+    if module is not None:
+        fit(module, data)
+    after = measure(model, fit.settings, data, "trained")
+    if module is None and measure_baseline is None:  # the model is its own baseline
+        before = after
+    errors = {f"baseline/{split}": x for split, x in before.items()} | after
+    metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
+    return metrics | (module.results() if module else {}), errors
 
 
 def _fit_front_end(config: DictConfig, corpus: Corpus) -> None:
