@@ -1,7 +1,6 @@
 """What a second pass takes from the first, for a whole split. It is kept in the cache folder."""
 
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,12 +8,12 @@ from typing import NamedTuple
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as to_bytes
 from torch import Tensor
-from tqdm import tqdm
 
 from ssvm_torch.corpora.cache import checksums, digest
 from ssvm_torch.files import staged
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.second_pass import Evidence, Unusable
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 
 _VERSION = 1
@@ -49,7 +48,7 @@ def _compute(model: Recognizer, examples: Examples, training: bool) -> _Results:
             yield from part.used
 
     with model.evaluating():
-        for i in tqdm(indices(), "First pass", len(examples.used), False, sys.stderr, disable=None):
+        for i in progress.bar(indices(), "First pass", len(examples.used)):
             output, utterance = model.first_pass(examples.features[i]), examples.utterances[i]
             try:
                 evidence[i] = model.second_pass.lattice_features(

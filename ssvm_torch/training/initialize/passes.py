@@ -2,9 +2,6 @@
 
 import functools
 import logging
-import sys
-
-from tqdm import tqdm
 
 from ssvm_torch import ranks
 from ssvm_torch.adaptation import Vts
@@ -12,6 +9,7 @@ from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.scoring import tune
@@ -29,9 +27,7 @@ def add_adaptation(model: Recognizer, settings: Settings, train: Examples) -> No
     training = AdaptiveTraining(model, model.adaptation, settings.em.smoothing)
     with model.evaluating():
         for step in range(1, settings.em.adaptive_iterations + 1):
-            for i in tqdm(
-                train.used, "Adaptive training", leave=False, disable=None, file=sys.stderr
-            ):
+            for i in progress.bar(train.used, "Adaptive training"):
                 words = [x.entry for x in model.lexicon.split(train.utterances[i].text or "")]
                 align = functools.partial(model.best_states, words=words)
                 training.add(i, model.encode(train.features[i][None])[0], align)
