@@ -38,7 +38,8 @@ STAGES = {  # a function, and at which of its calls the signal comes
     "first step": ("torch.optim.Adam", "zero_grad", 1),
     "mid-epoch": ("torch.optim.Adam", "zero_grad", 5),
     "validation": ("ssvm_torch.training.data.examples.Batch", "recognized", 4),
-    "checkpoint": ("torch", "save", 3),
+    "em's result": ("torch", "save", 1),
+    "checkpoint": ("torch", "save", 4),  # the first after the first epoch's two
     "solver step": ("ssvm_torch.solvers.OneSlack", "step", 5),
     "test": (f"{RUN}.training", "measure", 1),
 }
@@ -83,6 +84,7 @@ def terminate(command, monkeypatch):
     ("recipe", "stage"),
     [
         *(("gaussians", x) for x in ("features", "em", "mid-epoch", "validation", "checkpoint")),
+        ("gaussians", "em's result"),
         ("planes", "solver step"),
         *((x, "test") for x in ("converged", "averaged", "early")),
     ],
@@ -96,7 +98,7 @@ def test_sigterm_says_how_to_reach_the_unbroken_model(
     assert line.startswith("ssvm: stopped by SIGTERM; go on with: ssvm train ")
     assert not (run / "metrics.json").exists() and not list(tmp_path.rglob("*.part"))
     said = command(*shlex.split(line.partition("with: ssvm ")[2])).err
-    assert ("Resuming from" in said) == (stage not in ("features", "em"))
+    assert ("Resuming from" in said) == (stage not in ("features", "em", "em's result"))
     assert stage != "test" or "Epoch " not in said
     assert_close(*(ssvm.load(x).state_dict() for x in (run, wanted)), atol=0, rtol=0)
     assert (run / "metrics.json").read_text() == (wanted / "metrics.json").read_text()
