@@ -40,6 +40,15 @@ frame_loss:  # cross-entropy against the given or estimated label of each frame
   epochs: 0  # the number of first epochs in which it replaces the criterion
   weight: 0  # its weight when it is added to the criterion after those epochs
 
+rivals:  # the paths that a word model's criterion sets against the reference
+  # words (any sequence of the training words), phones (a phone n-gram, on chunks of utterances), or
+  # auto, which is words for a training vocabulary of at most 300 words and phones for a larger one
+  graph: auto
+  order: 3  # of the phone n-gram
+  tolerance: 0.05  # seconds by which a phone of the reference may leave its aligned times
+  chunk: 3.0  # seconds of speech in a chunk
+  batch_size: 16  # chunks in a step, in place of data.batch_size
+
 augment:  # variations of the training set, against overfitting
   speeds: []  # copies played at these speeds, such as [0.9, 1.1]
   time_masks: 0  # the share of frames hidden, 6 at a time

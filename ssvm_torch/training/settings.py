@@ -76,6 +76,15 @@ class FrameLoss:
 
 
 @dataclass
+class Rivals:
+    graph: str = "words"
+    order: int = 3
+    tolerance: float = 0.05
+    chunk: float = 3.0
+    batch_size: int = 16
+
+
+@dataclass
 class Augment:
     speeds: list[float]
     time_masks: float
@@ -117,6 +126,7 @@ class Settings:
     tuning: Tuning
     adaptation: dict[str, Any] = field(default_factory=dict)
     second_pass: dict[str, Any] = field(default_factory=dict)
+    rivals: Rivals = field(default_factory=Rivals)
 
 
 _TINY = 1e-12
@@ -149,6 +159,10 @@ _RANGES = {
     "em.acoustic_scale": (_TINY, math.inf),
     "frame_loss.epochs": (0, math.inf),
     "frame_loss.weight": (0, math.inf),
+    "rivals.order": (1, 6),
+    "rivals.tolerance": (0, 10),
+    "rivals.chunk": (0.1, 3600),
+    "rivals.batch_size": (1, math.inf),
 }
 # In the groups that are passed on as they are, and so have no types above.
 _LOOSE_RANGES = {
@@ -167,6 +181,7 @@ _CHOICES = {
     "solver.scheduler_interval": ("epoch", "step"),
     "solver.prior": ("zero", "start"),
     "data.reference": ("frames", "transcript"),
+    "rivals.graph": ("auto", "words", "phones"),
     "model.kind": ("phones", "words"),
     "model.context": ("monophone", "triphone", "word"),
 }

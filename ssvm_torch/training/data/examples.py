@@ -7,7 +7,7 @@ from collections.abc import Container, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -28,6 +28,14 @@ from ssvm_torch.spaces import Reference, Segmentation, Transcript
 log = logging.getLogger(__name__)
 
 
+class AlignedPhones(NamedTuple):
+    """The phones of an utterance's forced alignment, with its silences."""
+
+    phones: Tensor  # [N], numbered as in the model's `compiler.phones`
+    labels: Tensor  # [N, K], the scorer's label for each HMM state; garbage is `tying.size`
+    ends: Tensor  # [N], in frames of features, whatever the model's stride
+
+
 @dataclass
 class Target:
     """The reference of one utterance, in a model's own indices and at its frame rate.
@@ -38,6 +46,7 @@ class Target:
         transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
         components: [T], the mixture components that are held fixed, if any.
         stride: The frames of features for each of these frames.
+        phones: A word model's alignment, from which chunks take their references.
     """
 
     frames: Tensor
@@ -45,6 +54,7 @@ class Target:
     transcript: Tensor | None = None
     components: Tensor | None = None
     stride: int = 1
+    phones: AlignedPhones | None = None
 
 
 @dataclass
