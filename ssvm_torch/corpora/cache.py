@@ -1,8 +1,9 @@
 """Features computed once, kept on disk, and read back an utterance at a time.
 
 One file holds a list of utterances: their float32 frames end to end, then the int64 number of
-frames in each. Its name is a hash of the front end's code, settings and weights and of each
-recording's path, size and times of change, so a change to any of them gives a new file.
+frames in each. A recording's copies at other speeds lie beside it, since they are made together.
+The file's name is a hash of the front end's code, settings and weights and of each recording's
+path, size and times of change, so a change to any of them gives a new file.
 """
 
 import functools
@@ -20,11 +21,15 @@ from tqdm import tqdm
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
-from ssvm_torch.features import FrontEnd
+from ssvm_torch.features import FrontEnd, LogMel, Mfcc, StoredFeatures, Waveform
 from ssvm_torch.features.calling import inference
+from ssvm_torch.features.framing import read_at_speeds
 from ssvm_torch.files import remove_leftovers, staged
+from ssvm_torch.formats.source import Source
+from ssvm_torch.threads import in_parallel
 
-_VERSION = 1
+_VERSION = 2
+_STATELESS = (LogMel, Mfcc, StoredFeatures, Waveform)  # threads may share these, but no subclass
 
 
 class CachedFeatures:
@@ -37,35 +42,45 @@ class CachedFeatures:
         parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
         key = digest([_VERSION, settings, fingerprint(front_end), parts])
         self.path, self.width = folder / f"{key}.features", front_end.output_size
-        if not self._open(len(utterances)):
-            self._write(utterances, front_end)
-            self._open(len(utterances))
+        copies: dict[Source, list[int]] = {}
+        for i, utterance in enumerate(utterances):
+            copies.setdefault(utterance.source, []).append(i)
+        places = np.argsort([i for group in copies.values() for i in group])
+        if not self._open(places):
+            self._write({x: [utterances[i].speed for i in copies[x]] for x in copies}, front_end)
+            self._open(places)
 
     def __getitem__(self, index: int) -> Tensor:
         count, offset = self.lengths[index] * self.width, self._offsets[index]
         values = np.fromfile(self.path, np.float32, count, offset=offset)
         return torch.from_numpy(values.reshape(-1, self.width))
 
-    def _open(self, count: int) -> bool:
-        """Reads the index, and says whether the file is whole."""
-        end = self.path.stat().st_size - 8 * count if self.path.is_file() else -1
+    def _open(self, places: np.ndarray) -> bool:
+        """Reads the index, and says whether the file is whole. Utterance i is at `places[i]`."""
+        end = self.path.stat().st_size - 8 * len(places) if self.path.is_file() else -1
         if end < 0:
             return False
-        lengths = np.fromfile(self.path, np.int64, count, offset=end)
-        self.lengths: list[int] = lengths.tolist()
-        self._offsets = [0, *(lengths.cumsum() * 4 * self.width).tolist()]
-        return bool(self._offsets[-1] == end)
+        lengths = np.fromfile(self.path, np.int64, len(places), offset=end)
+        sizes = lengths * 4 * self.width
+        self.lengths: list[int] = lengths[places].tolist()
+        self._offsets = (sizes.cumsum() - sizes)[places].tolist()
+        return bool(sizes.sum() == end)
 
-    def _write(self, utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
+    def _write(self, speeds: Mapping[Source, list[float]], front_end: FrontEnd) -> None:
+        def read(source: Source) -> list[Tensor]:
+            return read_at_speeds(front_end, source, speeds[source])
+
         lengths = []
         remove_leftovers(self.path.parent, hours=1)
         with staged(self.path) as temporary, temporary.open("wb") as file, inference(front_end):
-            for utterance in tqdm(
-                utterances, "Features", leave=False, disable=None, file=sys.stderr
+            shared = type(front_end) in _STATELESS
+            results = in_parallel(read, speeds) if shared else map(read, speeds)
+            for copies in tqdm(
+                results, "Features", len(speeds), leave=False, disable=None, file=sys.stderr
             ):
-                features = front_end.read(utterance.source, utterance.speed)[0]
-                file.write(features.float().cpu().numpy().tobytes())
-                lengths.append(len(features))
+                for features in copies:
+                    file.write(features.float().cpu().numpy().tobytes())
+                    lengths.append(len(features))
             file.write(np.array(lengths, np.int64).tobytes())
 
 

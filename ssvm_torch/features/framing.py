@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 import numbers
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -137,12 +138,7 @@ class FrontEnd(nn.Module):
             The features [T, output_size], and the duration in seconds at that speed.
         """
         source = source if isinstance(source, Source) else Source(source)
-        if holds_features(source):
-            raise InputError(f"{source}: holds features, but the model takes audio")
-        samples, rate = read_audio(source.path, source.span)
-        if speed != 1:  # a round rate keeps the resampling filter short
-            rate = 10 * round(rate * speed / 10)
-        return extract(self, torch.from_numpy(samples), rate, source), len(samples) / rate
+        return next(_played(self, source, [speed]))
 
     def _finish(self, features: Tensor) -> Tensor:
         if self.subtract_mean:
@@ -176,6 +172,27 @@ class FrontEnd(nn.Module):
             block = samples[(first - lead) * down : (first + step + margin) * down]
             blocks.append(resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up])
         return torch.cat(blocks)
+
+
+def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float]) -> list[Tensor]:
+    """The features that `read` gives at each speed. Compressed audio is decoded only once."""
+    if getattr(front_end.read, "__func__", None) is not FrontEnd.read:
+        return [front_end.read(source, speed)[0] for speed in speeds]
+    return [features for features, _ in _played(front_end, source, speeds)]
+
+
+def _played(
+    front_end: FrontEnd, source: Source, speeds: Sequence[float]
+) -> Iterator[tuple[Tensor, float]]:
+    if holds_features(source):
+        raise InputError(f"{source}: holds features, but the model takes audio")
+    samples, own_rate = read_audio(source.path, source.span)
+    for speed in speeds:
+        # A round rate keeps the resampling filter short.
+        rate = own_rate if speed == 1 else 10 * round(own_rate * speed / 10)
+        # A user's front end may work in place.
+        played = torch.from_numpy(samples.copy() if len(speeds) > 1 else samples)
+        yield extract(front_end, played, rate, source), len(samples) / rate
 
 
 def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:

@@ -1,0 +1,54 @@
+"""Spreads independent pieces of work, such as utterances, over torch's threads."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_LOOKAHEAD = 3  # items for each worker, so that one long item does not leave the others idle
+
+
+def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """`map(function, items)` on `torch.get_num_threads()` workers, each with one torch thread.
+
+    The results come in order. `items` is read in the caller's thread, a few ahead of the results.
+    `function` runs in the grad mode of this call, and must not change shared state or draw from
+    torch's global generator. Its exception is raised in place of its result. On that, on Ctrl-C
+    or on closing the iterator, the running calls finish and no more begin.
+    """
+    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    def call(item: _Item) -> _Result:
+        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+            return function(item)
+
+    workers = torch.get_num_threads()
+    return (call(item) for item in items) if workers == 1 else _pooled(call, items, workers)
+
+
+def _pooled(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], workers: int
+) -> Iterator[_Result]:
+    pending: deque[Future[_Result]] = deque()
+    pool = ThreadPoolExecutor(workers, "ssvm", _use_one_thread)
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= _LOOKAHEAD * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        # The workers' setting is their own, but it is also the default of threads made later.
+        torch.set_num_threads(torch.get_num_threads())
+
+
+def _use_one_thread() -> None:
+    torch.get_num_threads()  # a thread's first use of torch applies the default, so let that pass
+    torch.set_num_threads(1)

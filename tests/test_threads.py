@@ -1,0 +1,60 @@
+import dataclasses
+import itertools
+import threading
+
+import pytest
+import torch
+
+from ssvm_torch.corpora import BUILT_IN, read_corpus
+from ssvm_torch.corpora.cache import CachedFeatures
+from ssvm_torch.features import Mfcc
+from ssvm_torch.threads import in_parallel
+
+
+@pytest.fixture(params=[1, 3])
+def workers(request):
+    before = torch.get_num_threads()
+    torch.set_num_threads(request.param)
+    yield request.param
+    torch.set_num_threads(before)
+
+
+def test_results_come_in_order_from_one_thread_each_in_the_callers_grad_mode(workers):
+    def work(i):
+        return i, torch.get_num_threads(), torch.is_grad_enabled()
+
+    with torch.no_grad():
+        results = in_parallel(work, range(40))
+    assert list(results) == [(i, 1, False) for i in range(40)]
+    assert list(in_parallel(work, [7])) == [(7, 1, True)]
+    later = []
+    thread = threading.Thread(target=lambda: later.append(torch.get_num_threads()))
+    thread.start()
+    thread.join()
+    assert later == [torch.get_num_threads()] == [workers]
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_exception_takes_its_results_place_and_ends_the_work(workers, error):
+    def work(i):
+        if i == 5:
+            raise error
+        return i
+
+    items, before = itertools.count(), threading.active_count()
+    results = in_parallel(work, items)
+    assert list(itertools.islice(results, 5)) == list(range(5))
+    with pytest.raises(error):
+        next(results)
+    assert next(items) <= 6 + 3 * workers
+    assert threading.active_count() == before
+
+
+def test_the_cache_holds_what_the_front_end_reads_at_every_speed(workers, tmp_path):
+    originals, front_end = read_corpus(BUILT_IN)["dev"][:3], Mfcc()
+    utterances = [dataclasses.replace(u, speed=x) for x in (1, 0.9, 1.1) for u in originals][:-1]
+    cached = CachedFeatures(utterances, front_end, {}, tmp_path)
+    torch.set_num_threads(1)
+    for i, utterance in enumerate(utterances):
+        expected = front_end.read(utterance.source, utterance.speed)[0]
+        assert torch.equal(cached[i], expected) and cached.lengths[i] == len(expected)
