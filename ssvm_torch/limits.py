@@ -6,7 +6,7 @@ RECORDING_HOURS = 12
 SAMPLE_RATE = 768_000
 TRAINING_MINUTES = 20  # of one utterance
 STATES = 10_000  # of a phone model, whose transitions grow with their square
-GRAPH_PHONES = 30_000_000  # over the last words of all n-grams
+GRAPH_PHONES = 200_000_000  # over the last words of all n-grams
 
 
 def check(subject: object, amount: float, limit: float, unit: str, advice: str = "") -> None:

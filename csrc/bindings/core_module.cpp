@@ -3,6 +3,7 @@
 #include "bindings/dual_qp.h"
 #include "bindings/hmm_segments.h"
 #include "bindings/second_order.h"
+#include "bindings/word_trees.h"
 
 namespace {
 
@@ -28,6 +29,7 @@ NB_MODULE(_core, module) {
   ssvm::bind_dual_ascent(module);
   ssvm::bind_hmm_segments(module);
   ssvm::bind_second_order(module);
+  ssvm::bind_word_trees(module);
 #if defined(_OPENMP)
   module.attr("threaded") = true;
 #else

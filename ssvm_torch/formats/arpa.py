@@ -3,65 +3,102 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.text import read_rows, to_number
-
-# An n-gram's log probability and its back-off weight as a history, in natural logarithms.
-Ngrams = dict[tuple[str, ...], tuple[float, float]]
+from ssvm_torch.formats.ngram_table import Ngrams, NgramTable, Section, Vocabulary
+from ssvm_torch.formats.text import read_text, to_number
 
 _TEN = math.log(10)
 
 
-def read_arpa(path: Path) -> Ngrams:
-    rows = read_rows(path)
-    begin = next((i for i, (_, fields) in enumerate(rows) if fields == ["\\data\\"]), None)
-    if begin is None:
+def read_arpa(path: Path) -> NgramTable:
+    return NgramTable(*_parse(read_text(path), path))
+
+
+def parse_arpa(text: str, path: Path) -> NgramTable:
+    """`path` names the text in messages."""
+    return NgramTable(*_parse(text, path))
+
+
+def _parse(text: str, path: Path) -> tuple[list[str], list[Section]]:
+    rows = enumerate(map(str.split, _lines(text)), 1)
+    if not any(fields == ["\\data\\"] for _, fields in rows):
         raise InputError(f"{path}: not an ARPA language model: no line says \\data\\")
-    ngrams: Ngrams = {}
+    vocabulary, sections = Vocabulary(), list[Section]()
     promised, found, order = Counter[int](), Counter[int](), 0
-    for line, fields in rows[begin + 1 :]:
-        if fields == ["\\end\\"]:
-            break
-        if len(fields) == 1 and (section := re.fullmatch(r"\\(\d+)-grams:", fields[0])):
-            order = int(section[1])
-        elif order == 0:
+    number, logarithms = vocabulary.__getitem__, _Logarithms()
+    for line, fields in rows:
+        if (size := len(fields)) < 2:
+            if not fields:
+                continue
+            if fields[0] == "\\end\\":
+                break
+            if heading := re.fullmatch(r"\\(\d+)-grams:", fields[0]):
+                sections.append(section := Section(order := int(heading[1])))
+                continue
+        if order == 0:
             if not (count := re.fullmatch(r"ngram(\d+)=(\d+)", "".join(fields))):
                 raise InputError.at(path, line, "expected 'ngram N=COUNT' or '\\1-grams:'")
             promised[int(count[1])] = int(count[2])
-        else:
-            numbers = [_logarithm(x) for x in (fields[0], *(fields[order + 1 :] or ["0"]))]
-            if len(fields) <= order or len(numbers) > 2 or any(map(math.isnan, numbers)):
-                raise InputError.at(
-                    path, line, f"expected a number, {order} word(s) and an optional number"
-                )
-            ngrams[tuple(fields[1 : order + 1])] = numbers[0], numbers[1]
-            found[order] += 1
+            continue
+        score = logarithms[fields[0]]
+        backoff = 0.0 if size == order + 1 else logarithms[fields[-1]]
+        if score is None or backoff is None or not order < size <= order + 2:
+            raise InputError.at(
+                path, line, f"expected a number, {order} word(s) and an optional number"
+            )
+        section.words.extend(map(number, fields[1 : order + 1]))
+        section.scores.append(score)
+        section.backoffs.append(backoff)
     else:
         raise InputError(f"{path}: is cut short: no line says \\end\\")
+    for section in sections:
+        found[section.order] += len(section.scores)
     for order in promised - found:
         raise InputError(
             f"{path}: promises {promised[order]} {order}-grams, but holds {found[order]}"
         )
     if not found[1]:
         raise InputError(f"{path}: holds no 1-grams")
-    return ngrams
+    return list(vocabulary), sections
 
 
-def _logarithm(field: str) -> float:
-    if (number := to_number(field)) is not None:
-        return number * _TEN
-    return -math.inf if field.lower() in ("-inf", "-infinity") else math.nan
+def _lines(text: str) -> Iterator[str]:
+    """Splits a megabyte at a time, since a list of all lines takes several times their size."""
+    start = 0
+    while (end := text.find("\n", start + (1 << 20))) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
+
+
+class _Logarithms(dict[str, float | None]):
+    """Fields as natural logarithms, or None. Most files repeat a few thousand numbers."""
+
+    def __missing__(self, field: str) -> float | None:
+        if (number := to_number(field)) is None:
+            return -math.inf if field.lower() in ("-inf", "-infinity") else None
+        if (number := number * _TEN) == math.inf:
+            return None
+        if len(self) < 1 << 16:
+            self[field] = number
+        return number
+
+
+def arpa_lines(ngrams: Ngrams) -> Iterator[str]:
+    table = NgramTable.of(ngrams)
+    counts = {x: count for x in range(1, table.order + 1) if (count := table.count(x))}
+    yield "\\data\\\n"
+    yield from (f"ngram {order}={count}\n" for order, count in counts.items())
+    for order in counts:
+        yield f"\n\\{order}-grams:\n"
+        for words, (score, backoff) in table.of_order(order):
+            tail = f"\t{backoff / _TEN:.8g}" if backoff else ""
+            yield f"{score / _TEN:.8g}\t{' '.join(words)}{tail}\n"
+    yield "\n\\end\\\n"
 
 
 def to_arpa(ngrams: Ngrams) -> str:
-    counts = sorted(Counter(map(len, ngrams)).items())
-    lines = ["\\data\\", *(f"ngram {order}={count}" for order, count in counts)]
-    for order, _ in counts:
-        lines += ["", f"\\{order}-grams:"]
-        for words, (score, backoff) in ngrams.items():
-            if len(words) == order:
-                tail = f"\t{backoff / _TEN:.8g}" if backoff else ""
-                lines.append(f"{score / _TEN:.8g}\t{' '.join(words)}{tail}")
-    return "\n".join([*lines, "", "\\end\\", ""])
+    return "".join(arpa_lines(ngrams))

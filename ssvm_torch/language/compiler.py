@@ -1,106 +1,181 @@
-"""Compiles a lexicon and a grammar into min(det(L o G)), with kaldifst."""
+"""Compiles a lexicon L and a grammar G into a deterministic graph, equivalent to L o G."""
 
+import itertools
 import logging
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 
-import kaldifst
+import numpy as np
+import torch
+from tqdm import tqdm
 
 from ssvm_torch import limits
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.arpa import Ngrams
 from ssvm_torch.formats.lexicon import Pronunciations
-from ssvm_torch.language import ngrams as lm
-from ssvm_torch.language.graphs import BETWEEN, GraphBuilder, PhoneGraph
+from ssvm_torch.formats.ngram_table import Ngrams, unigrams
+from ssvm_torch.language.automaton import Automaton, to_automaton
+from ssvm_torch.language.graphs import BETWEEN, INSIDE, GraphBuilder, PhoneGraph
 from ssvm_torch.language.lexicon import GARBAGE, MARKS, SILENCE, UNKNOWN, Lexicon
-from ssvm_torch.language.tying import Tying
+from ssvm_torch.language.tying import Tying, triphones
+from ssvm_torch.ops.word_trees import WordTrees
 
 log = logging.getLogger(__name__)
 
-_BACKOFF, _FIRST = 1, 2  # OpenFst's label 0 is epsilon; units and words are numbered from 2
-_DELTA = 1e-5  # weights this close count as equal
+_NOT_WORDS = MARKS | {UNKNOWN}
+_BLOCK = 1 << 16  # n-grams between two updates of the progress bar
+
+# A pronunciation's phones by number, the labels of each one's states, and its log probability.
+_Spelling = tuple[list[int], list[tuple[int, ...]], float]
 
 
 class Compiler:
-    """Builds `PhoneGraph`s. A silence around words has `silence_probability`; 0 allows none."""
+    """Builds `PhoneGraph`s. A silence around words has `silence_probability`; 0 allows none.
 
-    def __init__(self, tying: Tying, silence_probability: float = 0.5) -> None:
-        self.tying, self.silence_probability = tying, silence_probability
+    Unless it is `labelled`, a unit is only a phone and a word, and has no labels.
+    """
+
+    def __init__(
+        self, tying: Tying, silence_probability: float = 0.5, labelled: bool = True
+    ) -> None:
+        self.tying, self.silence_probability, self.labelled = tying, silence_probability, labelled
         self.phones = [*tying.trees, GARBAGE]
         self.numbers = {phone: i for i, phone in enumerate(self.phones)}
+        self._in_context: dict[tuple[str, str, str], tuple[int, ...]] = {}
 
     def sentence(self, words: Sequence[tuple[str | None, Pronunciations]]) -> PhoneGraph:
         """The given words in order. Each is named by its position."""
         builder = GraphBuilder(len(words) + 1)
         for i, (word, variants) in enumerate(words):
-            self._add_word(builder, i, i + 1, i, word, variants)
-        for i in range(len(words) + 1):
-            self._add_silence(builder, i)
+            for spelling in self._spellings(word, variants):
+                builder.add_word(i, i + 1, i, *spelling)
+        for spelling, i in itertools.product(self._silences(), range(len(words) + 1)):
+            builder.add_word(i, i, BETWEEN, *spelling)
         return builder.finish({len(words): 0.0}, {})
 
     def grammar(self, lexicon: Lexicon, ngrams: Ngrams, garbage: bool = False) -> PhoneGraph:
         """The sentences of a language model. Words are named by their numbers in the lexicon.
 
         With `garbage`, the model's `<unk>` is spoken as the garbage unit, and otherwise never.
+
+        The first states are the model's histories, and the rest lie inside words. `arcs` and
+        `backoff_targets` are int32. Arcs are sorted by source, and then by descending weight.
         """
         numbers = match_words(lexicon, ngrams) | (
             {UNKNOWN: lexicon.numbers[UNKNOWN]} if garbage else {}
         )
         if not numbers:
             raise InputError("the language model and the lexicon have no word in common")
-        sizes = {
-            x: sum(map(len, lexicon.pronunciations(lexicon.words[i]))) for x, i in numbers.items()
-        }
-        phones, advice = sum(sizes.get(x[-1], 0) for x in ngrams), "; prune the language model"
+        spelt = _SpeltWords()
+        for number in numbers.values():
+            word = lexicon.words[number]
+            spelt.add(number, self._spellings(word, lexicon.pronunciations(word)))
+        spelt.add(BETWEEN, self._silences())
+        self._in_context.clear()
+        automaton = to_automaton(ngrams, {word: i for i, word in enumerate(numbers)})
+        if not len(automaton.end):
+            raise InputError("the language model allows no sentence of the lexicon's words")
+        phones, advice = np.array(spelt.sizes)[automaton.words].sum(), "; prune the language model"
         limits.check("the graph", phones, limits.GRAPH_PHONES, "phones on its n-grams", advice)
-        builder = GraphBuilder()
-        rows = [f"0 0 {_BACKOFF} {_BACKOFF} 0"]  # source, target, input, output, cost
-        for number in (BETWEEN, *numbers.values()):
-            first = len(builder.arcs)
-            if number == BETWEEN:
-                self._add_silence(builder, 0)
-            else:
-                word = lexicon.words[number]
-                self._add_word(builder, 0, 0, number, word, lexicon.pronunciations(word))
-            for (source, target, unit), weight in zip(
-                builder.arcs[first:], builder.weights[first:], strict=True
-            ):
-                output = number + _FIRST if source == 0 and number != BETWEEN else 0
-                rows.append(f"{source} {target} {unit + _FIRST} {output} {-weight}")
-        lexicon_fst = kaldifst.compile("\n".join([*rows, "0\n"]), keep_state_numbering=True)
-        kaldifst.arcsort(lexicon_fst, "olabel")
-        fst = _input_side(kaldifst.compose(lexicon_fst, _grammar_fst(ngrams, numbers)))
-        kaldifst.determinize_star(fst, _DELTA)
-        kaldifst.minimize_encoded(fst, _DELTA)
-        return _from_fst(fst, builder)
+        states, arcs, weights = _grow_trees(automaton, spelt).finish()
 
-    def _add_word(
-        self,
-        builder: GraphBuilder,
-        source: int,
-        target: int,
-        number: int,
-        word: str | None,
-        variants: Pronunciations,
-    ) -> None:
+        def by_state(values: np.ndarray, inside: float, dtype: torch.dtype) -> torch.Tensor:
+            padded = torch.full((states,), inside, dtype=dtype)
+            padded[: len(values)] = torch.from_numpy(values)
+            return padded
+
+        return PhoneGraph(
+            arcs,
+            weights,
+            by_state(automaton.end, -math.inf, torch.float32),
+            by_state(automaton.backoff_targets, -1, torch.int32),
+            by_state(automaton.backoff_weights, 0, torch.float32),
+            torch.from_numpy(np.array(list(spelt.units), np.int64)),
+        )
+
+    def _spellings(self, word: str | None, variants: Pronunciations) -> Iterator[_Spelling]:
         for phones, probability in variants.items():
-            if unknown := [x for x in phones if x not in self.numbers]:
+            try:
+                numbers = [self.numbers[x] for x in phones]
+            except KeyError as phone:
                 raise InputError(
-                    f"the lexicon gives {word!r} the phone {unknown[0]!r}, which the model lacks"
-                )
-            numbers, labels = [self.numbers[x] for x in phones], self.tying.labels(word, phones)
-            builder.add_word(source, target, number, numbers, labels, math.log(probability))
+                    f"the lexicon gives {word!r} the phone {phone}, which the model lacks"
+                ) from None
+            yield numbers, self._labels(word, phones), math.log(probability)
 
-    def _add_silence(self, builder: GraphBuilder, state: int) -> None:
-        if self.silence_probability:
-            self._add_word(
-                builder, state, state, BETWEEN, None, {(SILENCE,): self.silence_probability}
+    def _silences(self) -> Iterator[_Spelling]:
+        probability = self.silence_probability
+        return self._spellings(None, {(SILENCE,): probability} if probability else {})
+
+    def _labels(self, word: str | None, phones: Sequence[str]) -> list[tuple[int, ...]]:
+        if not self.labelled:
+            return [()] * len(phones)
+        if word in self.tying.words:
+            return self.tying.labels(word, phones)
+        known = self._in_context
+        return [
+            known.get(x) or known.setdefault(x, self.tying.in_context(*x))
+            for x in triphones(phones)
+        ]
+
+
+class _SpeltWords:
+    """Words as sequences of units. Word i has the `spellings` from `first[i]` to `first[i + 1]`."""
+
+    def __init__(self) -> None:
+        self.units: dict[tuple[int, ...], int] = {}
+        self.spellings: list[tuple[int, ...]] = []
+        self.weights: list[float] = []
+        self.first = [0]
+        self.sizes: list[int] = []  # each word's phones, over all its spellings
+
+    def add(self, word: int, spellings: Iterator[_Spelling]) -> None:
+        units, size = self.units, 0
+        for phones, labels, weight in spellings:
+            rows = [(x, INSIDE, *states) for x, states in zip(phones, labels, strict=True)]
+            rows[-1] = (phones[-1], word, *labels[-1])
+            self.spellings.append(tuple([units.setdefault(x, len(units)) for x in rows]))
+            self.weights.append(weight)
+            size += len(phones)
+        self.first.append(len(self.spellings))
+        self.sizes.append(size)
+
+
+def _grow_trees(automaton: Automaton, spelt: _SpeltWords) -> WordTrees:
+    """Spells the arcs out of each history, and a loop of the last word, which is silence."""
+    histories, total = len(automaton.end), len(automaton.sources)
+    trees, silence = WordTrees(histories, spelt.spellings), len(spelt.sizes) - 1
+    first, variants, priors = np.array(spelt.first), np.diff(spelt.first), np.array(spelt.weights)
+    first_arc = automaton.sources.searchsorted(np.arange(histories + 1))
+    cuts = sorted({0, *automaton.sources[::_BLOCK].tolist(), histories})
+    with tqdm(
+        desc="Graph",
+        total=total,
+        unit=" n-grams",
+        leave=False,
+        disable=None if total > _BLOCK else True,
+        file=sys.stderr,
+    ) as bar:
+        for low, high in itertools.pairwise(cuts):
+            block, loops = slice(first_arc[low], first_arc[high]), np.arange(low, high)
+            places = first_arc[low:high] - block.start
+            words = np.insert(automaton.words[block], places, silence)
+            counts = variants[words]
+            before = counts.cumsum() - counts
+            spellings = np.arange(counts.sum()) + np.repeat(first[words] - before, counts)
+            trees.add(
+                np.add.reduceat(counts, places + loops - low),
+                spellings,
+                np.insert(automaton.targets[block], places, loops).repeat(counts),
+                np.insert(automaton.weights[block], places, 0).repeat(counts) + priors[spellings],
             )
+            bar.update(block.stop - block.start)
+    return trees
 
 
 def match_words(lexicon: Lexicon, ngrams: Ngrams, report: bool = True) -> dict[str, int]:
     """The lexicon's number for each word of the model. An exact spelling has first claim."""
-    words = [x[0] for x in ngrams if len(x) == 1 and x[0].casefold() not in MARKS | {UNKNOWN}]
+    words = [x for x in unigrams(ngrams) if x.casefold() not in _NOT_WORDS]
     claims = {
         lexicon.find(word): word for word in sorted(words, key=lambda x: x in lexicon.numbers)
     }
@@ -108,46 +183,3 @@ def match_words(lexicon: Lexicon, ngrams: Ngrams, report: bool = True) -> dict[s
         shown = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
         log.info("Left out %d language-model words that the lexicon lacks: %s", len(missing), shown)
     return {word: lexicon.numbers[entry] for entry, word in claims.items() if entry is not None}
-
-
-def _grammar_fst(ngrams: Ngrams, numbers: dict[str, int]) -> kaldifst.StdVectorFst:
-    automaton, labels = lm.to_automaton(ngrams), {word: i + _FIRST for word, i in numbers.items()}
-    rows = [
-        f"{source} {target} {_BACKOFF if word is None else labels[word]} {-weight}"
-        for source, target, word, weight in automaton.arcs
-        if (word is None or word in labels) and weight > -math.inf
-    ]
-    rows += (
-        f"{state} {-weight}" for state, weight in automaton.finals.items() if weight > -math.inf
-    )
-    fst = kaldifst.compile("\n".join(rows) + "\n", acceptor=True, keep_state_numbering=True)
-    fst.start = 0
-    kaldifst.arcsort(fst, "ilabel")
-    return fst
-
-
-def _input_side(fst: kaldifst.StdVectorFst) -> kaldifst.StdVectorFst:
-    """Drops the words, which the units already name, by composing with an FST that deletes them."""
-    if fst.num_states == 0:
-        raise InputError("the language model allows no sentence of the lexicon's words")
-    outputs = {
-        arc.olabel for state in range(fst.num_states) for arc in kaldifst.ArcIterator(fst, state)
-    }
-    deleter = kaldifst.compile("".join(f"0 0 {x} 0\n" for x in sorted(outputs - {0})) + "0\n")
-    return kaldifst.compose(fst, deleter, match_side="right")
-
-
-def _from_fst(fst: kaldifst.StdVectorFst, units: GraphBuilder) -> PhoneGraph:
-    builder, finals, backoffs = GraphBuilder(fst.num_states), {}, {}
-    builder.units, swap = units.units, {fst.start: 0, 0: fst.start}
-    for state in range(fst.num_states):
-        source = swap.get(state, state)
-        finals[source] = -fst.final(state).value
-        for arc in kaldifst.ArcIterator(fst, state):
-            target, weight = swap.get(arc.nextstate, arc.nextstate), -arc.weight.value
-            if arc.ilabel == _BACKOFF:
-                backoffs[source] = target, weight
-            else:
-                builder.arcs.append((source, target, arc.ilabel - _FIRST))
-                builder.weights.append(weight)
-    return builder.finish(finals, backoffs)

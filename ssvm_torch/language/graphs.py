@@ -72,7 +72,7 @@ class PhoneGraph(NamedTuple):
 
     @property
     def arc_columns(self) -> PhoneArcs:
-        return PhoneArcs(*self.arcs.unbind(1))
+        return PhoneArcs(*self.arcs.long().unbind(1))
 
     @property
     def unit_columns(self) -> Units:
@@ -134,7 +134,7 @@ class PhoneGraph(NamedTuple):
                 raise ValueError("the graph backs off in a circle")
             indices, targets = indices[further], targets[further]
             weights = weights[further] + self.backoff_weights[targets]
-            targets = self.backoff_targets[targets]
+            targets = self.backoff_targets[targets].long()
             found.append((indices, targets, weights))
         indices, targets, weights = map(torch.cat, zip(*found, strict=True))
         return indices, targets, weights

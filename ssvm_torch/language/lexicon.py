@@ -12,6 +12,10 @@ SILENCE, GARBAGE = "sil", "spn"
 UNKNOWN = "<unk>"
 MARKS = frozenset({"<s>", "</s>", "<sil>", "!sil", "!enter", "!exit", "!sent_start", "!sent_end"})
 
+_ARPABET_STRESS = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
+_TONE = re.compile(r"[^\W\d_]*[aeiouv][^\W\d_]*\d", re.IGNORECASE)  # as in a1 or iang4
+_IPA_STRESS = re.compile("[\u02c8\u02cc]")
+
 
 class Word(NamedTuple):
     written: str  # as in the text, without the punctuation around it
@@ -56,6 +60,30 @@ class Lexicon:
         used = {x for word in self.words[:-1] for phones in self.entries[word] for x in phones}
         return [SILENCE, *sorted(used - {SILENCE, GARBAGE})]
 
+    @property
+    def has_stress(self) -> bool:
+        """Whether some phone has a stress mark, of ARPAbet or of the IPA."""
+        return any(x != bare for x, bare in strip_stress(self.phones).items())
+
+    def base_phones(self) -> dict[str, str]:
+        """Each of `phones` without its stress mark. A mark that stands alone stays as it is."""
+        return {x: bare or x for x, bare in strip_stress(self.phones).items()}
+
+    def without_stress(self) -> "Lexicon":
+        """Removes stress marks. Pronunciations that become equal keep the greater probability."""
+        bare, entries = strip_stress(self.phones), Entries()
+        for word, variants in self.entries.items():
+            merged = entries[word] = {}
+            for phones, probability in variants.items():
+                key = tuple(filter(None, (bare.get(x, x) for x in phones))) or phones
+                merged[key] = max(probability, merged.get(key, 0.0))
+        return Lexicon(entries)
+
+    def for_phones(self, phones: Iterable[str]) -> "Lexicon":
+        """The lexicon for a model of these phones: without stress marks, if they have none."""
+        stressed = any(x != bare for x, bare in strip_stress(phones).items())
+        return self.without_stress() if self.has_stress and not stressed else self
+
     def pronunciations(self, word: str | None) -> Pronunciations:
         return {(GARBAGE,): 1.0} if word is None or word == UNKNOWN else self.entries[word]
 
@@ -84,6 +112,18 @@ class Lexicon:
         if len(pieces) < 2 or not any(map(str.isalpha, bare)):  # a number stays whole
             return [Word(bare, None)] if bare else []
         return [word for piece in pieces for word in self._resolve(piece)]
+
+
+def strip_stress(phones: Iterable[str]) -> dict[str, str]:
+    """Each phone of a phone set without its stress mark.
+
+    A digit is one only on ARPAbet's vowels, and not if other vowels have digits too: those are
+    tones, and pinyin's `ao1` is then no stressed `AO`.
+    """
+    bare = {x: _IPA_STRESS.sub("", x) for x in phones}
+    if any(_TONE.fullmatch(x) and not _ARPABET_STRESS.fullmatch(x) for x in bare):
+        return bare
+    return {x: y[:-1] if _ARPABET_STRESS.fullmatch(y) else y for x, y in bare.items()}
 
 
 def _words(texts: Iterable[str]) -> list[str]:

@@ -1,11 +1,10 @@
-"""Back-off n-gram models: look-up, estimation, and their form as an automaton."""
+"""Back-off n-gram models: look-up and estimation."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
-from ssvm_torch.formats.arpa import Ngrams
+from ssvm_torch.formats.ngram_table import Ngrams, highest_order
 
 BEGIN, END = "<s>", "</s>"
 
@@ -20,7 +19,7 @@ def conditional(ngrams: Ngrams, words: tuple[str, ...]) -> float:
 
 
 def sentence_score(ngrams: Ngrams, sentence: Sequence[str]) -> float:
-    words, order = (BEGIN, *sentence, END), max(map(len, ngrams))
+    words, order = (BEGIN, *sentence, END), highest_order(ngrams)
     return sum(
         conditional(ngrams, words[max(end - order, 0) : end]) for end in range(2, len(words) + 1)
     )
@@ -37,7 +36,9 @@ def estimate(
     """
     padded = [(BEGIN, *sentence, END) for sentence in sentences]
     words = sorted({*vocabulary, *(x for sentence in padded for x in sentence), END} - {BEGIN})
-    ngrams: Ngrams = {(word,): (-math.log(len(words)), 0.0) for word in words}
+    ngrams: dict[tuple[str, ...], tuple[float, float]] = {
+        (word,): (-math.log(len(words)), 0.0) for word in words
+    }
     ngrams[BEGIN,] = -99 * math.log(10), 0.0
     for n in range(1, order + 1 if padded else 0):
         counts = Counter(x[i : i + n] for x in padded for i in range(n == 1, len(x) - n + 1))
@@ -51,43 +52,3 @@ def estimate(
             if history:
                 ngrams[history] = ngrams[history][0], math.log(kinds[history] / mass)
     return ngrams
-
-
-class Automaton(NamedTuple):
-    """State 0 is the start. An arc is (source, target, word or None to back off, log weight)."""
-
-    arcs: list[tuple[int, int, str | None, float]]
-    finals: dict[int, float]
-
-
-def to_automaton(ngrams: Ngrams) -> Automaton:
-    """A state for each history that matters, with an arc to the next shorter one.
-
-    A path may take that arc even where the longer n-gram exists, so a sentence's best path scores
-    at least its true probability, and more where backing off pays.
-    """
-    order, ngrams = max(map(len, ngrams)), dict(ngrams)
-    histories = dict.fromkeys(x[:n] for x in ngrams for n in range(len(x)))
-    for history in histories:
-        if history and history not in ngrams:  # pruning can leave an n-gram without its prefix
-            ngrams[history] = conditional(ngrams, history), 0.0
-    histories |= dict.fromkeys(
-        x for x, (_, backoff) in ngrams.items() if backoff and len(x) < order
-    )
-    first = (BEGIN,) if (BEGIN,) in histories else ()
-    states = {x: i for i, x in enumerate(dict.fromkeys([first, *histories]))}
-
-    def state(words: tuple[str, ...]) -> int:
-        return next(states[words[i:]] for i in range(len(words) + 1) if words[i:] in states)
-
-    automaton = Automaton(
-        [(i, state(x[1:]), None, ngrams[x][1]) for x, i in states.items() if x], {}
-    )
-    for words, (score, _) in ngrams.items():
-        if words[-1] == END:
-            automaton.finals[states[words[:-1]]] = score
-        elif words[-1] != BEGIN:
-            automaton.arcs.append((states[words[:-1]], state(words), words[-1], score))
-    if not automaton.finals:  # a model without sentence marks
-        automaton.finals[states[()]] = 0.0
-    return automaton
