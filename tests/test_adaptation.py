@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
+from ssvm_torch.adaptation.speaker_training import SpeakerTransforms
 from ssvm_torch.adaptation.vts import normalized, unnormalized
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel, Mfcc
@@ -208,3 +209,52 @@ def test_what_cannot_be_adapted_is_named():
         recognizer("Mllr", "full")
     with pytest.raises(InputError, match="rounds must be"):
         recognizer("Vts", rounds=-1)
+
+
+@pytest.mark.parametrize("kind", ["Mllr", "ConstrainedMllr"])
+def test_a_transform_takes_its_beam_its_first_frames_and_the_present_gaussians(kind, monkeypatch):
+    model, calls = recognizer(kind, beam=7.0, max_frames=250), []
+    search = model.adapted_states
+
+    def spy(gaussians, recordings, beam):
+        calls.append((list(map(len, recordings)), beam))
+        return search(gaussians, recordings, beam)
+
+    monkeypatch.setattr(model, "adapted_states", spy)
+    x = sample(Gaussians.of(model.scorer), 600)[0] + 0.1
+    model.adaptation.fit_speaker(model, x.split(200))
+    assert calls == [([200, 50], 7.0)] * 2
+    model.scorer.shift[..., 0] += 0.5
+    model.adaptation.fit_speaker(model, x.split(200))
+    found = model.adaptation.transform
+    model.set_adaptation({"_target_": PATH + kind})
+    model.adaptation.fit_speaker(model, x[:250].split(200))
+    assert torch.equal(found, model.adaptation.transform)
+    with pytest.raises(InputError, match="max_frames must be"):
+        recognizer(kind, max_frames=0)
+
+
+def test_training_speakers_get_their_own_transforms_from_no_more_frames_than_needed():
+    model, true = recognizer("Mllr"), torch.eye(8, 9) + 0.04 * torch.randn(2, 8, 9)
+    model.set_adaptation(None)
+    clean, states = sample(Gaussians.of(model.scorer), 4000)
+    spoken = {
+        key: torch.linalg.solve(w[:, :8], (clean - w[:, 8]).T).T
+        for key, w in zip("ab", true, strict=True)
+    }
+
+    def pairs(key):
+        yield torch.full((5, 8), torch.nan), torch.full((5,), -1)
+        yield from zip(spoken[key].split(1000), states.split(1000), strict=True)
+        pytest.fail("read too far")
+
+    transforms = SpeakerTransforms(model, prior_frames=0.01, max_frames=3500)
+    for _ in range(3):
+        transforms.update([("a", pairs("a")), ("silent", []), ("b", pairs("b"))])
+    restored = SpeakerTransforms(model)
+    restored.load_state_dict(transforms.state_dict())
+    wanted = dict(zip("ab", true, strict=True))
+    torch.testing.assert_close(restored.state_dict(), wanted, rtol=0, atol=0.03)
+    assert (restored.apply("b", spoken["b"]) - clean).abs().mean() < 0.02
+    assert restored.log_determinant("a") == pytest.approx(true[0, :, :8].logdet().item(), abs=0.03)
+    assert torch.equal(restored.apply("silent", clean), clean)

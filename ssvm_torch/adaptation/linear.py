@@ -1,19 +1,18 @@
 """One linear transform for each speaker, by maximum likelihood (Zhang 2014, 2.4.5.1).
 
-A condition is W = [A, b], of shape [F, F + 1]. With diagonal covariances the likelihood splits into
-a quadratic for each row w of it: w . k - w G w / 2. Below, G is `quadratic` and k is `linear`.
+A condition is W = [A, b], of shape [F, F + 1].
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from ssvm_torch.adaptation.estimators import FeatureEstimator, MeanEstimator, affine
 from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces.checks import check_amount
-
-_SWEEPS = 10  # over the rows of a constrained transform
 
 
 class SpeakerTransform(Adaptation):
@@ -21,11 +20,24 @@ class SpeakerTransform(Adaptation):
 
     by_speaker = True
     transform: Tensor
+    _kind: ClassVar[type[MeanEstimator | FeatureEstimator]]
+    _estimator: MeanEstimator | FeatureEstimator | None = None  # kept while the Gaussians last
 
-    def __init__(self, model: AcousticModel, rounds: int = 2, prior_frames: float = 200.0) -> None:
+    def __init__(
+        self,
+        model: AcousticModel,
+        rounds: int = 2,
+        prior_frames: float = 200.0,
+        beam: float | None = None,
+        max_frames: int | None = None,
+    ) -> None:
         super().__init__(model)
         self.rounds = check_amount("rounds", rounds, whole=True)
         self.prior_frames = check_amount("prior_frames", prior_frames)
+        self.beam = None if beam is None else check_amount("beam", beam)
+        if max_frames is not None:
+            check_amount("max_frames", max_frames, whole=True)
+        self.max_frames = max_frames
         size = model.scorer.scale.shape[-1]
         self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
 
@@ -34,11 +46,18 @@ class SpeakerTransform(Adaptation):
 
     @torch.no_grad()
     def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
-        self.transform, unadapted = torch.eye(*self.transform.shape), Gaussians.of(model.scorer)
-        for _ in range(self.rounds if recordings else 0):
-            states = [model.best_states(self.scores(model, x, self.transform)) for x in recordings]
+        self.transform = torch.eye(*self.transform.shape)
+        if not recordings:
+            return
+        if self.max_frames is not None:
+            recordings = list(_opening(recordings, self.max_frames))
+        unadapted, sizes = Gaussians.of(model.scorer), [len(x) for x in recordings]
+        for _ in range(self.rounds):
+            adapted, moved = self.adapt(model, unadapted, torch.cat([*recordings]), self.transform)
+            states = model.adapted_states(adapted, moved.split(sizes), self.beam)
             self.transform = self.estimate(model, unadapted, recordings, states)
 
+    @torch.no_grad()
     def estimate(
         self,
         model: AcousticModel,
@@ -47,32 +66,15 @@ class SpeakerTransform(Adaptation):
         states: Sequence[Tensor],
     ) -> Tensor:
         """One EM step from the present transform, for frames in the given states."""
-        shares = unadapted.log_weights.softmax(1).flatten()[:, None].double()
-        counts = self.prior_frames * shares / shares.sum()
-        means, variances = (
-            x.flatten(0, 1).double() for x in (unadapted.means, unadapted.variances)
-        )
-        quadratic, linear = self._prior(counts / variances, means, variances)
-        total = self.prior_frames
-        for frames, labels in zip(recordings, states, strict=True):
-            for x, path in zip(frames.split(2048), labels.split(2048), strict=True):
-                adapted, moved = self.adapt(model, unadapted, x, self.transform)
-                g, k = self._terms(unadapted, x.double(), adapted, moved, path)
-                quadratic, linear = quadratic + g, linear + k
-                total += int((path >= 0).sum())
-        return self._solve(quadratic, linear, total).float()
-
-    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """G [F, F + 1, F + 1] and k [F, F + 1] of frames that the model itself would draw."""
-        raise NotImplementedError
-
-    def _terms(
-        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        raise NotImplementedError
-
-    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
-        raise NotImplementedError
+        estimator = self._estimator
+        if (
+            estimator is None
+            or estimator.prior_frames != self.prior_frames
+            or not all(map(torch.equal, estimator.gaussians, unadapted))
+        ):
+            copy = Gaussians(*(x.clone() for x in unadapted))
+            estimator = self._estimator = self._kind(copy, self.prior_frames)
+        return estimator.step(self.transform, zip(recordings, states, strict=True))
 
 
 class Mllr(SpeakerTransform):
@@ -87,6 +89,9 @@ class Mllr(SpeakerTransform):
         rounds: How many times to decode the recordings and estimate the transform again.
         prior_frames: The weight of a prior on the identity transform, in frames. It keeps the
             transform small when there is little speech.
+        beam: The beam of a word model's searches in those rounds. None means the model's own.
+        max_frames: The transform is estimated from at most so many frames, the first of the
+            speaker's recordings. None means all.
 
     Attributes:
         transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
@@ -103,26 +108,12 @@ class Mllr(SpeakerTransform):
         torch.Size([39, 40])
     """
 
+    _kind = MeanEstimator
+
     def adapt(
         self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
-        return gaussians._replace(means=_extended(gaussians.means) @ condition.T), x
-
-    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        quadratic, linear = _regression(means, weights, weights * means)
-        ridge = 1e-6 * self.prior_frames  # a model may have fewer Gaussians than features
-        quadratic = quadratic + ridge * torch.eye(linear.shape[1])
-        return quadratic, linear + ridge * torch.eye(*linear.shape)
-
-    def _terms(
-        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        stats = adapted.statistics(moved, states)
-        _, means, variances = unadapted.take(stats.indices)
-        return _regression(means.double(), stats.counts / variances, stats.sums / variances)
-
-    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
-        return torch.linalg.solve(quadratic, linear)
+        return gaussians._replace(means=affine(condition, gaussians.means)), x
 
 
 class ConstrainedMllr(SpeakerTransform):
@@ -139,6 +130,9 @@ class ConstrainedMllr(SpeakerTransform):
         rounds: How many times to decode the recordings and estimate the transform again.
         prior_frames: The weight of a prior on the identity transform, in frames. It keeps the
             transform small when there is little speech.
+        beam: The beam of a word model's searches in those rounds. None means the model's own.
+        max_frames: The transform is estimated from at most so many frames, the first of the
+            speaker's recordings. None means all.
 
     Attributes:
         transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
@@ -155,41 +149,18 @@ class ConstrainedMllr(SpeakerTransform):
         torch.Size([39, 40])
     """
 
+    _kind = FeatureEstimator
+
     def adapt(
         self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         log_weights = gaussians.log_weights + condition[:, :-1].slogdet()[1]
-        return gaussians._replace(log_weights=log_weights), _extended(x) @ condition.T
-
-    def _prior(self, weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        quadratic, linear = _regression(means, weights, weights * means)
-        spread = torch.nn.functional.pad(weights.T @ variances, (0, 1))
-        return quadratic + spread.diag_embed(), linear
-
-    def _terms(
-        self, unadapted: Gaussians, x: Tensor, adapted: Gaussians, moved: Tensor, states: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        weights = (
-            adapted.posteriors(moved, states)[..., None] / unadapted.variances[states]
-        ).double()
-        return _regression(x, weights.sum(1), (weights * unadapted.means[states]).sum(1))
-
-    def _solve(self, quadratic: Tensor, linear: Tensor, count: float) -> Tensor:
-        """The likelihood gains count * log |det A|, and det A is a row times its cofactors."""
-        transform, inverses = self.transform.double(), torch.linalg.inv(quadratic)
-        for i in list(range(len(transform))) * _SWEEPS:
-            cofactors = torch.nn.functional.pad(torch.linalg.inv(transform[:, :-1])[:, i], (0, 1))
-            a, b = cofactors @ inverses[i] @ cofactors, cofactors @ inverses[i] @ linear[i]
-            step = ((b * b + 4 * a * count).sqrt() - b) / (2 * a)  # the root that keeps det's sign
-            transform[i] = inverses[i] @ (step * cofactors + linear[i])
-        return transform
+        return gaussians._replace(log_weights=log_weights), affine(condition, x)
 
 
-def _extended(x: Tensor) -> Tensor:
-    return torch.nn.functional.pad(x, (0, 1), value=1.0)
-
-
-def _regression(inputs: Tensor, weights: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """G and k of a weighted least-squares fit. All three are [N, F], and the targets weighted."""
-    z = _extended(inputs)
-    return torch.stack([z.T @ (z * column[:, None]) for column in weights.T]), targets.T @ z
+def _opening(recordings: Sequence[Tensor], frames: int) -> Iterator[Tensor]:
+    """The recordings, up to so many frames in all."""
+    for x in recordings:
+        yield x[:frames]
+        if (frames := frames - len(x)) <= 0:
+            return

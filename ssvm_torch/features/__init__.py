@@ -16,6 +16,7 @@ from ssvm_torch.features.maps import (
     Splice,
 )
 from ssvm_torch.features.pretrained import Pretrained, PretrainedEncoder
+from ssvm_torch.features.projection import SplicedProjection
 from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "RandomFeatures",
     "SegmentPooling",
     "Splice",
+    "SplicedProjection",
     "StoredFeatures",
     "Waveform",
 ]

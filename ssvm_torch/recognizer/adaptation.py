@@ -20,6 +20,10 @@ class AcousticModel(Protocol):
 
     def best_states(self, emissions: Tensor) -> Tensor: ...
 
+    def adapted_states(
+        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+    ) -> list[Tensor]: ...
+
 
 class Adaptation(nn.Module):
     """The base of methods that adapt diagonal Gaussians to a speaker or to noise.

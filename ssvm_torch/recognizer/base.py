@@ -28,6 +28,7 @@ from ssvm_torch.recognizer.stages import (
     total_context,
 )
 from ssvm_torch.recognizer.transcription import Transcription
+from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Space
 
 Audio = str | os.PathLike[str] | Source | Tensor | np.ndarray
@@ -318,6 +319,21 @@ class Recognizer(nn.Module):
         """
         lengths = torch.tensor([len(emissions) * self.stride])
         return self.space((emissions[None],), lengths).viterbi().labels[0]
+
+    def adapted_states(
+        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+    ) -> list[Tensor]:
+        """Finds the scorer's label for each frame of some recordings, under adapted Gaussians.
+
+        Args:
+            gaussians: They take the place of the scorer's.
+            recordings: Encoded frames, [T, E] each, after any transform.
+            beam: The beam of the search, if it has one. None means the model's own.
+
+        Returns:
+            For each recording [T], the labels along the best path; -1 where there is none.
+        """
+        return [self.best_states(gaussians.scores(x)) for x in recordings]
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         """Builds the search space of all that the model could say, for a loss or a search.

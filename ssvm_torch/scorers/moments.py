@@ -9,6 +9,7 @@ from torch import Tensor
 from ssvm_torch.scorers import GaussianMixture
 
 _NEGLIGIBLE = -60.0  # a log share; exp is slow where it underflows
+_PRODUCT_FRAMES, _PRODUCT_ROWS = 512, 5  # of the pairwise products that stay in cache
 
 
 class Statistics(NamedTuple):
@@ -97,3 +98,50 @@ class Gaussians(NamedTuple):
         totals = rows.new_zeros(len(indices), rows.shape[1])
         totals.index_add_(0, inverse, rows * shares[frames, components, None])
         return Statistics(indices, *totals.split([1, x.shape[1], x.shape[1]], 1))
+
+
+class AlignedGaussians:
+    """Gaussians laid out for many frames whose states are known, and none negative.
+
+    Each answer is a weighted sum of rows of a table, so no frame copies its state's Gaussians.
+    """
+
+    def __init__(self, gaussians: Gaussians) -> None:
+        self.gaussians = gaussians
+        weights, self._bias = gaussians._quadratic()
+        self._weights = weights.mT.contiguous()  # [C, 2 F, M]
+        self._natural = torch.cat([1 / gaussians.variances, weights.chunk(2, -1)[1]], -1)
+
+    def posteriors(self, x: Tensor, states: Tensor) -> Tensor:
+        """[T, M], over the components of each frame's state."""
+        x = x.to(self._weights)
+        scores = _mix_rows(self._weights, states, torch.cat([x * x, x], 1))
+        scores += self._bias.index_select(0, states)
+        lost = scores < scores.amax(1, keepdim=True) + _NEGLIGIBLE  # or they would be denormal
+        return scores.masked_fill_(lost, -math.inf).softmax(1)
+
+    def expected(self, posteriors: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        """Each frame's mean 1 / variance and mean / variance under the posteriors, [T, F] each."""
+        return _mix_rows(self._natural, states, posteriors).chunk(2, 1)
+
+
+def _mix_rows(tables: Tensor, states: Tensor, weights: Tensor) -> Tensor:
+    """weights[t] @ tables[states[t]] for each t."""
+    size = tables.shape[1]
+    rows = (states.int() * size)[:, None] + torch.arange(size).to(states.device, torch.int32)
+    return torch.nn.functional.embedding_bag(
+        rows, tables.flatten(0, 1), mode="sum", per_sample_weights=weights
+    )
+
+
+def weighted_products(x: Tensor, weights: Tensor) -> Tensor:
+    """[F, D, D]: for each column of `weights` [N, F], the weighted sum of x x^T over x [N, D]."""
+    size = x.shape[1]
+    products = x.new_zeros(size, size, weights.shape[1])
+    for block, part in zip(x.split(_PRODUCT_FRAMES), weights.split(_PRODUCT_FRAMES), strict=True):
+        columns = block.T.contiguous()
+        for first in range(0, size, _PRODUCT_ROWS):  # a band of the upper triangle
+            band = columns[first : first + _PRODUCT_ROWS, None] * columns[first:]
+            products[first : first + _PRODUCT_ROWS, first:] += band @ part
+    upper = products.permute(2, 0, 1).triu()
+    return upper + upper.triu(1).mT

@@ -9,9 +9,11 @@ from ssvm_torch.solvers.online import ConfidenceWeighted, PassiveAggressive, Per
 from ssvm_torch.solvers.problem import Problem
 from ssvm_torch.solvers.semidefinite import Semidefinite
 from ssvm_torch.solvers.subgradient import Pegasos
+from ssvm_torch.solvers.transforms import DiscriminantAnalysis, SemiTied
 
 __all__ = [
     "ConfidenceWeighted",
+    "DiscriminantAnalysis",
     "FrankWolfe",
     "LazyAdam",
     "MixtureEstimator",
@@ -21,5 +23,6 @@ __all__ = [
     "Pegasos",
     "Perceptron",
     "Problem",
+    "SemiTied",
     "Semidefinite",
 ]

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ssvm_torch.scorers import GaussianMixture
 
+_TILE = 32  # frames of one label that are scored together
+_BLOCK = 1 << 18  # statistics that stay in cache
+
 
 class MixtureEstimator:
     """Fits a `GaussianMixture` to labelled frames by maximum likelihood, with EM.
@@ -85,15 +88,19 @@ class MixtureEstimator:
             frames: [N, F], the features.
             labels: [N] integers. A negative one leaves its frame out.
         """
-        ordered, order = labels.sort(stable=True)
-        present, sizes = ordered.unique_consecutive(return_counts=True)
-        for label, rows in zip(present.tolist(), order.split(sizes.tolist()), strict=True):
-            for block in rows.split(2048) if label >= 0 else ():
-                statistics = self.mixture.statistics(frames[block].to(self._weights))
-                scores = torch.addmm(self._bias[label], statistics, self._weights[label].T)
-                totals = scores.logsumexp(1, keepdim=True)
-                self.sums[label] += (scores - totals).exp().T @ statistics
-                self.log_likelihood += totals.sum()
+        rows, owners = _tiles(labels.to(self.sums.device), len(self.counts))
+        width = int(self._bias.isfinite().any(0).nonzero().max()) + 1  # the rest are yet to split
+        frames, step = frames.to(rows.device), max(1, _BLOCK // (_TILE * self.sums.shape[-1]))
+        for tiles, own in zip(rows.split(step), owners.split(step), strict=True):
+            # A tile is filled up with its first frame, which has no weight there.
+            real = tiles >= 0
+            x = frames.index_select(0, tiles.where(real, tiles[:, :1]).flatten())
+            statistics = self.mixture.statistics(x.double()).unflatten(0, tiles.shape)
+            weights, bias = (y[:, :width].index_select(0, own) for y in (self._weights, self._bias))
+            scores = torch.baddbmm(bias[..., None], weights, statistics.mT)
+            shares = scores.softmax(1)
+            self.log_likelihood += ((scores.amax(1) - shares.amax(1).log()) * real).sum()
+            self.sums[:, :width].index_add_(0, own, shares.mul_(real[:, None]) @ statistics)
 
     def update(self) -> float:
         """The M step: sets the mixture from the accumulated statistics, and clears them.
@@ -156,6 +163,25 @@ class MixtureEstimator:
             self.counts[old] = self.counts[new] = count[chosen] / 2
         self._assign()
 
+    def transform(self, matrix: Tensor) -> None:
+        """Moves the Gaussians to follow frames that change from x to A x, between two iterations.
+
+        The means and any full covariances move exactly. Diagonal variances stay as they are until
+        the next `update`, since a `SemiTied` transform is chosen to fit the frames to them.
+
+        Args:
+            matrix: A, [F, F] and invertible, such as a `SemiTied` transform.
+        """
+        size, matrix = self.means.shape[-1], matrix.to(self.means)
+        if matrix.shape != (size, size) or not matrix.slogdet()[1].isfinite():
+            raise ValueError(f"matrix must be invertible, and have shape [{size}, {size}]")
+        if self.sums.any() or self._prior.any():
+            raise ValueError("transform cannot come between add and update, or in MAP adaptation")
+        self.means = self.means @ matrix.T
+        if self.mixture.full:
+            self.covariances = matrix @ self.covariances @ matrix.T
+        self._assign()
+
     def _square(self, x: Tensor) -> Tensor:
         return x[..., :, None] * x[..., None, :] if self.mixture.full else x.square()
 
@@ -168,3 +194,15 @@ class MixtureEstimator:
         mixture.assign(self.counts / self.counts.sum(1, keepdim=True), self.means, self.covariances)
         self._weights = mixture.weights().double()
         self._bias = torch.where(mixture.active, mixture.level, -math.inf).double()
+
+
+def _tiles(labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    """Indices of frames in rows [K, _TILE] of one label each, padded with -1, and those labels."""
+    kept = (labels >= 0).nonzero()[:, 0]
+    ordered, order = labels[kept].long().sort(stable=True)
+    sizes = ordered.bincount(minlength=classes)
+    gaps = -sizes % _TILE
+    owners = torch.repeat_interleave((sizes + gaps) // _TILE)
+    places = torch.arange(len(kept), device=kept.device) + (gaps.cumsum(0) - gaps)[ordered]
+    rows = kept.new_full((len(owners) * _TILE,), -1).index_copy_(0, places, kept[order])
+    return rows.view(-1, _TILE), owners
