@@ -21,7 +21,7 @@ def correlated(count, classes=8, size=5):
 
 def fitted(x, labels, covariance="diagonal"):
     mixture = GaussianMixture(x.shape[1], int(labels.max()) + 1, 3, covariance)
-    estimator = MixtureEstimator(mixture.requires_grad_(False))
+    estimator = MixtureEstimator(mixture.requires_grad_(False), smoothing=0)  # pure likelihood
     for _ in range(8):
         estimator.add(x, labels)
         estimator.update()
