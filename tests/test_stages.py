@@ -96,6 +96,26 @@ def test_a_stage_that_no_longer_holds_is_done_again(
     assert computed == ["monophone", "monophone"]
 
 
+def test_adaptive_training_is_kept_and_draws_its_curve(
+    command, computed, corpus, word_run, tmp_path
+):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    given = [f"init_from={word_run}", f"data.root={corpus}", "trainer.max_epochs=0", *TUNING]
+    given += ["adaptation=vts", "adaptation.rounds=1", "em.adaptive_iterations=2"]
+    command("train", *given, f"run_dir={whole}")
+    stages = computed.copy()
+    computed.clear()
+    computed.fatal = stages.index("adaptive training") + 1
+    with pytest.raises(Killed):
+        command("train", *given, f"run_dir={broken}")
+    computed.fatal = None
+    command("train", "resume=true", f"run_dir={broken}")
+    assert computed == stages
+    for name in ("model/weights.safetensors", "metrics.json"):
+        assert (broken / name).read_bytes() == (whole / name).read_bytes()
+    assert len(EventAccumulator(str(whole / "tensorboard/stages")).Reload().Scalars("em/vts")) == 2
+
+
 def test_a_new_run_that_is_refused_after_em_leaves_nothing(command, computed, corpus, tmp_path):
     run = tmp_path / "run"
     refused = command(

@@ -6,7 +6,8 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -16,23 +17,40 @@ from ssvm_torch.errors import InputError
 # An optional second argument with one of these in its name is something else than lengths.
 _NOT_LENGTHS = ("mask", "hx", "h0", "hidden", "state")
 
+_Way = Literal["name", "position", "none"]
+_WAYS: WeakKeyDictionary[Any, _Way] = WeakKeyDictionary()  # how each method takes its lengths
+
 
 def with_lengths(network: Callable[..., Any], inputs: Any, lengths: Tensor | None) -> Any:
     """`network(inputs, lengths)`, or `network(inputs)` if it has no argument for them."""
     inner = getattr(network, "_orig_mod", network)  # what torch.compile has wrapped
     function = inner.forward if isinstance(inner, nn.Module) else inner
+    plain = getattr(function, "__func__", function)
+    kept = inspect.ismethod(function) and inspect.isfunction(plain)
+    if not kept or torch.compiler.is_compiling():
+        way = _way_of_lengths(function)
+    elif plain in _WAYS:
+        way = _WAYS[plain]
+    else:
+        way = _WAYS[plain] = _way_of_lengths(function)
+    if way == "name":
+        return network(inputs, lengths=lengths)
+    return network(inputs, lengths) if way == "position" else network(inputs)
+
+
+def _way_of_lengths(function: Callable[..., Any]) -> _Way:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except ValueError:  # a built-in function
-        return network(inputs)
+        return "none"
     if any(x.name == "lengths" and x.kind != x.POSITIONAL_ONLY for x in arguments):
-        return network(inputs, lengths=lengths)
+        return "name"
     if any(x.kind == x.VAR_POSITIONAL for x in arguments[:2]):
-        return network(inputs, lengths)
+        return "position"
     if len(arguments) < 2 or (second := arguments[1]).kind >= second.KEYWORD_ONLY:
-        return network(inputs)
+        return "none"
     other = second.default is not second.empty and any(x in second.name for x in _NOT_LENGTHS)
-    return network(inputs) if other else network(inputs, lengths)
+    return "none" if other else "position"
 
 
 def is_built_in(part: Any) -> bool:

@@ -2,10 +2,12 @@
 
 import functools
 import logging
+from typing import Any
 
 from ssvm_torch import ranks
 from ssvm_torch.adaptation import Vts
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
+from ssvm_torch.corpora.cache import checksums
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
@@ -13,7 +15,7 @@ from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.scoring import tune
-from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.settings import Em, Settings
 
 log = logging.getLogger(__name__)
 
@@ -24,14 +26,23 @@ def add_adaptation(model: Recognizer, settings: Settings, train: Examples) -> No
         return
     if not isinstance(model.adaptation, Vts) or not isinstance(model, WordRecognizer):
         raise InputError("em.adaptive_iterations needs a word model, and adaptation=vts")
-    training = AdaptiveTraining(model, model.adaptation, settings.em.smoothing)
+    compute = functools.partial(_train_adaptively, model, model.adaptation, settings.em, train)
+    weights = progress.stage("adaptive training", compute, checksums(model.state_dict()))
+    model.scorer.load_state_dict(weights)
+
+
+def _train_adaptively(model: WordRecognizer, vts: Vts, em: Em, train: Examples) -> dict[str, Any]:
+    """The scorer's weights after VTS adaptive training."""
+    training = AdaptiveTraining(model, vts, em.smoothing)
     with model.evaluating():
-        for step in range(1, settings.em.adaptive_iterations + 1):
+        for step in range(1, em.adaptive_iterations + 1):
             for i in progress.bar(train.used, "Adaptive training"):
                 words = [x.entry for x in model.lexicon.split(train.utterances[i].text or "")]
                 align = functools.partial(model.best_states, words=words)
                 training.add(i, model.encode(train.features[i][None])[0], align)
-            log.info("Adaptive training %d: log-likelihood %.3f", step, training.update())
+            progress.draw("em/vts", likelihood := training.update())
+            log.info("Adaptive training %d: log-likelihood %.3f", step, likelihood)
+    return model.scorer.state_dict()
 
 
 def add_second_pass(
