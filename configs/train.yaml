@@ -35,6 +35,13 @@ em:  # expectation-maximisation, which fits Gaussians by maximum likelihood befo
   acoustic_scale: 0.2  # multiplies the Gaussians' log-likelihoods when margin training starts
   fixed_components: false  # whether each frame then keeps the mixture component that EM gave it
   adaptive_iterations: 0  # passes that fit the Gaussians through each recording's noise, by VTS
+  # the rest is for word models
+  flat_start_minutes: null  # the flat start takes at most so much of the shortest utterances
+  beam: null  # of the search that aligns a transcript; null is ten times the model's
+  # frames on either side that are spliced, and projected by LDA and a semi-tied transform; 0 for none
+  projection: 0
+  speaker_adaptive: false  # whether adaptation=cmllr also transforms each training speaker
+  aligner: {}  # where the Gaussians that align for another scorer differ from the model's settings
 
 frame_loss:  # cross-entropy against the given or estimated label of each frame
   epochs: 0  # the number of first epochs in which it replaces the criterion

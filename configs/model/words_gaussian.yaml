@@ -7,9 +7,11 @@ scorer:  # the module that scores each label
   components: 8  # Gaussians in each state's mixture
   covariance: diagonal  # full or diagonal
 states_per_label: 3  # HMM states for each phone, passed from left to right
-# what a phone's HMM depends on: triphone (its neighbours), monophone (nothing) or word
+# what a phone's HMM depends on: cross_word (both neighbours), triphone (those within its word),
+# biphone (the phone before), monophone (nothing) or word
 context: triphone
-leaves: 300  # the most states that the triphones are tied into
+leaves: 300  # the most states that the triphones are tied into; null grows with the corpus
+learn_transitions: false  # whether each state has its own probability of lasting another frame
 silence_probability: 0.5  # of a silence before or after a word; 0 allows none
 beam: 20  # the search drops paths that score this far below the best
 max_active: 7000  # the most states that the search keeps at a frame

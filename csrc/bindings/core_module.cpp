@@ -1,5 +1,4 @@
 // The extension module that runs on every processor.
-#include "bindings/beam.h"
 #include "bindings/dual_qp.h"
 #include "bindings/hmm_segments.h"
 #include "bindings/second_order.h"
@@ -25,7 +24,6 @@ std::vector<std::string> instruction_sets() {
 
 NB_MODULE(_core, module) {
   module.def("instruction_sets", &instruction_sets);
-  ssvm::bind_beam_search(module);
   ssvm::bind_dual_ascent(module);
   ssvm::bind_hmm_segments(module);
   ssvm::bind_second_order(module);

@@ -1,5 +1,6 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
 #include "bindings/arrays.h"
+#include "bindings/beam.h"
 #include "cpu/spaces/arcs.h"
 #include "cpu/spaces/ctc.h"
 #include "cpu/spaces/free_labels.h"
@@ -62,6 +63,8 @@ void search_ctc(const Call& call) {
 #define SSVM_DEFINE_MODULE(name) NB_MODULE(name, module)
 
 SSVM_DEFINE_MODULE(SSVM_MODULE) {
+  ssvm::bind_beam_search(module);
+  ssvm::bind_mixtures(module);
   ssvm::bind_search(module, "segments", &ssvm::search_segments);
   ssvm::bind_search(module, "arcs", &ssvm::search_arcs);
   ssvm::bind_search(module, "ctc", &ssvm::search_ctc);

@@ -40,18 +40,28 @@ class StateArcs(NamedTuple):
 class StateGraph(NamedTuple):
     """A graph of HMM states, in which every arc takes one frame."""
 
-    arcs: Tensor  # [A, 4], the `StateArcs` side by side, as the beam search takes them
+    arcs: Tensor  # [A, 4], the `StateArcs` side by side
     weights: Tensor  # [A]
     start: Tensor  # [S]
     end: Tensor  # [S]
     outputs: Tensor  # [A], the word that an arc finishes, or -1
+    stays: Tensor  # [A] bool, whether an arc's frame is in the same HMM state as the one before
 
     def space(
-        self, emissions: Tensor, lengths: Tensor | None = None, penalty: Tensor | float = 0
+        self,
+        emissions: Tensor,
+        lengths: Tensor | None = None,
+        penalty: Tensor | float = 0,
+        transitions: Tensor | None = None,
     ) -> Graph:
-        """All its paths, with `penalty` taken off for each word. A `Transcript` spells words."""
-        arcs, weights, start, end, outputs = (x.to(emissions.device) for x in self)
+        """All its paths, with `penalty` taken off for each word. A `Transcript` spells words.
+
+        `transitions` [C, 2] score staying in a label's state, and leaving it.
+        """
+        arcs, weights, start, end, outputs, stays = (x.to(emissions.device) for x in self)
         columns = StateArcs(*arcs.unbind(1))
+        if transitions is not None:
+            weights = weights + transitions[columns.labels, (~stays).long()]
         arcs = torch.stack([columns.sources, columns.targets, columns.labels, outputs], 1)
         return Graph(emissions, arcs, weights - penalty * (outputs >= 0), lengths, start, end)
 
@@ -94,21 +104,40 @@ class PhoneGraph(NamedTuple):
         # The entries, the self-loops and the steps forward, as source, HMM and position reached.
         moves = [(arcs.sources, hmm_of_arc, 0)]
         moves += [(first + k, hmms, k + step) for step in (0, 1) for k in range(states - step)]
-        parts, weights = [], []
+        parts, weights, stays = [], [], []
         for i, (source, hmm, k) in enumerate(moves):
             weight = torch.zeros(len(source)) if i else self.weights
             label = units.labels[unit[hmm], k]
             parts.append(StateArcs(source, first[hmm] + k, label, torch.full_like(hmm, -1)))
             weights.append(weight)
+            stays.append(torch.full_like(hmm, 0 < i <= states, dtype=torch.bool))
             if k == states - 1:
                 kept, reached, totals = self._with_backoff(target[hmm], weight)
                 parts.append(StateArcs(source[kept], reached, label[kept], unit[hmm][kept]))
                 weights.append(totals)
+                stays.append(stays[-1][kept])
         start, end = torch.full((2, size + len(keys) * states), -math.inf)
         start[:size], end[:size] = self._start(), self.end
         made = StateArcs(*map(torch.cat, zip(*parts, strict=True)))
-        outputs = torch.where(made.units >= 0, units.words[made.units].clamp_min(-1), -1)
-        return StateGraph(torch.stack(made, 1), torch.cat(weights), start, end, outputs)
+        return self.state_graph(
+            torch.stack(made, 1), torch.cat(weights), start, end, torch.cat(stays)
+        )
+
+    def state_graph(
+        self, arcs: Tensor, weights: Tensor, start: Tensor, end: Tensor, stays: Tensor
+    ) -> StateGraph:
+        """An expansion of this graph, with the words that its arcs finish."""
+        finished = StateArcs(*arcs.unbind(1)).units
+        outputs = torch.where(finished >= 0, self.unit_columns.words[finished].clamp_min(-1), -1)
+        return StateGraph(arcs, weights, start, end, outputs, stays)
+
+    def by_source(self) -> "PhoneGraph":
+        """With its arcs in the order of their sources. One that has them so is not copied."""
+        sources = self.arcs[:, 0]
+        if (sources[1:] >= sources[:-1]).all():
+            return self
+        order = sources.argsort(stable=True)
+        return self._replace(arcs=self.arcs[order], weights=self.weights[order])
 
     def without_backoff(self) -> tuple[PhoneArcs, Tensor, Tensor]:
         """Arcs, weights and start scores. An arc is repeated to where its target backs off to."""

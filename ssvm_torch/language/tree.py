@@ -22,9 +22,10 @@ def grow_trees(
     """Makes the best split of any leaf, until there are `leaves` or too few frames to split."""
     questions = [(side, group) for side in (LEFT, RIGHT) for group in _groups(statistics)]
     contexts, sums = list(statistics), np.array(list(statistics.values()))
-    answers = np.array(
-        [[x[0 if side == LEFT else 2] in group for x in contexts] for side, group in questions]
-    )
+    lefts, centres, rights, positions = map(np.array, zip(*contexts, strict=True))
+    sides = {LEFT: np.unique(lefts, return_inverse=True)}
+    sides[RIGHT] = np.unique(rights, return_inverse=True)
+    answers = np.array([np.isin(sides[x][0], group)[sides[x][1]] for x, group in questions])
     trees: dict[str, list[Node]] = {phone: [None] * states for phone in phones}
     # A leaf is a place in a list, which a split fills with a question.
     heap: list[tuple[float, int, int, list[Node], int, np.ndarray]] = []
@@ -39,7 +40,7 @@ def grow_trees(
         )
 
     for phone, state in itertools.product(phones, range(states)):
-        add_leaf(trees[phone], state, np.flatnonzero([x[1::2] == (phone, state) for x in contexts]))
+        add_leaf(trees[phone], state, np.flatnonzero((centres == phone) & (positions == state)))
     while len(heap) < leaves and heap[0][0] < 0:
         _, _, question, holder, place, members = heapq.heappop(heap)
         node = holder[place] = [*questions[question], None, None]

@@ -1,12 +1,18 @@
 """Which label of the scorer each HMM state of a pronunciation uses."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ssvm_torch.language.lexicon import GARBAGE
+import numpy as np
+import torch
+from torch import Tensor
 
-EDGE = ""  # the context at a word's first and last phone
+from ssvm_torch.language.lexicon import GARBAGE, SILENCE
+from ssvm_torch.ops.beam import Contexts
+
+EDGE = ""  # the context at a word's first and last phone, unless contexts cross words
 LEFT, RIGHT = "left", "right"
 
 # A label, or [side, phones, node if that neighbour is one of them, node if not].
@@ -21,11 +27,14 @@ class Tying:
         size: The number of labels. The garbage unit takes label `size`, after the scorer's.
         trees: For each phone, a decision tree for each state. A monophone's is a single leaf.
         words: For each word with states of its own, the first label of each pronunciation.
+        cross_word: Whether a phone's neighbours may lie in other words. An utterance then counts
+            as having silence around it, and garbage counts as silence.
     """
 
     size: int
     trees: dict[str, list[Node]]
     words: dict[str, dict[str, int]] = field(default_factory=dict)
+    cross_word: bool = False
 
     @classmethod
     def monophones(cls, phones: Sequence[str], states: int) -> "Tying":
@@ -36,6 +45,24 @@ class Tying:
     def states(self) -> int:
         return len(next(iter(self.trees.values())))
 
+    @functools.cached_property
+    def looks_right(self) -> bool:
+        """Whether any label depends on the phone that follows."""
+        return bool(self.words) or any(_asks(x, RIGHT) for y in self.trees.values() for x in y)
+
+    @functools.cached_property
+    def contexts(self) -> tuple[Contexts, Tensor]:
+        """The HMMs of the phones and then of garbage, and the number of each as a neighbour."""
+        names = np.array([SILENCE, *(x for x in self.trees if x != SILENCE)])
+        sides = {LEFT: names[:, None], RIGHT: names[None, : len(names) if self.looks_right else 1]}
+        shape = len(self.trees) + 1, sides[LEFT].size, sides[RIGHT].size, self.states
+        table = np.full(shape, self.size, np.int32)
+        for hmms, nodes in zip(table, self.trees.values(), strict=False):
+            for k, node in enumerate(nodes):
+                hmms[..., k] = _descend_all(node, sides)
+        numbers = {x: i for i, x in enumerate(names.tolist())}
+        return Contexts(torch.from_numpy(table)), torch.tensor([*map(numbers.get, self.trees), 0])
+
     def with_whole_words(self, spoken: Iterable[tuple[str, tuple[str, ...]]]) -> "Tying":
         """Gives these pronunciations as many states of their own as their phones have."""
         size, words = self.size, dict[str, dict[str, int]]()
@@ -45,7 +72,7 @@ class Tying:
         return Tying(size, self.trees, words)
 
     def labels(self, word: str | None, phones: Sequence[str]) -> list[tuple[int, ...]]:
-        """For each phone, the label of each state."""
+        """For each phone, the label of each state. The word is taken to be spoken alone."""
         states, first = self.states, self.words.get(word or "", {}).get(" ".join(phones))
         if first is not None:
             return [
@@ -54,9 +81,20 @@ class Tying:
             ]
         return [self.in_context(*x) for x in triphones(phones)]
 
+    def along(self, words: Sequence[tuple[str | None, Sequence[str]]]) -> Tensor:
+        """[N, K], the labels of the phones of an utterance's words and silences."""
+        if not self.cross_word:
+            return torch.tensor([x for word, phones in words for x in self.labels(word, phones)])
+        (contexts, neighbours), numbers = self.contexts, {x: i for i, x in enumerate(self.trees)}
+        phones = torch.tensor([numbers.get(x, len(numbers)) for _, y in words for x in y])
+        around = torch.nn.functional.pad(neighbours[phones], (1, 1))
+        return contexts.table[phones, around[:-2], around[2:] * self.looks_right].long()
+
     def in_context(self, left: str, phone: str, right: str) -> tuple[int, ...]:
         if phone == GARBAGE:
             return (self.size,) * self.states
+        if self.cross_word:
+            left, right = as_neighbour(left), as_neighbour(right)
         return tuple(_descend(node, left, right) for node in self.trees[phone])
 
 
@@ -69,3 +107,36 @@ def _descend(node: Node, left: str, right: str) -> int:
         side, phones, yes, no = node
         node = yes if (left if side == LEFT else right) in phones else no
     return node
+
+
+def _descend_all(node: Node, sides: dict[str, np.ndarray]) -> np.ndarray:
+    """The labels for arrays of neighbours."""
+    if isinstance(node, int):
+        return np.array(node)
+    side, phones, yes, no = node
+    return np.where(np.isin(sides[side], phones), _descend_all(yes, sides), _descend_all(no, sides))
+
+
+def _asks(node: Node, side: str) -> bool:
+    return not isinstance(node, int) and (node[0] == side or any(_asks(x, side) for x in node[2:]))
+
+
+def as_neighbour(phone: str) -> str:
+    """What stands for a phone in the contexts that cross words."""
+    return SILENCE if phone in (EDGE, GARBAGE) else phone
+
+
+def with_variants(tying: Tying, bases: Mapping[str, str]) -> Tying:
+    """A tying of base phones, for the phones that have those bases."""
+    variants: dict[str, list[str]] = {}
+    for phone, base in bases.items():
+        variants.setdefault(base, []).append(phone)
+
+    def widened(node: Node) -> Node:
+        if isinstance(node, int):
+            return node
+        side, phones, yes, no = node
+        return [side, [x for y in phones for x in variants.get(y, [y])], widened(yes), widened(no)]
+
+    trees = {x: [widened(node) for node in tying.trees[base]] for x, base in bases.items()}
+    return Tying(tying.size, trees, tying.words, tying.cross_word)

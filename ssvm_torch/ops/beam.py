@@ -1,46 +1,78 @@
 """The native beam search. It is not differentiable, and so not a torch operator."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from ssvm_torch.ops import native
+from ssvm_torch.ops.mixtures import OnDemand, floats
 
-PHONE, WORD, SILENCE = range(3)  # what a mark ends
+PHONE, WORD, SILENCE = range(3)  # what a unit ends
 
-Phone = tuple[int, int, float]  # mark, end frame, unscaled acoustic score
+Emissions = Tensor | OnDemand  # [T, C]
+Phone = tuple[int, int, float]  # unit, end frame, unscaled acoustic score
 Link = tuple[int, int, float, list[Phone]]  # from node, to node, total score
 
 
-class BeamGraph:
-    """`arcs` [A, 4] holds source, target, label and mark (-1 for none). `endings` is by mark."""
+class _Cached:
+    """The native object is made when it is first needed, and again by a copy."""
 
-    def __init__(
-        self, arcs: Tensor, weights: Tensor, start: Tensor, end: Tensor, endings: Tensor
-    ) -> None:
-        self._arrays = {
-            "arcs": arcs,
-            "weights": weights,
-            "start": start,
-            "end": end,
-            "endings": endings,
-        }
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key != "_native"}
+
+
+@dataclass
+class Contexts(_Cached):
+    """`table` [kinds, lefts, rights, states] has the labels of each kind of HMM in each context.
+
+    An axis of 1 ignores that neighbour. Neighbour 0 stands before and after an utterance.
+    """
+
+    table: Tensor
 
     @functools.cached_property
     def _native(self) -> Any:
-        return native.core.BeamGraph(
-            {k: to_dlpack(x.contiguous()) for k, x in self._arrays.items()}
-        )
+        return native.kernel("contexts")(to_dlpack(self.table.int().contiguous()))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_arrays": self._arrays}
+
+@dataclass
+class BeamGraph(_Cached):
+    """A graph of phones. The search reads contiguous int32 and float32 arrays where they lie.
+
+    Attributes:
+        arcs: [A, 3]: source, target and unit, in the order of their sources.
+        units: [N, 3]: the kind of HMM in `contexts`, the number as a neighbour, and what it ends.
+    """
+
+    contexts: Contexts
+    arcs: Tensor
+    weights: Tensor
+    end: Tensor
+    backoff_targets: Tensor
+    backoff_weights: Tensor
+    units: Tensor
+
+    @functools.cached_property
+    def _native(self) -> tuple[Any, Any]:
+        """The graph, and all that it points into."""
+        given = self.arcs, self.weights, self.end, self.backoff_targets, self.backoff_weights
+        arrays = [
+            (x.float() if x.is_floating_point() else x.int()).contiguous()
+            for x in (*given, self.units)
+        ]
+        contexts = self.contexts._native
+        return native.kernel("beam_graph")(contexts, *map(to_dlpack, arrays)), (contexts, arrays)
 
     def search(
         self,
-        emissions: Tensor,
+        emissions: Emissions,
+        transitions: Tensor | None,
         scale: float,
         penalty: float,
         beam: float,
@@ -48,5 +80,37 @@ class BeamGraph:
         lattice_beam: float,
     ) -> tuple[list[int], list[Link], bool]:
         """The nodes' frames, the links (none if no path ends), and whether anything was pruned."""
-        scores = to_dlpack(emissions.detach().to("cpu", torch.float32).contiguous())
-        return self._native.search(scores, scale, penalty, beam, max_active, lattice_beam)
+        graph, _kept = self._native
+        arrays, limits = _scores(emissions, transitions), (beam, max_active, lattice_beam)
+        return native.kernel("beam_search")(graph, arrays, scale, penalty, *limits)
+
+    def state_path(
+        self,
+        emissions: Emissions,
+        transitions: Tensor | None,
+        scale: float,
+        phones: Sequence[tuple[int, int]],
+    ) -> tuple[Tensor, Tensor]:
+        """For units and their end frames: their states' labels, and each frame's place in those."""
+        graph, _kept = self._native
+        found = native.kernel("state_path")(graph, _scores(emissions, transitions), scale, phones)
+        labels, places = (_from_bytes(x, np.int32) for x in found)
+        return labels.view(len(phones), -1), places
+
+    def expand(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Arcs [A, 5] (source, target, label, unit finished, stays), weights, start and end."""
+        graph, _kept = self._native
+        arcs, *rest = native.kernel("expand")(graph)
+        weights, start, end = (_from_bytes(x, np.float32) for x in rest)
+        return _from_bytes(arcs, np.int32).view(-1, 5), weights, start, end
+
+
+def _scores(emissions: Emissions, transitions: Tensor | None) -> dict[str, Any]:
+    arrays = {} if transitions is None else floats(transitions=transitions)
+    if isinstance(emissions, Tensor):
+        return arrays | floats(emissions=emissions)
+    return arrays | floats(frames=emissions.frames, **emissions.mixtures._asdict())
+
+
+def _from_bytes(data: bytearray, dtype: type) -> Tensor:
+    return torch.from_numpy(np.frombuffer(data, dtype))

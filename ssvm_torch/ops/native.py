@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 
 def _load(name: str) -> ModuleType:
@@ -47,5 +48,5 @@ def _vector_module(name: str) -> ModuleType:
     return _load(name)
 
 
-def kernel(search: str) -> Callable[..., None]:
+def kernel(search: str) -> Callable[..., Any]:
     return getattr(_vector_module(_chosen), search)

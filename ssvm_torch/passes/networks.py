@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.formats.slf import Link, PhoneMark
+from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.graphs import BETWEEN, INSIDE
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.passes.transcripts import transcript_words
@@ -87,6 +88,9 @@ class PhoneNetwork:
 class _Words(PhoneNetwork):
     def __init__(self, model: WordRecognizer) -> None:
         self.model, self.names, graph = model, model.compiler.phones, model.decoder.graph
+        if model.tying.cross_word:  # here each word is taken to be spoken alone
+            compiler = Compiler(model.tying, model.compiler.silence_probability)
+            graph = compiler.grammar(model.lexicon, model.ngrams)
         units = graph.unit_columns
         rows = torch.cat([units.phones[:, None], units.labels], 1)
         kinds, classes = rows.unique(dim=0, return_inverse=True)

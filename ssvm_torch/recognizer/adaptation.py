@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Protocol
 from torch import Tensor, nn
 
 from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians
 
@@ -55,3 +56,8 @@ class Adaptation(nn.Module):
     def scores(self, model: AcousticModel, x: Tensor, condition: Tensor) -> Tensor:
         gaussians, x = self.adapt(model, Gaussians.of(model.scorer), x, condition)
         return gaussians.scores(x)
+
+    def on_demand(self, model: AcousticModel, x: Tensor, condition: Tensor) -> OnDemand:
+        """What `scores` gives, for a search that computes only those that it needs."""
+        gaussians, x = self.adapt(model, Gaussians.of(model.scorer), x, condition)
+        return OnDemand(gaussians.native(), x)

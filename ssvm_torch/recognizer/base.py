@@ -175,7 +175,7 @@ class Recognizer(nn.Module):
         with self.evaluating():
             features, duration = self._features(audio, sample_rate)
             return self._align(
-                self.first_pass(features),
+                features,
                 text if isinstance(text, str) else " ".join(text),
                 duration,
             )
@@ -373,7 +373,7 @@ class Recognizer(nn.Module):
         """
         raise NotImplementedError
 
-    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
+    def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
         raise NotImplementedError
 
     def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:

@@ -15,7 +15,6 @@ from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer, Scores
-from ssvm_torch.recognizer.second_pass import FirstPassOutput
 from ssvm_torch.recognizer.stages import build_table
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
@@ -138,7 +137,8 @@ class PhoneRecognizer(Recognizer):
             raise InputError(f"the model has no phone called {', '.join(map(repr, unknown))}")
         return torch.tensor([index[self.rename(x)] for x in names], dtype=torch.int64)
 
-    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
+    def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
+        output = self.first_pass(features)
         names, scores, length = text.split(), output.scores, len(output.emissions)
         states = self.topology.expand(self.indices(names))
         if not names:

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,18 +20,22 @@ from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon, to_lexicon
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.language.compiler import Compiler, match_words
-from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.tying import Tying
-from ssvm_torch.ops.hmm_segments import HmmSegments
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
-from ssvm_torch.recognizer.second_pass import FirstPassOutput
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
+from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces import Graph
+from ssvm_torch.threads import in_parallel
 
 log = logging.getLogger(__name__)
+
+_TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
 
 
 class WordRecognizer(Recognizer):
@@ -68,6 +72,7 @@ class WordRecognizer(Recognizer):
     """
 
     metric = "wer"
+    hmm_transitions: Tensor | None
 
     def __init__(
         self,
@@ -79,10 +84,24 @@ class WordRecognizer(Recognizer):
     ) -> None:
         self.tying, model = Tying(**config["tying"]), config["model"]
         super().__init__(config, self.tying.size, trusted)
-        self.compiler = Compiler(self.tying, model["silence_probability"])
+        self.compiler = Compiler(
+            self.tying, model["silence_probability"], not self.tying.cross_word
+        )
         self.beam, self.max_active = model["beam"], model["max_active"]
         self.lattice_beam = model["lattice_beam"]
+        learned = model.get("learn_transitions")
+        halves = torch.full((self.tying.size, 2), math.log(0.5)) if learned else None
+        self.register_buffer("hmm_transitions", halves)
         self._use(lexicon, ngrams, graph)
+
+    @property
+    def transitions(self) -> Tensor | None:
+        """[C + 1, 2], the log probabilities of staying in and leaving each label's state, or None.
+
+        They are part of the acoustic score. Garbage, the last label, has the mean of the rest.
+        """
+        table = self.hmm_transitions
+        return None if table is None else torch.cat([table, table.mean(0, keepdim=True)])
 
     @classmethod
     def from_folder(cls, folder: Path, config: dict[str, Any], trusted: bool) -> Self:
@@ -187,6 +206,23 @@ class WordRecognizer(Recognizer):
             raise InputError(_no_path(audio))
         return lattice
 
+    def emissions(self, features: Tensor) -> Emissions:
+        """Prepares one recording for a search, under any adaptation. Call it in `evaluating()`.
+
+        Args:
+            features: [T, F], from the front end.
+
+        Returns:
+            The unscaled frame scores [T, C + 1]. For diagonal Gaussians on the CPU it is a stand-in
+            for them, from which the search computes only those that it needs.
+        """
+        if (mixtures := native_mixtures(self.scorer)) is None:
+            return self.first_pass(features).emissions
+        x = self.encode(features[None])[0]
+        if self.adaptation is None:
+            return OnDemand(mixtures, x)
+        return self.adaptation.on_demand(self, x, self.adaptation.condition(self, x))
+
     def complete(self, scores: Scores) -> Scores:
         """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest.
 
@@ -204,18 +240,33 @@ class WordRecognizer(Recognizer):
     def space(self, scores: Scores, lengths: Tensor) -> Graph:
         graph = self.competitors or self.decoder.states
         emissions = scores[0] * self.acoustic_scale
-        return graph.space(emissions, self.frames(lengths), self.insertion_penalty)
+        steps = None if self.transitions is None else self.transitions * self.acoustic_scale
+        return graph.space(emissions, self.frames(lengths), self.insertion_penalty, steps)
 
     def search(
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
     ) -> list[Transcription]:
-        found = (
-            self.beam_search(self.decoder, x[:length])
-            for x, length in zip(scores[0], self.frames(lengths), strict=True)
-        )
-        return [
-            self._from_links(x.links if x else (), y) for x, y in zip(found, durations, strict=True)
-        ]
+        rows = zip(scores[0], self.frames(lengths), strict=True)
+        return list(self.search_each((x[:length] for x, length in rows), durations))
+
+    def search_each(
+        self, emissions: Iterable[Emissions], durations: Iterable[float]
+    ) -> Iterator[Transcription]:
+        """Decodes recordings on all of torch's threads, ignoring any second pass.
+
+        Args:
+            emissions: Each recording's, from `emissions`. They are taken a few at a time.
+            durations: Each recording's, in seconds.
+
+        Returns:
+            The words of each, in order. Ties are broken as `transcribe` breaks them.
+        """
+
+        def best(job: tuple[Emissions, float]) -> Transcription:
+            lattice = self.beam_search(self.decoder, job[0], _TIES)
+            return self._from_links(lattice.nbest(1)[0][1] if lattice else (), job[1])
+
+        return in_parallel(best, zip(emissions, durations, strict=True))
 
     def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
         """Finds the scorer's label for each frame, along the best path.
@@ -227,26 +278,23 @@ class WordRecognizer(Recognizer):
         Returns:
             [T], the labels; -1 for garbage, and everywhere if no path fits.
         """
-        emissions = self.complete((emissions[None],))[0][0]
-        found = (
-            self.beam_search(self.decoder, emissions)
-            if words is None
-            else self.force_align(words, emissions)
+        return self._labels(self.complete((emissions[None],))[0][0], words)
+
+    def adapted_states(
+        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+    ) -> list[Tensor]:
+        mixtures = gaussians.native()
+        return list(
+            in_parallel(lambda x: self._labels(OnDemand(mixtures, x), None, beam), recordings)
         )
-        if found is None:
+
+    def _labels(
+        self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
+    ) -> Tensor:
+        if (path := self.state_path(emissions, words, beam)) is None:
             return torch.full((len(emissions),), -1)
-        marks = [mark.duration for link in found.links for mark in link.phones]
-        ends = (torch.tensor([0, *marks]) / self.frame_shift).round().long().cumsum(0)
-        chains = [
-            states
-            for link in found.links
-            for states in self.tying.labels(link.word, [x.label for x in link.phones])
-        ]
-        phones = HmmSegments(
-            torch.tensor(chains), ends.unfold(0, 2, 1), torch.arange(len(marks))[:, None]
-        )
-        states = phones.occupancy(emissions, torch.ones(len(marks), 1)).argmax(1)
-        return states.where(states < self.tying.size, -1)
+        labels = path.labels.flatten()[path.slots].long()
+        return labels.where(labels < self.tying.size, -1)
 
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
         """Looks up a word's likeliest pronunciation.
@@ -277,17 +325,32 @@ class WordRecognizer(Recognizer):
         return [word.written.casefold() for word in self.lexicon.split(" ".join(text))]
 
     def _use(self, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph | None = None) -> None:
-        self.decoder = self._decoder(graph or self.compiler.grammar(lexicon, ngrams), lexicon.words)
+        self.decoder = self.decoder_for(
+            graph or self.compiler.grammar(lexicon, ngrams), lexicon.words
+        )
         self.lexicon, self.ngrams = lexicon, ngrams
         self.competitors: StateGraph | None = None
         matched = match_words(lexicon, ngrams, report=False)
         self.grammar_words = {lexicon.words[i]: spelling for spelling, i in matched.items()}
 
-    def _decoder(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
-        return Decoder(graph, words, self.compiler.phones, self.frame_shift)
+    def decoder_for(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
+        """Puts this model's HMMs on a graph, for `beam_search`.
+
+        Args:
+            graph: From `model.compiler`.
+            words: The names behind the graph's word numbers.
+
+        Returns:
+            The decoder.
+        """
+        return Decoder(graph, words, self.compiler.phones, self.frame_shift, self.tying)
 
     def beam_search(
-        self, decoder: Decoder, emissions: Tensor, lattice_beam: float = 0.0, widening: float = 1.0
+        self,
+        decoder: Decoder,
+        emissions: Emissions,
+        lattice_beam: float = 0.0,
+        widening: float = 1.0,
     ) -> WordLattice | None:
         """Searches a graph with the model's scale, penalty and beams.
 
@@ -301,7 +364,34 @@ class WordRecognizer(Recognizer):
             A lattice, or None if no path fits.
         """
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
-        return decoder(emissions, *weights, self.beam * widening, self.max_active, lattice_beam)
+        limits = self.beam * widening, self.max_active, lattice_beam
+        return decoder(emissions, *weights, *limits, self.transitions)
+
+    def state_path(
+        self,
+        emissions: Emissions,
+        words: Sequence[str | None] | None = None,
+        beam: float | None = None,
+    ) -> StatePath | None:
+        """Finds the best path, down to its HMM states.
+
+        Args:
+            emissions: One recording's, from `emissions`.
+            words: If given, the path must spell these entries of the lexicon. None is garbage.
+            beam: By default the model's, or ten times that for given words.
+
+        Returns:
+            Its words with their phones, the labels of those, and each frame's place among the
+            labels. None if no path fits.
+        """
+        decoder, widening = self.decoder, 1
+        if words is not None:
+            spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
+            names = [word or UNKNOWN for word in words]
+            decoder, widening = self.decoder_for(self.compiler.sentence(spoken), names), 10
+        weights = self.acoustic_scale.item(), self.insertion_penalty.item()
+        limits = beam or self.beam * widening, self.max_active
+        return decoder.state_path(emissions, *weights, *limits, self.transitions)
 
     def force_align(
         self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
@@ -323,11 +413,11 @@ class WordRecognizer(Recognizer):
         self,
         spoken: Sequence[tuple[str | None, Pronunciations]],
         names: Sequence[str],
-        emissions: Tensor,
+        emissions: Emissions,
         lattice_beam: float = 0.0,
     ) -> WordLattice | None:
         """One sentence has few paths, so a wide beam costs little."""
-        decoder = self._decoder(self.compiler.sentence(spoken), names)
+        decoder = self.decoder_for(self.compiler.sentence(spoken), names)
         return self.beam_search(decoder, emissions, lattice_beam, widening=10)
 
     def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
@@ -335,8 +425,9 @@ class WordRecognizer(Recognizer):
             if self.second_pass is not None:
                 case, duration = self._second_pass_input(audio, sample_rate)
                 return self.second_pass.decode(self, case, whole=True), duration
-            (scores,), _, (duration,) = self._score(audio, sample_rate)
-            return self.beam_search(self.decoder, scores[0], self.lattice_beam), duration
+            features, duration = self._features(audio, sample_rate)
+            emissions, beam = self.emissions(features), max(self.lattice_beam, _TIES)
+            return self.beam_search(self.decoder, emissions, beam), duration
 
     def _pronounce(self, word: Word) -> Pronunciations | None:
         if word.entry is not None:
@@ -344,13 +435,13 @@ class WordRecognizer(Recognizer):
         letters = spell(word.written) if self.config["letters"] else ()
         return {letters: 1.0} if letters and set(letters) <= set(self.tying.trees) else None
 
-    def _align(self, output: FirstPassOutput, text: str, duration: float) -> Transcription:
+    def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
         words, garbage = self.lexicon.split(text), self.lexicon.pronunciations(None)
         if not words:
             raise InputError("the text to align holds no words")
         spoken = [(word, self._pronounce(word)) for word in words]
         variants = [(word.entry, x or garbage) for word, x in spoken]
-        lattice = self._spelt(variants, [word.written for word in words], output.emissions)
+        lattice = self._spelt(variants, [word.written for word in words], self.emissions(features))
         if lattice is None:
             raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
         result = self._from_links(lattice.links, duration)

@@ -63,6 +63,11 @@ class GaussianMixture(nn.Module):
         self.register_buffer("active", torch.ones(shape, dtype=torch.bool))
         self.register_buffer("level", torch.zeros(()))
 
+    @property
+    def is_overridden(self) -> bool:
+        """Whether `holding` or `pinning` is in force."""
+        return self._held is not None or self._pinned is not None
+
     def weights(self) -> Tensor:
         """Writes each component as a linear function of the `GaussianStatistics` features.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ssvm_torch.ops.mixtures import Mixtures
 from ssvm_torch.scorers import GaussianMixture
 
 _NEGLIGIBLE = -60.0  # a log share; exp is slow where it underflows
@@ -43,6 +44,12 @@ class Gaussians(NamedTuple):
         log_weights = peaks + (2 * math.pi * variances).log().sum(-1) / 2
         means = -variances * mixture.scale * mixture.shift[..., :-1]
         return cls(torch.where(mixture.active, log_weights, -math.inf), means, variances)
+
+    def native(self) -> Mixtures:
+        """In the form that the kernels score."""
+        scale = self.variances.rsqrt()
+        bias = self.log_weights - (2 * math.pi * self.variances).log().sum(-1) / 2
+        return Mixtures(scale, torch.nn.functional.pad(-scale * self.means, (0, 1)), bias)
 
     def take(self, indices: Tensor) -> "Gaussians":
         return Gaussians(*(x.flatten(0, 1)[indices] for x in self))
@@ -145,3 +152,12 @@ def weighted_products(x: Tensor, weights: Tensor) -> Tensor:
             products[first : first + _PRODUCT_ROWS, first:] += band @ part
     upper = products.permute(2, 0, 1).triu()
     return upper + upper.triu(1).mT
+
+
+def native_mixtures(scorer: object) -> Mixtures | None:
+    """A scorer's own weights for the kernels, if it is diagonal Gaussians in float32 on the CPU."""
+    if type(scorer) is not GaussianMixture or scorer.full or scorer.is_overridden:
+        return None
+    if not scorer.scale.is_cpu or scorer.scale.dtype != torch.float32:
+        return None
+    return Mixtures(scorer.scale, scorer.shift, torch.where(scorer.active, scorer.level, -math.inf))

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora.cache import checksums
-from ssvm_torch.recognizer import Recognizer, Transcription
+from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Batch, Examples, SpeechData
+from ssvm_torch.training.lattice_tuning import best_in_lattices
 from ssvm_torch.training.settings import Settings, Tuning
 
 
@@ -42,12 +44,23 @@ def gathered(errors: Errors) -> Errors:
 
 def count_errors(model: Recognizer, examples: Examples) -> Errors:
     with model.evaluating():
+        if isinstance(model, WordRecognizer) and model.second_pass is None:
+            return _count_words(model, examples)
         batches = progress.bar(_batches(model, examples), "Decoding", examples.batch_count)
         return _count(model, ((x, x.recognized(model)) for x in batches), True)
 
 
+def _count_words(model: WordRecognizer, examples: Examples) -> Errors:
+    """Without batches, so that no thread waits for another."""
+    errors, (utterances, emissions) = Errors(model), examples.emissions(model)
+    results = model.search_each(emissions, (x.duration for x in utterances))
+    for utterance, result in zip(progress.bar(utterances, "Decoding"), results, strict=True):
+        errors.add(utterance, result)
+    return gathered(errors)
+
+
 def tune(model: Recognizer, dev: Examples, tuning: Tuning, curve: str = "baseline") -> None:
-    """Sets the acoustic scale and the insertion penalty, each in turn while that helps.
+    """Sets the acoustic scale and the insertion penalty to those with the fewest errors on dev.
 
     Under a second pass they stay, since it was trained with them. `curve` names the errors that
     it draws.
@@ -55,7 +68,8 @@ def tune(model: Recognizer, dev: Examples, tuning: Tuning, curve: str = "baselin
     if model.second_pass is not None or not (tuning.scales or tuning.penalties):
         return
     which = [curve, checksums(model.state_dict())]
-    best = progress.stage("tuning", lambda: _best_point(model, dev, tuning, curve), which)
+    choose: Any = best_in_lattices if isinstance(model, WordRecognizer) else _best_point
+    best = progress.stage("tuning", lambda: choose(model, dev, tuning, curve), which)
     _apply(model, best)
 
 
@@ -67,6 +81,7 @@ def _apply(model: Recognizer, point: tuple[float, float]) -> None:
 def _best_point(
     model: Recognizer, dev: Examples, tuning: Tuning, curve: str
 ) -> tuple[float, float]:
+    """Decodes dev at each point, moving the scale and the penalty in turn while that helps."""
     with model.evaluating():
         base = model.acoustic_scale.item()
         scored = [

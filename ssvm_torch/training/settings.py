@@ -67,6 +67,11 @@ class Em:
     acoustic_scale: float
     fixed_components: bool = False
     adaptive_iterations: int = 0
+    flat_start_minutes: float | None = None
+    beam: float | None = None
+    projection: int = 0
+    speaker_adaptive: bool = False
+    aligner: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -146,6 +151,9 @@ _RANGES = {
     "em.iterations": (1, math.inf),
     "em.flat_start_iterations": (1, math.inf),
     "em.components": (1, math.inf),
+    "em.flat_start_minutes": (_TINY, math.inf),
+    "em.beam": (_TINY, math.inf),
+    "em.projection": (0, 50),
     "em.adaptive_iterations": (0, math.inf),
     "data.word_units": (1, 100),
     "data.strings": (0, 1000),
@@ -176,6 +184,7 @@ _LOOSE_RANGES = {
     "model.lattice_beam": (float, 0, math.inf),
     "model.silence_probability": (float, 0, 1),
 }
+_NULLABLE = ("model.max_duration", "model.leaves")
 _CHOICES = {
     "solver.schedule": ("linear", "constant", "cosine"),
     "solver.scheduler_interval": ("epoch", "step"),
@@ -183,7 +192,7 @@ _CHOICES = {
     "data.reference": ("frames", "transcript"),
     "rivals.graph": ("auto", "words", "phones"),
     "model.kind": ("phones", "words"),
-    "model.context": ("monophone", "triphone", "word"),
+    "model.context": ("monophone", "triphone", "word", "cross_word", "biphone"),
 }
 # What a model config of each kind may leave out, which is all but its scorer.
 _MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -193,6 +202,7 @@ _MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
         "states_per_label": 3,
         "context": "triphone",
         "leaves": 300,
+        "learn_transitions": False,
         "silence_probability": 0.5,
         "beam": 20,
         "max_active": 7000,
@@ -218,9 +228,12 @@ def check_settings(config: DictConfig) -> Settings:
     _complete_model(settings.model)
     for key, (kind, low, high) in _LOOSE_RANGES.items():
         value = OmegaConf.select(merged, key, default=low)
-        if not isinstance(value, (int, kind)) and (key, value) != ("model.max_duration", None):
+        if not isinstance(value, (int, kind)) and (value is not None or key not in _NULLABLE):
             raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
         _check_range(key, value, low, high)
+    if not isinstance(settings.model.get("learn_transitions", False), bool):
+        raise InputError("model.learn_transitions must be true or false")
+    _check_aligner(settings.em.aligner)
     for key, (low, high) in _RANGES.items():
         _check_range(key, OmegaConf.select(merged, key), low, high)
     for scale in settings.tuning.scales:
@@ -232,6 +245,24 @@ def check_settings(config: DictConfig) -> Settings:
     if not 0 < len(set(settings.data.snrs)) == len(settings.data.snrs):
         raise InputError("data.snrs must list at least one ratio, and none twice")
     return settings
+
+
+def _check_aligner(aligner: dict[str, Any]) -> None:
+    kinds = {
+        "context": str,
+        "states_per_label": int,
+        "learn_transitions": bool,
+        "beam": (int, float),
+    }
+    for key, value in aligner.items():
+        if key not in kinds:
+            raise InputError(
+                f"em.aligner.{key}: em.aligner takes these settings: {' '.join(kinds)}"
+            )
+        known = value in _CHOICES["model.context"] if key == "context" else True
+        number = key in ("states_per_label", "beam")
+        if not (isinstance(value, kinds[key]) and known) or (number and value <= 0):  # type: ignore[arg-type]
+            raise InputError(f"em.aligner.{key} takes what model.{key} does, not {value!r}")
 
 
 def _complete_model(model: dict[str, Any]) -> None:

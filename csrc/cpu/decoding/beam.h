@@ -1,10 +1,13 @@
-// Beam search by token passing, over a graph in which every arc takes one frame.
+// Beam search by token passing, over the HMM states of a graph of phones.
 //
 //   token[t + 1, j] = max over arcs (i, j, c) of  token[t, i] + weight + scale * emissions[t, c]
 //
 // A token dies when it falls `beam` below the frame's best, or outside the best `max_active`.
-// Arcs that finish a phone carry a mark, and a token that crosses one adds it to its history.
-// Where words meet, the arrivals that lose are remembered too, and become the lattice.
+// A token that finishes a phone adds it to its history. Where words meet, the arrivals that lose
+// are remembered too, and become the lattice.
+//
+// With contexts across words, paths that differ in one word often meet only inside the next. So
+// there a loser is remembered at any place, if it comes from other words than the winner does.
 #pragma once
 
 #include <cmath>
@@ -13,60 +16,59 @@
 
 namespace ssvm {
 
-struct BeamGraph {
-  struct Arc {
-    Index target, label, mark;  // the mark is negative inside a phone
-    double weight;
-  };
-
-  std::vector<Index> first_arc;  // out of each state, and one past the last
-  std::vector<Arc> arcs;
-  std::vector<Ending> endings;  // of each mark
-  std::vector<std::pair<Index, double>> starts;
-  std::vector<double> end;
-  Index labels = 0;
-};
-
 struct BeamOptions {
-  double scale, penalty;  // of the emissions, and for each word
+  double scale, penalty;  // of the acoustic scores, and for each word
   double beam;
   Index max_active;
-  double lattice_beam;  // 0 keeps the best path alone
+  double lattice_beam;       // 0 keeps the best path alone
+  const float* transitions;  // [labels, 2]: the acoustic scores of staying and of leaving
 };
 
 class BeamSearch {
  public:
   BeamSearch(const BeamGraph& graph, BeamOptions options)
-      : graph_(graph), options_(options), history_(graph.endings), places_(graph.end.size(), -1) {
-    for (auto [state, weight] : graph.starts)
-      tokens_.push_back({{-1, -1, -1, 0, weight, 0}, state});
+      : graph_(graph),
+        options_(options),
+        across_(graph.contexts->lefts > 1),
+        history_(graph.units, across_),
+        slots_(1 << 8, -1),
+        beam_(options.beam) {
+    graph.for_starts([&](Place place, float weight) {
+      tokens_.push_back({{weight, 0, -1, -1, -1, 0, 0}, place, 0});
+    });
   }
 
   // Whether any token has been dropped, so that a wider beam could find more.
   bool pruned() const { return pruned_; }
 
-  void advance(const float* emissions) {
-    ++frame_;
-    double cutoff = kForbidden<double>;
+  template <class Emissions>
+  void advance(Emissions& emissions) {
+    emissions.seek(frame_++);
+    cutoff_ = kForbidden<double>;
     for (const Token& from : tokens_) {
-      for (Index a = graph_.first_arc[from.state]; a < graph_.first_arc[from.state + 1]; ++a) {
-        const auto& arc = graph_.arcs[a];
-        const Ending ending = arc.mark < 0 ? Ending::kPhone : graph_.endings[arc.mark];
-        const double emitted = emissions[arc.label];
-        const double total = from.record.total + arc.weight + options_.scale * emitted -
-                             (ending == Ending::kWord ? options_.penalty : 0);
-        if (!(total > cutoff)) {
-          pruned_ |= total > kForbidden<double>;
-          continue;
-        }
-        cutoff = std::max(cutoff, total - options_.beam);
-        const Token token{
-            {from.record.previous, -1, arc.mark, frame_, total, from.record.acoustic + emitted},
-            arc.target};
-        arrive(token, ending != Ending::kPhone && options_.lattice_beam > 0);
-      }
+      graph_.for_moves(from.place, [&](Place to, float weight, const Contexts::Node& node,
+                                       bool stays) __attribute__((always_inline)) {
+        const double emitted =
+            double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
+        const double total = from.record.total + weight + options_.scale * emitted;
+        const Record record{total,
+                            from.record.acoustic + emitted,
+                            from.record.previous,
+                            -1,
+                            -1,
+                            frame_,
+                            from.record.words};
+        if (within_beam(total)) arrive(record, to, false);
+        if (!across_ && node.set >= 0) leave(record, to, node);
+      });
     }
-    survive(tighten(cutoff));
+    // Leaves are many across words, so only the winner of each goes on.
+    for (std::size_t i = 0, count = across_ ? next_.size() : 0; i < count; ++i) {
+      const auto& node = graph_.contexts->node(next_[i].place.node);
+      if (node.set >= 0 && next_[i].record.total > cutoff_)
+        leave(Record(next_[i].record), next_[i].place, node);
+    }
+    survive(tighten());
     if (history_.is_crowded()) {
       history_.collect([&](auto visit) {
         for (Token& token : tokens_) visit(token.record.previous);
@@ -76,9 +78,9 @@ class BeamSearch {
 
   // It has no links if no token is in a final state.
   WordLattice lattice() const {
-    std::vector<std::pair<Index, double>> finals;
+    std::vector<std::pair<Id, double>> finals;
     for (const Token& token : tokens_) {
-      const double end = graph_.end[token.state];
+      const double end = graph_.end_weight(token.place);
       if (end > kForbidden<double> && frame_ > 0) finals.emplace_back(token.record.previous, end);
     }
     return history_.lattice(finals, options_.lattice_beam);
@@ -86,51 +88,108 @@ class BeamSearch {
 
  private:
   struct Token {
-    Record record;  // what the history gets if the last arc had a mark
-    Index state;
+    Record record;  // what the history gets, if it has finished a phone or has rivals
+    Place place;
+    std::uint32_t slot;
   };
 
-  void arrive(const Token& token, bool remember_loser) {
-    Index& place = places_[token.state];
-    if (place < 0) {
-      place = next_.size();
-      next_.push_back(token);
-      return;
+  struct Loser {
+    Record record;
+    Id winner;  // in next_
+  };
+
+  SSVM_INLINE bool within_beam(double total) {
+    if (!(total > cutoff_)) {
+      pruned_ |= total > kForbidden<double>;
+      return false;
     }
-    Token& held = next_[place];
-    const bool wins = token.record.total > held.record.total;
-    if (remember_loser) losers_.push_back(wins ? held : token);
-    if (wins) held = token;
+    cutoff_ = std::max(cutoff_, total - beam_);
+    return true;
   }
 
-  double tighten(double cutoff) {
-    if (Index(next_.size()) <= options_.max_active) return cutoff;
+  void leave(Record record, Place from, const Contexts::Node& leaf) {
+    const Ending ending = graph_.units[from.unit].ending;
+    const double total = record.total - (ending == Ending::kWord ? options_.penalty : 0);
+    record.mark = from.unit;
+    if (ending == Ending::kWord) record.words = mix({from.state, from.unit, 0});
+    graph_.for_exits(from, leaf, [&](Place to, float weight) {
+      if (within_beam(record.total = total + weight)) arrive(record, to, ending != Ending::kPhone);
+    });
+  }
+
+  static SSVM_INLINE std::uint32_t mix(Place x) {
+    using Wide = std::uint64_t;
+    return (Wide(x.state) * 0x9E3779B97F4A7C15 + Wide(x.unit) * 0xC2B2AE3D27D4EB4F +
+            Wide(x.node) * 0xD6E8FEB86659FD93) >>
+           32;
+  }
+
+  // The slot that holds the place's token, or the free one where it belongs.
+  SSVM_INLINE std::uint32_t find(Place place) const {
+    const std::uint32_t mask = slots_.size() - 1;
+    std::uint32_t slot = mix(place) & mask;
+    while (slots_[slot] >= 0 && next_[slots_[slot]].place != place) slot = (slot + 1) & mask;
+    return slot;
+  }
+
+  SSVM_INLINE void arrive(const Record& record, Place place, bool between_words) {
+    const std::uint32_t slot = find(place);
+    if (slots_[slot] < 0) {
+      slots_[slot] = next_.size();
+      next_.push_back({record, place, slot});
+      if (8 * next_.size() > slots_.size()) [[unlikely]]
+        grow();
+      return;
+    }
+    Record& held = next_[slots_[slot]].record;
+    const bool wins = record.total > held.total;
+    if ((between_words || (across_ && record.words != held.words)) && options_.lattice_beam > 0 &&
+        std::abs(record.total - held.total) <= options_.lattice_beam) {
+      losers_.push_back({wins ? held : record, slots_[slot]});
+    }
+    if (wins) held = record;
+  }
+
+  void grow() {
+    slots_.assign(2 * slots_.size(), -1);
+    for (std::size_t i = 0; i < next_.size(); ++i) slots_[next_[i].slot = find(next_[i].place)] = i;
+  }
+
+  // The frame's cutoff. Across words, a full frame also narrows the next one's beam to match.
+  double tighten() {
+    const double best = cutoff_ + beam_;
+    beam_ = options_.beam;
+    if (Index(next_.size()) <= options_.max_active) return cutoff_;
     totals_.clear();
-    for (const Token& token : next_) totals_.push_back(token.record.total);
+    for (const Token& token : next_) {
+      if (token.record.total >= cutoff_) totals_.push_back(token.record.total);
+    }
+    if (Index(totals_.size()) <= options_.max_active) return cutoff_;
     const auto last = totals_.begin() + options_.max_active - 1;
     std::nth_element(totals_.begin(), last, totals_.end(), std::greater<>());
-    return std::max(cutoff, *last);
+    if (across_ && std::isfinite(best)) beam_ = std::min(beam_, best - *last + 0.5);
+    return *last;
   }
 
   void survive(double cutoff) {
-    for (Token& loser : losers_) {
-      Record& winner = next_[places_[loser.state]].record;
-      if (winner.total < cutoff || loser.record.total < winner.total - options_.lattice_beam)
-        continue;
-      loser.record.rival = winner.rival;
-      winner.rival = history_.add(loser.record);
+    for (auto& [loser, i] : losers_) {
+      Record& winner = next_[i].record;
+      if (winner.total < cutoff || loser.total < winner.total - options_.lattice_beam) continue;
+      loser.rival = winner.rival;
+      winner.rival = history_.add(loser);
     }
     tokens_.clear();
     for (Token& token : next_) {
-      places_[token.state] = -1;
-      if (token.record.total < cutoff) {
+      slots_[token.slot] = -1;
+      Record& record = token.record;
+      if (record.total < cutoff) {
         pruned_ = true;
         continue;
       }
-      if (token.record.mark >= 0) token.record.previous = history_.add(token.record);
+      if (record.mark >= 0 || record.rival >= 0) record.previous = history_.add(record);
       tokens_.push_back(token);
       // With the best in front, the next frame's cutoff is tight from its first arc on.
-      if (token.record.total > tokens_[0].record.total) std::swap(tokens_[0], tokens_.back());
+      if (record.total > tokens_[0].record.total) std::swap(tokens_[0], tokens_.back());
     }
     next_.clear();
     losers_.clear();
@@ -138,12 +197,54 @@ class BeamSearch {
 
   const BeamGraph& graph_;
   const BeamOptions options_;
+  const bool across_;  // whether contexts reach across words
   History history_;
-  std::vector<Token> tokens_, next_, losers_;
-  std::vector<Index> places_;  // of each state's token in next_
+  std::vector<Token> tokens_, next_;
+  std::vector<Loser> losers_;
+  std::vector<Id> slots_;  // a hash table of the tokens in next_
   std::vector<double> totals_;
-  Index frame_ = 0;
+  double beam_, cutoff_ = 0;
+  Id frame_ = 0;
   bool pruned_ = false;
+};
+
+// The HMM states along a path of phones, each given as its unit and its end frame.
+struct StatePath {
+  std::vector<Id> labels;  // of each state of each phone
+  std::vector<Id> places;  // of each frame among those
+
+  template <class Emissions>
+  StatePath(const BeamGraph& graph, const std::vector<std::pair<Id, Id>>& phones,
+            Emissions& emissions, const float* transitions) {
+    const Contexts& contexts = *graph.contexts;
+    const Index states = contexts.states, count = phones.size();
+    auto neighbour = [&](Index i) {
+      return i < 0 || i == count ? Contexts::kEdge : graph.units[phones[i].first].neighbour;
+    };
+    for (Index i = 0, first = 0; i < count; first = phones[i++].second) {
+      const Index frames = phones[i].second - first;
+      const Id* chain =
+          contexts.chain(graph.units[phones[i].first].kind, contexts.as_left(neighbour(i - 1)),
+                         contexts.as_right(neighbour(i + 1)));
+      std::vector<double> best(states, kForbidden<double>);
+      std::vector<char> entered(frames * states);
+      for (Index t = 0; t < frames; ++t) {
+        emissions.seek(first + t);
+        for (Index k = states - 1; k >= 0; --k) {
+          const double stay = best[k] + transitions[2 * chain[k]],
+                       enter = k ? best[k - 1] : (t ? kForbidden<double> : 0);
+          entered[t * states + k] = enter > stay;
+          best[k] = std::max(stay, enter) + emissions(chain[k]);
+        }
+      }
+      places.resize(first + frames);
+      for (Index t = frames - 1, k = states - 1; t >= 0; --t) {
+        places[first + t] = i * states + k;
+        k -= k > 0 && entered[t * states + k];
+      }
+      labels.insert(labels.end(), chain, chain + states);
+    }
+  }
 };
 
 }  // namespace ssvm

@@ -1,23 +1,23 @@
 // The phones that a beam search has finished, and the word lattice that they form.
 #pragma once
 
-#include <map>
+#include <algorithm>
+#include <queue>
 #include <set>
 #include <tuple>
 
-#include "common/call.h"
+#include "cpu/decoding/beam_graph.h"
 
 namespace ssvm {
 
-// What ends together with a phone.
-enum class Ending : Index { kPhone, kWord, kSilence };
-
-// Both of its indices point to earlier records, or are -1.
+// The end of a phone, or a meeting of paths within one. Its links point to earlier records, or are
+// -1.
 struct Record {
-  Index previous;  // the phone before
-  Index rival;     // the next of the worse ways to end a word in this state at this frame
-  Index mark, frame;
   double total, acoustic;  // since the first frame; the second is not scaled
+  Id previous;
+  Id rival;             // the next of the worse ways to be in this place at this frame
+  Id mark, frame;       // the mark is the unit that ends here, or -1
+  std::uint32_t words;  // a hash of the last word, and of the language model's state after it
 };
 
 struct WordLattice {
@@ -30,23 +30,25 @@ struct WordLattice {
 
 class History {
  public:
-  explicit History(const std::vector<Ending>& endings) : endings_(endings) {}
+  // With `by_words`, of a word's links into one node that follow the same words, one is kept.
+  History(std::span<const BeamGraph::Unit> units, bool by_words)
+      : units_(units), by_words_(by_words) {}
 
-  Index add(const Record& record) {
+  Id add(const Record& record) {
     records_.push_back(record);
     return records_.size() - 1;
   }
 
   bool is_crowded() const { return records_.size() > limit_; }
 
-  // Drops the records that no root leads to. for_roots(visit) must call visit(Index&) on each.
+  // Drops the records that no root leads to. for_roots(visit) must call visit(Id&) on each.
   template <class ForRoots>
   void collect(ForRoots for_roots) {
-    std::vector<Index> moved(records_.size(), -1);
+    std::vector<Id> moved(records_.size(), -1);
     auto keep = [&](Index i) {
       if (i >= 0) moved[i] = 0;
     };
-    auto redirect = [&](Index& i) { i = i < 0 ? i : moved[i]; };
+    auto redirect = [&](Id& i) { i = i < 0 ? i : moved[i]; };
     for_roots(keep);
     for (Index i = records_.size() - 1; i >= 0; --i) {
       if (moved[i] < 0) continue;
@@ -66,7 +68,7 @@ class History {
   }
 
   // The links on paths within `beam` of the best. `finals` are records with their end weights.
-  WordLattice lattice(const std::vector<std::pair<Index, double>>& finals, double beam) const {
+  WordLattice lattice(const std::vector<std::pair<Id, double>>& finals, double beam) const {
     if (finals.empty()) return {};
     double best = kForbidden<double>;
     for (auto [i, end] : finals) best = std::max(best, records_[i].total + end);
@@ -78,24 +80,14 @@ class History {
     }
     const std::map<Index, double> ends(finals.begin(), finals.end());
     WordLattice lattice;
-    std::vector<Index> rivals;
     for (auto node = regrets.rbegin(); node != regrets.rend() && node->first >= 0; ++node) {
       const auto [to, regret] = *node;
-      rivals.clear();
-      for (Index i = to; i >= 0; i = records_[i].rival) rivals.push_back(i);
-      std::ranges::stable_sort(rivals, {}, [&](Index i) { return -records_[i].total; });
-      std::set<std::pair<Index, Index>> seen;
-      for (Index i : rivals) {
-        const double shortfall = regret + (records_[to].total - records_[i].total);
-        if (shortfall > beam) break;
-        WordLattice::Link link = trace_word(i, to);
-        const Index from = std::get<0>(link);
-        if (!seen.emplace(from, records_[i].mark).second) continue;
+      trace_words(to, regret, beam, [&](WordLattice::Link link, double shortfall) {
         if (ends.contains(to)) std::get<2>(link) += ends.at(to);
-        double& known = regrets.try_emplace(from, shortfall).first->second;
+        double& known = regrets.try_emplace(std::get<0>(link), shortfall).first->second;
         known = std::min(known, shortfall);
         lattice.links.push_back(std::move(link));
-      }
+      });
     }
     std::map<Index, Index> numbers;
     for (auto [i, regret] : regrets) {
@@ -111,21 +103,73 @@ class History {
   }
 
  private:
-  // The word that ends with record `last`, as a link from the record before it to `to`.
-  WordLattice::Link trace_word(Index last, Index to) const {
-    std::vector<WordLattice::Phone> phones;
-    Index i = last;
-    do {
-      const Record& record = records_[i];
-      i = record.previous;
-      phones.emplace_back(record.mark, record.frame,
-                          record.acoustic - (i < 0 ? 0 : records_[i].acoustic));
-    } while (i >= 0 && endings_[records_[i].mark] == Ending::kPhone);
-    std::ranges::reverse(phones);
-    return {i, to, records_[last].total - (i < 0 ? 0 : records_[i].total), std::move(phones)};
+  // A record on a way back from a node.
+  struct Step {
+    Id record, later;  // the second is the step before this one, or -1
+    Id last;           // the record that ends the word
+    double lost;       // of the total, by turning to rivals within the word
+    double offset;     // makes the record's acoustic score comparable with that of `last`
+  };
+
+  bool ends_word(Id i) const {
+    return i < 0 || (records_[i].mark >= 0 && units_[records_[i].mark].ending != Ending::kPhone);
   }
 
-  const std::vector<Ending>& endings_;
+  // visit(link, shortfall) for the words into node `to`, best first, as far as `beam` allows.
+  template <class Visit>
+  void trace_words(Id to, double regret, double beam, Visit visit) const {
+    std::vector<Step> steps;
+    std::priority_queue<std::pair<double, Id>> queue;  // minus the shortfall, and a step
+    auto add = [&](const Step& step) {
+      const double shortfall =
+          regret + (records_[to].total - records_[step.last].total) + step.lost;
+      if (shortfall > beam) return;
+      queue.emplace(-shortfall, steps.size());
+      steps.push_back(step);
+    };
+    std::vector<Id> rivals;
+    for (Id i = to; i >= 0; i = records_[i].rival) rivals.push_back(i);
+    for (auto i = rivals.rbegin(); i != rivals.rend(); ++i) add({*i, -1, *i, 0, 0});
+    std::set<std::pair<Id, Id>> seen;
+    std::set<std::pair<std::uint32_t, Id>> seen_words;
+    while (!queue.empty()) {
+      const auto [key, s] = queue.top();
+      queue.pop();
+      const Step step = steps[s];
+      const Id from = records_[step.record].previous, mark = records_[step.last].mark;
+      if (!seen.emplace(from, mark).second) continue;
+      if (!ends_word(from)) {
+        const Record& winner = records_[from];
+        for (Id i = winner.rival; i >= 0; i = records_[i].rival) {
+          add({i, s, step.last, step.lost + (winner.total - records_[i].total),
+               step.offset + (winner.acoustic - records_[i].acoustic)});
+        }
+        add({from, s, step.last, step.lost, step.offset});
+      } else if (!by_words_ ||
+                 seen_words.emplace(from < 0 ? 0 : records_[from].words, mark).second) {
+        visit(link(steps, s, to), -key);
+      }
+    }
+  }
+
+  // The word that begins with step s.
+  WordLattice::Link link(const std::vector<Step>& steps, Id s, Id to) const {
+    const Step& first = steps[s];
+    const Id from = records_[first.record].previous;
+    const Record origin = from < 0 ? Record{} : records_[from];
+    std::vector<WordLattice::Phone> phones;
+    for (double before = origin.acoustic + first.offset; s >= 0; s = steps[s].later) {
+      const Record& record = records_[steps[s].record];
+      if (record.mark < 0) continue;
+      const double after = record.acoustic + steps[s].offset;
+      phones.emplace_back(record.mark, record.frame, after - before);
+      before = after;
+    }
+    return {from, to, records_[first.last].total - first.lost - origin.total, std::move(phones)};
+  }
+
+  const std::span<const BeamGraph::Unit> units_;
+  const bool by_words_;
   std::vector<Record> records_;
   std::size_t limit_ = 1 << 14;
 };

@@ -1,6 +1,6 @@
 common: data.root={data}/an4
 runs:
-  hmm: experiment=words_gmm
+  hmm: experiment=words_triphone
   aligner: >-
     experiment=keshet_aligner data.root={data}/timit_sample
     data.test_speakers=[dr7*,dr8*] data.dev_speakers=[dr6*]

@@ -1,4 +1,4 @@
-common: experiment=words_gmm data.root={data}/an4
+common: experiment=words_triphone data.root={data}/an4
 runs:
   hmm: ''
   cml: >-

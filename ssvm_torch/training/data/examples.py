@@ -20,7 +20,8 @@ from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription, WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence
 from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
@@ -47,6 +48,7 @@ class Target:
         components: [T], the mixture components that are held fixed, if any.
         stride: The frames of features for each of these frames.
         phones: A word model's alignment, from which chunks take their references.
+        transform: [E, E + 1], its speaker's, for the encoded frames in speaker-adaptive training.
     """
 
     frames: Tensor
@@ -55,6 +57,13 @@ class Target:
     components: Tensor | None = None
     stride: int = 1
     phones: AlignedPhones | None = None
+    transform: Tensor | None = None
+
+    def adapted(self, encoded: Tensor) -> Tensor:
+        if self.transform is None:
+            return encoded
+        transform = self.transform.to(encoded)
+        return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
 
 
 @dataclass
@@ -84,9 +93,23 @@ class Batch:
     def frames(self) -> Tensor:
         return self.padded([target.frames for target in self.targets], -1)
 
+    def encoded(self, model: Recognizer) -> Tensor:
+        return self.adapted(model.encode(self.features, self.lengths))
+
+    def adapted(self, encoded: Tensor) -> Tensor:
+        """Encoded frames under their speakers' transforms, in speaker-adaptive training."""
+        if all(target.transform is None for target in self.targets):
+            return encoded
+        return torch.stack([y.adapted(x) for x, y in zip(encoded, self.targets, strict=True)])
+
     def recognized(self, model: Recognizer) -> list[Transcription]:
         if model.second_pass is not None:
             return list(map(model.rescore, self.cases, self.durations))
+        if isinstance(model, WordRecognizer):
+            rows = zip(self.features.to(model.acoustic_scale), self.lengths, strict=True)
+            return list(
+                model.search_each((model.emissions(x[:n]) for x, n in rows), self.durations)
+            )
         scores = model(self.features.to(model.acoustic_scale), self.lengths)
         return model.search(scores, self.lengths, self.durations)
 
@@ -140,13 +163,32 @@ class Examples(Dataset[Batch]):
         if model.adaptation is None or not model.adaptation.by_speaker:
             yield self
             return
-        sessions: dict[tuple[str, str], list[int]] = {}
-        for i in self.used:
-            sessions.setdefault(self.utterances[i].session, []).append(i)
-        for used in sessions.values():
+        for used in self._sessions():
             model.fit_speaker(self.features[i] for i in used)
             yield self.view(used)
         model.fit_speaker(())
+
+    def emissions(self, model: WordRecognizer) -> tuple[list[Utterance], Iterator[Emissions]]:
+        """This process's share of the utterances, and their scores under any speaker transform."""
+        by_speaker = model.adaptation is not None and model.adaptation.by_speaker
+        parts = self._sessions() if by_speaker else [[i] for i in self.used]
+        parts = parts[ranks.rank() :: ranks.count()]
+
+        def scored() -> Iterator[Emissions]:
+            for used in parts:
+                model.fit_speaker(self.features[i].to(model.acoustic_scale) for i in used)
+                yield from (
+                    model.emissions(self.features[i].to(model.acoustic_scale)) for i in used
+                )
+            model.fit_speaker(())
+
+        return [self.utterances[i] for used in parts for i in used], scored()
+
+    def _sessions(self) -> list[list[int]]:
+        sessions: dict[tuple[str, str], list[int]] = {}
+        for i in self.used:
+            sessions.setdefault(self.utterances[i].session, []).append(i)
+        return list(sessions.values())
 
     def __getitem__(self, whole: list[int]) -> Batch:
         """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""

@@ -2,59 +2,62 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch import ranks
+from ssvm_torch.adaptation.speaker_training import SpeakerTransforms
 from ssvm_torch.errors import InputError
-from ssvm_torch.features import GaussianStatistics
-from ssvm_torch.language.graphs import INSIDE
-from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
+from ssvm_torch.language.decoder import Spoken
+from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
-from ssvm_torch.language.tree import Context, grow_trees
-from ssvm_torch.language.tying import Tying, triphones
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.stages import strided
-from ssvm_torch.spaces import Transcript
+from ssvm_torch.scorers.moments import native_mixtures
+from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.examples import Examples, Target
+from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target
 from ssvm_torch.training.initialize.rates import at_stride, too_short
 
 log = logging.getLogger(__name__)
 
 
-class _Alignment(NamedTuple):
+class Alignment(NamedTuple):
     """It outlives a change of tying, since `slots` [T] counts the states along the phones."""
 
-    words: list[tuple[str | None, tuple[str, ...]]]  # None is a silence
+    words: list[Spoken]
     slots: Tensor
+    ends: Tensor  # [N], of the phones, in frames of features
 
 
 class ForcedAligner:
     """Keeps the training set's alignments, and writes them into its targets in a model's labels."""
 
-    def __init__(self, lexicon: Lexicon, states: int, train: Examples) -> None:
-        self.lexicon, self.states, self.train = lexicon, states, train
+    def __init__(self, lexicon: Lexicon, states: int, train: Examples, beam: float | None) -> None:
+        self.lexicon, self.states, self.train, self.beam = lexicon, states, train, beam
         self.texts: dict[int, list[str]] = {}
-        self.alignments: dict[int, _Alignment] = {}
+        self.alignments: dict[int, Alignment] = {}
+        self.transforms: dict[str, Tensor] = {}  # by speaker, in speaker-adaptive training
         self.stride = 1  # the frames of features for each frame of the alignments
-        self.least_frames: dict[int, int] = {}
+        self.least_phones: dict[int, int] = {}
         unknown, silence = Counter[str](), (None, (SILENCE,))
         for i in list(train.used):
             words, length = lexicon.split(train.utterances[i].text or ""), train.features.lengths[i]
             unknown.update(word.written for word in words if word.entry is None)
             text = [word.entry or UNKNOWN for word in words]
             spoken = [(word, min(lexicon.pronunciations(word), key=len)) for word in text]
-            count = states * sum(len(phones) for _, phones in spoken)
-            self.least_frames[i] = max(count, states)
-            if self.least_frames[i] > length:
+            count = sum(len(phones) for _, phones in spoken)
+            self.least_phones[i] = max(count, 1)
+            if states * self.least_phones[i] > length:
                 train.leave_out(i, too_short("words", 1))
                 continue
-            slots = torch.arange(length) * (count + 2 * states) // length
-            self.texts[i], self.alignments[i] = text, _Alignment([silence, *spoken, silence], slots)
+            self.texts[i], slots = text, torch.arange(length) * (count + 2) * states // length
+            self.alignments[i] = self._alignment(i, [silence, *spoken, silence], slots)
         if not any(word != UNKNOWN for text in self.texts.values() for word in text):
             raise InputError("the lexicon has none of the words of the training transcripts")
         if unknown:
@@ -62,103 +65,136 @@ class ForcedAligner:
             log.warning(
                 "%d words are not in the lexicon and count as garbage: %s", len(unknown), common
             )
-        # Under a weak grammar the acoustic model has to tell the words apart by itself.
-        self.unigrams = estimate(self.texts.values(), 1)
 
     def attach(self, model: WordRecognizer) -> None:
         """Makes `model` the one that aligns, and whose labels and frame rate the targets have."""
         self.model = model
+        self.use_states(model.tying.states)
         if model.stride != self.stride:
             self._lower_rate(model.stride)
-        self.graph = model.compiler.grammar(
-            self.lexicon, self.unigrams, (UNKNOWN,) in self.unigrams
-        )
-        model.competitors = self.states_graph = self.graph.expand()
-        for i in self.train.used:
-            self._set_target(i)
+        self._set_targets(self.train)
+
+    def add_word_rivals(self) -> None:
+        """Under a weak grammar the acoustic model has to tell the words apart by itself."""
+        model, unigrams = self.model, estimate(self.texts.values(), 1)
+        graph = model.compiler.grammar(self.lexicon, unigrams, (UNKNOWN,) in unigrams)
+        model.competitors = model.decoder_for(graph, self.lexicon.words).states
+
+    def encoded(self, i: int) -> Tensor:
+        """[T, E], an utterance's frames as the model's scorer takes them."""
+        return self.train.targets[i].adapted(self.model.encode(self.train.features[i][None])[0])
 
     def realign(self, examples: Examples) -> None:
-        model, units, found = self.model, self.graph.units.tolist(), {}
+        model, mixtures = self.model, native_mixtures(self.model.scorer)
+
+        def emissions(i: int) -> Emissions:
+            if mixtures is not None:
+                return OnDemand(mixtures, self.encoded(i))
+            if self.transforms:
+                return model.emit(self.encoded(i)[None])[0][0]
+            return model.emissions(self.train.features[i])
+
+        def align(job: tuple[int, Emissions]) -> tuple[int, Alignment]:
+            i, scores = job
+            if (path := model.state_path(scores, self.texts[i], self.beam)) is None:
+                raise InputError(f"{self.train.utterances[i].source}: no path fits its transcript")
+            return i, self._alignment(i, path.words, path.slots)
+
+        share = examples.used[ranks.rank() :: ranks.count()]
         with model.evaluating():
-            for batch in progress.bar(examples, "Aligning", examples.batch_count):
-                texts = [self._numbers(i) for i in batch.indices]
-                space = model.space(model(batch.features, batch.lengths), batch.lengths)
-                best = space.restrict(
-                    Transcript(pad_sequence(texts, True), list(map(len, texts)))
-                ).viterbi()
-                frames = model.frames(batch.lengths)
-                for row, i in enumerate(batch.indices):
-                    if best.arcs is None or not best.score[row].isfinite():
-                        raise InputError(
-                            f"{batch.utterances[row].source}: no path fits its transcript"
-                        )
-                    found[i] = self._read(best.arcs[row, : frames[row]], units)
-        self.alignments |= ranks.merged(found)
+            jobs = in_parallel(align, ((i, emissions(i)) for i in share))
+            self.alignments |= ranks.merged(dict(progress.bar(jobs, "Aligning", len(share))))
+        self._set_targets(examples)
+
+    def fit_speakers(self, examples: Examples, prior_frames: float) -> None:
+        """Estimates each speaker's transform again, under the present Gaussians and alignments."""
+        speakers: dict[str, list[int]] = {}
         for i in examples.used:
-            self._set_target(i)
+            speakers.setdefault(self._speaker(i), []).append(i)
 
-    def tie(self, context: str, leaves: int) -> Tying:
-        plain, tying = self.train.unperturbed(), self.model.tying
-        if context == "word":
-            spoken = (x for i in plain.used for x in self.alignments[i].words)
-            return tying.with_whole_words((x, phones) for x, phones in spoken if x and x != UNKNOWN)
-        sums: dict[Context, Any] = {}
-        for i in progress.bar(plain.used, "Tying"):
-            words, slots = self.alignments[i]
-            with self.model.evaluating():
-                x = self.model.encode(plain.features[i][None])[0].double()
-            rows = GaussianStatistics(x.shape[1], "diagonal")(x)
-            contexts = [
-                (*y, k)
-                for _, phones in words
-                for y in triphones(phones)
-                for k in range(self.states)
-            ]
-            totals = rows.new_zeros(len(contexts), rows.shape[1]).index_add(0, slots, rows).numpy()
-            for key, total in zip(contexts, totals, strict=True):
-                if key[1] != GARBAGE:
-                    sums[key] = sums.get(key, 0) + total
-        return grow_trees(sums, list(tying.trees), self.states, leaves)
+        def aligned(used: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
+            for i in used:
+                yield self.model.encode(examples.features[i][None])[0], examples.targets[i].frames
 
-    def state_dict(self) -> dict[int, tuple]:
-        return {i: tuple(x) for i, x in self.alignments.items()}
-
-    def load_state_dict(self, state: dict[int, tuple]) -> None:
-        self.alignments = {i: _Alignment(*x) for i, x in state.items()}
+        share = list(speakers)[ranks.rank() :: ranks.count()]
+        found = SpeakerTransforms(self.model, prior_frames)
+        found.load_state_dict({x: self.transforms[x] for x in share if x in self.transforms})
+        with self.model.evaluating():
+            found.update((x, aligned(speakers[x])) for x in progress.bar(share, "Speakers"))
+        self.transforms |= ranks.merged(found.state_dict())
         for i in self.train.used:
-            self._set_target(i)
+            self.train.targets[i].transform = self.transforms.get(self._speaker(i))
+
+    def count_transitions(self, examples: Examples) -> None:
+        """Sets the model's probabilities of staying in each state, if it learns them."""
+        if (table := self.model.hmm_transitions) is None:
+            return
+        frames, visits = torch.zeros(2, len(table) + 1, dtype=torch.int64)
+        for i in examples.used:
+            labels = examples.targets[i].frames % len(frames)  # garbage comes last
+            entered = self.alignments[i].slots.diff(prepend=torch.tensor([-1])) != 0
+            frames += labels.bincount(minlength=len(frames))
+            visits += labels[entered].bincount(minlength=len(frames))
+        leaving = ((visits + 1) / (frames + 2))[:-1].clamp(0.01, 0.99)
+        table.copy_(torch.stack([1 - leaving, leaving], 1).log())
+
+    def use_states(self, states: int) -> None:
+        """Shares each phone's frames evenly among another number of states."""
+        if states == self.states:
+            return
+        for i in list(self.train.used):
+            words, slots, ends = self.alignments[i]
+            if states * self.least_phones[i] > len(slots):
+                self.train.leave_out(i, too_short("words", self.stride))
+                continue
+            phones = slots.long() // self.states
+            sizes = phones.bincount()
+            within = torch.arange(len(slots)) - (sizes.cumsum(0) - sizes)[phones]
+            slots = phones * states + within * states // sizes[phones]
+            self.alignments[i] = Alignment(words, slots.int(), ends)
+        self.states = states
+
+    def state_dict(self) -> dict[str, Any]:
+        alignments = {i: tuple(x) for i, x in self.alignments.items()}
+        return {"alignments": alignments, "transforms": self.transforms}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.alignments = {i: Alignment(*x) for i, x in state["alignments"].items()}
+        self.transforms = dict(state["transforms"])
+        self._set_targets(self.train)
+
+    def _speaker(self, i: int) -> str:
+        utterance = self.train.utterances[i]
+        return repr((*utterance.session, utterance.speed))
+
+    def _alignment(self, i: int, words: list[Spoken], slots: Tensor) -> Alignment:
+        sizes = (slots // self.states).bincount(minlength=sum(len(x) for _, x in words))
+        ends = (sizes.cumsum(0) * self.stride).clamp_max(self.train.features.lengths[i])
+        return Alignment(words, slots.int(), ends)
 
     def _lower_rate(self, stride: int) -> None:
         assert self.stride == 1, "only the last model of a run may differ in its rate"
         self.stride = stride
         for i in list(self.train.used):
-            if self.least_frames[i] > strided(self.train.features.lengths[i], stride):
+            if self.states * self.least_phones[i] > strided(self.train.features.lengths[i], stride):
                 self.train.leave_out(i, too_short("words", stride))
             else:
-                words, slots = self.alignments[i]
-                self.alignments[i] = _Alignment(words, at_stride(slots, stride))
+                words, slots, ends = self.alignments[i]
+                self.alignments[i] = Alignment(words, at_stride(slots, stride), ends)
 
-    def _numbers(self, i: int) -> Tensor:
-        return torch.tensor([self.lexicon.numbers[x] for x in self.texts[i]], dtype=torch.int64)
-
-    def _read(self, path: Tensor, units: list[list[int]]) -> _Alignment:
-        """From the arcs that a path takes, each of which finishes a unit or enters an HMM state."""
-        _, targets, _, marks = self.states_graph.arcs[path].unbind(1)
-        finished = marks >= 0
-        state = torch.where(finished, -1, targets - len(self.graph.end)) % self.states
-        words, phones = [], []
-        for phone, word, *_ in (units[mark] for mark in marks[finished].tolist()):
-            phones.append(self.model.compiler.phones[phone])
-            if word != INSIDE:
-                words.append((self.lexicon.words[word] if word >= 0 else None, tuple(phones)))
-                phones = []
-        return _Alignment(words, (finished.cumsum(0) - finished.long()) * self.states + state)
-
-    def _set_target(self, i: int) -> None:
-        (words, slots), tying = self.alignments[i], self.model.tying
-        labels = torch.tensor([x for word, phones in words for x in tying.labels(word, phones)])
-        frames = labels.flatten()[slots]
-        frames[frames == tying.size] = -1  # garbage has no label to learn
-        self.train.targets[i] = Target(
-            frames, torch.ones_like(frames, dtype=torch.bool), self._numbers(i), stride=self.stride
-        )
+    def _set_targets(self, examples: Examples) -> None:
+        tying, numbers = self.model.tying, self.model.compiler.numbers
+        for i in examples.used:
+            words, slots, ends = self.alignments[i]
+            labels = tying.along(words)
+            frames = labels.flatten()[slots]
+            frames[frames == tying.size] = -1  # garbage has no label to learn
+            phones = torch.tensor([numbers[x] for _, y in words for x in y])
+            self.train.targets[i] = Target(
+                frames,
+                torch.ones((), dtype=torch.bool).expand(len(frames)),
+                torch.tensor([self.lexicon.numbers[x] for x in self.texts[i]], dtype=torch.int64),
+                stride=self.stride,
+                phones=AlignedPhones(phones, labels, ends),
+                transform=self.transforms.get(self._speaker(i)),
+            )

@@ -10,13 +10,14 @@ import torch
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lexicon import Lexicon
-from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.initialize import phones, words
 from ssvm_torch.training.initialize.alignments import ForcedAligner
 from ssvm_torch.training.initialize.gaussians import adapt_gaussians
+from ssvm_torch.training.initialize.hmms import model_stage, speaker_prior
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,13 @@ def continued_phone_model(
     phones.set_phone_targets(model, settings, train)
     phones.count_transitions(model, train)
     _carry_over(old, model, old.topology.size, model.topology.size)
-    _adapt(old, model, settings, train, None)
+
+    def adapted() -> dict[str, torch.Tensor]:
+        _adapt(old, model, settings, train, None)
+        return model.state_dict()
+
+    if isinstance(model.scorer, GaussianMixture):
+        model.load_state_dict(progress.stage("adapting", adapted))
     return model, old
 
 
@@ -57,8 +64,10 @@ def continued_word_model(
         phone: list(range(tying.size + i * tying.states, tying.size + (i + 1) * tying.states))
         for i, phone in enumerate(added)
     }
-    tying = Tying(tying.size + len(added) * tying.states, tying.trees | trees, tying.words)
-    aligner, ngrams = ForcedAligner(lexicon, tying.states, train), old.ngrams
+    tying = dataclasses.replace(
+        tying, size=tying.size + len(added) * tying.states, trees=tying.trees | trees
+    )
+    aligner, ngrams = ForcedAligner(lexicon, tying.states, train, settings.em.beam), old.ngrams
     if data.language_model or corpus.language_model or lexicon.words != old.lexicon.words:
         ngrams = words.choose_language_model(data, corpus, lexicon, aligner)
     config = old.config | {"tying": dataclasses.asdict(tying), "letters": letters}
@@ -66,8 +75,23 @@ def continued_word_model(
     _carry_over(old, model, old.tying.size, tying.size)
     baseline = old if added else copy.deepcopy(model)
     aligner.attach(model)
-    aligner.realign(train)
-    _adapt(old, model, settings, train, lambda: aligner.realign(train))
+
+    def realign() -> None:
+        aligner.realign(train)
+        if (
+            isinstance(model.scorer, GaussianMixture)
+            and (prior := speaker_prior(settings)) is not None
+        ):
+            aligner.fit_speakers(train, prior)
+
+    def align() -> None:
+        realign()
+        if aligner.transforms:  # the first alignment was made without them
+            realign()
+
+    model_stage("alignment", model, aligner, align)
+    model_stage("adapting", model, aligner, lambda: _adapt(old, model, settings, train, realign))
+    words.add_rivals(settings, aligner)
     return model, baseline
 
 

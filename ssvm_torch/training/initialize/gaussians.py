@@ -28,7 +28,7 @@ def is_gaussian(model: dict[str, Any]) -> bool:
 def aligner_parts(em: Em) -> dict[str, Any]:
     """The encoder and scorer of the system that aligns a corpus for another kind of scorer."""
     scorer = {"_target_": _GAUSSIANS, "components": em.components, "covariance": "diagonal"}
-    return {"encoder": None, "scorer": scorer}
+    return {"encoder": None, "scorer": scorer} | em.aligner
 
 
 def adapt_gaussians(
@@ -51,11 +51,13 @@ def fit_gaussians(
     realign: Callable[[], None] | None = None,
     eager: bool = False,
     name: str = "gaussians",
+    transform: Callable[[MixtureEstimator], None] | None = None,
 ) -> None:
     """Fits `model.scorer` to the targets' frames, which `realign` may revise between iterations.
 
     The components grow geometrically over the first three quarters of the iterations. Realignment
     comes at every third, and if `eager`, as a flat start must be, at each of the first third too.
+    `transform` may move the frames, after each iteration before the one that realigns.
     `name` is that of the curve of the log-likelihood per frame.
     """
     estimator, most = MixtureEstimator(model.scorer, smoothing), model.scorer.active.shape[1]
@@ -68,6 +70,8 @@ def fit_gaussians(
             if step < iterations:
                 if realign and (step % 3 == 0 or (eager and 3 * step <= iterations)):
                     realign()
+                if transform and step % 3 == 2:
+                    transform(estimator)
                 estimator.split(math.floor(most ** min(1, step / (0.75 * iterations)) + 0.5))
 
 
@@ -87,7 +91,7 @@ def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) ->
     frames, labels = [], []
     for batch in train:
         states = batch.frames()
-        frames.append(model.encode(batch.features, batch.lengths)[states >= 0])
+        frames.append(batch.encoded(model)[states >= 0])
         labels.append(states[states >= 0])
         if sum(map(len, labels)) >= _BLOCK:
             estimator.add(torch.cat(frames), torch.cat(labels))

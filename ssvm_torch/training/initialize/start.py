@@ -8,9 +8,10 @@ from collections.abc import Callable
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.training.data.examples import SpeechData
+from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.initialize import finetune
 from ssvm_torch.training.initialize.gaussians import fix_components, is_gaussian
+from ssvm_torch.training.initialize.hmms import LEAST_MINUTES, minutes
 from ssvm_torch.training.initialize.passes import add_adaptation, add_second_pass
 from ssvm_torch.training.initialize.phones import new_phone_model
 from ssvm_torch.training.initialize.words import new_word_model
@@ -27,6 +28,7 @@ def start(
 
     `first` and `second` name the utterances from which the two passes learn.
     """
+    _settle_adaptation(settings, data.train)
     everything, trains = data.train, bool(settings.trainer["max_epochs"])
     data.train, baseline = data.train.named(first), None
     if old is not None and (settings.second_pass or (settings.adaptation and not trains)):
@@ -50,6 +52,20 @@ def start(
     errors = add_second_pass(model, settings, data, changed or settings.em.adaptive_iterations > 0)
     finetune.freeze(model, settings.freeze)
     return model, lambda: errors
+
+
+def _settle_adaptation(settings: Settings, train: Examples) -> None:
+    """Drops `adaptation=auto` from a run that it does not suit."""
+    if not settings.adaptation.pop("optional", False):
+        return
+    model, plain = settings.model, train.unperturbed()
+    diagonal = is_gaussian(model) and model["scorer"].get("covariance") == "diagonal"
+    named = all(plain.utterances[i].speaker for i in plain.used)
+    if not diagonal or settings.second_pass:
+        settings.adaptation.clear()
+    elif not named or minutes(plain) < LEAST_MINUTES:
+        log.info("No speaker adaptation: it needs %d minutes, and named speakers", LEAST_MINUTES)
+        settings.adaptation.clear()
 
 
 def _first_pass(

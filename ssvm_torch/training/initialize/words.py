@@ -1,11 +1,9 @@
 """The starting point of a word model, from transcripts alone.
 
-Monophones grow from a flat start. Their alignment ties the states of triphones or whole words,
-and those Gaussians align the corpus for any other scorer.
+Gaussians grow from a flat start, and align the corpus for any other scorer.
 """
 
 import dataclasses
-import functools
 import logging
 from pathlib import Path
 from typing import Any
@@ -21,13 +19,15 @@ from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.rivals import uses_phones
 from ssvm_torch.training.initialize.alignments import ForcedAligner
 from ssvm_torch.training.initialize.gaussians import (
     aligner_parts,
-    fit_gaussians,
     is_gaussian,
 )
+from ssvm_torch.training.initialize.hmms import HmmStages
 from ssvm_torch.training.initialize.statistics import fit_feature_maps
+from ssvm_torch.training.initialize.trees import ACROSS_WORDS, monophones
 from ssvm_torch.training.settings import Data, Settings
 
 log = logging.getLogger(__name__)
@@ -40,66 +40,61 @@ def new_word_model(
 ) -> tuple[WordRecognizer, WordRecognizer]:
     """The model to train, and the Gaussian system that it starts from, which may be the same."""
     spec, em = settings.model, settings.em
-    lexicon, letters = choose_lexicon(settings.data, corpus)
-    tying = Tying.monophones(lexicon.phones, spec["states_per_label"])
-    aligner = ForcedAligner(lexicon, tying.states, train)
-    ngrams = choose_language_model(settings.data, corpus, lexicon, aligner)
     gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
+    lexicon, letters = choose_lexicon(settings.data, corpus)
+    aligner = ForcedAligner(lexicon, gaussian["states_per_label"], train, em.beam)
+    ngrams = choose_language_model(settings.data, corpus, lexicon, aligner)
+    graphs: dict[str, PhoneGraph] = {}
 
-    def make(
-        tying: Tying, spec: dict[str, Any], ngrams: Ngrams, graph: PhoneGraph | None = None
-    ) -> WordRecognizer:
+    def graph(tying: Tying, labelled: bool) -> PhoneGraph:
+        """Without labels, one graph serves every tying."""
+
+        def compute() -> dict[str, Any]:
+            log.info("Compiling the graph of %d n-grams", len(ngrams))
+            compiler = Compiler(tying, spec["silence_probability"], labelled)
+            return compiler.grammar(lexicon, ngrams)._asdict()
+
+        if (key := repr(labelled and tying)) not in graphs:
+            graphs[key] = PhoneGraph(**progress.stage("graph", compute, key))
+        return graphs[key]
+
+    def make(tying: Tying, spec: dict[str, Any]) -> WordRecognizer:
         config = {"features": settings.features, "model": spec, "letters": letters}
+        # The monophones of a flat start only align, and so need no real graph.
+        starts = spec["context"] != "monophone" and not hasattr(aligner, "model")
         model = WordRecognizer(
             config | {"tying": dataclasses.asdict(tying)},
             lexicon,
             ngrams,
             trusted=True,
-            graph=graph,
+            graph=Compiler(tying).sentence([]) if starts else graph(tying, not tying.cross_word),
         )
         fit_feature_maps(model, train, settings.initialize.normalization)
         model.acoustic_scale.fill_(em.acoustic_scale if is_gaussian(spec) else 1)
         aligner.attach(model)
         return model
 
-    def fit(
-        name: str, model: WordRecognizer, examples: Examples, iterations: int, eager: bool = False
-    ) -> None:
-        def compute() -> tuple[Any, Any]:
-            log.info("Training %d %s states", model.tying.size, name)
-            realign = functools.partial(aligner.realign, examples)
-            fit_gaussians(model, examples, iterations, em.smoothing, realign, eager, name)
-            aligner.realign(train)
-            return model.state_dict(), aligner.state_dict()
-
-        weights, alignments = progress.stage(name, compute)
-        model.load_state_dict(weights)
-        aligner.load_state_dict(alignments)
-
-    def graph(tying: Tying) -> PhoneGraph:
-        def compute() -> dict[str, Any]:
-            log.info("Compiling the graph of %d n-grams", len(ngrams))
-            return Compiler(tying, spec["silence_probability"]).grammar(lexicon, ngrams)._asdict()
-
-        return PhoneGraph(**progress.stage("graph", compute))
-
-    tied = spec["context"] != "monophone"
-    if tied:
-        baseline = make(tying, gaussian, aligner.unigrams)
-    else:
-        baseline = make(tying, gaussian, ngrams, graph(tying))
+    if gaussian["context"] in ACROSS_WORDS:  # a fault in the language model shows at once
+        graph(monophones(lexicon, 1), labelled=False)
     # Other speeds are worth their time only for Gaussians that are the end product.
-    plain = train.unperturbed()
-    final = train if is_gaussian(spec) else plain
-    fit("monophone", baseline, plain if tied else final, em.flat_start_iterations, eager=True)
-    if tied:
-        tie = functools.partial(aligner.tie, spec["context"], spec["leaves"])
-        tying = Tying(**progress.stage("tying", lambda: dataclasses.asdict(tie())))
-        baseline = make(tying, gaussian, ngrams, graph(tying))
-        fit(spec["context"], baseline, final, em.iterations)
-    if is_gaussian(spec):
-        return baseline, baseline
-    return make(tying, spec, ngrams, baseline.decoder.graph), baseline
+    stages = HmmStages(settings, aligner, make, train if is_gaussian(spec) else train.unperturbed())
+    model = baseline = stages.train(gaussian)
+    if not is_gaussian(spec):
+        tying = baseline.tying
+        if any(spec[x] != gaussian[x] for x in ("context", "states_per_label")):
+            aligner.use_states(spec["states_per_label"])
+            tying = stages.tying("scorer's tying", spec)
+        model = make(tying, spec)
+        aligner.count_transitions(train)
+    add_rivals(settings, aligner)
+    return model, baseline
+
+
+def add_rivals(settings: Settings, aligner: ForcedAligner) -> None:
+    """Gives the model a graph of the training words, if it will be trained against that."""
+    trains = settings.trainer["max_epochs"] and not settings.second_pass
+    if trains and not uses_phones(settings, aligner.train):
+        aligner.add_word_rivals()
 
 
 def choose_lexicon(data: Data, corpus: Corpus) -> tuple[Lexicon, bool]:

@@ -1,0 +1,9 @@
+# cmllr where it can help: for diagonal Gaussians with no second pass, and a corpus of some size that
+# names its speakers. Otherwise none.
+
+defaults:  # the files that this one builds on
+  - cmllr
+
+optional: true  # whether a run that it does not suit goes without it
+beam: 10  # of the searches from which a transform is estimated
+max_frames: 6000  # of a speaker's, from which it is estimated
