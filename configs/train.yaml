@@ -51,7 +51,8 @@ rivals:  # the paths that a word model's criterion sets against the reference
   # words (any sequence of the training words), phones (a phone n-gram, on chunks of utterances), or
   # auto, which is words for a training vocabulary of at most 300 words and phones for a larger one
   graph: auto
-  order: 3  # of the phone n-gram
+  order: 4  # of the phone n-gram
+  histories: 2000  # the most histories of over two phones that it keeps, which bounds its size
   tolerance: 0.05  # seconds by which a phone of the reference may leave its aligned times
   chunk: 3.0  # seconds of speech in a chunk
   batch_size: 16  # chunks in a step, in place of data.batch_size

@@ -1,6 +1,7 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
 #include "bindings/arrays.h"
 #include "bindings/beam.h"
+#include "bindings/hmm_graph.h"
 #include "cpu/spaces/arcs.h"
 #include "cpu/spaces/ctc.h"
 #include "cpu/spaces/free_labels.h"
@@ -68,4 +69,5 @@ SSVM_DEFINE_MODULE(SSVM_MODULE) {
   ssvm::bind_search(module, "segments", &ssvm::search_segments);
   ssvm::bind_search(module, "arcs", &ssvm::search_arcs);
   ssvm::bind_search(module, "ctc", &ssvm::search_ctc);
+  ssvm::bind_hmm_graph(module);
 }

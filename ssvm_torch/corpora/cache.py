@@ -51,7 +51,11 @@ class CachedFeatures:
             self._open(places)
 
     def __getitem__(self, index: int) -> Tensor:
-        count, offset = self.lengths[index] * self.width, self._offsets[index]
+        return self.read(index, 0, self.lengths[index])
+
+    def read(self, index: int, first: int, end: int) -> Tensor:
+        """`cached[index][first:end]`, for a range within its length, without reading the rest."""
+        count, offset = (end - first) * self.width, self._offsets[index] + 4 * first * self.width
         values = np.fromfile(self.path, np.float32, count, offset=offset)
         return torch.from_numpy(values.reshape(-1, self.width))
 

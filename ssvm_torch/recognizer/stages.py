@@ -78,7 +78,8 @@ class Stage:
         """Tries a part on frames of this shape. Gives its stage, and the shape of its frames."""
         if calling.is_built_in(part) and self.size is not None:
             segments = isinstance(part, (SegmentPooling, BoundaryFrames))
-            return self, (*((part.max_duration,) if segments else shape[:-1]), self.size)
+            stage = dataclasses.replace(self, stride=getattr(part, "stride", 1))
+            return stage, (*((part.max_duration,) if segments else shape[:-1]), self.size)
         declared = getattr(part, "stride", None)
         declared = declared if type(declared) is int and declared > 0 else None
         count = math.lcm(_PROBED, declared or 1)
@@ -118,7 +119,12 @@ class Stage:
             durations = list(y.shape[2:-1])
             if self.is_scorer and durations and self.max_duration:
                 durations = [self.max_duration]
-            wanted = [len(x), x.shape[1] // self.stride, *durations, self.size or y.shape[-1]]
+            wanted = [
+                len(x),
+                strided(x.shape[1], self.stride),
+                *durations,
+                self.size or y.shape[-1],
+            ]
             if list(y.shape) != wanted:
                 raise self._mismatch(part, x, output, f", not {wanted}")
         return outputs

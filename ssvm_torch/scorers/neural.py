@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from ssvm_torch.features.maps import zero_padding
+from ssvm_torch.scorers.convolution import convolve, convolve_by_products, drop
 
 
 class Linear(nn.Linear):
@@ -49,7 +50,7 @@ class Linear(nn.Linear):
 class Tdnn(nn.Module):
     """A time-delay neural network: a stack of dilated, residual convolutions over time.
 
-    Each convolution is followed by ReLU, layer normalisation and dropout. The frame rate is kept.
+    Each convolution is followed by ReLU, layer normalisation and dropout.
 
     Args:
         input_size: F, the number of features in a frame.
@@ -59,6 +60,8 @@ class Tdnn(nn.Module):
         dilations: One for each layer. A layer sees `dilation * (width // 2)` frames either side.
         width: The kernel size of each convolution, in frames. It must be odd.
         dropout: The probability of dropping a hidden value in training.
+        stride: The input frames for each output frame. Above 1, the first layer lowers the rate
+            and sees every frame within its reach, and the later dilations count output frames.
 
     Example:
         >>> import torch
@@ -68,6 +71,8 @@ class Tdnn(nn.Module):
         torch.Size([2, 30, 5])
         >>> network.context  # frames seen on either side
         12
+        >>> Tdnn(13, channels=16, stride=3)(torch.randn(2, 31, 13)).shape
+        torch.Size([2, 11, 16])
     """
 
     def __init__(
@@ -78,21 +83,27 @@ class Tdnn(nn.Module):
         dilations: Sequence[int] = (1, 1, 2, 2),
         width: int = 5,
         dropout: float = 0.1,
+        stride: int = 1,
     ) -> None:
         super().__init__()
         if width < 1 or width % 2 == 0:
             raise ValueError(f"width must be odd and positive, not {width}")
         if channels < 1 or min(dilations, default=0) < 1:
             raise ValueError("channels and dilations must be positive, with at least one dilation")
+        if not isinstance(stride, int) or stride < 1:
+            raise ValueError(f"stride must be a positive integer, not {stride}")
+        reaches = [d * (width // 2) for d in dilations]
         self.convolutions = nn.ModuleList(
-            nn.Conv1d(channels if i else input_size, channels, width, 1, d * (width // 2), d)
-            for i, d in enumerate(dilations)
+            nn.Conv1d(input_size, channels, stride + 2 * reach, stride, reach)
+            if i == 0 and stride > 1
+            else nn.Conv1d(channels if i else input_size, channels, width, 1, reach, d)
+            for i, (d, reach) in enumerate(zip(dilations, reaches, strict=True))
         )
         self.norms = nn.ModuleList(nn.LayerNorm(channels) for _ in dilations)
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Identity() if num_labels is None else Linear(channels, num_labels)
         self.output_size = channels if num_labels is None else num_labels
-        self.context = sum(dilations) * (width // 2)
+        self.stride, self.context = stride, reaches[0] + stride * sum(reaches[1:])
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Runs the network. Padding has no effect on the frames within a length.
@@ -102,19 +113,21 @@ class Tdnn(nn.Module):
             lengths: [B], the number of frames in each sequence. None means all T.
 
         Returns:
-            Scores [B, T, C], or features [B, T, channels] if there is no `num_labels`.
+            Scores [B, T, C], or features [B, T, channels] if there is no `num_labels`. With a
+            stride, T is divided by it and rounded up.
         """
         if x.shape[1] == 0:
             return x.new_zeros(len(x), 0, self.output_size)
+        if self.stride > 1:
+            x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % self.stride))
         for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
-            y = self.dropout(norm(_convolve(convolution, zero_padding(x, lengths)).relu()))
+            assert isinstance(convolution, nn.Conv1d)
+            inside = zero_padding(x, lengths)
+            if self.stride == 1:  # stored models and resumed runs rely on this rounding and dropout
+                y = self.dropout(norm(convolve(convolution, inside).relu()))
+            else:
+                y = drop(self.dropout, norm(convolve_by_products(convolution, inside).relu()))
+            if i == 0 and lengths is not None:
+                lengths = -(-lengths // self.stride)
             x = x + y if i else y
         return self.output(x)
-
-
-def _convolve(layer: nn.Module, x: Tensor) -> Tensor:
-    """A Conv1d on [B, T, F]. As a channels-last image, the frames need no transposed copy."""
-    assert isinstance(layer, nn.Conv1d)
-    image, weight = x[:, None].permute(0, 3, 1, 2), layer.weight[:, :, None]
-    padding, dilation = (0, int(layer.padding[0])), (1, layer.dilation[0])
-    return nn.functional.conv2d(image, weight, layer.bias, 1, padding, dilation)[:, :, 0].mT

@@ -83,7 +83,8 @@ class FrameLoss:
 @dataclass
 class Rivals:
     graph: str = "words"
-    order: int = 3
+    order: int = 4
+    histories: int = 2000
     tolerance: float = 0.05
     chunk: float = 3.0
     batch_size: int = 16
@@ -168,6 +169,7 @@ _RANGES = {
     "frame_loss.epochs": (0, math.inf),
     "frame_loss.weight": (0, math.inf),
     "rivals.order": (1, 6),
+    "rivals.histories": (0, math.inf),
     "rivals.tolerance": (0, 10),
     "rivals.chunk": (0.1, 3600),
     "rivals.batch_size": (1, math.inf),

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pytorch_lightning as pl
 import torch
@@ -27,6 +27,8 @@ from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
 
 log = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
 
 
 class AlignedPhones(NamedTuple):
@@ -191,11 +193,8 @@ class Examples(Dataset[Batch]):
         return list(sessions.values())
 
     def __getitem__(self, whole: list[int]) -> Batch:
-        """This process's part of a batch. With nothing left for it, it gets a copy of no weight."""
-        part = whole[ranks.rank() :: ranks.count()]
-        batch = self.load(part or whole[:1])
-        batch.weight = ranks.count() / len(whole) if part else 0.0
-        return batch
+        part, weight = own_share(whole)
+        return dataclasses.replace(self.load(part), weight=weight)
 
     def __iter__(self) -> Iterator[Batch]:
         """This process's share of the batches."""
@@ -267,11 +266,17 @@ class SpeechData(pl.LightningDataModule):
         return {name: x for name, x in (("dev", self.dev), ("test", self.test)) if x.used}
 
     def train_dataloader(self) -> DataLoader:
-        return _loader(Buckets(self.train, self.seed))
+        return loader(self.train, Buckets(self.train, self.seed))
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return _loader(Buckets(self.dev)) if self.dev.used else []
+        return loader(self.dev, Buckets(self.dev)) if self.dev.used else []
 
 
-def _loader(buckets: Buckets) -> DataLoader:
-    return DataLoader(buckets.examples, batch_size=None, sampler=buckets, collate_fn=lambda x: x)
+def own_share(whole: list[Item]) -> tuple[list[Item], float]:
+    """This process's part of a batch and its weight. With nothing left, a copy of no weight."""
+    part = whole[ranks.rank() :: ranks.count()]
+    return (part, ranks.count() / len(whole)) if part else (whole[:1], 0.0)
+
+
+def loader(batches: Dataset, sampler: Sampler) -> DataLoader:
+    return DataLoader(batches, batch_size=None, sampler=sampler, collate_fn=lambda x: x)

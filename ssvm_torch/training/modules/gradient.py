@@ -84,6 +84,10 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         return self.current_epoch < self.frame_loss.epochs
 
     @property
+    def _margin(self) -> float:
+        return float(getattr(self.criterion, "keywords", {}).get("margin", 0.0))
+
+    @property
     def _logged(self) -> bool:
         return (self.global_step + 1) % self.log_every == 0
 
@@ -172,7 +176,6 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
     @torch.no_grad()
     def _violations(self, space: Space, reference: Reference) -> Tensor:
         """The number of frames at which the path that most violates the margin is wrong."""
-        margin = getattr(self.criterion, "keywords", {}).get("margin", 0.0)
         correct = space.restrict(reference).viterbi().labels
-        rival = space.augment(reference, float(margin)).viterbi().labels
+        rival = space.augment(reference, self._margin).viterbi().labels
         return (rival != correct).sum()

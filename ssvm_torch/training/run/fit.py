@@ -17,12 +17,15 @@ from torch.utils.data import DataLoader
 
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.spaces import SemiMarkov
+from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
+from ssvm_torch.training.data.rivals import check_rivals, uses_phones
 from ssvm_torch.training.modules.callbacks import Pictures, TailAveraging
 from ssvm_torch.training.modules.gradient import StructuredModule
+from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 from ssvm_torch.training.modules.solving import SolverModule
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run.checkpoints import BestAndLast, read_checkpoint
@@ -42,6 +45,7 @@ class Fit:
             self.criterion: functools.partial = instantiate(settings.criterion, _partial_=True)
             trial = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
             self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
+        check_rivals(settings)
         self.checkpoints = BestAndLast(run_dir / "checkpoints")
         callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
         if isinstance(solver := settings.solver, GradientSolver):
@@ -65,6 +69,9 @@ class Fit:
                 raise InputError(
                     f"{type(second).__name__} needs an online learner, such as passive_aggressive"
                 )
+            if isinstance(model, WordRecognizer) and uses_phones(settings, data.train):
+                chunks = Chunks(data.train, model, settings.rivals)
+                return LatticeFreeModule(model, self.criterion, settings, chunks)
             if gradient:
                 return StructuredModule(model, self.criterion, settings, len(data.train.used))
             return SolverModule(model, self.criterion, solver, data.train, settings.seed)
@@ -77,8 +84,7 @@ class Fit:
             raise InputError(f"resume: every machine must be able to read {saved.last}")
         if last:
             log.info("Resuming from %s", last)
-        steps: Any = range(module.steps_per_epoch) if isinstance(module, SolverModule) else None
-        loader = data.train_dataloader() if steps is None else DataLoader(steps)
+        loader = _training_loader(module, data)
         with quiet(), keeping_handlers(), _reporting():
             self.trainer.fit(module.train(), loader, data.val_dataloader(), ckpt_path=last)
         if saved.lowest < math.inf:
@@ -90,6 +96,15 @@ class Fit:
             # No epoch was left, so Lightning has not ended by putting averaged weights in place.
             module.load_state_dict(read_checkpoint(last)["state_dict"])
         model.eval()
+
+
+def _training_loader(module: RecognizerModule, data: SpeechData) -> DataLoader:
+    if isinstance(module, SolverModule):
+        steps: Any = range(module.steps_per_epoch)
+        return DataLoader(steps)
+    if isinstance(module, LatticeFreeModule):
+        return module.chunks.loader(data.seed)
+    return data.train_dataloader()
 
 
 def _check_scheduler(spec: dict[str, Any]) -> None:

@@ -1,0 +1,206 @@
+"""The search space of lattice-free training: chunks of speech under a phone n-gram."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.phone_ngram import PhoneNgram
+from ssvm_torch.ops import hmm_graph
+from ssvm_torch.spaces import Graph, Path
+from ssvm_torch.spaces.checks import by_sequence
+from ssvm_torch.spaces.costs import Margin
+
+
+class TimedStates(NamedTuple):
+    """A reference: HMM states in order, each with the frames at which it is allowed.
+
+    A path starts and ends in any state that is allowed there. Each tensor is [S], or [B, S].
+    """
+
+    labels: Tensor
+    weights: Tensor  # the n-gram's score for coming from the state before
+    start: Tensor  # its score for starting here
+    first: Tensor
+    end: Tensor  # exclusive
+
+    @classmethod
+    def along(cls, ngram: PhoneNgram, arcs: Tensor, first: Tensor, end: Tensor) -> Self:
+        """The states of the phones that take `arcs` [N], from frames `first` to `end` [N]."""
+        graph = ngram.graph
+        hmms, count = graph.arcs[arcs, 1], graph.labels.shape[1]
+        weights = pad(graph.weights[arcs, None], (0, count - 1)).flatten()
+        repeated = (x.repeat_interleave(count) for x in (graph.start[hmms], first, end))
+        return cls(graph.labels[hmms].flatten(), weights, *repeated)
+
+    @classmethod
+    def stack(cls, rows: Sequence["TimedStates"]) -> Self:
+        """A batch. The padding is allowed at no frame."""
+        return cls(*(pad_sequence(list(x), batch_first=True) for x in zip(*rows, strict=True)))
+
+    def fits(self, length: int) -> bool:
+        """Whether one sequence has a path. The states' spans must cover its frames, in order."""
+        begin, stop = int((self.first <= 0).sum()) - 1, int((self.end < length).sum()) + 1
+        first, end = self.first[begin:stop].clamp_min(0), self.end[begin:stop].clamp_max(length)
+        steps = torch.arange(len(first))
+        return bool(((first - steps).cummax(0).values + steps < end).all())
+
+    def allowed(self, frames: int) -> Tensor:
+        """[B, T, S] bool."""
+        times = torch.arange(frames, device=self.first.device)[:, None]
+        return (self.first[:, None] <= times) & (times < self.end[:, None])
+
+    def to(self, device: torch.device) -> "TimedStates":
+        return TimedStates(*(x.to(device) for x in self))
+
+
+@dataclass(frozen=True)
+class PhoneNgramSpace:
+    """A `SearchSpace` of the paths through a phone n-gram, which start and end in any HMM state.
+
+    Its reference is `TimedStates`. A frame costs 1 unless the reference allows its phone there.
+    Totals are in float64.
+
+    Attributes:
+        emissions: [B, T, C].
+        lengths: [B].
+        scale: Multiplies the emissions and the transitions.
+        transitions: [C, 2] or longer, the scores of staying in each label's state for a further
+            frame and of leaving it, which counts once a visit.
+        costs: [B, T, phones], what `augment` has added.
+        within: The reference to which `restrict` has confined the paths.
+    """
+
+    ngram: PhoneNgram
+    emissions: Tensor
+    lengths: Tensor
+    scale: float = 1.0
+    transitions: Tensor | None = None
+    costs: Tensor | None = None
+    within: TimedStates | None = None
+
+    def log_partition(self) -> Tensor:
+        if self.within is not None:
+            return self._reference_graph(self.within).log_partition()
+        if not self._vectorised:
+            return self.as_graph().log_partition().double()
+        totals = hmm_graph.log_partition(self.ngram.graph, self._label_scores())
+        if len(rows := totals.isnan().nonzero()[:, 0]):  # try a wider range, and then logarithms
+            rest = dataclasses.replace(
+                self,
+                emissions=self.emissions[rows].double(),
+                lengths=self.lengths[rows],
+                costs=None if self.costs is None else self.costs[rows],
+            )
+            exact = rest.as_graph() if self.emissions.dtype == torch.float64 else rest
+            totals = totals.index_put((rows,), exact.log_partition())
+        return totals
+
+    def viterbi(self) -> Path:
+        if self.within is not None:
+            best = self._reference_graph(self.within).viterbi()
+            labels = self.within.labels.gather(1, best.labels.clamp_min(0))
+            score, labels = best.score, labels.where(best.labels >= 0, -1)
+        elif self._vectorised:
+            score, labels = hmm_graph.viterbi(self.ngram.graph, self._label_scores())
+        else:
+            best = self.as_graph().viterbi()
+            score, labels = best.score.double(), best.labels
+        starts = (labels != pad(labels, (1, 0), value=-1)[:, :-1]) & (labels >= 0)
+        return Path(labels, starts, score)
+
+    def restrict(self, reference: TimedStates) -> "PhoneNgramSpace":
+        if self.within is not None and self.within is not reference:
+            raise ValueError("this space is already restricted to another reference")
+        return dataclasses.replace(self, within=_checked(reference))
+
+    def augment(
+        self, reference: TimedStates, margin: Margin = 1.0, cost: Any = None
+    ) -> "PhoneNgramSpace":
+        if cost is not None:
+            raise InputError("a criterion with a cost of its own needs rivals.graph=words")
+        wrong = self._wrong_phones(_checked(reference)).to(self._dtype)
+        costs = wrong * by_sequence("margin", margin, wrong)
+        return dataclasses.replace(self, costs=costs if self.costs is None else self.costs + costs)
+
+    def wrong_frames(self, labels: Tensor, reference: TimedStates) -> Tensor:
+        """[B], the cost of the paths with these labels [B, T]."""
+        wrong = self._wrong_phones(reference).gather(2, self._groups[labels][..., None])
+        return (wrong[..., 0] & (labels >= 0)).sum(1)
+
+    def as_graph(self) -> Graph:
+        """All the paths as a general `Graph`, which runs on any device and has every gradient."""
+        emissions = self.emissions.to(self._dtype) * self.scale
+        if self.costs is not None:
+            emissions = emissions + self.costs[..., self._groups]
+        arcs, weights, loops, end = (x.to(emissions.device) for x in self.ngram.frame_arcs)
+        stay, leave = self._transitions()[arcs[:, 2]].unbind(1)
+        weights, end = weights + stay.where(loops, leave), end.to(emissions.dtype)
+        return Graph(emissions, arcs, weights, self.lengths, end=end)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return torch.promote_types(self.emissions.dtype, torch.float32)
+
+    @property
+    def _groups(self) -> Tensor:
+        groups = self.ngram.groups
+        return pad(groups, (0, self.emissions.shape[2] - len(groups))).to(self.emissions.device)
+
+    @property
+    def _vectorised(self) -> bool:
+        learned = any(x is not None and x.requires_grad for x in (self.transitions, self.costs))
+        finite = self.emissions.is_cpu and bool(self._transitions()[:, 1].isfinite().all())
+        return finite and not learned
+
+    def _transitions(self) -> Tensor:
+        count = self.emissions.shape[2]
+        if self.transitions is None:
+            return self.emissions.new_zeros(count, 2, dtype=self._dtype)
+        return self.transitions[:count].to(self._dtype) * self.scale
+
+    def _wrong_phones(self, reference: TimedStates) -> Tensor:
+        """[B, T, phones] bool."""
+        allowed = reference.allowed(self.emissions.shape[1]).float()
+        phones = self._groups[reference.labels][:, None].expand_as(allowed)
+        counts = allowed.new_zeros(*allowed.shape[:2], int(self.ngram.groups.max()) + 1)
+        return counts.scatter_add_(2, phones, allowed) == 0
+
+    def _label_scores(self) -> hmm_graph.LabelScores:
+        emissions, (stay, leave) = self.emissions.to(self._dtype), self._transitions().unbind(1)
+        costs, groups = self.costs, self._groups
+        if costs is None:
+            costs, groups = emissions.new_zeros(*emissions.shape[:2], 1), torch.zeros_like(groups)
+        return hmm_graph.LabelScores(
+            emissions, self.lengths, self.scale, costs, groups, leave, stay - leave
+        )
+
+    def _reference_graph(self, reference: TimedStates) -> Graph:
+        """Its labels are the reference's positions, and its state s + 1 is position s."""
+        allowed = reference.allowed(self.emissions.shape[1])
+        labels = reference.labels[:, None].expand_as(allowed)
+        emissions = self.emissions.gather(2, labels).double() * self.scale
+        if self.costs is not None:
+            emissions = emissions + self.costs.gather(2, self._groups[labels])
+        at = torch.arange(allowed.shape[2], device=allowed.device)
+        arcs = torch.cat([torch.stack([source, at + 1, at], 1) for source in (0 * at, at + 1, at)])
+        stay, leave = self._transitions()[reference.labels].double().unbind(2)
+        onward = (reference.weights + leave).masked_fill(at == 0, -math.inf)
+        weights = torch.cat([reference.start + leave, stay, onward], 1)
+        return Graph(emissions.where(allowed, -math.inf), arcs, weights, self.lengths)
+
+
+def _checked(reference: Any) -> TimedStates:
+    if not isinstance(reference, TimedStates):
+        raise InputError(
+            f"a criterion that makes its own reference ({type(reference).__name__}) needs "
+            "rivals.graph=words"
+        )
+    return reference

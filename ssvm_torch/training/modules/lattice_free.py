@@ -1,0 +1,102 @@
+"""The Lightning module for a criterion against a phone n-gram, on chunks of utterances."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ssvm_torch import ranks
+from ssvm_torch.errors import InputError
+from ssvm_torch.language.lattice_free import PhoneNgramSpace
+from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.stages import strided
+from ssvm_torch.training.data.augment import perturb
+from ssvm_torch.training.data.chunks import ChunkBatch, Chunks
+from ssvm_torch.training.modules.gradient import StructuredModule
+from ssvm_torch.training.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+class LatticeFreeModule(StructuredModule):
+    """Trains on the batches of `chunks`. One whose reference has no path has only a frame loss."""
+
+    def __init__(
+        self,
+        model: WordRecognizer,
+        criterion: Callable[..., Tensor],
+        settings: Settings,
+        chunks: Chunks,
+    ) -> None:
+        super().__init__(model, criterion, settings, len(chunks))
+        self.chunks, self.seen = chunks, 0
+        self.unfit: list[str] = []
+        adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
+        plain = str(settings.trainer.get("precision", 32)).startswith(
+            "32"
+        )  # or clipping is refused
+        if adam and plain and not {"fused", "foreach"} & set(self.solver.optimizer):
+            self.make_optimizer = functools.partial(self.make_optimizer, fused=True)
+
+    def score(self, batch: ChunkBatch) -> Tensor:
+        """Unscaled frame scores [B, T, C], with a further column if any rival is garbage."""
+        model = self.model
+        features = perturb(batch.features, model, self.augment)
+        if self.chunks.has_garbage or model.adaptation is not None:
+            return model(features, batch.lengths)[0]
+        encoded = model.encode(features, batch.lengths)
+        scores = model._scoring(
+            model.scorer, encoded, strided(batch.lengths, model._encoding.stride)
+        )
+        return scores if isinstance(scores, Tensor) else scores[0]
+
+    def losses(self, batch: Any) -> Tensor:
+        try:
+            return super().losses(batch).float()
+        except (AttributeError, TypeError) as error:
+            if PhoneNgramSpace.__name__ not in str(error):
+                raise
+            raise InputError(
+                "criterion: a phone n-gram offers only viterbi, log_partition, restrict and "
+                f"augment, so this one needs rivals.graph=words ({error})"
+            ) from error
+
+    def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
+        counts, sources = zip(*ranks.gather((self.seen, self.unfit)), strict=True)
+        seen, unfit = sum(counts), [x for part in sources for x in part]
+        self.seen, self.unfit = 0, []
+        if not unfit:
+            return
+        problem = (
+            f"{len(unfit)} of {seen} chunks have too few frames for their HMM states, such as one "
+            f"of {unfit[0]}. Raise rivals.tolerance, or lower model.states_per_label or the stride"
+        )
+        if len(unfit) == seen:
+            raise InputError(problem)
+        log.warning(
+            "Epoch %d: the criterion left out some speech: %s", self.current_epoch + 1, problem
+        )
+
+    def _deferred_scores(self, batch: Any) -> tuple[Callable[[], Any], Callable[[], Tensor]]:
+        model, scores = self.model, self.score(batch)
+
+        def space_and_reference() -> Any:
+            if batch.weight:
+                self.seen += len(batch.fits)
+                pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
+                self.unfit += [str(x.source) for x, fits in pairs if not fits]
+            lengths = model.frames(batch.lengths) * batch.fits
+            scale, transitions = model.acoustic_scale.item(), getattr(model, "transitions", None)
+            space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, transitions)
+            return space, batch.states
+
+        return space_and_reference, lambda: self._cross_entropy((scores,), batch)
+
+    @torch.no_grad()
+    def _violations(self, space: Any, reference: Any) -> Tensor:
+        rival = space.augment(reference, self._margin).viterbi().labels
+        return space.wrong_frames(rival, reference).sum()
