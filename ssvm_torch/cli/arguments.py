@@ -24,7 +24,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(
-        name: str, summary: str, module: str = "", model: bool = True
+        name: str, summary: str, module: str = "", model: bool = True, decodes: bool = False
     ) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module or name)
@@ -39,11 +39,16 @@ def make_parser() -> argparse.ArgumentParser:
                 "--language-model", type=Path, metavar="ARPA", help="replaces the model's"
             )
             words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
+            added.set_defaults(rescore=None)
+            if decodes:
+                words.add_argument(
+                    "--rescore", type=Path, metavar="ARPA", help="rescores the lattices, exactly"
+                )
         return added
 
     command("train", "train a model; `ssvm train --help` lists the settings", model=False)
 
-    evaluate = command("eval", "measure a model's error rate on a corpus", "evaluate")
+    evaluate = command("eval", "measure a model's error rate on a corpus", "evaluate", decodes=True)
     evaluate.add_argument("corpus", type=Path, metavar="CORPUS")
     evaluate.add_argument("--json", action="store_true", help="print one JSON object")
     evaluate.add_argument(
@@ -52,7 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="default: test if the corpus has it, and otherwise all",
     )
 
-    decode = command("decode", "transcribe audio")
+    decode = command("decode", "transcribe audio", decodes=True)
     decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")
     decode.add_argument(
         "--format",

@@ -22,7 +22,8 @@ def load_model(arguments: Namespace) -> Recognizer:
         model.beam = arguments.beam or model.beam
         if any(language):
             model.set_language(*language)
-    elif any(language) or arguments.beam:
+        model.set_rescoring(arguments.rescore)
+    elif any(language) or arguments.beam or arguments.rescore:
         raise InputError(
             f"{arguments.model} recognises phones, so it takes no lexicon, language model or beam"
         )

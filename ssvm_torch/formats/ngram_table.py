@@ -84,8 +84,13 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     def order(self) -> int:
         return len(self.first) - 2
 
+    def child(self, node: int, word: int) -> int:
+        """A node extended by a word's number, or 0 if there is no such node."""
+        place = int(self.codes.searchsorted(code := node * len(self.words) + word))
+        return place if place < len(self.codes) and self.codes.item(place) == code else 0
+
     def children(self, nodes: np.ndarray, words: np.ndarray) -> np.ndarray:
-        """Each node extended by a word's number, or 0 where there is no such node."""
+        """`child`, for many at once."""
         wanted = nodes.astype(np.int64) * len(self.words) + words
         places = self.codes.searchsorted(wanted).clip(max=len(self.codes) - 1)
         return np.where(self.codes[places] == wanted, places, 0)
@@ -113,11 +118,7 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     def __getitem__(self, words: tuple[str, ...]) -> tuple[float, float]:
         node = 0
         for word in words if isinstance(words, tuple) else ():
-            if word not in self.numbers:
-                raise KeyError(words)
-            key = node * len(self.words) + self.numbers[word]
-            node = int(self.codes.searchsorted(key))
-            if node == len(self.codes) or self.codes[node] != key:
+            if word not in self.numbers or not (node := self.child(node, self.numbers[word])):
                 raise KeyError(words)
         if math.isnan(self.scores[node]):
             raise KeyError(words)

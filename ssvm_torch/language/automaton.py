@@ -1,4 +1,4 @@
-"""A back-off n-gram model as arrays: exact look-up in bulk, and its form as an automaton."""
+"""A back-off n-gram model as arrays: exact look-up, and its form as an automaton."""
 
 import itertools
 import math
@@ -35,10 +35,7 @@ class Histories:
             self.scores[level][missing] = (table.backoffs[parents] + lower)[missing]
             idle = ~matters[level]
             self.shortened[level][idle] = self.shortened[self.suffixes[level][idle]]
-        self.start = 0
-        if BEGIN in table.numbers:
-            begun = table.children(np.zeros(1), np.array([table.numbers[BEGIN]]))
-            self.start = int(self.shortened[begun[0]])
+        self.start = self.step(0, table.numbers.get(BEGIN, -1))[1]
 
     def look_up(self, histories: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each word's log probability after a node, and the node of the n-gram that gave it."""
@@ -51,6 +48,15 @@ class Histories:
             scores[waiting] += self.table.backoffs[histories]
             histories = self.suffixes[histories]
         return scores + self.scores[nodes], nodes
+
+    def step(self, history: int, word: int, absent: float = -math.inf) -> tuple[float, int]:
+        """One word's log probability, and the next history. `absent` stands in for a unigram."""
+        total = 0.0
+        while not (node := self.table.child(history, word) if word >= 0 else 0):
+            if not history:
+                return total + absent, 0
+            total, history = total + self.table.backoffs.item(history), self.suffixes.item(history)
+        return total + self.scores.item(node), self.shortened.item(node)
 
 
 class Automaton(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import is_occupied, staged
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_folder(
@@ -29,10 +29,15 @@ def write_folder(
         temporary.mkdir()
         (temporary / "weights.safetensors").write_bytes(to_bytes(weights))
         write_resources(temporary)
-        config["checksums"] = {x.name: checksum(x) for x in sorted(temporary.glob("*.safetensors"))}
+        large = sorted(x for x in temporary.iterdir() if x.suffix in (".safetensors", ".arpa"))
+        config["checksums"] = {x.name: checksum(x) for x in large}
         text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
         (temporary / "config.json").write_text(text, encoding="utf-8")
 
 
 def checksum(path: Path) -> int:
-    return zlib.crc32(path.read_bytes())
+    total = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            total = zlib.crc32(block, total)
+    return total

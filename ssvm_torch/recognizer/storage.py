@@ -66,7 +66,8 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
             if file.name in checksums and checksum(file) != checksums[file.name]:
                 raise ValueError(f"{file.name} is not as it was saved")
         if config["model"]["kind"] == "words":
-            model: Recognizer = WordRecognizer.from_folder(folder, config, trusted)
+            whole = config | {"checksums": checksums}
+            model: Recognizer = WordRecognizer.from_folder(folder, whole, trusted)
         else:
             model = PhoneRecognizer(config, trusted)
         model.set_adaptation(config["adaptation"], trusted)

@@ -1,5 +1,7 @@
 """The word recogniser: tied HMM states under a lexicon and a language model."""
 
+import copy
+import functools
 import logging
 import math
 import os
@@ -9,14 +11,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from safetensors.torch import load_file
-from safetensors.torch import save as to_bytes
 from torch import Tensor
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.arpa import Ngrams, read_arpa, to_arpa
+from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.intervals import Interval
-from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon, to_lexicon
+from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon
+from ssvm_torch.formats.ngram_table import unigrams
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.language.compiler import Compiler, match_words
@@ -24,10 +25,12 @@ from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
+from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
+from ssvm_torch.recognizer.language_files import read_language, write_language
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces import Graph
@@ -116,12 +119,9 @@ class WordRecognizer(Recognizer):
         Returns:
             The model.
         """
-        lexicon, ngrams = (
-            read_lexicon(folder / "lexicon.txt"),
-            read_arpa(folder / "language_model.arpa"),
-        )
-        graph = PhoneGraph(**load_file(folder / "graph.safetensors"))
-        return cls(config, Lexicon(lexicon), ngrams, trusted, graph)
+        config = dict(config)
+        lexicon, ngrams, graph = read_language(folder, config.pop("checksums", {}))
+        return cls(config, lexicon, ngrams, trusted, graph)
 
     def set_language(
         self,
@@ -131,18 +131,45 @@ class WordRecognizer(Recognizer):
         """Replaces the lexicon, the language model or both, and compiles a new graph.
 
         Args:
-            lexicon: The path of a pronunciation dictionary. None keeps the present one.
+            lexicon: The path of a pronunciation dictionary. None keeps the present one. Its stress
+                marks are dropped if the model's phones have none.
             language_model: The path of an ARPA file. None keeps the present one.
         """
-        words = self.lexicon if lexicon is None else Lexicon(read_lexicon(Path(lexicon)))
+        words = self.lexicon
+        if lexicon is not None:
+            words = Lexicon(read_lexicon(Path(lexicon))).for_phones(self.tying.trees)
         ngrams = self.ngrams if language_model is None else read_arpa(Path(language_model))
         if self.config["letters"] and lexicon is None:
-            spelt = Lexicon.from_letters(x[0] for x in ngrams if len(x) == 1).entries
+            spelt = Lexicon.from_letters(unigrams(ngrams)).entries
             usable = {x: y for x, y in spelt.items() if set(spell(x)) <= set(self.tying.trees)}
             words = Lexicon(words.entries | usable)
         if self.second_pass is not None and words.entries != self.lexicon.entries:
             raise InputError("the model has a second pass, which holds for its own lexicon alone")
-        self._use(words, ngrams)
+        graph = self.compiler.grammar(words, ngrams)
+        rescorer = self._rescorer and self._rescoring(self._rescorer.ngrams, words, graph)
+        self._use(words, ngrams, graph)
+        self._rescorer = rescorer
+
+    def set_rescoring(self, language_model: str | os.PathLike[str] | None) -> None:
+        """Rescores each lattice with another language model, with exact back-off.
+
+        It applies to `transcribe`, `nbest` and `lattice`, and is not saved with the model. A word
+        that it lacks scores as its `<unk>`, or else as its rarest unigram; a warning lists them.
+
+        Args:
+            language_model: The path of an ARPA file, of any order. None ends the rescoring.
+        """
+        if language_model is None:
+            self._rescorer = None
+        elif self.second_pass is not None:
+            raise InputError("the model has a second pass, whose lattices cannot be rescored")
+        else:
+            ngrams = read_arpa(Path(language_model))
+            self._rescorer = self._rescoring(ngrams, self.lexicon, self.decoder.graph)
+
+    def _rescoring(self, ngrams: Ngrams, lexicon: Lexicon, graph: PhoneGraph) -> Rescorer:
+        words = (lexicon.words[i] for i in graph.unit_columns.words.unique().tolist() if i >= 0)
+        return Rescorer(ngrams, lexicon, self.compiler.silence_probability, words)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
         """Recognises one recording.
@@ -330,8 +357,22 @@ class WordRecognizer(Recognizer):
         )
         self.lexicon, self.ngrams = lexicon, ngrams
         self.competitors: StateGraph | None = None
-        matched = match_words(lexicon, ngrams, report=False)
-        self.grammar_words = {lexicon.words[i]: spelling for spelling, i in matched.items()}
+        self._rescorer: Rescorer | None = None
+        vars(self).pop("grammar_words", None)
+
+    @functools.cached_property
+    def grammar_words(self) -> dict[str, str]:
+        """The language model's spelling of each word of the lexicon that it has."""
+        matched = match_words(self.lexicon, self.ngrams, report=False)
+        return {self.lexicon.words[i]: spelling for spelling, i in matched.items()}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy shares the language, which is large, and is only ever replaced whole."""
+        graph = self.decoder.graph
+        memo.update({id(x): x for x in (self.lexicon, self.ngrams, graph, *graph)})
+        copied = memo[id(self)] = type(self).__new__(type(self))
+        copied.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return copied
 
     def decoder_for(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
         """Puts this model's HMMs on a graph, for `beam_search`.
@@ -427,7 +468,10 @@ class WordRecognizer(Recognizer):
                 return self.second_pass.decode(self, case, whole=True), duration
             features, duration = self._features(audio, sample_rate)
             emissions, beam = self.emissions(features), max(self.lattice_beam, _TIES)
-            return self.beam_search(self.decoder, emissions, beam), duration
+            lattice = self.beam_search(self.decoder, emissions, beam)
+        if lattice is not None and self._rescorer is not None:
+            lattice = self._rescorer(lattice, self.lattice_beam)
+        return lattice, duration
 
     def _pronounce(self, word: Word) -> Pronunciations | None:
         if word.entry is not None:
@@ -466,9 +510,7 @@ class WordRecognizer(Recognizer):
         return Transcription(phones, tuple(words), duration, score=score)
 
     def _write_resources(self, folder: Path) -> None:
-        (folder / "lexicon.txt").write_text(to_lexicon(self.lexicon.entries), encoding="utf-8")
-        (folder / "language_model.arpa").write_text(to_arpa(self.ngrams), encoding="utf-8")
-        (folder / "graph.safetensors").write_bytes(to_bytes(self.decoder.graph._asdict()))
+        write_language(folder, self.lexicon, self.ngrams, self.decoder.graph)
 
 
 def _no_path(audio: Audio) -> str:

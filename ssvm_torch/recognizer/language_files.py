@@ -1,0 +1,60 @@
+"""A word model's lexicon, language model and graph, as files of its folder."""
+
+import contextlib
+import unicodedata
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import load_file
+from safetensors.torch import save as to_bytes
+
+from ssvm_torch.formats.arpa import arpa_lines, parse_arpa, read_arpa
+from ssvm_torch.formats.lexicon import read_lexicon, to_lexicon
+from ssvm_torch.formats.ngram_table import Ngrams, NgramTable
+from ssvm_torch.language.graphs import PhoneGraph
+from ssvm_torch.language.lexicon import Lexicon
+
+_LEXICON, _LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
+
+
+class StoredNgrams(NgramTable):
+    """The bytes of an ARPA file that `write_language` wrote. They are parsed on first use.
+
+    Decoding needs only the graph. The bytes are held because the folder may be gone by then.
+    """
+
+    def __init__(self, data: bytes, path: Path) -> None:
+        self.data, self.path = data, path
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("__") and "codes" not in vars(self):
+            text = unicodedata.normalize("NFC", self.data.decode("utf-8"))
+            vars(self).update(vars(parse_arpa(text, self.path)))
+        return object.__getattribute__(self, name)
+
+
+def read_language(folder: Path, checksums: Mapping[str, int]) -> tuple[Lexicon, Ngrams, PhoneGraph]:
+    """The graph's tensors are mapped from their file, not copied."""
+    lexicon = Lexicon(read_lexicon(folder / _LEXICON))
+    ngrams = _read_ngrams(folder / _LANGUAGE_MODEL, checksums.get(_LANGUAGE_MODEL))
+    return lexicon, ngrams, PhoneGraph(**load_file(folder / _GRAPH))
+
+
+def _read_ngrams(path: Path, checksum: int | None) -> Ngrams:
+    """A file that is not known to be as it was saved is parsed now, so that any fault shows."""
+    with contextlib.suppress(OSError):
+        if checksum is not None and zlib.crc32(data := path.read_bytes()) == checksum:
+            return StoredNgrams(data, path)
+    return read_arpa(path)
+
+
+def write_language(folder: Path, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph) -> None:
+    (folder / _LEXICON).write_text(to_lexicon(lexicon.entries), encoding="utf-8")
+    if isinstance(ngrams, StoredNgrams):
+        (folder / _LANGUAGE_MODEL).write_bytes(ngrams.data)
+    else:
+        with (folder / _LANGUAGE_MODEL).open("w", encoding="utf-8") as file:
+            file.writelines(arpa_lines(ngrams))
+    (folder / _GRAPH).write_bytes(to_bytes(graph._asdict()))
