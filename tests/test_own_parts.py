@@ -179,8 +179,13 @@ def test_a_strided_model_learns_the_right_times(settings, train, used, corpus, l
         errors += [abs(ends - x.end).min() for x in found[:-1]]
         assert all(x.start * 50 == pytest.approx(round(x.start * 50)) for x in found)
     assert np.median(errors) < 0.02
-    with pytest.raises(InputError, match="stride of 2"):
-        model.set_second_pass({"_target_": "ssvm_torch.passes.SecondOrderModel"})
+    first = model.transcribe(utterance.source)
+    second = {"_target_": "ssvm_torch.passes.SecondOrderModel"}
+    if words:
+        second = {"_target_": "ssvm_torch.passes.LatticeRescorer", "network": {"channels": 4}}
+    model.set_second_pass(second)
+    found = model.transcribe(utterance.source)
+    assert found.phones[-1].end == first.phones[-1].end and (found == first or not words)
 
 
 def test_a_strided_network_trains_on_the_alignments_of_gaussians(train, used, lexicon):

@@ -55,7 +55,7 @@ class LinkTable(Evidence):
 
 @dataclass(frozen=True, kw_only=True)
 class LatticeEvidence(LinkTable):
-    """A lattice and its segments. The fields that may be None are there for training alone."""
+    """A lattice and its segments. The last three fields are there for training alone."""
 
     best: Tensor  # [A], whether a link is on the first pass's best path
     marks: Marks
@@ -66,6 +66,8 @@ class LatticeEvidence(LinkTable):
     levels: Tensor  # [N], the sum of its frames' best emissions; the same along every path
     features: Tensor  # [N, M], its log-likelihoods, less its level
     condition: Tensor  # what the adaptation estimated, if there is one
+    # [N], within `features`: what contexts across words and transitions add to the first pass's score
+    offsets: Tensor | None = None
     transcript: Tensor | None = None  # [U], numbers in the lexicon
     states: Tensor | None = None  # [T], the HMM states along the reference
     costs: Tensor | None = None  # [A], the approximate edit distance from it (eq. 6.47)

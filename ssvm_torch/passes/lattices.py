@@ -203,6 +203,8 @@ class LatticeRescorer(LikelihoodPass):
         features, derivatives = evidence.features, torch.zeros(len(evidence.classes))
         if self.gaussians is not None:
             features = self.segments(evidence).scores(emissions) - evidence.levels[:, None]
+            if evidence.offsets is not None:
+                features = features + evidence.offsets[:, None]
         if self.derivative_weights is not None:
             components = gaussians.components(x)
             moves = (self.derivative_weights * gaussians.variances.rsqrt()).transpose(0, 1)
@@ -217,7 +219,7 @@ class LatticeRescorer(LikelihoodPass):
 
     def _logits(self, model: WordRecognizer, cases: Sequence[_Case]) -> Tensor:
         assert self.network is not None
-        rows = [case.features - case.features.mean(0) for case in cases]
+        rows = [(case.features - case.features.mean(0))[:: model.stride] for case in cases]
         x = pad_sequence(rows, True) / model.normalize.deviation
         x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % 16))  # each shape is planned anew
         return self.network(x, torch.tensor(list(map(len, rows))))

@@ -108,9 +108,15 @@ class LikelihoodPass(SecondPass):
         table, emissions = _link_table(model, lattice), output.emissions.double()
         if transcript is not None:
             table = dataclasses.replace(table, reference=_best_links(lattice, table, transcript))
-        marks, classes, segments = self._find_segments(model, lattice, table.times.tolist())
+        times = table.times.tolist()
+        marks, classes, segments, acoustic = self._find_segments(model, lattice, times)
         peaks = torch.nn.functional.pad(emissions.amax(1).cumsum(0), (1, 0))
         levels = peaks[segments.spans].diff()
+        features, offsets = segments.scores(emissions) - levels, None
+        if acoustic is not None:
+            own = segments._replace(rows=segments.rows.gather(1, classes[:, None]), summed=False)
+            offsets = acoustic - own.scores(emissions).squeeze(1)
+            features = features + offsets[:, None]
         return LatticeEvidence(
             **vars(table),
             best=_best_links(lattice, table),
@@ -120,26 +126,35 @@ class LikelihoodPass(SecondPass):
             chains=segments.chains,
             rows=segments.rows,
             levels=levels.squeeze(1),
-            features=(segments.scores(emissions) - levels).float(),
+            features=features.float(),
+            offsets=offsets,
             condition=output.condition,
             transcript=transcript,
         )
 
     def _find_segments(
         self, model: WordRecognizer, lattice: WordLattice, times: list[int]
-    ) -> tuple[Marks, Tensor, HmmSegments]:
-        """The phone marks, and the classes [N] and HMMs of the different segments."""
+    ) -> tuple[Marks, Tensor, HmmSegments, Tensor | None]:
+        """The phone marks, and the classes [N] and HMMs of the different segments.
+
+        The last is their scores [N] in the first pass, if those HMMs alone do not give them.
+        """
         phones, shift = model.compiler.numbers, model.frame_shift
-        marks, found = [], dict[tuple[int, int, int], int]()
+        marks, found = [], dict[tuple[int, int, int, float], int]()
+        differs = model.tying.cross_word or model.transitions is not None
         for number, link in enumerate(lattice.links):
             kinds = self._segment_types(model, link.word, tuple(x.label for x in link.phones))
             first = end = times[link.source]
+            score = 0.0
             for mark, kind in zip(link.phones, kinds, strict=True):
                 end, segment = end + round(mark.duration / shift), -1
+                score += mark.acoustic if differs else 0
                 if kind >= 0:
-                    segment, first = found.setdefault((first, end, kind), len(found)), end
+                    segment = found.setdefault((first, end, kind, round(score, 4)), len(found))
+                    first, score = end, 0.0
                 marks.append((number, phones[mark.label], end, segment))
-        firsts, ends, types = torch.tensor(list(found)).unbind(1)
+        firsts, ends, types = torch.tensor([x[:3] for x in found]).unbind(1)
+        acoustic = torch.tensor([x[3] for x in found], dtype=torch.float64) if differs else None
         used, inverse = types.unique(return_inverse=True)
         classes, hmms = zip(*(self._types[i] for i in used.tolist()), strict=True)
         chains: dict[_Hmm, int] = {}
@@ -151,7 +166,8 @@ class LikelihoodPass(SecondPass):
             rows=torch.tensor(rows).int()[inverse],
             summed=self.summed,
         )
-        return Marks(*torch.tensor(marks).unbind(1)), torch.tensor(classes)[inverse], segments
+        columns = Marks(*torch.tensor(marks).unbind(1))
+        return columns, torch.tensor(classes)[inverse], segments, acoustic
 
     def _segment_types(self, model: WordRecognizer, word: str | None, phones: tuple) -> list[int]:
         """For each phone of a link, the type of the segment that it ends, or -1."""

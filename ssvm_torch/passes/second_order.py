@@ -213,7 +213,7 @@ class SecondOrderModel(SecondPass):
         return -((sizes - means) / deviations).square() / 2 - spread, sizes / means
 
     def _frames(self, model: Recognizer, case: Case[PosteriorEvidence]) -> _Frames:
-        x = model.normalize(case.features[None])
+        x = model.normalize(case.features[None, :: model.stride])
         before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
         distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
         emissions = self.weights[_CLASSIFIER] * case.evidence.posteriors.float()

@@ -128,8 +128,6 @@ class Recognizer(nn.Module):
             trusted: Whether the settings may name classes from outside this package, which runs
                 their code.
         """
-        if spec:
-            check_second_pass(self.stride)
         self._attach("second_pass", spec, trusted)
 
     def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
@@ -227,17 +225,29 @@ class Recognizer(nn.Module):
         Returns:
             A tuple of unscaled scores, the same as from calling the model.
         """
-        if lengths is not None:
-            lengths = strided(torch.as_tensor(lengths), self._encoding.stride)
         if (adaptation := self.adaptation) is None:
-            scores = self._scoring(self.scorer, encoded, full_lengths(encoded, lengths))
-            return self.complete((scores,) if isinstance(scores, Tensor) else tuple(scores))
+            return self.complete(self.unadapted_scores(encoded, lengths))
         rows = []
         for i, x in enumerate(encoded):
-            x = x if lengths is None else x[: lengths[i]]
+            x = x if lengths is None else x[: strided(lengths[i], self._encoding.stride)]
             scores = adaptation.scores(self, x, adaptation.condition(self, x))
             rows.append(nn.functional.pad(scores, (0, 0, 0, encoded.shape[1] - len(x))))
         return self.complete((torch.stack(rows),))
+
+    def unadapted_scores(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
+        """Runs the scorer alone, with no adaptation and without `complete`.
+
+        Args:
+            encoded: [B, T', E], from `encode`.
+            lengths: [B], each sequence's frames of features. None means no padding.
+
+        Returns:
+            The scorer's output, as a tuple.
+        """
+        if lengths is not None:
+            lengths = strided(torch.as_tensor(lengths), self._encoding.stride)
+        scores = self._scoring(self.scorer, encoded, full_lengths(encoded, lengths))
+        return (scores,) if isinstance(scores, Tensor) else tuple(scores)
 
     def complete(self, scores: Scores) -> Scores:
         """Adds to the scorer's output what the search needs besides. A phone model needs nothing.
@@ -458,15 +468,6 @@ class Recognizer(nn.Module):
             for target, x in zip(whole, block, strict=True):
                 target[:, first : first + size] = x[:, lead : lead + size]
         return whole or ()
-
-
-def check_second_pass(stride: int) -> None:
-    if stride > 1:
-        raise InputError(
-            "second_pass needs a score for every frame of features, but this model's encoder or "
-            f"scorer has a stride of {stride}. Use second_pass=none, or raise features.frame_shift "
-            "in place of the stride"
-        )
 
 
 def _mono(audio: Any) -> Tensor:

@@ -16,7 +16,7 @@ from ssvm_torch.language.lattice_free import TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.stages import strided
-from ssvm_torch.training.data.examples import AlignedPhones, Examples, loader, own_share
+from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target, loader, own_share
 from ssvm_torch.training.settings import Rivals
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class Chunk(NamedTuple):
 class ChunkBatch:
     indices: list[int]  # of each chunk's utterance
     utterances: list[Utterance]
+    targets: list[Target]  # of the whole utterances
     features: Tensor  # [B, T, F]
     lengths: Tensor  # [B], in frames of features
     states: TimedStates
@@ -64,7 +65,7 @@ class Chunks(Dataset[ChunkBatch]):
             [self._aligned(i)[:2] for i in train.used],
             rivals.order,
             rivals.histories,
-            getattr(model.tying, "looks_right", True),
+            model.tying.looks_right,
         )
         self.routes = dict(zip(train.used, self.ngram.routes, strict=True))
         self.lengths = torch.tensor(train.features.lengths)[train.used]
@@ -112,6 +113,7 @@ class Chunks(Dataset[ChunkBatch]):
         return ChunkBatch(
             [x.utterance for x in part],
             [self.train.utterances[x.utterance] for x in part],
+            [self.train.targets[x.utterance] for x in part],
             features,
             lengths,
             TimedStates.stack(states),

@@ -68,6 +68,13 @@ class Target:
         return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
 
 
+def adapted(encoded: Tensor, targets: Sequence[Target]) -> Tensor:
+    """Encoded frames [B, T, E] under their speakers' transforms, in speaker-adaptive training."""
+    if all(target.transform is None for target in targets):
+        return encoded
+    return torch.stack([y.adapted(x) for x, y in zip(encoded, targets, strict=True)])
+
+
 @dataclass
 class Batch:
     indices: list[int]
@@ -96,13 +103,7 @@ class Batch:
         return self.padded([target.frames for target in self.targets], -1)
 
     def encoded(self, model: Recognizer) -> Tensor:
-        return self.adapted(model.encode(self.features, self.lengths))
-
-    def adapted(self, encoded: Tensor) -> Tensor:
-        """Encoded frames under their speakers' transforms, in speaker-adaptive training."""
-        if all(target.transform is None for target in self.targets):
-            return encoded
-        return torch.stack([y.adapted(x) for x, y in zip(encoded, self.targets, strict=True)])
+        return adapted(model.encode(self.features, self.lengths), self.targets)
 
     def recognized(self, model: Recognizer) -> list[Transcription]:
         if model.second_pass is not None:

@@ -5,7 +5,6 @@ from typing import Any
 
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.base import check_second_pass
 from ssvm_torch.recognizer.parts import all_built_in, build, resolve
 from ssvm_torch.recognizer.stages import build_encoder, build_scorer
 from ssvm_torch.training.initialize.gaussians import is_gaussian
@@ -19,7 +18,7 @@ def check_own_parts(settings: Settings, corpus: Corpus) -> None:
     if all_built_in([model["encoder"], model["scorer"]]):
         return
     size = build("features", dict(settings.features), trusted=True).output_size
-    _, encoding, shape = build_encoder(
+    _, _, shape = build_encoder(
         "model.encoder", model["encoder"], True, (size,), model.get("max_duration")
     )
     if model["kind"] == "phones":
@@ -28,7 +27,7 @@ def check_own_parts(settings: Settings, corpus: Corpus) -> None:
     elif (
         "num_labels" in inspect.signature(resolve("model.scorer", model["scorer"], True)).parameters
     ):
-        count = model["leaves"]  # the true number is known only once the states are tied
+        count = model["leaves"] or 300  # the true number is known only once the states are tied
     else:
         return
     scoring = build_scorer(model, True, shape, count)[1]
@@ -37,5 +36,3 @@ def check_own_parts(settings: Settings, corpus: Corpus) -> None:
             "model.scorer: EM needs a GaussianMixture to score every frame that it is given. "
             "Lower the frame rate in model.encoder instead"
         )
-    if settings.second_pass:
-        check_second_pass(encoding.stride * scoring.stride)

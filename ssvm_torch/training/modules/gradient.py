@@ -17,7 +17,7 @@ from ssvm_torch.recognizer.base import Scores
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Reference, Space
 from ssvm_torch.training.data.augment import perturb
-from ssvm_torch.training.data.examples import Batch
+from ssvm_torch.training.data.examples import Batch, adapted
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.settings import Settings
 
@@ -117,11 +117,15 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
                 lambda: second.frame_losses(model, batch.cases),
             )
         with batch.pinning(model):
-            scores = model(perturb(batch.features, model, self.augment), batch.lengths)
+            scores = model.emit(self._encoded(batch), batch.lengths)
         return (
             lambda: (model.space(scores, batch.lengths), batch.reference(model)),
             lambda: self._cross_entropy(scores, batch),
         )
+
+    def _encoded(self, batch: Batch) -> Tensor:
+        features = perturb(batch.features, self.model, self.augment)
+        return adapted(self.model.encode(features, batch.lengths), batch.targets)
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]

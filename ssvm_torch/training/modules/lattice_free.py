@@ -12,13 +12,14 @@ from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattice_free import PhoneNgramSpace
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.stages import strided
-from ssvm_torch.training.data.augment import perturb
-from ssvm_torch.training.data.chunks import ChunkBatch, Chunks
+from ssvm_torch.scorers.moments import native_mixtures
+from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.modules.gradient import StructuredModule
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_NEGLIGIBLE = 1e-5  # about the posterior below which a Gaussian gets no gradient from a frame
 
 
 class LatticeFreeModule(StructuredModule):
@@ -35,23 +36,23 @@ class LatticeFreeModule(StructuredModule):
         self.chunks, self.seen = chunks, 0
         self.unfit: list[str] = []
         adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
-        plain = str(settings.trainer.get("precision", 32)).startswith(
-            "32"
-        )  # or clipping is refused
+        plain = str(settings.trainer.get("precision", 32)).startswith("32")
+        # In 16 bits, Lightning refuses to clip the gradients of a fused optimiser.
         if adam and plain and not {"fused", "foreach"} & set(self.solver.optimizer):
             self.make_optimizer = functools.partial(self.make_optimizer, fused=True)
 
-    def score(self, batch: ChunkBatch) -> Tensor:
+    def score(self, batch: Any) -> Tensor:
         """Unscaled frame scores [B, T, C], with a further column if any rival is garbage."""
-        model = self.model
-        features = perturb(batch.features, model, self.augment)
-        if self.chunks.has_garbage or model.adaptation is not None:
-            return model(features, batch.lengths)[0]
-        encoded = model.encode(features, batch.lengths)
-        scores = model._scoring(
-            model.scorer, encoded, strided(batch.lengths, model._encoding.stride)
-        )
-        return scores if isinstance(scores, Tensor) else scores[0]
+        model, encoded = self.model, self._encoded(batch)
+        if model.adaptation is not None and not model.adaptation.by_speaker:
+            return model.emit(encoded, batch.lengths)[0]
+        mixtures = None if encoded.requires_grad else native_mixtures(model.scorer)
+        if mixtures is None:
+            scores = model.unadapted_scores(encoded, batch.lengths)
+        else:
+            flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * model.acoustic_scale.item())
+            scores = (flat.unflatten(0, encoded.shape[:2]),)
+        return (model.complete(scores) if self.chunks.has_garbage else scores)[0]
 
     def losses(self, batch: Any) -> Tensor:
         try:
@@ -90,7 +91,7 @@ class LatticeFreeModule(StructuredModule):
                 pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
             lengths = model.frames(batch.lengths) * batch.fits
-            scale, transitions = model.acoustic_scale.item(), getattr(model, "transitions", None)
+            scale, transitions = model.acoustic_scale.item(), model.transitions
             space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, transitions)
             return space, batch.states
 
