@@ -1,5 +1,6 @@
 """The search with contexts across words, learned transitions, and Gaussians scored on demand."""
 
+import dataclasses
 import itertools
 import math
 import random
@@ -112,8 +113,9 @@ def test_rescoring_a_lattice_at_each_point_finds_its_best_path():
     decoder = decoder_of(tying := random_tying(2, ["left", "right"], 1))
     emissions = 3 * torch.randn(40, tying.size + 1)
     points = list(itertools.product([0.4, 0.5, 0.6], [-1.0, 0.0, 1.5]))
-    found = best_words(decoder(emissions, 0.5, 0, beam=1e3, lattice_beam=12), points)
-    assert found == [words_of(decoder(emissions, *x, beam=1e3).links) for x in points]
+    lattice = decoder(emissions, 0.5, 0, beam=1e3, lattice_beam=12)
+    rescored = (dataclasses.replace(lattice, acoustic_scale=x, word_score=-y) for x, y in points)
+    assert (found := best_words(lattice, points)) == [words_of(x.nbest(1)[0][1]) for x in rescored]
     assert len(set(found)) > 2
 
 

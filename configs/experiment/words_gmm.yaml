@@ -10,13 +10,13 @@ model:
   context: cross_word  # a phone's HMM depends on both neighbours, in whichever word they are
   leaves: null  # the tied states grow with the corpus
   learn_transitions: true  # each state has its own probability of lasting another frame
-  beam: 15  # the search drops paths that score this far below the best
+  beam: 13  # the search drops paths that score this far below the best
   scorer:
     components: 16  # the most Gaussians in a state's mixture; one with few frames gets fewer
 em:
   acoustic_scale: 0.08  # the weight of the Gaussians' log-likelihoods against the other scores
   flat_start_minutes: 60  # the flat start takes at most so much of the shortest utterances
-  beam: 20  # of the search that aligns a transcript
+  beam: 10  # of the search that aligns a transcript
   projection: 3  # frames on either side that are spliced and projected
   speaker_adaptive: true  # each training speaker has a transform too
 trainer:

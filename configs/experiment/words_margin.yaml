@@ -12,7 +12,7 @@ features:
 em:
   acoustic_scale: 0.08  # the weight of the Gaussians' log-likelihoods against the other scores
   flat_start_minutes: 60  # the flat start takes at most so much of the shortest utterances
-  beam: 20  # of the search that aligns a transcript
+  beam: 10  # of the search that aligns a transcript
   projection: 3  # frames on either side that are spliced and projected
   aligner:  # where those Gaussians differ from the network's settings
     context: cross_word  # a phone's HMM depends on both neighbours

@@ -45,7 +45,9 @@ inline void prepare(BeamGraph& graph, Index states) {
   std::vector<Sketch> own(contexts.rights > 1 ? states : 0);
   graph.first_arc.assign(states + 1, 0);
   Id before = 0;
-  for (const auto& [source, target, unit] : graph.arcs) {
+  for (const float* weight = graph.weights; const auto& [source, target, unit] : graph.arcs) {
+    if (weight != graph.weights && source == before && *weight > weight[-1]) graph.best_first = false;
+    ++weight;
     require_range("arcs (a source, in order)", source, before, states - 1);
     require_range("arcs (a target)", target, 0, states - 1);
     require_range("arcs (a unit)", unit, 0, graph.units.size() - 1);
@@ -124,15 +126,15 @@ inline void bind_beam_search(nb::module_& module) {
     return std::tuple(to_bytes(x.arcs), to_bytes(x.weights), to_bytes(x.start), to_bytes(x.end));
   });
   module.def("beam_search", [](const nb::capsule& capsule, const Tensors& tensors, double scale,
-                               double penalty, double beam, Index max_active, double lattice_beam) {
+                               double penalty, double beam, Index max_active, double lattice_beam, bool partial) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
     require(beam > 0 && max_active > 0 && lattice_beam >= 0,
             "beam and max_active must be positive, and lattice_beam not negative");
     return with_emissions(
         graph, tensors, scale, [&](auto& emissions, Index frames, const float* transitions) {
           BeamSearch search(graph, {scale, penalty, beam, max_active, lattice_beam, transitions});
-          for (Index t = 0; t < frames; ++t) search.advance(emissions);
-          WordLattice lattice = search.lattice();
+          for (Index t = 0; t < frames; ++t) search.advance(emissions, frames - t);
+          WordLattice lattice = search.lattice(partial);
           return std::tuple(std::move(lattice.frames), std::move(lattice.links), search.pruned());
         });
   });

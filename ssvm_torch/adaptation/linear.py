@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.adaptation.estimators import FeatureEstimator, MeanEstimator, affine
+from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
-from ssvm_torch.scorers.moments import Gaussians
+from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces.checks import check_amount
 
 
@@ -156,6 +157,12 @@ class ConstrainedMllr(SpeakerTransform):
     ) -> tuple[Gaussians, Tensor]:
         log_weights = gaussians.log_weights + condition[:, :-1].slogdet()[1]
         return gaussians._replace(log_weights=log_weights), affine(condition, x)
+
+    def on_demand(self, model: AcousticModel, x: Tensor, condition: Tensor) -> OnDemand:
+        if (mixtures := native_mixtures(model.scorer)) is None:
+            return super().on_demand(model, x, condition)
+        bias = mixtures.bias + condition[:, :-1].slogdet()[1]
+        return OnDemand(mixtures._replace(bias=bias), affine(condition, x))
 
 
 def _opening(recordings: Sequence[Tensor], frames: int) -> Iterator[Tensor]:

@@ -100,9 +100,11 @@ class Decoder:
         beam: float = 16.0,
         max_active: int = 7000,
         transitions: Tensor | None = None,
+        partial: bool = False,
     ) -> StatePath | None:
-        """The best path of the same search."""
-        _, links = self._search(emissions, transitions, scale, penalty, beam, max_active, 0.0)
+        """The best path of the same search. A `partial` one may stop short, in place of a retry."""
+        options = scale, penalty, beam, max_active, 0.0, partial
+        _, links = self._search(emissions, transitions, *options)
         if not links:
             return None
         words = [
@@ -121,11 +123,12 @@ class Decoder:
         beam: float,
         max_active: int,
         lattice_beam: float,
+        partial: bool = False,
     ) -> tuple[list[int], list[native.Link]]:
         for widening in (1, 4, 16, math.inf):
             limits = beam * widening, max_active * int(min(widening, 4))
             frames, links, pruned = self._native.search(
-                emissions, transitions, scale, penalty, *limits, lattice_beam
+                emissions, transitions, scale, penalty, *limits, lattice_beam, partial
             )
             if links or not pruned:
                 break

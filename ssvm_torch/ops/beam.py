@@ -78,11 +78,15 @@ class BeamGraph(_Cached):
         beam: float,
         max_active: int,
         lattice_beam: float,
+        partial: bool = False,
     ) -> tuple[list[int], list[Link], bool]:
-        """The nodes' frames, the links (none if no path ends), and whether anything was pruned."""
+        """The nodes' frames, the links (none if no path ends), and whether anything was pruned.
+
+        If no path ends and it may be `partial`, the links are the whole words of the best one.
+        """
         graph, _kept = self._native
         arrays, limits = _scores(emissions, transitions), (beam, max_active, lattice_beam)
-        return native.kernel("beam_search")(graph, arrays, scale, penalty, *limits)
+        return native.kernel("beam_search")(graph, arrays, scale, penalty, *limits, partial)
 
     def state_path(
         self,

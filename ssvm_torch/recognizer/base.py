@@ -2,8 +2,9 @@
 
 import copy
 import os
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ from ssvm_torch.features.framing import extract
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer.adaptation import Adaptation
-from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.parts import all_built_in, build
 from ssvm_torch.recognizer.saving import write_folder
 from ssvm_torch.recognizer.second_pass import Case, FirstPassOutput, SecondPass
 from ssvm_torch.recognizer.stages import (
@@ -35,6 +36,7 @@ Audio = str | os.PathLike[str] | Source | Tensor | np.ndarray
 Scores = tuple[Tensor, ...]  # frame or segment scores, then any onset and offset scores
 
 _BLOCK = 6000  # frames scored at once
+_OWN_PARTS = threading.RLock()
 
 
 class Recognizer(nn.Module):
@@ -430,6 +432,15 @@ class Recognizer(nn.Module):
                 yield
         finally:
             self.train(training)
+
+    def taking_turns(self) -> AbstractContextManager:
+        """Lets one thread at a time into a `with` block, if the model has parts of your own.
+
+        Returns:
+            A context manager.
+        """
+        parts = [self.config["model"][x] for x in ("encoder", "scorer")]
+        return nullcontext() if all_built_in([*parts, self.config["adaptation"]]) else _OWN_PARTS
 
     def _score(self, audio: Audio, sample_rate: int | None) -> tuple[Scores, Tensor, list[float]]:
         features, duration = self._features(audio, sample_rate)

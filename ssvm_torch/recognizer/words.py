@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -233,22 +233,32 @@ class WordRecognizer(Recognizer):
             raise InputError(_no_path(audio))
         return lattice
 
-    def emissions(self, features: Tensor) -> Emissions:
+    def emissions(self, features: Tensor, condition: Tensor | None = None) -> Emissions:
         """Prepares one recording for a search, under any adaptation. Call it in `evaluating()`.
+
+        Several threads may call it at once. They take turns in any module of your own.
 
         Args:
             features: [T, F], from the front end.
+            condition: What the adaptation has found for it, such as its speaker's transform. None
+                asks the adaptation.
 
         Returns:
             The unscaled frame scores [T, C + 1]. For diagonal Gaussians on the CPU it is a stand-in
             for them, from which the search computes only those that it needs.
         """
-        if (mixtures := native_mixtures(self.scorer)) is None:
-            return self.first_pass(features).emissions
-        x = self.encode(features[None])[0]
-        if self.adaptation is None:
-            return OnDemand(mixtures, x)
-        return self.adaptation.on_demand(self, x, self.adaptation.condition(self, x))
+        with self.taking_turns():
+            mixtures, adaptation = native_mixtures(self.scorer), self.adaptation
+            if mixtures is None and condition is None:
+                return self.first_pass(features).emissions
+            x = self.encode(features[None])[0]
+            if adaptation is None:
+                assert mixtures is not None, "only an adaptation finds a condition"
+                return OnDemand(mixtures, x)
+            condition = adaptation.condition(self, x) if condition is None else condition
+            if mixtures is None:
+                return self.complete((adaptation.scores(self, x, condition)[None],))[0][0]
+            return adaptation.on_demand(self, x, condition)
 
     def complete(self, scores: Scores) -> Scores:
         """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest.
@@ -273,27 +283,21 @@ class WordRecognizer(Recognizer):
     def search(
         self, scores: Scores, lengths: Tensor, durations: Sequence[float]
     ) -> list[Transcription]:
-        rows = zip(scores[0], self.frames(lengths), strict=True)
-        return list(self.search_each((x[:length] for x, length in rows), durations))
+        rows = zip(scores[0], self.frames(lengths), durations, strict=True)
+        return list(in_parallel(lambda x: self.best_path(x[0][: x[1]], x[2]), rows))
 
-    def search_each(
-        self, emissions: Iterable[Emissions], durations: Iterable[float]
-    ) -> Iterator[Transcription]:
-        """Decodes recordings on all of torch's threads, ignoring any second pass.
+    def best_path(self, emissions: Emissions, duration: float) -> Transcription:
+        """Decodes one recording, ignoring any second pass and any rescoring.
 
         Args:
-            emissions: Each recording's, from `emissions`. They are taken a few at a time.
-            durations: Each recording's, in seconds.
+            emissions: Its own, from `emissions`.
+            duration: Its length in seconds.
 
         Returns:
-            The words of each, in order. Ties are broken as `transcribe` breaks them.
+            The words, with no confidences. Ties are broken as `transcribe` breaks them.
         """
-
-        def best(job: tuple[Emissions, float]) -> Transcription:
-            lattice = self.beam_search(self.decoder, job[0], _TIES)
-            return self._from_links(lattice.nbest(1)[0][1] if lattice else (), job[1])
-
-        return in_parallel(best, zip(emissions, durations, strict=True))
+        lattice = self.beam_search(self.decoder, emissions, _TIES)
+        return self._from_links(lattice.nbest(1)[0][1] if lattice else (), duration)
 
     def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
         """Finds the scorer's label for each frame, along the best path.
@@ -318,9 +322,9 @@ class WordRecognizer(Recognizer):
     def _labels(
         self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
     ) -> Tensor:
-        if (path := self.state_path(emissions, words, beam)) is None:
-            return torch.full((len(emissions),), -1)
-        labels = path.labels.flatten()[path.slots].long()
+        labels = torch.full((len(emissions),), -1)
+        if (path := self.state_path(emissions, words, beam)) is not None:
+            labels[: len(path.slots)] = path.labels.flatten()[path.slots]
         return labels.where(labels < self.tying.size, -1)
 
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
@@ -419,7 +423,8 @@ class WordRecognizer(Recognizer):
         Args:
             emissions: One recording's, from `emissions`.
             words: If given, the path must spell these entries of the lexicon. None is garbage.
-            beam: By default the model's, or ten times that for given words.
+            beam: By default the model's, or ten times that for given words. With a beam and no
+                words, a search that loses every final state gives its best path's whole words.
 
         Returns:
             Its words with their phones, the labels of those, and each frame's place among the
@@ -432,7 +437,8 @@ class WordRecognizer(Recognizer):
             decoder, widening = self.decoder_for(self.compiler.sentence(spoken), names), 10
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
         limits = beam or self.beam * widening, self.max_active
-        return decoder.state_path(emissions, *weights, *limits, self.transitions)
+        partial = words is None and beam is not None
+        return decoder.state_path(emissions, *weights, *limits, self.transitions, partial)
 
     def force_align(
         self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0

@@ -14,7 +14,6 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.evaluation import reference_text
-from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.settings import Tuning
@@ -49,19 +48,17 @@ def _distance(a: Point, b: Point) -> float:
 
 
 def _error_rates(model: WordRecognizer, dev: Examples, points: list[Point]) -> list[float]:
-    def count(job: tuple[Utterance, Emissions]) -> list[int]:
+    def count(utterance: Utterance, emissions: Emissions) -> list[int]:
         """The errors at each point, and then the words said."""
-        said = model.tokens(reference_text(job[0], phones=False))
-        lattice = model.beam_search(model.decoder, job[1], _LATTICE_BEAM)
+        said = model.tokens(reference_text(utterance, phones=False))
+        lattice = model.beam_search(model.decoder, emissions, _LATTICE_BEAM)
         errors = functools.cache(lambda x: sum(count_edits(said, model.tokens(x)).values()))
         found = best_words(lattice, points) if lattice else [()] * len(points)
         return [*map(errors, found), len(said)]
 
     totals = torch.zeros(len(points) + 1, dtype=torch.int64)
     with model.evaluating():
-        utterances, emissions = dev.emissions(model)
-        counts = in_parallel(count, zip(utterances, emissions, strict=True))
-        for row in progress.bar(counts, "Tuning", len(utterances)):
+        for _, row in dev.searched(model, count, "Tuning"):
             totals += torch.tensor(row)
     *errors, words = ranks.add_up(totals).tolist()
     return [100 * x / max(words, 1) for x in errors]

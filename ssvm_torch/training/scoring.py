@@ -52,9 +52,9 @@ def count_errors(model: Recognizer, examples: Examples) -> Errors:
 
 def _count_words(model: WordRecognizer, examples: Examples) -> Errors:
     """Without batches, so that no thread waits for another."""
-    errors, (utterances, emissions) = Errors(model), examples.emissions(model)
-    results = model.search_each(emissions, (x.duration for x in utterances))
-    for utterance, result in zip(progress.bar(utterances, "Decoding"), results, strict=True):
+    errors = Errors(model)
+    results = examples.searched(model, lambda x, y: model.best_path(y, x.duration), "Decoding")
+    for utterance, result in results:
         errors.add(utterance, result)
     return gathered(errors)
 

@@ -39,14 +39,17 @@ class BeamSearch {
   }
 
   // Whether any token has been dropped, so that a wider beam could find more.
-  bool pruned() const { return pruned_; }
+  bool pruned() const { return pruned_ || (across_ && std::isfinite(options_.beam)); }
 
   template <class Emissions>
-  void advance(Emissions& emissions) {
+  void advance(Emissions& emissions, Index frames_left) {
+    if (across_ && frames_left <= kClosingFrames) beam_ *= 2;
     emissions.seek(frame_++);
     cutoff_ = kForbidden<double>;
     for (const Token& from : tokens_) {
-      graph_.for_moves(from.place, [&](Place to, float weight, const Contexts::Node& node,
+      // Across words, an arc's weight must keep its token alive before any frame is scored.
+      const float least = across_ ? last_cutoff_ - from.record.total : kForbidden<float>;
+      graph_.for_moves(from.place, least, [&](Place to, float weight, const Contexts::Node& node,
                                        bool stays) __attribute__((always_inline)) {
         const double emitted =
             double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
@@ -68,7 +71,7 @@ class BeamSearch {
       if (node.set >= 0 && next_[i].record.total > cutoff_)
         leave(Record(next_[i].record), next_[i].place, node);
     }
-    survive(tighten());
+    survive(last_cutoff_ = tighten());
     if (history_.is_crowded()) {
       history_.collect([&](auto visit) {
         for (Token& token : tokens_) visit(token.record.previous);
@@ -76,17 +79,23 @@ class BeamSearch {
     }
   }
 
-  // It has no links if no token is in a final state.
-  WordLattice lattice() const {
+  // If no token is in a final state it has no links, or if `partial` the best token's whole words.
+  WordLattice lattice(bool partial) const {
     std::vector<std::pair<Id, double>> finals;
     for (const Token& token : tokens_) {
       const double end = graph_.end_weight(token.place);
       if (end > kForbidden<double> && frame_ > 0) finals.emplace_back(token.record.previous, end);
     }
+    if (finals.empty() && partial && !tokens_.empty()) {
+      const Id last = history_.last_word(tokens_[0].record.previous);
+      if (last >= 0) finals.emplace_back(last, 0);
+    }
     return history_.lattice(finals, options_.lattice_beam);
   }
 
  private:
+  static constexpr Index kClosingFrames = 8;  // in which a wider beam keeps a final state in reach
+
   struct Token {
     Record record;  // what the history gets, if it has finished a phone or has rivals
     Place place;
@@ -203,7 +212,7 @@ class BeamSearch {
   std::vector<Loser> losers_;
   std::vector<Id> slots_;  // a hash table of the tokens in next_
   std::vector<double> totals_;
-  double beam_, cutoff_ = 0;
+  double beam_, cutoff_ = 0, last_cutoff_ = kForbidden<double>;
   Id frame_ = 0;
   bool pruned_ = false;
 };

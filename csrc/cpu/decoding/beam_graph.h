@@ -36,6 +36,7 @@ struct BeamGraph {
   const Id* backoff_targets;
   std::vector<Id> first_arc;      // out of each state, and one past the last
   std::vector<Sketch> following;  // the phones that can follow each state, if that matters
+  bool best_first = true;         // whether each state's arcs are sorted by descending weight
 
   // visit(place, weight) for the junctions where paths begin.
   template <class Visit>
@@ -43,9 +44,10 @@ struct BeamGraph {
     back_off({0, Contexts::kEdge, ~Contexts::kAll}, visit);
   }
 
-  // visit(place, weight, node, whether it stays) for the places that the next frame can be in.
+  // visit(place, weight, node, whether it stays) for the places that the next frame can be in. Arcs
+  // whose weight is below `least` are left out.
   template <class Visit>
-  SSVM_INLINE void for_moves(Place from, Visit visit) const {
+  SSVM_INLINE void for_moves(Place from, float least, Visit visit) const {
     auto enter = [&](std::span<const Id> nodes, Id state, Id unit,
                      float weight) __attribute__((always_inline)) {
       const Sketch next = following.empty() || nodes.size() < 2 ? ~Sketch(0) : following[state];
@@ -61,6 +63,10 @@ struct BeamGraph {
       return;
     }
     for (Id a = first_arc[from.state]; a < first_arc[from.state + 1]; ++a) {
+      if (weights[a] < least) {
+        if (best_first) break;
+        continue;
+      }
       const Unit& unit = units[arcs[a].unit];
       if (contexts->holds(~from.node, contexts->as_right(unit.neighbour)))
         enter(contexts->roots(unit.kind, from.unit), arcs[a].target, arcs[a].unit, weights[a]);
@@ -105,7 +111,7 @@ struct ExpandedGraph {
     graph.for_starts([&](Place x, float weight) { number(x), start.push_back(weight); });
     for (Id source = 0; source < Id(places.size()); ++source) {
       end.push_back(graph.end_weight(places[source]));
-      graph.for_moves(places[source], [&](Place to, float weight, const auto& node, bool stays) {
+      graph.for_moves(places[source], kForbidden<float>, [&](Place to, float weight, const auto& node, bool stays) {
         auto add = [&](Place target, float total, Id finished) {
           arcs.insert(arcs.end(), {source, number(target), node.label, finished, stays});
           weights.push_back(total);

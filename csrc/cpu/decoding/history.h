@@ -41,6 +41,12 @@ class History {
 
   bool is_crowded() const { return records_.size() > limit_; }
 
+  // The record at which the last word up to record i ends, or -1.
+  Id last_word(Id i) const {
+    while (!ends_word(i)) i = records_[i].previous;
+    return i;
+  }
+
   // Drops the records that no root leads to. for_roots(visit) must call visit(Id&) on each.
   template <class ForRoots>
   void collect(ForRoots for_roots) {

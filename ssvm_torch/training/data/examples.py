@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,10 +25,13 @@ from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription, Wo
 from ssvm_torch.recognizer.second_pass import Case, Evidence
 from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
+from ssvm_torch.threads import in_parallel
+from ssvm_torch.training import progress
 
 log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
+Session = tuple[str, str]  # as `Utterance.session`
 
 
 class AlignedPhones(NamedTuple):
@@ -105,14 +108,22 @@ class Batch:
     def encoded(self, model: Recognizer) -> Tensor:
         return adapted(model.encode(self.features, self.lengths), self.targets)
 
-    def recognized(self, model: Recognizer) -> list[Transcription]:
+    def recognized(
+        self, model: Recognizer, conditions: Mapping[Session, Tensor] | None = None
+    ) -> list[Transcription]:
+        """A word model takes its speakers' transforms from `conditions`."""
         if model.second_pass is not None:
             return list(map(model.rescore, self.cases, self.durations))
         if isinstance(model, WordRecognizer):
-            rows = zip(self.features.to(model.acoustic_scale), self.lengths, strict=True)
-            return list(
-                model.search_each((model.emissions(x[:n]) for x, n in rows), self.durations)
-            )
+
+            def decode(row: tuple[Utterance, Tensor, Tensor]) -> Transcription:
+                utterance, x, length = row
+                emissions = model.emissions(x[:length], (conditions or {}).get(utterance.session))
+                return model.best_path(emissions, utterance.duration)
+
+            features = self.features.to(model.acoustic_scale)
+            rows = zip(self.utterances, features, self.lengths, strict=True)
+            return list(in_parallel(decode, rows))
         scores = model(self.features.to(model.acoustic_scale), self.lengths)
         return model.search(scores, self.lengths, self.durations)
 
@@ -171,24 +182,32 @@ class Examples(Dataset[Batch]):
             yield self.view(used)
         model.fit_speaker(())
 
-    def emissions(self, model: WordRecognizer) -> tuple[list[Utterance], Iterator[Emissions]]:
-        """This process's share of the utterances, and their scores under any speaker transform."""
-        by_speaker = model.adaptation is not None and model.adaptation.by_speaker
-        parts = self._sessions() if by_speaker else [[i] for i in self.used]
-        parts = parts[ranks.rank() :: ranks.count()]
+    def conditions(self, model: Recognizer) -> dict[Session, Tensor]:
+        """Each speaker's transform, if the model has them. The processes share the work."""
+        adaptation, found = model.adaptation, {}
+        if adaptation is None or not adaptation.by_speaker:
+            return {}
+        for used in progress.bar(self._sessions()[ranks.rank() :: ranks.count()], "Speakers"):
+            model.fit_speaker(self.features[i].to(model.acoustic_scale) for i in used)
+            found[self.utterances[used[0]].session] = adaptation.condition(model, torch.zeros(0))
+        model.fit_speaker(())
+        return ranks.merged(found)
 
-        def scored() -> Iterator[Emissions]:
-            for used in parts:
-                model.fit_speaker(self.features[i].to(model.acoustic_scale) for i in used)
-                yield from (
-                    model.emissions(self.features[i].to(model.acoustic_scale)) for i in used
-                )
-            model.fit_speaker(())
+    def searched(
+        self, model: WordRecognizer, search: Callable[[Utterance, Emissions], Item], label: str
+    ) -> Iterable[tuple[Utterance, Item]]:
+        """Searches this process's share of the utterances, on all threads, under a progress bar."""
+        conditions, share = self.conditions(model), self.used[ranks.rank() :: ranks.count()]
 
-        return [self.utterances[i] for used in parts for i in used], scored()
+        def work(i: int) -> tuple[Utterance, Item]:
+            utterance, features = self.utterances[i], self.features[i].to(model.acoustic_scale)
+            emissions = model.emissions(features, conditions.get(utterance.session))
+            return utterance, search(utterance, emissions)
+
+        return progress.bar(in_parallel(work, share), label, len(share))
 
     def _sessions(self) -> list[list[int]]:
-        sessions: dict[tuple[str, str], list[int]] = {}
+        sessions: dict[Session, list[int]] = {}
         for i in self.used:
             sessions.setdefault(self.utterances[i].session, []).append(i)
         return list(sessions.values())

@@ -88,21 +88,21 @@ class ForcedAligner:
         model, mixtures = self.model, native_mixtures(self.model.scorer)
 
         def emissions(i: int) -> Emissions:
-            if mixtures is not None:
-                return OnDemand(mixtures, self.encoded(i))
-            if self.transforms:
-                return model.emit(self.encoded(i)[None])[0][0]
-            return model.emissions(self.train.features[i])
+            with model.taking_turns():
+                if mixtures is not None:
+                    return OnDemand(mixtures, self.encoded(i))
+                if self.transforms:
+                    return model.emit(self.encoded(i)[None])[0][0]
+                return model.emissions(self.train.features[i])
 
-        def align(job: tuple[int, Emissions]) -> tuple[int, Alignment]:
-            i, scores = job
-            if (path := model.state_path(scores, self.texts[i], self.beam)) is None:
+        def align(i: int) -> tuple[int, Alignment]:
+            if (path := model.state_path(emissions(i), self.texts[i], self.beam)) is None:
                 raise InputError(f"{self.train.utterances[i].source}: no path fits its transcript")
             return i, self._alignment(i, path.words, path.slots)
 
         share = examples.used[ranks.rank() :: ranks.count()]
         with model.evaluating():
-            jobs = in_parallel(align, ((i, emissions(i)) for i in share))
+            jobs = in_parallel(align, share)
             self.alignments |= ranks.merged(dict(progress.bar(jobs, "Aligning", len(share))))
         self._set_targets(examples)
 
