@@ -6,6 +6,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ssvm_torch.training import progress
+from ssvm_torch.training.initialize import hmms, start
 
 WORDS = [
     "experiment=words_gmm",
@@ -15,9 +16,18 @@ WORDS = [
 ]
 PHONES = ["data.times=false", "model.states_per_label=2", "em.flat_start_iterations=4"]
 PHONES += ["em.iterations=4", "model.scorer.components=2", "trainer.max_epochs=1"]
+NETWORK = ["experiment=words_margin", "model.encoder.channels=8", "augment.speeds=[1.1]"]
+NETWORK += ["rivals.graph=phones", "frame_loss.epochs=0", "trainer.max_epochs=2"]
 TUNING = ["tuning.scales=[0.5]", "tuning.penalties=[2]"]
 STAGES = {
-    "words": ["monophone", "tying", "graph", "triphone", "tuning"],
+    "words": [
+        *["graph", "monophone", "tying", "cross_word", "lda", "projected tying", "projected"],
+        *["speakers", "speaker-adapted tying", "speaker-adapted", "tuning"],
+    ],
+    "network": [
+        *["graph", "monophone", "tying", "cross_word", "lda", "projected tying", "projected"],
+        *["alignment", "scorer's tying", "tuning", "tuning"],
+    ],
     "phones": ["flat start", "gaussians", "tuning", "tuning"],
 }
 
@@ -50,14 +60,17 @@ def computed(monkeypatch):
 
 
 def settings(kind, corpus, lexicon):
-    own = [*WORDS, f"data.lexicon={lexicon}"] if kind == "words" else PHONES
+    own = PHONES if kind == "phones" else [*WORDS, f"data.lexicon={lexicon}"]
+    own = [*own, *NETWORK] if kind == "network" else own
     return [f"data.root={corpus}", *own, *TUNING]
 
 
 @pytest.mark.parametrize("kind", STAGES)
 def test_a_run_killed_in_every_stage_loses_only_that_one(
-    kind, command, computed, corpus, lexicon, tmp_path
+    kind, command, computed, corpus, lexicon, tmp_path, monkeypatch
 ):
+    for module in (hmms, start):
+        monkeypatch.setattr(module, "LEAST_MINUTES", 0)
     whole, broken, given = tmp_path / "whole", tmp_path / "broken", settings(kind, corpus, lexicon)
     command("train", *given, f"run_dir={whole}")
     assert computed == STAGES[kind]
@@ -93,7 +106,7 @@ def test_a_stage_that_no_longer_holds_is_done_again(
     computed.fatal = 2
     with pytest.raises(Killed):
         command("train", *given)
-    assert computed == ["monophone", "monophone"]
+    assert computed == ["graph", "graph"]
 
 
 def test_adaptive_training_is_kept_and_draws_its_curve(
@@ -127,7 +140,7 @@ def test_a_new_run_that_is_refused_after_em_leaves_nothing(command, computed, co
 def test_em_and_tuning_draw_their_curves(word_run):
     events = EventAccumulator(str(word_run / "tensorboard/stages")).Reload()
     curves = {tag: [x.value for x in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
-    assert (len(curves["em/monophone"]), len(curves["em/triphone"])) == (9, 12)
-    assert all(curves[x][0] < curves[x][-1] < 0 for x in ("em/monophone", "em/triphone"))
+    assert (len(curves["em/monophone"]), len(curves["em/cross_word"])) == (9, 12)
+    assert all(curves[x][0] < curves[x][-1] < 0 for x in ("em/monophone", "em/cross_word"))
     metrics = json.loads((word_run / "metrics.json").read_text())
     assert min(curves["tuning/trained"]) == pytest.approx(metrics["dev/wer"])

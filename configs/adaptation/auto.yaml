@@ -1,5 +1,5 @@
-# cmllr where it can help: for diagonal Gaussians with no second pass, and a corpus of some size that
-# names its speakers. Otherwise none.
+# cmllr where it can help: for diagonal Gaussians, on a corpus of some size that names its speakers,
+# or where the model of init_from has an adaptation. Otherwise none.
 
 defaults:  # the files that this one builds on
   - cmllr

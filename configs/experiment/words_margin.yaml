@@ -18,15 +18,15 @@ em:
     context: cross_word  # a phone's HMM depends on both neighbours
     states_per_label: 3  # at the full frame rate
     learn_transitions: true  # each state has its own probability of lasting another frame
+    beam: 11  # they decode only to give the baseline
 frame_loss:
-  epochs: 1  # the network first learns the label of each frame
-  weight: 0.2  # and keeps some of that loss beside the criterion
+  weight: 0.2  # beside the criterion, the network learns the aligned label of each frame
 augment:
   speeds: [0.9, 1.1]  # a slower and a faster copy of each utterance
-  time_masks: 0.1  # the share of frames hidden, against overfitting
-  feature_masks: 0.1  # the share of features hidden, against overfitting
+  time_masks: 0.05  # the share of frames hidden, against overfitting
+  feature_masks: 0.05  # the share of features hidden, against overfitting
   offset: 0.3  # a random offset for each utterance, as another microphone would give
 trainer:
-  max_epochs: 8  # passes over the corpus
+  max_epochs: 6  # passes over the corpus
 tuning:
   scales: [0.12, 0.18, 0.25, 0.35, 0.5, 0.6, 0.7, 0.85, 1, 1.2]  # a margin makes the scores large

@@ -5,7 +5,6 @@ import functools
 import logging
 import math
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +14,6 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
-from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon
 from ssvm_torch.formats.ngram_table import unigrams
 from ssvm_torch.formats.slf import Link
@@ -31,7 +29,8 @@ from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
 from ssvm_torch.recognizer.language_files import read_language, write_language
-from ssvm_torch.recognizer.transcription import Transcription, to_tier
+from ssvm_torch.recognizer.transcription import Transcription
+from ssvm_torch.recognizer.word_results import best_of, from_links
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces import Graph
 from ssvm_torch.threads import in_parallel
@@ -203,19 +202,7 @@ class WordRecognizer(Recognizer):
         if lattice is None:
             log.warning("%s", _no_path(audio))
             return [Transcription((), (), duration)]
-        spans, times = defaultdict(list), lattice.times
-        for link, posterior in zip(lattice.links, lattice.posteriors(), strict=True):
-            spans[link.word].append((times[link.source], times[link.target], posterior))
-
-        def confident(word: Interval) -> Interval:
-            middle = (word.start + word.end) / 2
-            total = sum(x for start, end, x in spans[word.label] if start <= middle < end)
-            return word._replace(confidence=min(total, 1.0))
-
-        results = [self._from_links(links, duration, score) for score, links in lattice.nbest(n)]
-        for result in results:
-            result.words = tuple(map(confident, result.words or ()))
-        return results
+        return best_of(lattice, n, self.frame_shift, duration)
 
     def lattice(self, audio: Audio, sample_rate: int | None = None) -> WordLattice:
         """Decodes one recording into a word lattice.
@@ -498,22 +485,8 @@ class WordRecognizer(Recognizer):
         result.unknown = tuple(dict.fromkeys(word.written for word, x in spoken if x is None))
         return result
 
-    def _from_links(
-        self, links: Sequence[Link], duration: float, score: float | None = None
-    ) -> Transcription:
-        marks, shift = (
-            [phone for link in links for phone in link.phones],
-            self.frame_shift,
-        )
-        firsts = torch.tensor([0, *(round(x.duration / shift) for x in marks)]).cumsum(0).tolist()
-        phones = to_tier([x.label for x in marks], firsts[:-1], shift, duration)
-        words, first = [], 0
-        for link in links:
-            last = first + len(link.phones) - 1
-            if link.word is not None:
-                words.append(Interval(phones[first].start, phones[last].end, link.word))
-            first = last + 1
-        return Transcription(phones, tuple(words), duration, score=score)
+    def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
+        return from_links(links, self.frame_shift, duration)
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.lexicon, self.ngrams, self.decoder.graph)

@@ -11,7 +11,7 @@ from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.initialize import finetune
 from ssvm_torch.training.initialize.gaussians import fix_components, is_gaussian
-from ssvm_torch.training.initialize.hmms import LEAST_MINUTES, minutes
+from ssvm_torch.training.initialize.hmms import LEAST_MINUTES, minutes, speaker_prior
 from ssvm_torch.training.initialize.passes import add_adaptation, add_second_pass
 from ssvm_torch.training.initialize.phones import new_phone_model
 from ssvm_torch.training.initialize.words import new_word_model
@@ -28,10 +28,13 @@ def start(
 
     `first` and `second` name the utterances from which the two passes learn.
     """
-    _settle_adaptation(settings, data.train)
+    # Such an adaptation is a part of the trained model, and so of its baseline too.
+    integral = _settle_adaptation(old, settings, data.train)
+    integral |= old is None and speaker_prior(settings) is not None
+    added = bool(settings.adaptation) and not integral
     everything, trains = data.train, bool(settings.trainer["max_epochs"])
     data.train, baseline = data.train.named(first), None
-    if old is not None and (settings.second_pass or (settings.adaptation and not trains)):
+    if old is not None and (settings.second_pass or (added and not trains)):
         model = old
     else:
         model, baseline = _first_pass(old, settings, data)
@@ -40,7 +43,9 @@ def start(
         model.set_second_pass(None)
         model.set_adaptation(None)
         if baseline is model or (baseline is None and settings.adaptation):
-            baseline = copy.deepcopy(model) if trains or settings.adaptation else None
+            baseline = copy.deepcopy(model) if trains or added else None
+        if baseline is not None and integral:
+            baseline.set_adaptation(settings.adaptation, trusted=True)
     add_adaptation(model, settings, everything.unperturbed())
     if not settings.second_pass:
         finetune.freeze(model, settings.freeze)
@@ -54,18 +59,20 @@ def start(
     return model, lambda: errors
 
 
-def _settle_adaptation(settings: Settings, train: Examples) -> None:
-    """Drops `adaptation=auto` from a run that it does not suit."""
+def _settle_adaptation(old: Recognizer | None, settings: Settings, train: Examples) -> bool:
+    """Drops `adaptation=auto` from a run that it does not suit. Returns whether it was kept."""
     if not settings.adaptation.pop("optional", False):
-        return
+        return False
     model, plain = settings.model, train.unperturbed()
-    diagonal = is_gaussian(model) and model["scorer"].get("covariance") == "diagonal"
-    named = all(plain.utterances[i].speaker for i in plain.used)
-    if not diagonal or settings.second_pass:
+    if old is not None:
+        suits = old.adaptation is not None
+    elif suits := is_gaussian(model) and model["scorer"].get("covariance") == "diagonal":
+        named = all(plain.utterances[i].speaker for i in plain.used)
+        if not (suits := named and minutes(plain) >= LEAST_MINUTES):
+            log.info("No speaker adaptation: it needs %d minutes, and speakers", LEAST_MINUTES)
+    if not suits:
         settings.adaptation.clear()
-    elif not named or minutes(plain) < LEAST_MINUTES:
-        log.info("No speaker adaptation: it needs %d minutes, and named speakers", LEAST_MINUTES)
-        settings.adaptation.clear()
+    return suits
 
 
 def _first_pass(

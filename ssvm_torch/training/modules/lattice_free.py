@@ -12,6 +12,7 @@ from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattice_free import PhoneNgramSpace
 from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.modules.gradient import StructuredModule
@@ -52,7 +53,12 @@ class LatticeFreeModule(StructuredModule):
         else:
             flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * model.acoustic_scale.item())
             scores = (flat.unflatten(0, encoded.shape[:2]),)
-        return (model.complete(scores) if self.chunks.has_garbage else scores)[0]
+        if not self.chunks.has_garbage:
+            return scores[0]
+        if not isinstance(model.scorer, GaussianMixture):
+            return model.complete(scores)[0]
+        # Garbage would widen a Gaussian that no rival holds, until it outscored all the rest.
+        return torch.cat([scores[0], model.complete((scores[0].detach(),))[0][..., -1:]], 2)
 
     def losses(self, batch: Any) -> Tensor:
         try:
