@@ -53,6 +53,7 @@ rivals:  # the paths that a word model's criterion sets against the reference
   graph: auto
   order: 4  # of the phone n-gram
   histories: 2000  # the most histories of over two phones that it keeps, which bounds its size
+  sharpness: 1  # multiplies the scores of its paths, so that a sum over them is nearer to the best
   tolerance: 0.05  # seconds by which a phone of the reference may leave its aligned times
   chunk: 3.0  # seconds of speech in a chunk
   batch_size: 16  # chunks in a step, in place of data.batch_size

@@ -55,7 +55,9 @@ def steps(overrides: list[str]) -> None:
 
     attached(monophones(lexicon, spec["states_per_label"]), spec | {"encoder": None})
     model = attached(tie(aligner, spec["context"], spec["leaves"]), spec)
-    sizes = [len(x) for x in itertools.accumulate(({*aligner.texts[i]} for i in train.used), set.union)]
+    sizes = [
+        len(x) for x in itertools.accumulate(({*aligner.texts[i]} for i in train.used), set.union)
+    ]
     criterion = hydra.utils.instantiate(settings.criterion, _partial_=True)
     optimizer, cases = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), []
     for count in sum(10 * x <= sizes[-1] for x in sizes), len(sizes):

@@ -16,6 +16,7 @@ from torch import Tensor
 from ssvm_torch.errors import InputError
 
 X = TypeVar("X")
+Key = TypeVar("Key")
 _SPECIAL_STEPS = 0xFFFFFFF0  # SLURM numbers a batch script and the shell of salloc from here up
 
 
@@ -99,7 +100,7 @@ def from_first(value: X) -> X:
     return values[0]
 
 
-def merged(part: dict[int, X]) -> dict[int, X]:
+def merged(part: dict[Key, X]) -> dict[Key, X]:
     return {key: value for each in gather(part) for key, value in each.items()}
 
 

@@ -46,7 +46,8 @@ inline void prepare(BeamGraph& graph, Index states) {
   graph.first_arc.assign(states + 1, 0);
   Id before = 0;
   for (const float* weight = graph.weights; const auto& [source, target, unit] : graph.arcs) {
-    if (weight != graph.weights && source == before && *weight > weight[-1]) graph.best_first = false;
+    if (weight != graph.weights && source == before && *weight > weight[-1])
+      graph.best_first = false;
     ++weight;
     require_range("arcs (a source, in order)", source, before, states - 1);
     require_range("arcs (a target)", target, 0, states - 1);
@@ -126,7 +127,8 @@ inline void bind_beam_search(nb::module_& module) {
     return std::tuple(to_bytes(x.arcs), to_bytes(x.weights), to_bytes(x.start), to_bytes(x.end));
   });
   module.def("beam_search", [](const nb::capsule& capsule, const Tensors& tensors, double scale,
-                               double penalty, double beam, Index max_active, double lattice_beam, bool partial) {
+                               double penalty, double beam, Index max_active, double lattice_beam,
+                               bool partial) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
     require(beam > 0 && max_active > 0 && lattice_beam >= 0,
             "beam and max_active must be positive, and lattice_beam not negative");

@@ -66,7 +66,7 @@ class LatticeEvidence(LinkTable):
     levels: Tensor  # [N], the sum of its frames' best emissions; the same along every path
     features: Tensor  # [N, M], its log-likelihoods, less its level
     condition: Tensor  # what the adaptation estimated, if there is one
-    # [N], within `features`: what contexts across words and transitions add to the first pass's score
+    # [N], within `features`: what the first pass's transitions and contexts across words add
     offsets: Tensor | None = None
     transcript: Tensor | None = None  # [U], numbers in the lexicon
     states: Tensor | None = None  # [T], the HMM states along the reference

@@ -75,6 +75,7 @@ class WordRecognizer(Recognizer):
 
     metric = "wer"
     hmm_transitions: Tensor | None
+    _rescorer: Rescorer | None
 
     def __init__(
         self,
@@ -348,7 +349,7 @@ class WordRecognizer(Recognizer):
         )
         self.lexicon, self.ngrams = lexicon, ngrams
         self.competitors: StateGraph | None = None
-        self._rescorer: Rescorer | None = None
+        self._rescorer = None
         vars(self).pop("grammar_words", None)
 
     @functools.cached_property

@@ -85,6 +85,7 @@ class Rivals:
     graph: str = "words"
     order: int = 4
     histories: int = 2000
+    sharpness: float = 1.0
     tolerance: float = 0.05
     chunk: float = 3.0
     batch_size: int = 16
@@ -170,6 +171,7 @@ _RANGES = {
     "frame_loss.weight": (0, math.inf),
     "rivals.order": (1, 6),
     "rivals.histories": (0, math.inf),
+    "rivals.sharpness": (0.01, 100),
     "rivals.tolerance": (0, 10),
     "rivals.chunk": (0.1, 3600),
     "rivals.batch_size": (1, math.inf),
@@ -229,10 +231,10 @@ def check_settings(config: DictConfig) -> Settings:
             raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
     _complete_model(settings.model)
     for key, (kind, low, high) in _LOOSE_RANGES.items():
-        value = OmegaConf.select(merged, key, default=low)
-        if not isinstance(value, (int, kind)) and (value is not None or key not in _NULLABLE):
-            raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {value!r}")
-        _check_range(key, value, low, high)
+        number: Any = OmegaConf.select(merged, key, default=low)
+        if not isinstance(number, (int, kind)) and (number is not None or key not in _NULLABLE):
+            raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {number!r}")
+        _check_range(key, cast(float | None, number), low, high)
     if not isinstance(settings.model.get("learn_transitions", False), bool):
         raise InputError("model.learn_transitions must be true or false")
     _check_aligner(settings.em.aligner)

@@ -49,21 +49,22 @@ class BeamSearch {
     for (const Token& from : tokens_) {
       // Across words, an arc's weight must keep its token alive before any frame is scored.
       const float least = across_ ? last_cutoff_ - from.record.total : kForbidden<float>;
-      graph_.for_moves(from.place, least, [&](Place to, float weight, const Contexts::Node& node,
-                                       bool stays) __attribute__((always_inline)) {
-        const double emitted =
-            double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
-        const double total = from.record.total + weight + options_.scale * emitted;
-        const Record record{total,
-                            from.record.acoustic + emitted,
-                            from.record.previous,
-                            -1,
-                            -1,
-                            frame_,
-                            from.record.words};
-        if (within_beam(total)) arrive(record, to, false);
-        if (!across_ && node.set >= 0) leave(record, to, node);
-      });
+      graph_.for_moves(from.place, least,
+                       [&](Place to, float weight, const Contexts::Node& node,
+                           bool stays) __attribute__((always_inline)) {
+                         const double emitted = double(emissions(node.label)) +
+                                                options_.transitions[2 * node.label + !stays];
+                         const double total = from.record.total + weight + options_.scale * emitted;
+                         const Record record{total,
+                                             from.record.acoustic + emitted,
+                                             from.record.previous,
+                                             -1,
+                                             -1,
+                                             frame_,
+                                             from.record.words};
+                         if (within_beam(total)) arrive(record, to, false);
+                         if (!across_ && node.set >= 0) leave(record, to, node);
+                       });
     }
     // Leaves are many across words, so only the winner of each goes on.
     for (std::size_t i = 0, count = across_ ? next_.size() : 0; i < count; ++i) {

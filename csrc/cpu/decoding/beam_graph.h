@@ -111,15 +111,17 @@ struct ExpandedGraph {
     graph.for_starts([&](Place x, float weight) { number(x), start.push_back(weight); });
     for (Id source = 0; source < Id(places.size()); ++source) {
       end.push_back(graph.end_weight(places[source]));
-      graph.for_moves(places[source], kForbidden<float>, [&](Place to, float weight, const auto& node, bool stays) {
-        auto add = [&](Place target, float total, Id finished) {
-          arcs.insert(arcs.end(), {source, number(target), node.label, finished, stays});
-          weights.push_back(total);
-        };
-        add(to, weight, -1);
-        if (node.set < 0) return;
-        graph.for_exits(to, node, [&](Place x, float more) { add(x, weight + more, to.unit); });
-      });
+      graph.for_moves(
+          places[source], kForbidden<float>,
+          [&](Place to, float weight, const auto& node, bool stays) {
+            auto add = [&](Place target, float total, Id finished) {
+              arcs.insert(arcs.end(), {source, number(target), node.label, finished, stays});
+              weights.push_back(total);
+            };
+            add(to, weight, -1);
+            if (node.set < 0) return;
+            graph.for_exits(to, node, [&](Place x, float more) { add(x, weight + more, to.unit); });
+          });
     }
     start.resize(places.size(), kForbidden<float>);
   }

@@ -26,6 +26,8 @@ _NEGLIGIBLE = 1e-5  # about the posterior below which a Gaussian gets no gradien
 class LatticeFreeModule(StructuredModule):
     """Trains on the batches of `chunks`. One whose reference has no path has only a frame loss."""
 
+    model: WordRecognizer
+
     def __init__(
         self,
         model: WordRecognizer,
@@ -97,8 +99,8 @@ class LatticeFreeModule(StructuredModule):
                 pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
             lengths = model.frames(batch.lengths) * batch.fits
-            scale, transitions = model.acoustic_scale.item(), model.transitions
-            space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, transitions)
+            scale = model.acoustic_scale.item() * self.chunks.sharpness
+            space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, model.transitions)
             return space, batch.states
 
         return space_and_reference, lambda: self._cross_entropy((scores,), batch)
