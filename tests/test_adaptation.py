@@ -234,6 +234,19 @@ def test_a_transform_takes_its_beam_its_first_frames_and_the_present_gaussians(k
         recognizer(kind, max_frames=0)
 
 
+def test_early_rounds_decode_less_and_each_round_takes_its_steps(monkeypatch):
+    model, sizes = recognizer("ConstrainedMllr", rounds=3, first_frames=120, steps=2), []
+    estimate = model.adaptation.estimate
+
+    def spy(model, gaussians, recordings, states):
+        sizes.append(list(map(len, states)))
+        return estimate(model, gaussians, recordings, states)
+
+    monkeypatch.setattr(model.adaptation, "estimate", spy)
+    model.adaptation.fit_speaker(model, sample(Gaussians.of(model.scorer), 300)[0].split(100))
+    assert sizes == 4 * [[100, 20]] + 2 * [[100, 100, 100]]
+
+
 def test_training_speakers_get_their_own_transforms_from_no_more_frames_than_needed():
     model, true = recognizer("Mllr"), torch.eye(8, 9) + 0.04 * torch.randn(2, 8, 9)
     model.set_adaptation(None)

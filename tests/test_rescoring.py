@@ -124,11 +124,14 @@ def test_a_larger_model_changes_the_words(command, word_run, phone_run, corpus, 
     assert printed.out == f"u0\t{second}\n"
     model.set_rescoring(None)
     assert model.transcribe(corpus / AUDIO) == best
+    (one := tmp_path / "one").mkdir()
+    (one / "u0.wav").write_bytes((corpus / AUDIO).read_bytes())
+    (one / "u0.txt").write_text(best, "utf-8")
     plain, rescored = (
-        json.loads(command("eval", tmp_path / "wide", corpus, "--json", "--beam", 100, *x).out)
+        json.loads(command("eval", tmp_path / "wide", one, "--json", "--beam", 100, *x).out)
         for x in ((), ("--rescore", path))
     )
-    assert rescored["wer"] > plain["wer"]
+    assert rescored["wer"] > plain["wer"] == 0
     assert "phones" in command("eval", phone_run, corpus, "--rescore", path, status=1).err
     with pytest.raises(InputError, match="second pass"):
         ssvm.load(Path(__file__).parent / "models/2/lattices").set_rescoring(path)

@@ -1,5 +1,6 @@
 """The later stages of a Gaussian word model, on a corpus that is taken to be large enough."""
 
+import itertools
 import json
 
 import pytest
@@ -12,16 +13,17 @@ from ssvm_torch.cli import main
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.features import SplicedProjection
 from ssvm_torch.training.initialize import hmms, start
+from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 
 QUICK = ["em.flat_start_iterations=9", "em.iterations=3"]
 
 
 @pytest.fixture(scope="module")
 def full_run(corpus, tmp_path_factory):
-    """Its lexicon gives the phone a two stresses."""
+    """Its lexicon gives the phone a two stresses, as AA0 and AA1."""
     folder = tmp_path_factory.mktemp("full")
     lines = (
-        f"{x} {y.replace('a', f'a{i % 2}')}\n" for i, (x, y) in enumerate(speech.WORDS.items())
+        f"{x} {y.replace('a', f'AA{i % 2}')}\n" for i, (x, y) in enumerate(speech.WORDS.items())
     )
     (folder / "lexicon").write_text("".join(lines), "utf-8")
     paths = [f"data.root={corpus}", f"data.lexicon={folder}/lexicon", f"run_dir={folder}/run"]
@@ -51,10 +53,10 @@ def test_a_small_corpus_goes_without_the_later_stages(word_run):
 
 def test_stresses_share_their_states_and_stay_in_alignments(full_run, corpus):
     model, utterance = ssvm.load(full_run), read_corpus(corpus)["test"][0]
-    assert model.tying.trees["a0"] == model.tying.trees["a1"]
+    assert model.tying.trees["AA0"] == model.tying.trees["AA1"]
     found = [x.label for x in model.align(utterance.source, utterance.text).phones]
     spelt = [x for word in utterance.text.split() for x in model.usual_phones(word)]
-    assert [x for x in found if x != "sil"] == spelt and {"a0", "a1"} & set(spelt)
+    assert [x for x in found if x != "sil"] == spelt and {"AA0", "AA1"} & set(spelt)
 
 
 def test_transitions_give_the_phones_their_mean_length(word_run):
@@ -103,3 +105,23 @@ def test_homophones_tie_alike_in_training_and_in_eval(train, command, corpus, tm
     for split in ("dev", "test"):
         printed = command("eval", tmp_path / "run", corpus, "--json", "--split", split)
         assert json.loads(printed.out)["wer"] == metrics[f"{split}/wer"]
+
+
+def test_an_unknown_word_teaches_neither_silence_nor_the_rivals(train, tmp_path, monkeypatch):
+    known = {x: y for x, y in speech.WORDS.items() if x != "okay"}
+    (tmp_path / "known").write_text("".join(f"{x} {y}\n" for x, y in known.items()), "utf-8")
+    score, hidden, slopes = LatticeFreeModule._label_scores, [], []
+
+    def watched(module, batch):
+        for target in batch.targets:
+            names = [module.model.compiler.phones[x] for x in target.phones.phones]
+            assert {"sil", "spn"} not in map(set, itertools.pairwise(names))
+            hidden.append("spn" in names)
+        scores = score(module, batch)
+        scores.register_hook(lambda x: slopes.append((x[batch.labels < 0].any(), x.any())))
+        return scores
+
+    monkeypatch.setattr(LatticeFreeModule, "_label_scores", watched)
+    settings = [f"data.lexicon={tmp_path}/known", "rivals.graph=phones", "trainer.max_epochs=1"]
+    train("experiment=words_gmm", *QUICK, *settings)
+    assert any(hidden) and slopes and all(not x and y for x, y in slopes)

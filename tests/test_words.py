@@ -39,6 +39,7 @@ def model(word_run):
             "experiment=words_margin",
             "model.encoder.channels=16",
             "trainer.max_epochs=4",
+            "solver.lr=0.01",
             "data.batch_size=4",
         ],
         [

@@ -31,14 +31,18 @@ class SpeakerTransform(Adaptation):
         prior_frames: float = 200.0,
         beam: float | None = None,
         max_frames: int | None = None,
+        first_frames: int | None = None,
+        steps: int = 1,
     ) -> None:
         super().__init__(model)
         self.rounds = check_amount("rounds", rounds, whole=True)
         self.prior_frames = check_amount("prior_frames", prior_frames)
         self.beam = None if beam is None else check_amount("beam", beam)
-        if max_frames is not None:
-            check_amount("max_frames", max_frames, whole=True)
-        self.max_frames = max_frames
+        for name, frames in ("max_frames", max_frames), ("first_frames", first_frames):
+            if frames is not None:
+                check_amount(name, frames, whole=True)
+        self.max_frames, self.first_frames = max_frames, first_frames
+        self.steps = check_amount("steps", steps, whole=True)
         size = model.scorer.scale.shape[-1]
         self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
 
@@ -50,13 +54,14 @@ class SpeakerTransform(Adaptation):
         self.transform = torch.eye(*self.transform.shape)
         if not recordings:
             return
-        if self.max_frames is not None:
-            recordings = list(_opening(recordings, self.max_frames))
-        unadapted, sizes = Gaussians.of(model.scorer), [len(x) for x in recordings]
-        for _ in range(self.rounds):
-            adapted, moved = self.adapt(model, unadapted, torch.cat([*recordings]), self.transform)
-            states = model.adapted_states(adapted, moved.split(sizes), self.beam)
-            self.transform = self.estimate(model, unadapted, recordings, states)
+        unadapted, whole = Gaussians.of(model.scorer), list(_opening(recordings, self.max_frames))
+        for done in range(self.rounds):
+            early = done + 1 < self.rounds
+            part = list(_opening(whole, self.first_frames)) if early else whole
+            adapted, moved = self.adapt(model, unadapted, torch.cat(part), self.transform)
+            states = model.adapted_states(adapted, moved.split([len(x) for x in part]), self.beam)
+            for _ in range(self.steps):
+                self.transform = self.estimate(model, unadapted, part, states)
 
     @torch.no_grad()
     def estimate(
@@ -93,6 +98,8 @@ class Mllr(SpeakerTransform):
         beam: The beam of a word model's searches in those rounds. None means the model's own.
         max_frames: The transform is estimated from at most so many frames, the first of the
             speaker's recordings. None means all.
+        first_frames: The same for the rounds before the last, which need only a rough transform.
+        steps: The steps of EM in each round, on the same hypotheses.
 
     Attributes:
         transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
@@ -134,6 +141,8 @@ class ConstrainedMllr(SpeakerTransform):
         beam: The beam of a word model's searches in those rounds. None means the model's own.
         max_frames: The transform is estimated from at most so many frames, the first of the
             speaker's recordings. None means all.
+        first_frames: The same for the rounds before the last, which need only a rough transform.
+        steps: The steps of EM in each round, on the same hypotheses.
 
     Attributes:
         transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
@@ -165,9 +174,9 @@ class ConstrainedMllr(SpeakerTransform):
         return OnDemand(mixtures._replace(bias=bias), affine(condition, x))
 
 
-def _opening(recordings: Sequence[Tensor], frames: int) -> Iterator[Tensor]:
+def _opening(recordings: Sequence[Tensor], frames: int | None) -> Iterator[Tensor]:
     """The recordings, up to so many frames in all."""
     for x in recordings:
         yield x[:frames]
-        if (frames := frames - len(x)) <= 0:
+        if frames is not None and (frames := frames - len(x)) <= 0:
             return

@@ -46,7 +46,10 @@ class BeamSearch {
     if (across_ && frames_left <= kClosingFrames) beam_ *= 2;
     emissions.seek(frame_++);
     cutoff_ = kForbidden<double>;
-    for (const Token& from : tokens_) {
+    for (std::size_t i = 0, count = tokens_.size(); i < count; ++i) {
+      const Token& from = tokens_[i];
+      if (i + 2 * kAhead < count) graph_.prefetch_state(tokens_[i + 2 * kAhead].place);
+      if (i + kAhead < count) graph_.prefetch_arcs(tokens_[i + kAhead].place);
       // Across words, an arc's weight must keep its token alive before any frame is scored.
       const float least = across_ ? last_cutoff_ - from.record.total : kForbidden<float>;
       graph_.for_moves(from.place, least,
@@ -95,6 +98,7 @@ class BeamSearch {
   }
 
  private:
+  static constexpr std::size_t kAhead = 6;    // tokens between a prefetch and its use
   static constexpr Index kClosingFrames = 8;  // in which a wider beam keeps a final state in reach
 
   struct Token {

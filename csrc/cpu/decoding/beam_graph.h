@@ -79,6 +79,19 @@ struct BeamGraph {
     back_off({from.state, contexts->as_left(units[from.unit].neighbour), ~leaf.set}, visit);
   }
 
+  // A large graph lies outside the cache. These ask for what a place will need, in two steps.
+  SSVM_INLINE void prefetch_state(Place x) const {
+    if (x.is_junction()) return __builtin_prefetch(&first_arc[x.state]);
+    if (!following.empty()) __builtin_prefetch(&following[x.state]);
+    __builtin_prefetch(backoff_targets + x.state);
+  }
+
+  SSVM_INLINE void prefetch_arcs(Place x) const {
+    if (!x.is_junction()) return;
+    __builtin_prefetch(arcs.data() + first_arc[x.state]);
+    __builtin_prefetch(weights + first_arc[x.state]);
+  }
+
   float end_weight(Place x) const {
     const bool ends = x.is_junction() && contexts->holds(~x.node, Contexts::kEdge);
     return ends ? end[x.state] : kForbidden<float>;

@@ -20,6 +20,7 @@ struct Mixtures {
 
 class MixtureBlock {
   using V = Vec<float>;
+  static constexpr Index kLine = 64 / sizeof(float);
 
  public:
   static constexpr int kFrames = 16, kWidth = kFrames / V::kLanes;
@@ -44,7 +45,13 @@ class MixtureBlock {
   void score(Index label, float* out) {
     Index count = 0, m = 0;
     for (Index i = label * mixtures_.components; i < (label + 1) * mixtures_.components; ++i) {
-      if (mixtures_.bias[i] > kForbidden<float>) used_[count++] = i;
+      if (!(mixtures_.bias[i] > kForbidden<float>)) continue;
+      used_[count++] = i;
+      // A large model lies outside the cache, and its lines load much sooner side by side.
+      for (Index f = 0, size = mixtures_.size; f < size; f += kLine) {
+        __builtin_prefetch(mixtures_.scale + i * size + f);
+        __builtin_prefetch(mixtures_.shift + i * (size + 1) + f);
+      }
     }
     constexpr int kMost = std::min(8 / kWidth, 4);
     for (; m + kMost <= count; m += kMost) score_components<kMost>(m);
@@ -99,18 +106,19 @@ class MixtureBlock {
 // scores [count, labels] of frames [count, size].
 inline void score_mixtures(const Mixtures& mixtures, const float* frames, Index count,
                            float* scores, [[maybe_unused]] int threads) {
-  constexpr Index kFrames = MixtureBlock::kFrames;
+  constexpr Index kFrames = MixtureBlock::kFrames, kBlocks = 8;  // that share a label's loading
 #pragma omp parallel num_threads(threads)
   {
-    MixtureBlock block(mixtures);
-#pragma omp for schedule(dynamic, 4)
-    for (Index first = 0; first < count; first += kFrames) {
-      const Index taken = std::min(kFrames, count - first);
-      block.load(frames + first * mixtures.size, taken);
+    std::vector<MixtureBlock> blocks(kBlocks, MixtureBlock(mixtures));
+#pragma omp for schedule(dynamic)
+    for (Index begin = 0; begin < count; begin += kBlocks * kFrames) {
+      const Index end = std::min(begin + kBlocks * kFrames, count);
+      for (Index first = begin, k = 0; first < end; first += kFrames)
+        blocks[k++].load(frames + first * mixtures.size, std::min(kFrames, end - first));
       for (Index c = 0; c < mixtures.labels; ++c) {
-        float column[kFrames];
-        block.score(c, column);
-        for (Index t = 0; t < taken; ++t) scores[(first + t) * mixtures.labels + c] = column[t];
+        float column[kBlocks * kFrames];
+        for (Index k = 0; begin + k * kFrames < end; ++k) blocks[k].score(c, column + k * kFrames);
+        for (Index t = begin; t < end; ++t) scores[t * mixtures.labels + c] = column[t - begin];
       }
     }
   }

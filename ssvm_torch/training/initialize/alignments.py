@@ -12,7 +12,7 @@ from ssvm_torch import ranks
 from ssvm_torch.adaptation.speaker_training import SpeakerTransforms
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.decoder import Spoken
-from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon
+from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
@@ -170,7 +170,7 @@ class ForcedAligner:
     def _alignment(self, i: int, words: list[Spoken], slots: Tensor) -> Alignment:
         sizes = (slots // self.states).bincount(minlength=sum(len(x) for _, x in words))
         ends = (sizes.cumsum(0) * self.stride).clamp_max(self.train.features.lengths[i])
-        return Alignment(words, slots.int(), ends)
+        return Alignment(_widen_garbage(words), slots.int(), ends)
 
     def _lower_rate(self, stride: int) -> None:
         assert self.stride == 1, "only the last model of a run may differ in its rate"
@@ -198,3 +198,10 @@ class ForcedAligner:
                 phones=AlignedPhones(phones, labels, ends),
                 transform=self.transforms.get(self._speaker(i)),
             )
+
+
+def _widen_garbage(words: list[Spoken]) -> list[Spoken]:
+    """A silence beside garbage takes most of the unknown word, and must not learn from that."""
+    near = {i + step for i, x in enumerate(words) if x[1] == (GARBAGE,) for step in (-1, 1)}
+    garbage = UNKNOWN, (GARBAGE,)
+    return [garbage if i in near and x[1] == (SILENCE,) else x for i, x in enumerate(words)]

@@ -12,7 +12,6 @@ from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattice_free import PhoneNgramSpace
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.modules.gradient import StructuredModule
@@ -46,21 +45,22 @@ class LatticeFreeModule(StructuredModule):
 
     def score(self, batch: Any) -> Tensor:
         """Unscaled frame scores [B, T, C], with a further column if any rival is garbage."""
+        scores = self._label_scores(batch)
+        if not self.chunks.has_garbage:
+            return scores
+        # Where the word is unknown there is no right label, so no label may be pushed down.
+        scores = scores.masked_fill(batch.labels[..., None] < 0, 0)
+        # Garbage would widen a Gaussian that no rival holds, until it outscored all the rest.
+        return torch.cat([scores, self.model.complete((scores.detach(),))[0][..., -1:]], 2)
+
+    def _label_scores(self, batch: Any) -> Tensor:
         model, encoded = self.model, self._encoded(batch)
         if model.adaptation is not None and not model.adaptation.by_speaker:
-            return model.emit(encoded, batch.lengths)[0]
-        mixtures = None if encoded.requires_grad else native_mixtures(model.scorer)
-        if mixtures is None:
-            scores = model.unadapted_scores(encoded, batch.lengths)
-        else:
-            flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * model.acoustic_scale.item())
-            scores = (flat.unflatten(0, encoded.shape[:2]),)
-        if not self.chunks.has_garbage:
-            return scores[0]
-        if not isinstance(model.scorer, GaussianMixture):
-            return model.complete(scores)[0]
-        # Garbage would widen a Gaussian that no rival holds, until it outscored all the rest.
-        return torch.cat([scores[0], model.complete((scores[0].detach(),))[0][..., -1:]], 2)
+            return model.emit(encoded, batch.lengths)[0][..., :-1]
+        if encoded.requires_grad or (mixtures := native_mixtures(model.scorer)) is None:
+            return model.unadapted_scores(encoded, batch.lengths)[0]
+        flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * model.acoustic_scale.item())
+        return flat.unflatten(0, encoded.shape[:2])
 
     def losses(self, batch: Any) -> Tensor:
         try:
