@@ -10,7 +10,8 @@ model:
   context: cross_word  # a phone's HMM depends on both neighbours, in whichever word they are
   leaves: null  # the tied states grow with the corpus
   learn_transitions: true  # each state has its own probability of lasting another frame
-  beam: 13  # the search drops paths that score this far below the best
+  beam: 16  # the search drops paths that score this far below the best
+  max_active: 5000  # the most states that the search keeps at a frame
   scorer:
     components: 16  # the most Gaussians in a state's mixture; one with few frames gets fewer
 em:
