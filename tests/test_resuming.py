@@ -118,13 +118,13 @@ def test_a_full_disk_leaves_no_half_cache(command, corpus, tmp_path):
 
 
 def test_a_loss_that_is_not_finite_names_its_utterance(command, corpus, tmp_path, monkeypatch):
-    forward = Recognizer.forward
+    emit = Recognizer.emit
 
     def spoilt(model, features, lengths=None):
-        (scores,) = forward(model, features, lengths)
+        (scores,) = emit(model, features, lengths)
         return (scores * torch.nan if model.training else scores,)
 
-    monkeypatch.setattr(Recognizer, "forward", spoilt)
+    monkeypatch.setattr(Recognizer, "emit", spoilt)
     printed = command("train", f"data.root={corpus}", f"run_dir={tmp_path}", status=1)
     assert ".wav: the loss is NaN" in printed.err
     assert not list(tmp_path.glob("checkpoints/*"))

@@ -33,7 +33,7 @@ RECIPES = {
 }
 RUN = "ssvm_torch.training.run"
 STAGES = {  # a function, and at which of its calls the signal comes
-    "features": ("ssvm_torch.features.FrontEnd", "read", 5),
+    "features": ("ssvm_torch.corpora.cache", "read_at_speeds", 5),
     "em": ("ssvm_torch.solvers.MixtureEstimator", "update", 2),
     "first step": ("torch.optim.Adam", "zero_grad", 1),
     "mid-epoch": ("torch.optim.Adam", "zero_grad", 5),

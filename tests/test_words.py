@@ -37,11 +37,12 @@ def model(word_run):
         ["experiment=words_gmm", "model.context=monophone", "data.lexicon=null"],
         [
             "experiment=words_margin",
-            "model.encoder.channels=16",
-            "trainer.max_epochs=4",
-            "solver.lr=0.01",
+            "model.encoder.channels=48",
+            "model.encoder.dilations=[1,1]",
+            "trainer.max_epochs=6",
             "data.batch_size=4",
         ],
+        ["experiment=words_gmm_margin", "rivals.graph=phones"],
         [
             "experiment=words_margin",
             "model=words_gaussian",

@@ -7,6 +7,9 @@ defaults:
   - override /second_pass: second_order
   - override /solver: passive_aggressive
 
+model:
+  scorer:
+    components: 8  # the most Gaussians in a state's mixture
 em:
   acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores
 solver:

@@ -12,8 +12,6 @@ model:
   learn_transitions: true  # each state has its own probability of lasting another frame
   beam: 16  # the search drops paths that score this far below the best
   max_active: 5000  # the most states that the search keeps at a frame
-  scorer:
-    components: 16  # the most Gaussians in a state's mixture; one with few frames gets fewer
 em:
   acoustic_scale: 0.08  # the weight of the Gaussians' log-likelihoods against the other scores
   flat_start_minutes: 60  # the flat start takes at most so much of the shortest utterances

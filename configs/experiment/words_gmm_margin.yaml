@@ -16,5 +16,5 @@ solver:
     eps: 0.02  # a Gaussian with few frames, and so small gradients, takes smaller steps
   lr: 0.002  # the scorer's learning rate
 trainer:
-  max_epochs: 3  # passes over the corpus
+  max_epochs: 1  # passes over the corpus
   limit_val_batches: 0  # errors on dev say little until the insertion penalty is tuned again

@@ -4,6 +4,9 @@
 defaults:
   - override /model: words_gaussian
 
+model:
+  scorer:
+    components: 8  # the most Gaussians in a state's mixture
 em:
   acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores
 augment:

@@ -4,7 +4,7 @@ kind: words  # phones recognises labels; words searches a lexicon and a language
 encoder: null  # what maps the features before the scorer: a module, a list of them, or null
 scorer:  # the module that scores each label
   _target_: ssvm_torch.scorers.GaussianMixture  # its class
-  components: 8  # Gaussians in each state's mixture
+  components: 16  # the most Gaussians in a state's mixture; one with few frames gets fewer
   covariance: diagonal  # full or diagonal
 states_per_label: 3  # HMM states for each phone, passed from left to right
 # what a phone's HMM depends on: cross_word (both neighbours), triphone (those within its word),
