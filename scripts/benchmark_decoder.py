@@ -27,6 +27,7 @@ import torch
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import Utterance, read_corpus
 from ssvm_torch.language.graphs import INSIDE, StateArcs
+from ssvm_torch.recognizer import WordRecognizer
 
 _ARC = np.dtype([("input", "i4"), ("output", "i4"), ("cost", "f4"), ("target", "i4")])
 _STATE = np.dtype([("cost", "f4"), ("first", "u4"), ("counts", "u4", 3)])
@@ -52,7 +53,7 @@ def whole(folder: Path, utterances: list[Utterance]) -> None:
             print(f"{label}: {speed:.1f} times real time, {peak:.2f} GB, word error {rate:.2f}%")
 
 
-def write_hclg(model: ssvm.WordRecognizer, path: Path) -> None:
+def write_hclg(model: WordRecognizer, path: Path) -> None:
     """The model's graph as Kaldi has one: labels from 1, and epsilons only between words."""
     graph, scale = model.decoder.states, model.acoustic_scale.item()
     sources, targets, labels, units = (x.numpy() for x in StateArcs(*graph.arcs.int().unbind(1)))
