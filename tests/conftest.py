@@ -96,11 +96,22 @@ def lexicon(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def word_run(corpus, lexicon, tmp_path_factory):
-    run = tmp_path_factory.mktemp("words") / "run"
-    paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={run}"]
-    assert main(["train", "experiment=words_gmm", "em.flat_start_iterations=9", *paths]) == 0
+def train_words(corpus, lexicon, tmp_path_factory):
+    """Trains an experiment's word model on the synthetic corpus, and gives its run folder."""
+
+    def run(experiment):
+        folder = tmp_path_factory.mktemp("words") / "run"
+        paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={folder}"]
+        settings = [f"experiment={experiment}", "em.flat_start_iterations=9"]
+        assert main(["train", *settings, *paths]) == 0
+        return folder
+
     return run
+
+
+@pytest.fixture(scope="session")
+def word_run(train_words):
+    return train_words("words_gmm")
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import ssvm_torch as ssvm
-from ssvm_torch.cli import main
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.passes.evidence import segments_along
@@ -21,12 +20,9 @@ PATH = "ssvm_torch.passes."
 
 
 @pytest.fixture(scope="module")
-def word_run(corpus, lexicon, tmp_path_factory):
+def word_run(train_words):
     """Without contexts across words or transitions, a word scores as its own HMM alone."""
-    run = tmp_path_factory.mktemp("triphones") / "run"
-    paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={run}"]
-    assert main(["train", "experiment=words_triphone", "em.flat_start_iterations=9", *paths]) == 0
-    return run
+    return train_words("words_triphone")
 
 
 @pytest.fixture(scope="module")
