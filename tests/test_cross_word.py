@@ -157,3 +157,33 @@ def test_scores_on_demand_give_the_same_path_with_garbage(instruction_set):
     )
     assert dense.times == lazy.times
     assert lazy.nbest(1)[0][0] == pytest.approx(dense.nbest(1)[0][0], abs=1e-2)
+
+
+def spoken(tying, words, clarity):
+    """Scores that favour one path through the words, with noise."""
+    labels = tying.along([(x, min(LEXICON.entries[x])) for x in words]).flatten()
+    labels = labels.repeat_interleave(torch.randint(1, 5, labels.shape)).long()
+    return torch.randn(len(labels), tying.size + 1) + clarity * torch.eye(tying.size + 1)[labels]
+
+
+@pytest.mark.parametrize("states", [1, 2])
+@pytest.mark.parametrize("forbidden", [0, 0.2])
+def test_the_look_ahead_leaves_a_wide_search_exact(states, forbidden, instruction_set):
+    plain = decoder_of(tying := random_tying(states, ["left"], 0))
+    decoder = Decoder(plain.graph, LEXICON.words, [*tying.trees, "spn"], 0.01, tying, True)
+    emissions = 3 * torch.randn(300, tying.size + 1)
+    emissions[torch.rand(emissions.shape) < forbidden] = -math.inf
+    exact = decoder.states.space(emissions[None].double()).viterbi().score.item()
+    assert decoder(emissions, beam=80).nbest(1)[0][0] == pytest.approx(exact, abs=1e-2)
+    emissions[100] = -math.inf
+    assert decoder(emissions, beam=80) is None
+
+
+def test_the_look_ahead_loses_less_in_a_narrow_beam():
+    torch.manual_seed(0)
+    plain = decoder_of(tying := random_tying(1, ["left"], 0))
+    ahead = Decoder(plain.graph, LEXICON.words, [*tying.trees, "spn"], 0.01, tying, True)
+    emissions = 3 * spoken(tying, random.Random(0).choices(["to", "a", "et"], k=300), 1)
+    exact = plain.states.space(emissions[None].double()).viterbi().score.item()
+    lost = [exact - x(emissions, beam=4).nbest(1)[0][0] for x in (plain, ahead)]
+    assert -0.01 < lost[1] < lost[0] / 2

@@ -5,7 +5,7 @@ defaults:  # the files that this one builds on
   - cmllr
 
 optional: true  # whether a run that it does not suit goes without it
-beam: 10  # of the searches from which a transform is estimated
+beam: 11  # of the searches from which a transform is estimated
 max_frames: 24000  # of a speaker's, from which it is estimated
 first_frames: 3000  # the same, for the rounds before the last
 steps: 2  # of EM in each round

@@ -17,6 +17,6 @@ context: biphone
 leaves: null  # the most states that the triphones are tied into; null grows with the corpus
 learn_transitions: false  # whether each state has its own probability of lasting another frame
 silence_probability: 0.5  # of a silence before or after a word; 0 allows none
-beam: 13  # the search drops paths that score this far below the best
+beam: 15  # the search drops paths that score this far below the best
 max_active: 7000  # the most states that the search keeps at a frame
 lattice_beam: 8  # a lattice keeps the paths that score within this of the best

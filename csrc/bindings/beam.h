@@ -15,6 +15,9 @@
 
 namespace ssvm {
 
+constexpr double kSimilarFrames = 2;  // the look-ahead for Gaussians
+constexpr double kWordEndShare = 0.75;
+
 template <class T, int kAxes>
 using Given = nb::ndarray<const T, nb::ndim<kAxes>, nb::c_contig, nb::device::cpu>;
 
@@ -33,14 +36,16 @@ nb::bytearray to_bytes(const std::vector<T>& x) {
   return nb::bytearray(x.data(), x.size() * sizeof(T));
 }
 
-// Checks every index, and fills in `first_arc` and `following`.
+// Checks every index, and fills in `first_arc`, `following` and `neighbours`.
 inline void prepare(BeamGraph& graph, Index states) {
   const Contexts& contexts = *graph.contexts;
   const Index neighbours = std::max(contexts.lefts, contexts.rights);
+  graph.neighbours.assign(contexts.kinds, Contexts::kEdge);
   for (const auto& unit : graph.units) {
     require_range("units (a kind)", unit.kind, 0, contexts.kinds - 1);
     require_range("units (a neighbour)", unit.neighbour, 0, neighbours - 1);
     require_range("units (an ending)", Id(unit.ending), 0, Id(Ending::kSilence));
+    graph.neighbours[unit.kind] = unit.neighbour;
   }
   std::vector<Sketch> own(contexts.rights > 1 ? states : 0);
   graph.first_arc.assign(states + 1, 0);
@@ -128,16 +133,32 @@ inline void bind_beam_search(nb::module_& module) {
   });
   module.def("beam_search", [](const nb::capsule& capsule, const Tensors& tensors, double scale,
                                double penalty, double beam, Index max_active, double lattice_beam,
-                               bool partial) {
+                               bool partial, bool look_ahead) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
     require(beam > 0 && max_active > 0 && lattice_beam >= 0,
             "beam and max_active must be positive, and lattice_beam not negative");
     return with_emissions(
         graph, tensors, scale, [&](auto& emissions, Index frames, const float* transitions) {
-          BeamSearch search(graph, {scale, penalty, beam, max_active, lattice_beam, transitions});
-          for (Index t = 0; t < frames; ++t) search.advance(emissions, frames - t);
-          WordLattice lattice = search.lattice(partial);
-          return std::tuple(std::move(lattice.frames), std::move(lattice.links), search.pruned());
+          auto run = [&](auto ahead, bool narrow_ends) {
+            const BeamOptions options{scale,
+                                      penalty,
+                                      beam,
+                                      max_active,
+                                      lattice_beam,
+                                      transitions,
+                                      narrow_ends ? kWordEndShare : 1};
+            BeamSearch search(graph, options, std::move(ahead));
+            for (Index t = 0; t < frames; ++t) search.advance(emissions, frames - t);
+            WordLattice lattice = search.lattice(partial);
+            return std::tuple(std::move(lattice.frames), std::move(lattice.links), search.pruned());
+          };
+          look_ahead &= graph.contexts->lefts > 1 && std::isfinite(beam);
+          if constexpr (std::is_same_v<decltype(emissions), DenseEmissions&>) {
+            if (look_ahead && graph.contexts->rights == 1)
+              return run(PhoneLoop(graph, emissions, frames, scale, transitions), true);
+            return run(MoreOfTheSame{0}, false);
+          }
+          return run(MoreOfTheSame{look_ahead ? kSimilarFrames : 0}, look_ahead);
         });
   });
   module.def("state_path", [](const nb::capsule& capsule, const Tensors& tensors, double scale,

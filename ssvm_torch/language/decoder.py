@@ -32,7 +32,8 @@ class StatePath(NamedTuple):
 class Decoder:
     """Searches one graph. `words` and `phones` are the names behind its units' numbers.
 
-    The units' own labels are used, unless there is a `tying` whose contexts cross words.
+    The units' own labels are used, unless there is a `tying` whose contexts cross words. Then
+    `look_ahead` makes pruning weigh the frames to come, which pays in a large graph.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Decoder:
         phones: Sequence[str],
         frame_shift: float = 0.01,
         tying: Tying | None = None,
+        look_ahead: bool = False,
     ) -> None:
         self.graph, self.frame_shift, units = graph, frame_shift, graph.unit_columns
         self._names = [
@@ -58,7 +60,7 @@ class Decoder:
             contexts = native.Contexts(units.labels[:, None, None])
             kinds, neighbours = torch.arange(len(endings)), torch.zeros_like(endings)
         table = torch.stack([kinds, neighbours, endings], 1)
-        self._native = native.BeamGraph(contexts, *graph.by_source()[:-1], table)
+        self._native = native.BeamGraph(contexts, *graph.by_source()[:-1], table, look_ahead)
 
     @functools.cached_property
     def states(self) -> StateGraph:

@@ -48,6 +48,7 @@ class BeamGraph(_Cached):
     Attributes:
         arcs: [A, 3]: source, target and unit, in the order of their sources.
         units: [N, 3]: the kind of HMM in `contexts`, the number as a neighbour, and what it ends.
+        look_ahead: Whether pruning also weighs the frames to come, if contexts cross words.
     """
 
     contexts: Contexts
@@ -57,6 +58,7 @@ class BeamGraph(_Cached):
     backoff_targets: Tensor
     backoff_weights: Tensor
     units: Tensor
+    look_ahead: bool = False
 
     @functools.cached_property
     def _native(self) -> tuple[Any, Any]:
@@ -86,7 +88,8 @@ class BeamGraph(_Cached):
         """
         graph, _kept = self._native
         arrays, limits = _scores(emissions, transitions), (beam, max_active, lattice_beam)
-        return native.kernel("beam_search")(graph, arrays, scale, penalty, *limits, partial)
+        search = native.kernel("beam_search")
+        return search(graph, arrays, scale, penalty, *limits, partial, self.look_ahead)
 
     def state_path(
         self,

@@ -344,9 +344,8 @@ class WordRecognizer(Recognizer):
         return [word.written.casefold() for word in self.lexicon.split(" ".join(text))]
 
     def _use(self, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph | None = None) -> None:
-        self.decoder = self.decoder_for(
-            graph or self.compiler.grammar(lexicon, ngrams), lexicon.words
-        )
+        graph, phones = graph or self.compiler.grammar(lexicon, ngrams), self.compiler.phones
+        self.decoder = Decoder(graph, lexicon.words, phones, self.frame_shift, self.tying, True)
         self.lexicon, self.ngrams = lexicon, ngrams
         self.competitors: StateGraph | None = None
         self._rescorer = None

@@ -2,7 +2,9 @@
 //
 //   token[t + 1, j] = max over arcs (i, j, c) of  token[t, i] + weight + scale * emissions[t, c]
 //
-// A token dies when it falls `beam` below the frame's best, or outside the best `max_active`.
+// A token's rank is its score plus a look-ahead. It dies when that falls `beam` below the frame's
+// best, or outside the best `max_active`.
+//
 // A token that finishes a phone adds it to its history. Where words meet, the arrivals that lose
 // are remembered too, and become the lattice.
 //
@@ -13,6 +15,7 @@
 #include <cmath>
 
 #include "cpu/decoding/history.h"
+#include "cpu/decoding/look_ahead.h"
 
 namespace ssvm {
 
@@ -22,19 +25,22 @@ struct BeamOptions {
   Index max_active;
   double lattice_beam;       // 0 keeps the best path alone
   const float* transitions;  // [labels, 2]: the acoustic scores of staying and of leaving
+  double word_end_share;     // of the beam, for a token that ends a word and so has many ways on
 };
 
+template <class Ahead>
 class BeamSearch {
  public:
-  BeamSearch(const BeamGraph& graph, BeamOptions options)
+  BeamSearch(const BeamGraph& graph, BeamOptions options, Ahead ahead)
       : graph_(graph),
+        ahead_(std::move(ahead)),
         options_(options),
         across_(graph.contexts->lefts > 1),
         history_(graph.units, across_),
         slots_(1 << 8, -1),
         beam_(options.beam) {
     graph.for_starts([&](Place place, float weight) {
-      tokens_.push_back({{weight, 0, -1, -1, -1, 0, 0}, place, 0});
+      tokens_.push_back({{weight, 0, -1, -1, -1, 0, 0}, place, 0, weight});
     });
   }
 
@@ -44,36 +50,37 @@ class BeamSearch {
   template <class Emissions>
   void advance(Emissions& emissions, Index frames_left) {
     if (across_ && frames_left <= kClosingFrames) beam_ *= 2;
+    ahead_.seek(frame_);
     emissions.seek(frame_++);
     cutoff_ = kForbidden<double>;
     for (std::size_t i = 0, count = tokens_.size(); i < count; ++i) {
       const Token& from = tokens_[i];
-      if (i + 2 * kAhead < count) graph_.prefetch_state(tokens_[i + 2 * kAhead].place);
-      if (i + kAhead < count) graph_.prefetch_arcs(tokens_[i + kAhead].place);
-      // Across words, an arc's weight must keep its token alive before any frame is scored.
-      const float least = across_ ? last_cutoff_ - from.record.total : kForbidden<float>;
-      graph_.for_moves(from.place, least,
-                       [&](Place to, float weight, const Contexts::Node& node,
-                           bool stays) __attribute__((always_inline)) {
-                         const double emitted = double(emissions(node.label)) +
-                                                options_.transitions[2 * node.label + !stays];
-                         const double total = from.record.total + weight + options_.scale * emitted;
-                         const Record record{total,
-                                             from.record.acoustic + emitted,
-                                             from.record.previous,
-                                             -1,
-                                             -1,
-                                             frame_,
-                                             from.record.words};
-                         if (within_beam(total)) arrive(record, to, false);
-                         if (!across_ && node.set >= 0) leave(record, to, node);
-                       });
+      const float least =
+          across_ && from.place.is_junction() ? least_weight(from) : kForbidden<float>;
+      graph_.for_moves(
+          from.place, least,
+          [&](Place to, float weight, const Contexts::Node& node, bool stays)
+              __attribute__((always_inline)) {
+                const double emitted =
+                    double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
+                const double total = from.record.total + weight + options_.scale * emitted;
+                const Record record{total,
+                                    from.record.acoustic + emitted,
+                                    from.record.previous,
+                                    -1,
+                                    -1,
+                                    frame_,
+                                    from.record.words};
+                const double rank = total + ahead_.of_node(to.node, options_.scale * emitted);
+                if (within_beam(rank)) arrive(record, to, rank, false);
+                if (!across_ && node.set >= 0) leave(record, to, node, 0);
+              });
     }
     // Leaves are many across words, so only the winner of each goes on.
     for (std::size_t i = 0, count = across_ ? next_.size() : 0; i < count; ++i) {
       const auto& node = graph_.contexts->node(next_[i].place.node);
-      if (node.set >= 0 && next_[i].record.total > cutoff_)
-        leave(Record(next_[i].record), next_[i].place, node);
+      if (node.set >= 0 && next_[i].rank > cutoff_)
+        leave(Record(next_[i].record), next_[i].place, node, next_[i].rank - next_[i].record.total);
     }
     survive(last_cutoff_ = tighten());
     if (history_.is_crowded()) {
@@ -98,19 +105,29 @@ class BeamSearch {
   }
 
  private:
-  static constexpr std::size_t kAhead = 6;    // tokens between a prefetch and its use
+  static constexpr double kSlack = 2;  // that a new phone may gain on the best token in one frame
   static constexpr Index kClosingFrames = 8;  // in which a wider beam keeps a final state in reach
 
   struct Token {
     Record record;  // what the history gets, if it has finished a phone or has rivals
     Place place;
     std::uint32_t slot;
+    double rank;
   };
 
   struct Loser {
     Record record;
     Id winner;  // in next_
   };
+
+  // The weight that an arc out of a junction needs, so that the others are never scored.
+  SSVM_INLINE float least_weight(const Token& from) const {
+    if constexpr (Ahead::kBounds) {
+      const double most = ahead_.most_entry(from.place.unit);
+      return most > kForbidden<double> ? cutoff_ - most - from.record.total : -kForbidden<double>;
+    }
+    return last_cutoff_ - kSlack - from.rank;
+  }
 
   SSVM_INLINE bool within_beam(double total) {
     if (!(total > cutoff_)) {
@@ -121,13 +138,18 @@ class BeamSearch {
     return true;
   }
 
-  void leave(Record record, Place from, const Contexts::Node& leaf) {
+  void leave(Record record, Place from, const Contexts::Node& leaf, double ahead) {
     const Ending ending = graph_.units[from.unit].ending;
     const double total = record.total - (ending == Ending::kWord ? options_.penalty : 0);
     record.mark = from.unit;
     if (ending == Ending::kWord) record.words = mix({from.state, from.unit, 0});
+    const bool narrows = ending != Ending::kPhone && options_.word_end_share < 1;
+    const double least =
+        narrows ? cutoff_ + (1 - options_.word_end_share) * beam_ : kForbidden<double>;
     graph_.for_exits(from, leaf, [&](Place to, float weight) {
-      if (within_beam(record.total = total + weight)) arrive(record, to, ending != Ending::kPhone);
+      record.total = total + weight;
+      const double rank = record.total + ahead_.of_junction(to.unit, ahead);
+      if (rank >= least && within_beam(rank)) arrive(record, to, rank, ending != Ending::kPhone);
     });
   }
 
@@ -146,11 +168,11 @@ class BeamSearch {
     return slot;
   }
 
-  SSVM_INLINE void arrive(const Record& record, Place place, bool between_words) {
+  SSVM_INLINE void arrive(const Record& record, Place place, double rank, bool between_words) {
     const std::uint32_t slot = find(place);
     if (slots_[slot] < 0) {
       slots_[slot] = next_.size();
-      next_.push_back({record, place, slot});
+      next_.push_back({record, place, slot, rank});
       if (8 * next_.size() > slots_.size()) [[unlikely]]
         grow();
       return;
@@ -162,6 +184,7 @@ class BeamSearch {
       losers_.push_back({wins ? held : record, slots_[slot]});
     }
     if (wins) held = record;
+    next_[slots_[slot]].rank = std::max(next_[slots_[slot]].rank, rank);
   }
 
   void grow() {
@@ -174,13 +197,13 @@ class BeamSearch {
     const double best = cutoff_ + beam_;
     beam_ = options_.beam;
     if (Index(next_.size()) <= options_.max_active) return cutoff_;
-    totals_.clear();
+    ranks_.clear();
     for (const Token& token : next_) {
-      if (token.record.total >= cutoff_) totals_.push_back(token.record.total);
+      if (token.rank >= cutoff_) ranks_.push_back(token.rank);
     }
-    if (Index(totals_.size()) <= options_.max_active) return cutoff_;
-    const auto last = totals_.begin() + options_.max_active - 1;
-    std::nth_element(totals_.begin(), last, totals_.end(), std::greater<>());
+    if (Index(ranks_.size()) <= options_.max_active) return cutoff_;
+    const auto last = ranks_.begin() + options_.max_active - 1;
+    std::nth_element(ranks_.begin(), last, ranks_.end(), std::greater<>());
     if (across_ && std::isfinite(best)) beam_ = std::min(beam_, best - *last + 0.5);
     return *last;
   }
@@ -188,7 +211,7 @@ class BeamSearch {
   void survive(double cutoff) {
     for (auto& [loser, i] : losers_) {
       Record& winner = next_[i].record;
-      if (winner.total < cutoff || loser.total < winner.total - options_.lattice_beam) continue;
+      if (next_[i].rank < cutoff || loser.total < winner.total - options_.lattice_beam) continue;
       loser.rival = winner.rival;
       winner.rival = history_.add(loser);
     }
@@ -196,27 +219,28 @@ class BeamSearch {
     for (Token& token : next_) {
       slots_[token.slot] = -1;
       Record& record = token.record;
-      if (record.total < cutoff) {
+      if (token.rank < cutoff) {
         pruned_ = true;
         continue;
       }
       if (record.mark >= 0 || record.rival >= 0) record.previous = history_.add(record);
       tokens_.push_back(token);
       // With the best in front, the next frame's cutoff is tight from its first arc on.
-      if (record.total > tokens_[0].record.total) std::swap(tokens_[0], tokens_.back());
+      if (token.rank > tokens_[0].rank) std::swap(tokens_[0], tokens_.back());
     }
     next_.clear();
     losers_.clear();
   }
 
   const BeamGraph& graph_;
+  Ahead ahead_;
   const BeamOptions options_;
   const bool across_;  // whether contexts reach across words
   History history_;
   std::vector<Token> tokens_, next_;
   std::vector<Loser> losers_;
   std::vector<Id> slots_;  // a hash table of the tokens in next_
-  std::vector<double> totals_;
+  std::vector<double> ranks_;
   double beam_, cutoff_ = 0, last_cutoff_ = kForbidden<double>;
   Id frame_ = 0;
   bool pruned_ = false;

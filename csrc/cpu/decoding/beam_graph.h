@@ -36,6 +36,7 @@ struct BeamGraph {
   const Id* backoff_targets;
   std::vector<Id> first_arc;      // out of each state, and one past the last
   std::vector<Sketch> following;  // the phones that can follow each state, if that matters
+  std::vector<Id> neighbours;     // what each kind of HMM is to the phones beside it
   bool best_first = true;         // whether each state's arcs are sorted by descending weight
 
   // visit(place, weight) for the junctions where paths begin.
@@ -77,19 +78,6 @@ struct BeamGraph {
   template <class Visit>
   SSVM_INLINE void for_exits(Place from, const Contexts::Node& leaf, Visit visit) const {
     back_off({from.state, contexts->as_left(units[from.unit].neighbour), ~leaf.set}, visit);
-  }
-
-  // A large graph lies outside the cache. These ask for what a place will need, in two steps.
-  SSVM_INLINE void prefetch_state(Place x) const {
-    if (x.is_junction()) return __builtin_prefetch(&first_arc[x.state]);
-    if (!following.empty()) __builtin_prefetch(&following[x.state]);
-    __builtin_prefetch(backoff_targets + x.state);
-  }
-
-  SSVM_INLINE void prefetch_arcs(Place x) const {
-    if (!x.is_junction()) return;
-    __builtin_prefetch(arcs.data() + first_arc[x.state]);
-    __builtin_prefetch(weights + first_arc[x.state]);
   }
 
   float end_weight(Place x) const {

@@ -51,6 +51,7 @@ class Contexts {
   Sketch sketch(Id right) const { return Sketch(1) << right % 64; }
   bool holds(Id set, Id right) const { return members_[set * rights + right]; }
 
+  Index size() const { return nodes_.size(); }
   const Node& node(Id i) const { return nodes_[i]; }
   std::span<const Id> children(const Node& x) const { return listed({x.first, x.last}); }
   std::span<const Id> roots(Id kind, Id left) const { return listed(roots_[kind * lefts + left]); }
