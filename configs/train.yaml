@@ -17,7 +17,7 @@ defaults:  # one file from each folder beside this one; choose another as in mod
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the model, checkpoints and metrics
 seed: 0  # for the initial weights, the order of the batches, dropout and masks
 resume: false  # true goes on with the unfinished run in run_dir
-init_from: null  # a model to train further; its features and model settings replace those here
+init_from: null  # english, or a model to train further; its features and model replace those here
 trusted: false  # whether that model may import code from outside the package
 freeze: []  # the parts not to train, such as [encoder, layer.transitions]
 recipe: {}  # filled in by the run: the files chosen above, which init_from chooses again
@@ -41,6 +41,7 @@ em:  # expectation-maximisation, which fits Gaussians by maximum likelihood befo
   # frames on either side that are spliced, and projected by LDA and a semi-tied transform; 0 for none
   projection: 0
   speaker_adaptive: false  # whether adaptation=cmllr also transforms each training speaker
+  from_english: false  # whether to adapt the English model, in place of a flat start
   aligner: {}  # where the Gaussians that align for another scorer differ from the model's settings
 
 frame_loss:  # cross-entropy against the given or estimated label of each frame

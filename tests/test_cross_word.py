@@ -187,3 +187,12 @@ def test_the_look_ahead_loses_less_in_a_narrow_beam():
     exact = plain.states.space(emissions[None].double()).viterbi().score.item()
     lost = [exact - x(emissions, beam=4).nbest(1)[0][0] for x in (plain, ahead)]
     assert -0.01 < lost[1] < lost[0] / 2
+
+
+def test_a_few_scores_on_demand_are_those_of_all():
+    mixtures, x = native_mixtures(mixture(6, 4, 5)), torch.randn(20, 5)
+    frames, labels = torch.randint(20, (3, 7)), torch.randint(6, (3, 2))
+    right = mixtures.scores(x)[frames[:, :, None], labels[:, None]]
+    torch.testing.assert_close(
+        OnDemand(mixtures, x).at(frames, labels), right, atol=1e-4, rtol=1e-4
+    )

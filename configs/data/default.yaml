@@ -6,6 +6,7 @@ times: true  # whether to use the phone times of the corpus; false uses only the
 # what training counts as correct: frames is the label of each frame; transcript is any path with
 # the right labels in order, as it must be without times
 reference: frames
+hold_out: true  # false trains on the dev and test sets too, and sets no share aside
 dev_share: 0.1  # the share of train to set aside if the corpus has no dev set; 0 does without one
 test_share: 0.1  # the share of train to set aside if the corpus has no test set; above 0
 dev_speakers: []  # speakers to move to dev instead of a share, with * and ? as wildcards
@@ -16,6 +17,7 @@ train_folded: false  # whether to train on the classes of fold, instead of only 
 allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
 # a file of pronunciations; null is the corpus's own, or else words are spelt in letters
 lexicon: null
+guess_pronunciations: false  # whether training guesses the words that the lexicon lacks
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
 ngram_order: 2  # of a language model from the transcripts; 0 makes all words equally likely
 word_units: null  # a number gives each word so many units of its own, for whole-word models

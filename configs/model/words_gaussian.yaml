@@ -16,3 +16,5 @@ silence_probability: 0.5  # of a silence before or after a word; 0 allows none
 beam: 20  # the search drops paths that score this far below the best
 max_active: 7000  # the most states that the search keeps at a frame
 lattice_beam: 8  # a lattice keeps the paths that score within this of the best
+guess_pronunciations: true  # whether aligning guesses the words that the lexicon lacks
+refine_boundaries: true  # whether aligning moves the boundaries to where the spectrum changes

@@ -29,7 +29,9 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module or name)
         if model:
-            added.add_argument("model", type=Path, metavar="MODEL", help="a model or run folder")
+            added.add_argument(
+                "model", type=Path, metavar="MODEL", help="english, or a model or run folder"
+            )
             added.add_argument(
                 "--trusted", action="store_true", help="let the model import code from elsewhere"
             )
@@ -38,8 +40,11 @@ def make_parser() -> argparse.ArgumentParser:
             words.add_argument(
                 "--language-model", type=Path, metavar="ARPA", help="replaces the model's"
             )
+            words.add_argument(
+                "--add-words", type=Path, metavar="FILE", help="a lexicon to add to the model's"
+            )
             words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
-            added.set_defaults(rescore=None)
+            added.set_defaults(rescore=None, guess=None, refine=None)
             if decodes:
                 words.add_argument(
                     "--rescore", type=Path, metavar="ARPA", help="rescores the lattices, exactly"
@@ -75,7 +80,18 @@ def make_parser() -> argparse.ArgumentParser:
     decode.add_argument("--out", type=Path, metavar="DIR", help="write one file a recording")
 
     align = command("align", "find the times of a corpus's words and phones")
-    align.add_argument("corpus", type=Path, metavar="CORPUS")
+    align.add_argument("corpus", type=Path, metavar="CORPUS", help="or one recording")
+    align.add_argument("--plot", action="store_true", help="also draw spectrograms with the tiers")
+    align.add_argument(
+        "--guess",
+        action=argparse.BooleanOptionalAction,
+        help="the pronunciations of unknown words; default: as the model says",
+    )
+    align.add_argument(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        help="the boundaries, by spectral change; default: as the model says",
+    )
     align.add_argument("--format", choices=["textgrid", "ctm", "json"], default="textgrid")
     align.add_argument(
         "--out", type=Path, metavar="DIR", required=True, help="one file a recording"

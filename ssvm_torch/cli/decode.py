@@ -1,11 +1,14 @@
 """`ssvm decode`."""
 
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 
+from tqdm import tqdm
+
+from ssvm_torch.cli import report
 from ssvm_torch.cli.models import adapter, load_model
-from ssvm_torch.cli.output import Result, write_results
+from ssvm_torch.cli.output import Result, keep_existing, result_paths, write_result
+from ssvm_torch.cli.timelines import Timeline
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
 from ssvm_torch.formats import audio, features
@@ -26,13 +29,22 @@ def run(arguments: Namespace) -> int:
     def decode(path: Path) -> Result:
         adapt(path.parent)
         if not isinstance(model, WordRecognizer):
-            return [model.transcribe(path)]
-        return (
-            model.lattice(path) if arguments.format == "slf" else model.nbest(path, arguments.nbest)
-        )
+            return [Timeline.of(model.transcribe(path))]
+        if arguments.format == "slf":
+            return model.lattice(path)
+        return [Timeline.of(x) for x in model.nbest(path, arguments.nbest)]
 
-    jobs = {name: partial(decode, path) for name, path in recordings.items()}
-    return 1 if write_results(jobs, arguments) else 0
+    keep_existing(result_paths(recordings, arguments), arguments)
+    status = 0
+    for name, path in tqdm(
+        recordings.items(), leave=False, disable=None if arguments.out else True
+    ):
+        try:
+            write_result(name, decode(path), arguments.format, arguments.out)
+        except InputError as error:  # one that fails does not stop the rest
+            report(error)
+            status = 1
+    return status
 
 
 def _name(inputs: list[Path], suffixes: tuple[str, ...]) -> dict[str, Path]:

@@ -31,6 +31,7 @@ def run(arguments: Namespace) -> int:
         with reading.collecting():
             read_arpa(corpus.language_model)
     _check(corpus, reading)
+    faults += map(InputError, corpus.unmatched)
     summary = _summarise(corpus, lexicon) | {"faults": list(map(str, faults))}
     if arguments.json:
         print(json.dumps(summary, ensure_ascii=False))
@@ -59,14 +60,14 @@ def _check(corpus: Corpus, reading: Reading) -> None:
             if u.width != (width := widths.most_common(1)[0][0]):
                 raise InputError(f"{u.source}: has {u.width} features a frame, and others {width}")
             if u.width is None:
-                samples, rate = read_audio(u.audio, u.source.span)
-                if len(samples) < (u.duration - 0.1) * rate:
-                    raise InputError(f"{u.source}: the audio is cut short")
+                read_audio(u.audio, u.source.span)
             if not u.duration:
                 raise InputError(f"{u.source}: is empty")
             for field, name in usual:
                 if getattr(u, field) is None:
                     raise InputError(f"{u.source}: has no {name}")
+            if u.text is None and u.labels is None:
+                raise InputError(f"{u.source}: has no transcript")
 
 
 def _summarise(corpus: Corpus, lexicon: Lexicon | None) -> dict[str, Any]:

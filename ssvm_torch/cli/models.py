@@ -22,7 +22,17 @@ def load_model(arguments: Namespace) -> Recognizer:
         model.beam = arguments.beam or model.beam
         if any(language):
             model.set_language(*language)
+        if arguments.add_words:
+            model.add_words(arguments.add_words)
         model.set_rescoring(arguments.rescore)
+        if arguments.guess is not None:
+            model.guess_pronunciations = arguments.guess
+        if arguments.refine is not None:
+            model.refine_boundaries = arguments.refine
+    elif arguments.add_words or arguments.guess or arguments.refine:
+        raise InputError(
+            f"--add-words, --guess and --refine need a word model, which {arguments.model} is not"
+        )
     elif any(language) or arguments.beam or arguments.rescore:
         raise InputError(
             f"{arguments.model} recognises phones, so it takes no lexicon, language model or beam"

@@ -5,6 +5,7 @@ of the corpus that comes with the package.
 """
 
 import dataclasses
+import logging
 import os
 from pathlib import Path
 
@@ -12,12 +13,15 @@ from ssvm_torch.corpora.arrays import find_arrays, read_sequences
 from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.folders import read_folder
 from ssvm_torch.corpora.kaldi import find_kaldi, read_kaldi
+from ssvm_torch.corpora.lhotse import find_lhotse, read_lhotse
+from ssvm_torch.corpora.ljspeech import find_ljspeech, read_ljspeech
 from ssvm_torch.corpora.manifests import find_manifests, read_manifests
 from ssvm_torch.corpora.reading import Reading, read_utterance
 from ssvm_torch.corpora.registry import read_registered, register_layout
 from ssvm_torch.corpora.sphinx import is_sphinx, read_sphinx
 from ssvm_torch.corpora.timit import as_timit
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats import audio
 
 __all__ = [
     "BUILT_IN",
@@ -30,6 +34,8 @@ __all__ = [
     "read_utterance",
     "register_layout",
 ]
+
+log = logging.getLogger(__name__)
 
 BUILT_IN = Path(__file__).parent / "russian"
 
@@ -51,12 +57,12 @@ def default_cache() -> Path:
 def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:
     """Lists the utterances of a corpus, in whichever layout it has.
 
-    Layouts added with `register_layout` are tried first. Then come Sphinx, Kaldi, manifests, an
-    `.npz` of arrays, and a folder of audio, which includes TIMIT and LibriSpeech. Labels and the
-    headers of audio files are read, but no samples. Nothing is written to the corpus.
+    Layouts added with `register_layout` are tried first. Then come Sphinx, Kaldi, Lhotse, LJSpeech,
+    manifests, an `.npz` of arrays, and a folder of audio, which includes TIMIT and LibriSpeech.
+    Audio is decoded only where no header gives its length. Nothing is written to the corpus.
 
     Args:
-        root: A folder, a manifest or an `.npz` file.
+        root: A folder, a manifest, an `.npz` file, or a recording with its transcript beside it.
         reading: How to treat faulty files, stored features and Kaldi's shell commands. By
             default the first fault raises `InputError`, and no command is run.
 
@@ -77,13 +83,15 @@ def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:
     for detect, read in [
         (is_sphinx, read_sphinx),
         (find_kaldi, read_kaldi),
+        (find_lhotse, read_lhotse),
+        (find_ljspeech, read_ljspeech),
         (find_manifests, read_manifests),
         (find_arrays, read_sequences),
     ]:
         if detect(root):
             return _distinct(read(root, reading), reading)
-    if root.is_file():
-        raise InputError(f"{root}: a corpus is a folder, a manifest or an .npz file")
+    if root.is_file() and root.suffix.lower() not in audio.SUFFIXES:
+        raise InputError(f"{root}: a corpus is a folder, a manifest, an .npz file or a recording")
     return _distinct(as_timit(read_folder(root, reading)), reading)
 
 
@@ -103,4 +111,9 @@ def _distinct(corpus: Corpus, reading: Reading) -> Corpus:
             )
     if not kept and not reading.faults:
         raise InputError(f"{corpus.root}: holds no utterances")
+    if corpus.unmatched and reading.faults is None:
+        more = len(corpus.unmatched) - 1
+        log.warning(
+            "%s%s", corpus.unmatched[0], f" (`ssvm inspect` lists {more} more)" * (more > 0)
+        )
     return dataclasses.replace(corpus, utterances=tuple(kept.values()))

@@ -50,6 +50,7 @@ class Listings:
     """
 
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
+        self._unused: dict[tuple[Path, str], None] = {}
         self._entries: dict[tuple[str, bool], list[tuple[list[str], Path, _Annotate]]] = {}
         for path in paths:
             name = path.name.lower()
@@ -81,10 +82,17 @@ class Listings:
                 raise InputError(f"{utterance.source}: two entries fit its name, in {both}")
             if ranked:
                 utterance = ranked[0][2](utterance)
+                for _, path, _ in ranked:
+                    self._unused.pop((path, parts[-1]), None)
         return utterance
+
+    def unmatched(self) -> list[str]:
+        """A message for each entry that no utterance has asked for."""
+        return [f"{path}: there is no recording of {name}" for path, name in self._unused]
 
     def _add(self, name: str, words: bool, path: Path, annotate: _Annotate) -> None:
         key = _parts(name)
+        self._unused[path, key[-1]] = None
         self._entries.setdefault((key[-1], words), []).append((key, path, annotate))
 
 

@@ -28,7 +28,7 @@ from ssvm_torch.files import remove_leftovers, staged
 from ssvm_torch.formats.source import Source
 from ssvm_torch.threads import in_parallel
 
-_VERSION = 2
+_VERSION = 3
 _STATELESS = (LogMel, Mfcc, StoredFeatures, Waveform)  # threads may share these, but no subclass
 
 

@@ -36,6 +36,9 @@ class Utterance:
         text: The words, as ordinary text, if known.
         speed: The speed at which the audio is played, for augmentation. The times above are
             those at this speed.
+        recording: For a turn of a TextGrid, ELAN or subtitle file, the name of its recording.
+            `ssvm align` writes such turns together, on the recording's clock.
+        tier: For such a turn, its speaker's tier, if the file has several.
 
     Example:
         >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
@@ -57,6 +60,8 @@ class Utterance:
     intervals: Tier | None = None
     text: str | None = None
     speed: float = 1.0
+    recording: str | None = None
+    tier: str | None = None
 
     @property
     def audio(self) -> Path:
@@ -67,8 +72,10 @@ class Utterance:
     def session(self) -> tuple[str, str]:
         """A key that groups one speaker's utterances within one folder, for speaker adaptation.
 
-        An utterance with no speaker has a key of its own.
+        An utterance with no speaker has a key of its own. Turns are grouped within their recording.
         """
+        if self.recording is not None:
+            return self.speaker or "", self.recording
         return (self.speaker, self.name.rpartition("/")[0]) if self.speaker else ("", self.name)
 
 
@@ -85,6 +92,7 @@ class Corpus:
         rename: Maps a label in the files to the label that is trained, like `data.rename`.
         fold: Maps a trained label to the label that is scored, or to None to leave it out of
             scoring, like `data.fold`.
+        unmatched: A message for each transcript that has no recording.
 
     Example:
         >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
@@ -100,6 +108,7 @@ class Corpus:
     layout: str = ""
     rename: dict[str, str] = dataclasses.field(default_factory=dict)
     fold: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    unmatched: tuple[str, ...] = ()
 
     def __getitem__(self, split: str) -> list[Utterance]:
         return [utterance for utterance in self.utterances if utterance.split == split]

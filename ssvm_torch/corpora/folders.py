@@ -7,25 +7,34 @@ give the split. Any other folder that holds audio is taken for a speaker.
 import dataclasses
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
+from ssvm_torch.corpora import turns
 from ssvm_torch.corpora.annotations import Listings, from_own_files, pick
 from ssvm_torch.corpora.corpus import Corpus, Utterance
 from ssvm_torch.corpora.reading import Reading, measure, split_named
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats import audio, features
+from ssvm_torch.formats import audio, features, labels
 from ssvm_torch.formats.source import Source
 
 _KIND_FOLDERS = {"wav", "wavs", "flac", "audio", "lab", "labs", "labels", "phn", "txt", "text"}
 _KIND_FOLDERS |= {"textgrid", "textgrids", "mfc", "mfcc", "feats", "features"}
+_KIND_FOLDERS |= {"srt", "vtt", "eaf", "subtitles", "transcripts"}
+_WHOLE = (".txt", *labels.SUFFIXES)
+_TRANSCRIPTS, _RECORDINGS = (*_WHOLE, *turns.SUFFIXES), (*audio.SUFFIXES, *features.SUFFIXES)
+_ABOUT = re.compile(r"(?i)read_?me|licen[cs]|copying|notice|source|speakers|lexicon|dict|\.trans$")
+_Files = dict[tuple[str, ...], list[Path]]
 _DIGITS = "zero oh one two three four five six seven eight nine"
 _AURORA = dict(zip("ZO123456789", _DIGITS.split(), strict=True))
 
 
 def read_folder(root: Path, reading: Reading) -> Corpus:
-    everything, files = list(audio.find_files(root)), dict[tuple[str, ...], list[Path]]()
+    """`root` may also be one recording, which is read with the files of its name beside it."""
+    folder, files = root if root.is_dir() else root.parent, dict[tuple[str, ...], list[Path]]()
+    everything = list(audio.find_files(root)) if root.is_dir() else _with_its_files(root)
     for path in everything:
-        folders = (x for x in path.relative_to(root).parts[:-1] if x.lower() not in _KIND_FOLDERS)
+        folders = (x for x in path.relative_to(folder).parts[:-1] if x.lower() not in _KIND_FOLDERS)
         key = tuple(unicodedata.normalize("NFC", x) for x in (*folders, path.stem))
         files.setdefault(key, []).append(path)
     stored = reading.stored
@@ -39,14 +48,47 @@ def read_folder(root: Path, reading: Reading) -> Corpus:
     listings, utterances = Listings(everything, reading), []
     for key, paths in recordings.items():
         with reading.collecting():
-            sound, *twins = pick(paths, suffixes)
+            sound, *twins = audio.without_originals(pick(paths, suffixes))
             if twins:
                 raise InputError(
                     f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
                 )
             utterance = _placed(measure("/".join(key), Source(sound)), key[:-1])
-            utterances.append(_spoken_digit(from_own_files(listings(_aurora(utterance)), paths)))
-    return Corpus(root, tuple(utterances), layout="folder")
+            utterances += _annotated(listings(_aurora(utterance)), paths, reading)
+    unmatched = [*_unmatched(files, recordings), *listings.unmatched()]
+    return Corpus(root, tuple(utterances), layout="folder", unmatched=tuple(unmatched))
+
+
+def _with_its_files(recording: Path) -> list[Path]:
+    stem = unicodedata.normalize("NFC", recording.stem)
+    beside = (x for x in recording.parent.iterdir() if unicodedata.normalize("NFC", x.stem) == stem)
+    return [recording, *pick(sorted(beside), _TRANSCRIPTS)]
+
+
+def _annotated(whole: Utterance, paths: list[Path], reading: Reading) -> list[Utterance]:
+    """A transcript or label file of the whole recording is preferred to its turns."""
+    for path in pick(paths, turns.SUFFIXES):
+        if (found := turns.read_turns(path, reading)) is None:
+            break
+        paths = [x for x in paths if x != path]
+        if plain := pick(paths, _WHOLE):
+            reading.note(f"A file such as {plain[0]} is read in place of {path.name}", "whole")
+        else:
+            return turns.cut(whole, path, found, reading)
+    return [_spoken_digit(from_own_files(whole, paths))]
+
+
+def _unmatched(files: _Files, recordings: _Files) -> Iterator[str]:
+    """The transcripts without a recording. A text file counts where its like are transcripts."""
+    homes = {key[:-1] for key in recordings}
+    for key, paths in files.items():
+        if key in recordings or _ABOUT.search(key[-1]) or pick(paths, _RECORDINGS):
+            continue
+        for path in pick(paths, _TRANSCRIPTS)[:1]:
+            if path.suffix.lower() != ".txt" or key[:-1] in homes:
+                stem = key[-1].rpartition(".")[0]
+                hint = f"; call it {stem}{path.suffix}" * ((*key[:-1], stem) in recordings)
+                yield f"{path}: there is no recording of this name{hint}"
 
 
 def _placed(utterance: Utterance, folders: tuple[str, ...]) -> Utterance:

@@ -41,20 +41,22 @@ def find_kaldi(root: Path) -> dict[Path, str]:
 
 
 def read_kaldi(root: Path, reading: Reading) -> Corpus:
+    unmatched: list[str] = []
     utterances = [
         dataclasses.replace(utterance, split=split)
         for folder, split in find_kaldi(root).items()
-        for utterance in _read_directory(folder, reading)
+        for utterance in _read_directory(folder, reading, unmatched)
     ]
     found = (
         x
         for name in ("", "local/dict/", "data/local/dict/")
         if (x := root / f"{name}lexicon.txt").is_file()
     )
-    return Corpus(root, tuple(utterances), next(found, None), layout="Kaldi")
+    lexicon = next(found, None)
+    return Corpus(root, tuple(utterances), lexicon, layout="Kaldi", unmatched=tuple(unmatched))
 
 
-def _read_directory(folder: Path, reading: Reading) -> list[Utterance]:
+def _read_directory(folder: Path, reading: Reading, unmatched: list[str]) -> list[Utterance]:
     sounds, texts, speakers = (_read_table(folder / x) for x in ("wav.scp", "text", "utt2spk"))
     stored, shift = reading.stored, USUAL_SHIFT
     if stored is None:
@@ -72,6 +74,10 @@ def _read_directory(folder: Path, reading: Reading) -> list[Utterance]:
             raise InputError(f"{path}: expected a number of seconds above 0")
     listings, utterances = Listings(sorted(folder.glob("*.ctm")), reading), []
     entries = sounds if listing.name == "wav.scp" else _read_table(listing)
+    for name in (x for x in texts if x not in entries):
+        unmatched.append(
+            f"{folder / 'text'}, line {texts[name][0]}: {name} is not in {listing.name}"
+        )
     for name, (line, rest) in entries.items():
         with reading.collecting(listing, line):
             if stored:

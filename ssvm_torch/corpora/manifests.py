@@ -11,21 +11,25 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.formats import tables
 from ssvm_torch.formats.features import holds_features
 from ssvm_torch.formats.source import Source
-from ssvm_torch.formats.text import to_number
+from ssvm_torch.formats.text import to_seconds
 
 _COLUMNS = {
     "audio": "audio path file audio_filepath audio_path audio_file file_name filename wav "
-    "wav_filename",
-    "text": "text transcript transcription sentence words wrd",
+    "wav_filename wav_path wav_file file_path filepath audio_filename recording clip",
+    "text": "text transcript transcription sentence words wrd normalized_text raw_text orthography",
     "phones": "phones phonemes phn",
     "labels": "labels label_file",
-    "speaker": "speaker speaker_id client_id spk_id",
+    "speaker": "speaker speaker_id client_id spk_id spk speaker_name participant talker",
     "id": "id utterance utterance_id",
     "split": "split set",
-    "start": "start offset",
-    "end": "end",
-    "duration": "duration",
+    "start": "start offset begin onset from tmin xmin",
+    "end": "end stop to tmax xmax",
+    "duration": "duration dur",
 }
+_TIME = re.compile(
+    r"(?:time_?)?([a-z]+?)_?(?:time)?_?[(\[]?(s|secs?|seconds|ms|msec|milliseconds)?[)\]]?"
+)
+_REJECTED = ("invalidated", "other", "reported")  # Common Voice's clips that are not validated
 _AUDIO = _COLUMNS["audio"].split()
 
 
@@ -34,6 +38,8 @@ def find_manifests(root: Path) -> list[Path]:
     if root.is_file():
         return [root] * (root.suffix.lower() in tables.SUFFIXES)
     paths = [x for x in sorted(root.glob("[!.]*")) if x.suffix.lower() in tables.SUFFIXES]
+    if any(x.stem == "validated" for x in paths) or (root / "clips").is_dir():
+        paths = [x for x in paths if x.stem not in _REJECTED]
     named = [x for x in paths if split_named(x.stem) or x.stem.lower() == "manifest"]
     return [x for x in named if x.suffix.lower() != ".json" or _lists_speech(x)] or list(
         filter(_lists_speech, paths)
@@ -51,18 +57,45 @@ def _lists_speech(path: Path) -> bool:
 
 
 def read_manifests(root: Path, reading: Reading) -> Corpus:
-    utterances = []
-    for path in find_manifests(root):
+    utterances, said = [], dict[tuple[Path, float], tuple[str | None, int]]()
+    for path in (paths := find_manifests(root)):
         for line, row in tables.read_table(path, _AUDIO):
             with reading.collecting(path, line):
-                utterances.append(_read_row(path, _cells(row)))
+                utterance = _read_row(path, _cells(row))
+                place = utterance.audio, (utterance.source.span or (0, 0))[0]
+                text, first = said.setdefault(place, (utterance.text, line))
+                if text != utterance.text and (unread := _unread_times(row)):
+                    raise InputError(
+                        f"has the audio and the start of line {first}, but other words. If "
+                        f"{' or '.join(unread)} gives times, call the columns start and end"
+                    )
+                utterances.append(utterance)
+    if (rejected := root / "invalidated.tsv").is_file() and rejected not in paths:
+        reading.note(f"Only validated clips are read, and none of {rejected}", "rejected")
     return Corpus(root, tuple(utterances), layout="manifest")
 
 
+def _unread_times(row: dict[str, str]) -> list[str]:
+    return [k for k, x in row.items() if not _cells({k: x}) and to_seconds(x) is not None]
+
+
 def _cells(row: dict[str, str]) -> dict[str, str]:
-    return {
+    row = dict(map(_in_seconds, row, row.values())) | row
+    cells = {
         key: row[x] for key, names in _COLUMNS.items() for x in reversed(names.split()) if x in row
     }
+    if {"onset", "offset"} <= row.keys() and "end" not in cells:  # the pair, as phoneticians use it
+        cells.update(start=row["onset"], end=row["offset"])
+    return cells
+
+
+def _in_seconds(column: str, cell: str) -> tuple[str, str]:
+    """A column such as `start_time` or `End (ms)`, under its bare name."""
+    match = _TIME.fullmatch(column)
+    if not match or not any(match[1] in _COLUMNS[x].split() for x in ("start", "end", "duration")):
+        return column, cell
+    value = to_seconds(cell) if (match[2] or "").startswith("m") else None
+    return match[1], cell if value is None else str(value / 1000)
 
 
 def _read_row(path: Path, row: dict[str, str]) -> Utterance:
@@ -96,7 +129,7 @@ def _span(row: dict[str, str]) -> tuple[float, float] | None:
         return None
     times = {}
     for key in row.keys() & {"start", "end", "duration"}:
-        if (value := to_number(row[key])) is None or not -1 <= value < 1e9:
+        if (value := to_seconds(row[key])) is None or not -1 <= value < 1e9:
             raise InputError(f"{key} must be a number of seconds, not {row[key]!r}")
         times[key] = value
     start = times.get("start", 0.0)

@@ -1,6 +1,7 @@
 """What the readers of all layouts share: their options, their faults, and measuring a recording."""
 
 import dataclasses
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,8 @@ from ssvm_torch.formats.audio import audio_size
 from ssvm_torch.formats.features import USUAL_SHIFT, holds_features, read_features
 from ssvm_torch.formats.labels import OVERRUN, Span, check_spans
 from ssvm_torch.formats.source import Source
+
+log = logging.getLogger(__name__)
 
 _SPLITS = {"train": "train", "training": "train", "test": "test", "eval": "test"}
 _SPLITS |= dict.fromkeys(["dev", "val", "valid", "validation"], "dev")
@@ -43,6 +46,17 @@ class Reading:
     faults: list[InputError] | None = None
     stored: bool | None = None
     pipes: Path | None = None
+
+    def note(self, message: str, kind: str) -> None:
+        """Logs something that was passed over, once for all the files in which it occurs.
+
+        Args:
+            message: What to say the first time.
+            kind: What the repeats have in common.
+        """
+        if kind not in (noted := vars(self).setdefault("_noted", set())):
+            noted.add(kind)
+            log.info("%s", message)
 
     @contextmanager
     def collecting(self, path: Path | None = None, line: int | None = None) -> Iterator[None]:

@@ -15,11 +15,13 @@ from torch import Tensor, nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import calling
 from ssvm_torch.features.maps import Deltas
-from ssvm_torch.formats.audio import read_audio
+from ssvm_torch.features.silence import fill_digital_silence
+from ssvm_torch.formats.audio import Samples, open_audio
 from ssvm_torch.formats.features import holds_features
 from ssvm_torch.formats.source import Source
 
 _BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
+_LONG = 1 << 24  # samples, beyond which a recording is resampled as it is read
 _SLACK = 0.1  # seconds that a front end may lose or add at the ends of a recording
 _CONTRACT = (
     "A front end is a torch.nn.Module with output_size, frame_shift (seconds) and sample_rate. Its "
@@ -65,6 +67,8 @@ class FrontEnd(nn.Module):
         >>> Energy(size=1, deltas=2)(torch.zeros(16000)).shape
         torch.Size([100, 3])
     """
+
+    _logarithmic = False  # whether digital silence must be filled
 
     def __init__(
         self,
@@ -125,7 +129,10 @@ class FrontEnd(nn.Module):
             end = (min(first + _BLOCK, count) - 1) * self.hop + self.window
             block = _mirrored(samples, first * self.hop - lead, end - lead)
             blocks.append(self.analyse(block[None] * 32768, **framing))
-        return self._finish(torch.cat(blocks))
+        features = torch.cat(blocks)
+        if self._logarithmic:
+            return self._finish(*fill_digital_silence(features, samples, self.hop))
+        return self._finish(features)
 
     def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
         """Computes the features of a file.
@@ -140,9 +147,9 @@ class FrontEnd(nn.Module):
         source = source if isinstance(source, Source) else Source(source)
         return next(_played(self, source, [speed]))
 
-    def _finish(self, features: Tensor) -> Tensor:
+    def _finish(self, features: Tensor, heard: Tensor | None = None) -> Tensor:
         if self.subtract_mean:
-            features = features - features.mean(0)
+            features = features - (features if heard is None else heard).mean(0)
         return self.deltas(features[None])[0]
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:
@@ -158,20 +165,26 @@ class FrontEnd(nn.Module):
         Returns:
             [N * sample_rate / rate], rounded up.
         """
+        return self._resampled(samples, rate)
+
+    def _resampled(self, samples: Tensor | Samples, rate: int) -> Tensor:
         if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
             # The filter would be huge. A round rate nearby is right but for a sample now and then.
-            rough = self.resample(samples, 10 * max(round(rate / 10), 1))
+            rough = self._resampled(samples, 10 * max(round(rate / 10), 1))
             size = math.ceil(len(samples) * self.sample_rate / rate)
             return rough[torch.arange(size) * len(rough) // size]
         resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
         down, up = rate // common, self.sample_rate // common
         margin, step = -(-1000 // down), 60 * common
-        blocks = []
+        like, end = samples if isinstance(samples, Tensor) else torch.zeros(0), 0
+        whole = like.new_empty(-(-len(samples) * up // down) + 1)
         for first in range(0, -(-len(samples) // down), step):
             lead = min(first, margin)
-            block = samples[(first - lead) * down : (first + step + margin) * down]
-            blocks.append(resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up])
-        return torch.cat(blocks)
+            block = torch.as_tensor(samples[(first - lead) * down : (first + step + margin) * down])
+            if len(block) > lead * down:
+                block = resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up]
+                whole[first * up : (end := first * up + len(block))] = block
+        return whole[:end]
 
 
 def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float]) -> list[Tensor]:
@@ -186,7 +199,17 @@ def _played(
 ) -> Iterator[tuple[Tensor, float]]:
     if holds_features(source):
         raise InputError(f"{source}: holds features, but the model takes audio")
-    samples, own_rate = read_audio(source.path, source.span)
+    with open_audio(source.path, source.span) as stream:
+        own_rate, resamples = stream.rate, stream.rate != front_end.sample_rate
+        if (
+            resamples
+            and list(speeds) == [1]
+            and len(stream) > _LONG
+            and calling.is_built_in(front_end)
+        ):
+            yield front_end(front_end._resampled(stream, own_rate)), len(stream) / own_rate
+            return
+        samples = stream[:]
     for speed in speeds:
         # A round rate keeps the resampling filter short.
         rate = own_rate if speed == 1 else 10 * round(own_rate * speed / 10)

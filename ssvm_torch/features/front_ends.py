@@ -113,6 +113,8 @@ class Mfcc(FrontEnd):
         torch.Size([100, 39])
     """
 
+    _logarithmic = True
+
     def __init__(self, num_coefficients: int = 13, num_bins: int = 23, **options: Any) -> None:
         if not 1 <= num_coefficients <= num_bins or num_bins < 4:
             raise ValueError("num_coefficients must be from 1 to num_bins, which is at least 4")
@@ -151,6 +153,8 @@ class LogMel(FrontEnd):
         >>> LogMel(num_bins=24)(torch.zeros(8000), sample_rate=8000).shape
         torch.Size([100, 24])
     """
+
+    _logarithmic = True
 
     def __init__(self, num_bins: int = 40, deltas: int = 0, **options: Any) -> None:
         if num_bins < 4:

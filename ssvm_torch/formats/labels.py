@@ -28,9 +28,32 @@ class Span(NamedTuple):
     label: str
 
 
+Turns = dict[str, list[Span]]  # what each speaker says; "" is one without a name
+
+
 def read_labels(path: Path, samples: float, sample_rate: float) -> Labels:
-    """The labels, checked against the audio's size."""
-    return parse_labels(path, read_rows(path), samples, sample_rate)
+    """The labels, checked against the audio's size. A `.lab` file may also be a transcript."""
+    lines = read_rows(path)
+    if lines and path.suffix.lower() == ".lab" and _is_transcript([x for _, x in lines]):
+        return tuple(_phone(x) for _, fields in lines for x in fields), None
+    return parse_labels(path, lines, samples, sample_rate)
+
+
+def _is_transcript(lines: list[list[str]]) -> bool:
+    """Whether any numbers in it are spoken, as in "2 4 6 8" or "1984 was a good year"."""
+
+    def spoken(fields: list[str]) -> bool:
+        return all(re.fullmatch(r"\d{1,4}[,.]?", x) for x in fields)
+
+    def timed(fields: list[str]) -> bool:
+        if len(fields) < 3 or None in map(to_number, fields[:2]):
+            return False
+        return len(lines) > 1 or not spoken(fields[:2]) or (fields[0] == "0" and len(fields) == 3)
+
+    if all(map(spoken, lines)) and (len(lines) == 1 or lines[0][0] != "0"):
+        return True
+    numbered = len(lines) > 1 and all(to_number(x[0]) is not None for x in lines)
+    return not (numbered or ["#"] in lines or any(timed(_cells(x)) for x in lines))
 
 
 def parse_labels(path: Path, lines: Rows, samples: float, sample_rate: float) -> Labels:

@@ -3,35 +3,45 @@
 CMU, Sphinx    READ(2)  R IY D        comments start with ";;;" or "#"
 Kaldi          read 0.5 R IY D        the probability is optional
 MFA            read 0.5 0.1 1.0 1.0 R IY D    its three numbers about silence are ignored
+A table        new york<tab>n u j O k    or with a comma or a semicolon after the word
 """
 
-import itertools
+import csv
+import gc
 import re
+import sys
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.text import read_rows, to_number
+from ssvm_torch.formats.text import Rows, read_text, to_number
+
+JOINER = "\u203f"  # the tie between the words of one entry
 
 Pronunciations = dict[tuple[str, ...], float]  # with their probabilities
 Entries = dict[str, Pronunciations]
 
 
 def strip_variant(word: str) -> str:
-    return re.sub(r"(?<=.)\(\d+\)$", "", word)
+    return re.sub(r"(?<=.)\(\d+\)$", "", word) if word.endswith(")") else word
 
 
 def read_lexicon(path: Path) -> Entries:
-    rows = [
-        (line, list(itertools.takewhile(lambda field: field != "#", fields)))
-        for line, fields in read_rows(path)
-        if not fields[0].startswith((";;", "##")) and fields[0] != "#"
-    ]
+    collects = gc.isenabled()
+    gc.disable()  # it makes no cycles, and looking for them would double the time
+    try:
+        return _entries(path, _rows(read_text(path)))
+    finally:
+        if collects:
+            gc.enable()
+
+
+def _entries(path: Path, rows: Rows) -> Entries:
     # In SAMPA a digit is a phone. So "1" is a probability only if every line has a number there.
     weighted = all(len(fields) > 2 and to_number(fields[1]) is not None for _, fields in rows)
     entries: Entries = {}
     for line, (word, *phones) in rows:
         numbers: list[float] = []
-        while phones and (x := to_number(phones[0])) is not None:
+        while phones and not phones[0].isalpha() and (x := to_number(phones[0])) is not None:
             if phones[0].isdigit() and (numbers or not weighted):
                 break
             numbers.append(x)
@@ -42,10 +52,49 @@ def read_lexicon(path: Path) -> Entries:
             raise InputError.at(
                 path, line, f"the probability {numbers[0]:g} is not between 0 and 1"
             )
-        entries.setdefault(strip_variant(word), {})[tuple(phones)] = numbers[0] if numbers else 1.0
+        entries.setdefault(strip_variant(word), {})[tuple(map(sys.intern, phones))] = (
+            numbers[0] if numbers else 1.0
+        )
     if not entries:
         raise InputError(f"{path}: holds no pronunciations")
     return entries
+
+
+def _rows(text: str) -> Rows:
+    """Each entry's word and then its other fields, without comments."""
+    numbered = enumerate(map(str.strip, text.split("\n")), 1)
+    lines = [
+        (i, x)
+        for i, x in numbered
+        if x and not x.startswith((";;", "##", "# ", "#\t")) and x != "#"
+    ]
+    for mark in ",;":
+        if lines and all(
+            re.match(rf'("[^"]*"|[^\s"]+){mark}', x) and "\t" not in x for _, x in lines
+        ):
+            cells = (next(csv.reader([x], delimiter=mark, skipinitialspace=True)) for _, x in lines)
+            lines = [(i, "\t".join(x)) for (i, _), x in zip(lines, cells, strict=True)]
+    if lines and re.fullmatch(
+        r"(?i)(word|spelling)s?\s+(phone|phoneme|pronunciation|ipa)s?", lines[0][1]
+    ):
+        del lines[0]
+    tabbed = 2 * sum("\t" in x for _, x in lines) > len(lines)
+    rows = [(i, _tab_fields(x) if tabbed else x.split()) for i, x in lines]
+    if marked := [x for _, x in rows if "#" in x]:
+        phones = {y for _, x in rows for y in x[1 : x.index("#") if "#" in x else None]}
+        for fields in marked:  # "#" is a phone, unless a word follows it
+            tail = fields[(place := fields.index("#")) :]
+            if any(x not in phones and re.search("[A-Za-z]{3}", x) for x in tail):
+                del fields[place:]
+    return [(i, x) for i, x in rows if x]
+
+
+def _tab_fields(line: str) -> list[str]:
+    head, tab, rest = line.partition("\t")
+    words = head.split()
+    if tab and len(words) > 1 and to_number(words[1]) is None and not rest.lstrip().startswith("#"):
+        return [JOINER.join(words), *rest.split()]
+    return line.split()
 
 
 def to_lexicon(entries: Entries) -> str:

@@ -9,15 +9,19 @@ from ssvm_torch.files import staged
 from ssvm_torch.formats.intervals import Interval, Tier
 
 
-def to_ctm(name: str, tier: Tier) -> str:
+def to_ctm(name: str, tier: Tier, channel: str = "1") -> str:
     """Lines of `recording channel start duration label [confidence]`."""
     lines = []
     for start, end, label, confidence in tier:
         start, end = round(start, 6), round(end, 6)
         tail = "" if confidence is None else f" {confidence:.3f}"
         times = f"{_seconds(start)} {_seconds(end - start)}"
-        lines.append(f"{'_'.join(name.split())} 1 {times} {label}{tail}\n")
+        lines.append(f"{_field(name)} {_field(channel)} {times} {_field(label)}{tail}\n")
     return "".join(lines)
+
+
+def _field(text: str) -> str:
+    return "_".join(text.split())
 
 
 def _seconds(x: float) -> str:

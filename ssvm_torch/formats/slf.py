@@ -12,6 +12,7 @@ from ssvm_torch.files import write_text
 from ssvm_torch.formats.text import read_text, to_number
 
 _FIELD = re.compile(r"""\s*([^\s=]+)=("(?:\\.|[^"\\])*"|'[^'=]*'(?!\S)|(?:\\.|\S)*)""")
+_BACKWARD = 0.031  # seconds that a link may go back; sphinx4 writes such links
 _PHONE = re.compile(r"(.+?),([\d.]+)(?:,([-+\d.e]+))?:")
 _SHORT = {"NODES": "N", "LINKS": "L", "UTTERANCE": "U", "time": "t", "WORD": "W", "START": "S"}
 _SHORT |= {"END": "E", "acoustic": "a", "language": "l", "div": "d"}
@@ -159,16 +160,22 @@ def _parse(path: Path) -> tuple[_Fields, dict[str, _Fields], list[_Fields]]:
 
 
 def _order(path: Path, header: _Fields, times: dict[str, float], links: list[_Fields]) -> list[str]:
-    """The nodes from the start to the end, in order of time and along the links."""
+    """The nodes from the start to the end, in order of time and along the links.
+
+    A node that lies a little before one of its sources is moved to that time, in `times`.
+    """
     before: dict[str, set[str]] = {name: set() for name in times}
     for link in links:
-        if link["S"] not in times or link["E"] not in times or times[link["S"]] > times[link["E"]]:
+        if not times.get(link["S"], math.inf) <= times.get(link["E"], -math.inf) + _BACKWARD:
             raise InputError.at(path, link.line, "a link must join two nodes, forward in time")
         before[link["E"]].add(link["S"])
     try:
-        order = sorted(graphlib.TopologicalSorter(before).static_order(), key=times.__getitem__)
+        order = list(graphlib.TopologicalSorter(before).static_order())
     except graphlib.CycleError:
         raise InputError(f"{path}: its links form a cycle") from None
+    for name in order:
+        times[name] = max(times[x] for x in (name, *before[name]))
+    order.sort(key=times.__getitem__)
     sources = set().union(*before.values())
     starts = (
         [header["start"]]

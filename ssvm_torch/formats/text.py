@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import math
+import re
 import unicodedata
 import zlib
 from pathlib import Path
@@ -59,3 +60,10 @@ def to_number(field: str) -> float | None:
     except ValueError:
         return None
     return value if math.isfinite(value) else None
+
+
+def to_seconds(field: str) -> float | None:
+    """A number of seconds, or a time such as 1:02.5 or 00:01:02,500; otherwise None."""
+    if not (clock := re.fullmatch(r"(?:(\d{1,4}):)?(\d{1,4}):([0-5]?\d(?:[.,]\d+)?)", field)):
+        return to_number(field)
+    return round(3600 * int(clock[1] or 0) + 60 * int(clock[2]) + (to_number(clock[3]) or 0), 9)

@@ -1,26 +1,57 @@
 """Praat TextGrids, in the long or the short text form, through praatio."""
 
+import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.formats.labels import Span
+from ssvm_torch.formats.labels import Span, Turns
 from ssvm_torch.formats.text import read_text
 
-_PHONES = re.compile(r"(.*\W)?(phones?|phonemes?|phon|segments?|mau)", re.IGNORECASE)
-_WORDS = re.compile(r"(.*\W)?(words?|ort|text|transcript|transcription|sentence)", re.IGNORECASE)
+_PHONES = re.compile(r"(?i)(.*[\W_])?(phones?|phonemes?|phon|segments?|mau)")
+_WORDS = re.compile(
+    r"(?i)(.*[\W_])?(words?|ort|ort-mau|text|transcript|transcription|sentences?|utterances?)"
+)
+
+
+def named_tiers(names: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The tiers whose names say that they hold phones, and those that hold words."""
+    words = [x for x in names if _WORDS.fullmatch(x)]
+    phones = [x for x in names if _PHONES.fullmatch(x) and x not in words]
+    # One speaker's sentences and words tell the same.
+    return phones, list({speaker_of(x): x for x in reversed(words)}.values())[::-1]
+
+
+def speaker_of(tier: str) -> str:
+    """Ann, of the tiers `Ann`, `Ann - words` or `Ann_phones`."""
+    match = _WORDS.fullmatch(tier) or _PHONES.fullmatch(tier)
+    return tier if match is None else (match[1] or "").rstrip(" -_:@.")
+
+
+def word_by_word(name: str, spans: list[Span]) -> bool:
+    texts = [x.label for x in spans if x.label]
+    named = re.search(r"(?i)(words?|ort|ort-mau)$", name)
+    return bool(named) and len(texts) > 1 and 10 * sum(" " in x for x in texts) <= len(texts)
+
+
+def labels_whole(tiers: Turns) -> bool:
+    """Whether the tiers give the phones or the single words of one speaker, and no turns."""
+    phones, words = named_tiers(tiers)
+    if len(words) > 1 or sum(" - " in x for x in phones) > 1:
+        return False
+    return bool(phones) or any(word_by_word(x, tiers[x]) for x in words)
 
 
 def read_textgrid(path: Path) -> tuple[list[Span] | None, list[Span] | None]:
     """The tier of phones and that of words, found by name. An empty phone is `sil`."""
     tiers = read_tiers(path)
-    words = [name for name in tiers if _WORDS.fullmatch(name) or name.upper() == "ORT-MAU"]
-    phones = [name for name in tiers if _PHONES.fullmatch(name) and name not in words]
+    phones, words = named_tiers(tiers)
     if not (phones or words):
         listed = ", ".join(map(repr, tiers)) or "none"
         raise InputError(f"{path}: no interval tier is called phones or words; it has {listed}")
-    for names in (phones, words):
-        if sum(" - " in name for name in names) > 1:
+    for names in (words, [x for x in phones if " - " in x]):
+        if len(names) > 1:
             raise InputError(f"{path}: holds the tiers of several speakers: {', '.join(names)}")
     return (
         [x._replace(label="_".join(x.label.split()) or "sil") for x in tiers[phones[0]]]
@@ -30,7 +61,8 @@ def read_textgrid(path: Path) -> tuple[list[Span] | None, list[Span] | None]:
     )
 
 
-def read_tiers(path: Path) -> dict[str, list[Span]]:
+def read_tiers(path: Path) -> Turns:
+    """The interval tiers. One that repeats a name gets a number after it."""
     from praatio.utilities.errors import PraatioException
     from praatio.utilities.textgrid_io import parseTextgridStr
 
@@ -41,15 +73,37 @@ def read_tiers(path: Path) -> dict[str, list[Span]]:
     text = "\n".join([*kept[:2], "", *kept[2:]])  # praatio counts on the blank third line
     try:
         grid = parseTextgridStr(text + "\n", includeEmptyIntervals=True)
-        return {
-            tier["name"].strip(): [
-                Span(None, float(a), float(b), x.strip()) for a, b, x in tier["entries"]
-            ]
-            for tier in grid["tiers"]
-            if tier["class"] == "IntervalTier"
-        }
+        _check_whole(path, kept, [len(tier["entries"]) for tier in grid["tiers"]])
+        tiers = Turns()
+        for tier in (x for x in grid["tiers"] if x["class"] == "IntervalTier"):
+            names = (f"{tier['name'].strip()}{f' {i}' * (i > 1)}" for i in itertools.count(1))
+            spans = [Span(None, float(a), float(b), x.strip()) for a, b, x in tier["entries"]]
+            tiers[next(x for x in names if x not in tiers)] = spans
+        return tiers
+    except InputError:
+        raise
     except (PraatioException, ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path}: cannot be read as a TextGrid") from None
+
+
+def _check_whole(path: Path, lines: list[str], held: list[int]) -> None:
+    """praatio reads what is there, whatever the file promises."""
+
+    def stated(place: int) -> int:
+        match = re.search(r"\d{1,9}$", "".join(lines[place : place + 1]))
+        return int(match[0]) if match else 1
+
+    tier = re.compile(r'(class ?= ?)?"(IntervalTier|TextTier)"')
+    tiers = [stated(i + 1) for i, x in enumerate(lines[:8]) if "<exists>" in x]
+    sizes = [stated(i + 4) for i, x in enumerate(lines) if tier.fullmatch(x)]
+    counts = [(x, y, "intervals on a tier") for x, y in zip(sizes, held, strict=False)]
+    for promised, count, kind in [*counts, *((x, len(held), "tiers") for x in tiers)]:
+        if count < promised:
+            raise InputError(
+                f"{path}: is cut short: it promises {promised} {kind}, and holds {count}"
+            )
+    if held and held[-1] and not re.fullmatch(r'(?!(text ?= ?)?"$).*"', lines[-1]):
+        raise InputError(f"{path}: is cut short, within its last interval")
 
 
 def _plain_number(line: str) -> str:

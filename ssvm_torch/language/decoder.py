@@ -28,6 +28,12 @@ class StatePath(NamedTuple):
     labels: Tensor  # [N, K], of each state of each phone
     slots: Tensor  # [T], each frame's place among those N * K
 
+    def frame_labels(self, frames: int, garbage: int) -> Tensor:
+        """[frames], with -1 for the label `garbage`, and after the end of a partial path."""
+        labels = torch.full((frames,), -1)
+        labels[: len(self.slots)] = self.labels.flatten()[self.slots]
+        return labels.where(labels < garbage, -1)
+
 
 class Decoder:
     """Searches one graph. `words` and `phones` are the names behind its units' numbers.

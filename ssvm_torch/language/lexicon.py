@@ -1,12 +1,14 @@
 """Words and their pronunciations, and the way from ordinary text to them."""
 
+import functools
 import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ssvm_torch.formats.lexicon import Entries, Pronunciations, strip_variant
+from ssvm_torch.formats.lexicon import JOINER, Entries, Pronunciations, strip_variant
+from ssvm_torch.language.numbers import SPOKEN_SYMBOLS
 
 SILENCE, GARBAGE = "sil", "spn"
 UNKNOWN = "<unk>"
@@ -15,6 +17,18 @@ MARKS = frozenset({"<s>", "</s>", "<sil>", "!sil", "!enter", "!exit", "!sent_sta
 _ARPABET_STRESS = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
 _TONE = re.compile(r"[^\W\d_]*[aeiouv][^\W\d_]*\d", re.IGNORECASE)  # as in a1 or iang4
 _IPA_STRESS = re.compile("[\u02c8\u02cc]")
+_APOSTROPHES = str.maketrans(dict.fromkeys("\u2019\u02bc\u2018`\xb4", "'"))
+_NOISES = (
+    "laugh|cough|sigh|inaudible|unintelligible|indistinct|applause|music|noise|pause|silence|"
+    "crosstalk|chuckl|sniff|breath|clears"
+)
+_TAG = re.compile(
+    rf"(?i)<.+>|\[.+\]|\{{.+\}}|\+\+.+\+\+|\(\(.*\)\)|\((\w+ )?({_NOISES})\w*( [\w:]+)?\)"
+)
+# A tag of a few words, apart from any punctuation around it; or else what spaces enclose.
+_TOKEN = re.compile(
+    r"(?<!\S)[^\w\s<\[{(]*(<[^<>]{1,60}>|\[[^\[\]]{1,60}\]|\{[^{}]{1,60}\}|\(\(?[^()]{1,60}\)\)?)[^\w\s]*(?!\S)|\S+"
+)
 
 
 class Word(NamedTuple):
@@ -31,18 +45,23 @@ class Lexicon:
 
     def __init__(self, entries: Entries) -> None:
         self.entries = entries
-        fillers = {
-            unit: {
-                word for word, x in entries.items() if {" ".join(y).lower() for y in x} == {unit}
-            }
-            for unit in (SILENCE, GARBAGE)
-        }
+        fillers: dict[str, set[str]] = {SILENCE: set(), GARBAGE: set()}
+        for word, variants in entries.items():
+            first = next(iter(variants), ())
+            unit = first[0].lower() if len(first) == 1 else ""
+            if unit in fillers and all(" ".join(x).lower() == unit for x in variants):
+                fillers[unit].add(word)
         self._silent = MARKS | {word.casefold() for word in fillers[SILENCE]}
         left_out = fillers[GARBAGE] | {UNKNOWN}
         known = [x for x in entries if x not in left_out and x.casefold() not in self._silent]
         self.words = [*known, UNKNOWN]
         self.numbers = {word: i for i, word in enumerate(self.words)}
-        self._folded = {word.casefold(): word for word in reversed(known)}
+        self._lower = {word.lower(): word for word in reversed(known)}
+        self._longest = 1 + max((x.count(JOINER) for x in known), default=0)  # words in an entry
+
+    @functools.cached_property
+    def _folded(self) -> dict[str, str]:
+        return {fold(word): word for word in reversed(self.words[:-1])}
 
     @classmethod
     def from_letters(cls, texts: Iterable[str]) -> "Lexicon":
@@ -79,6 +98,25 @@ class Lexicon:
                 merged[key] = max(probability, merged.get(key, 0.0))
         return Lexicon(entries)
 
+    def with_marks_joined(self) -> "Lexicon":
+        """Of the marks that stand alone, drops stress and dots, and joins length and tone."""
+        lone = {
+            x
+            for x in self.phones
+            if x == "."
+            or (not x.isascii() and all(unicodedata.category(y) in ("Lm", "Sk", "Mn") for y in x))
+        }
+        if not lone:
+            return self
+
+        def joined(phones: tuple[str, ...]) -> tuple[str, ...]:
+            kept: list[str] = []
+            for x in (x for x in phones if x != "." and not _IPA_STRESS.fullmatch(x)):
+                kept += [kept.pop() + x if kept and x in lone else x]
+            return tuple(kept) or phones
+
+        return Lexicon({k: {joined(x): p for x, p in y.items()} for k, y in self.entries.items()})
+
     def for_phones(self, phones: Iterable[str]) -> "Lexicon":
         """The lexicon for a model of these phones: without stress marks, if they have none."""
         stressed = any(x != bare for x, bare in strip_stress(phones).items())
@@ -88,30 +126,70 @@ class Lexicon:
         return {(GARBAGE,): 1.0} if word is None or word == UNKNOWN else self.entries[word]
 
     def find(self, word: str) -> str | None:
-        """The entry with this spelling, in any letter case."""
-        return (
-            word if word in self.numbers and word != UNKNOWN else self._folded.get(word.casefold())
-        )
+        """The entry with this spelling, in any letter case and with any form of apostrophe."""
+        if word in self.numbers and word != UNKNOWN:
+            return word
+        return self._lower.get(word.lower()) or self._folded.get(fold(word))
 
     def split(self, text: str) -> list[Word]:
         """The words of ordinary text. Punctuation counts only where the lexicon has it."""
-        text = unicodedata.normalize("NFC", text).replace("\u2019", "'").replace("\u02bc", "'")
-        tokens = (strip_variant(x) for x in text.split() if x.casefold() not in self._silent)
-        return [word for token in tokens for word in self._resolve(token)]
+        tokens = []
+        for match in _TOKEN.finditer(unicodedata.normalize("NFC", text).replace("\u2019", "'")):
+            whole = match[1] and is_tag(match[1]) and not self.find(match[0])
+            tokens += [" ".join(match[1].split())] if whole else match[0].split()
+        spoken = (strip_variant(x) for x in tokens if x.casefold() not in self._silent)
+        words = [word for token in spoken for word in self._resolve(token)]
+        return words if self._longest == 1 else self._with_phrases(words)
 
     def _resolve(self, token: str) -> list[Word]:
+        if is_tag(token):
+            return [Word(token, self.find(token))]
         punctuation = "".join(filter(_is_punctuation, token))
-        if _is_tag(token) and not self.find(token):
-            return [Word(token, None)]
-        bare = token.strip(punctuation)
-        for form in (token, token.strip(punctuation.replace("'", "")), bare) if bare else ():
+        if not token.strip(punctuation):
+            return [Word(x, self.find(x)) for x in token if x in SPOKEN_SYMBOLS][:1]
+        lead, tail = len(token) - len(token.lstrip(punctuation)), len(token.rstrip(punctuation))
+        firsts, ends = range(max(lead - 3, 0), lead + 1), range(tail, min(tail + 3, len(token)) + 1)
+        bare, numeric = token[lead:tail], any(map(str.isdecimal, token))
+        if numeric:  # $5 and 5%
+            bare = token.strip("".join(x for x in punctuation if x not in SPOKEN_SYMBOLS))
+        forms = sorted((token[a:b] for a in firsts for b in ends), key=len, reverse=True)
+        for form in (token, *(x for x in forms if bare in x)):
             if entry := self.find(form):
                 return [Word(form, entry)]
-        runs = itertools.groupby(bare, lambda x: _is_punctuation(x) and x != "'")
-        pieces = ["".join(run) for between, run in runs if not between]
-        if len(pieces) < 2 or not any(map(str.isalpha, bare)):  # a number stays whole
-            return [Word(bare, None)] if bare else []
-        return [word for piece in pieces for word in self._resolve(piece)]
+        bare = bare.replace("\u02bc", "'")
+        kept = "'" + ".,:$%" * numeric
+        runs = itertools.groupby(bare, lambda x: _is_punctuation(x) and x not in kept)
+        pieces = ["".join(run) for _, run in runs]
+        if len(pieces) > 1 and any(map(str.isalpha, bare)):  # a number stays whole
+            return [word for piece in pieces for word in self._resolve(piece)]
+        clitic, apostrophe, rest = bare.partition("'")
+        if (
+            rest
+            and (entry := self.find(clitic + apostrophe))
+            and (len(clitic) == 1 or self.find(rest))
+        ):
+            return [Word(clitic + apostrophe, entry), *self._resolve(rest)]  # l'homme
+        return [Word(bare, None)]
+
+    def _with_phrases(self, words: list[Word]) -> list[Word]:
+        """Joins the words that are one entry, the longest first."""
+        joined, place = [], 0
+        while place < len(words):
+            word, size = words[place], 1
+            for count in range(2, min(self._longest, len(words) - place) + 1):
+                written = [x.written for x in words[place : place + count]]
+                if entry := self.find(JOINER.join(written)):
+                    word, size = Word(" ".join(written), entry), count
+            joined.append(word)
+            place += size
+        return joined
+
+
+def fold(word: str) -> str:
+    """Without letter case, the dots of Turkish i, or the differences between apostrophes."""
+    if word.isascii():
+        return word.lower().replace("`", "'")
+    return word.casefold().replace("i\u0307", "i").replace("\u0131", "i").translate(_APOSTROPHES)
 
 
 def strip_stress(phones: Iterable[str]) -> dict[str, str]:
@@ -132,13 +210,13 @@ def _words(texts: Iterable[str]) -> list[str]:
 
 
 def spell(word: str) -> tuple[str, ...]:
-    return () if _is_tag(word) else tuple(x for x in word.casefold() if not _is_punctuation(x))
+    return () if is_tag(word) else tuple(x for x in word.casefold() if not _is_punctuation(x))
 
 
 def _is_punctuation(character: str) -> bool:
     return unicodedata.category(character)[0] in "PS"
 
 
-def _is_tag(token: str) -> bool:
-    """Such as <unk>, [noise] or ++COUGH++."""
-    return bool(re.fullmatch(r"<.+>|\[.+\]|\+\+.+\+\+", token))
+def is_tag(token: str) -> bool:
+    """Such as <unk>, [long pause], (laughs) or ++COUGH++."""
+    return bool(_TAG.fullmatch(token)) and token.count(" ") < 5

@@ -38,6 +38,13 @@ class OnDemand:
     def __len__(self) -> int:
         return len(self.frames)
 
+    def at(self, frames: Tensor, labels: Tensor) -> Tensor:
+        """[N, W, K], for the frames [N, W] and the labels [N, K] of each row. None is garbage."""
+        scale, shift, bias = (x[labels].flatten(1, 2) for x in self.mixtures)
+        x, constant = self.frames[frames].float(), bias - shift.square().sum(2) / 2
+        terms = x.square() @ scale.square().mT / 2 + x @ (scale * shift[..., :-1]).mT
+        return (constant[:, None] - terms).unflatten(2, (labels.shape[1], -1)).logsumexp(3)
+
 
 def floats(**arrays: Tensor) -> dict[str, Any]:
     """Tensors as the kernels take them."""

@@ -1,6 +1,7 @@
 """A word model's lexicon, language model and graph, as files of its folder."""
 
 import contextlib
+import gzip
 import unicodedata
 import zlib
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import Lexicon
 
 _LEXICON, _LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
+LETTERS = "letter_to_sound.safetensors"
 
 
 class StoredNgrams(NgramTable):
@@ -40,6 +42,13 @@ def read_language(folder: Path, checksums: Mapping[str, int]) -> tuple[Lexicon, 
     lexicon = Lexicon(read_lexicon(folder / _LEXICON))
     ngrams = _read_ngrams(folder / _LANGUAGE_MODEL, checksums.get(_LANGUAGE_MODEL))
     return lexicon, ngrams, PhoneGraph(**load_file(folder / _GRAPH))
+
+
+def read_compact_language(folder: Path) -> tuple[Lexicon, Ngrams]:
+    """The shipped model's texts are compressed, and it has no graph."""
+    path = folder / f"{_LANGUAGE_MODEL}.gz"
+    ngrams = StoredNgrams(gzip.decompress(path.read_bytes()), path)
+    return Lexicon(read_lexicon(folder / f"{_LEXICON}.gz")), ngrams
 
 
 def _read_ngrams(path: Path, checksum: int | None) -> Ngrams:

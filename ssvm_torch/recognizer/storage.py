@@ -18,8 +18,19 @@ from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
 from ssvm_torch.recognizer.words import WordRecognizer
 
+ENGLISH = Path(__file__).parent / "english"
+
+
+def is_shipped(folder: Path) -> bool:
+    """Whether it names the model that comes with the package, and no folder of the user's."""
+    return folder == Path(ENGLISH.name) and not any(
+        (folder / x).exists() for x in ("config.json", "model")
+    )
+
 
 def model_folder(folder: Path) -> Path:
+    if is_shipped(folder):
+        return ENGLISH
     inner = folder / "model"
     return inner if not (folder / "config.json").is_file() and inner.is_dir() else folder
 
@@ -30,7 +41,8 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
     Nothing is unpickled. A missing or damaged folder is a `ValueError`.
 
     Args:
-        folder: A model folder, or the run folder that holds one.
+        folder: A model folder, or the run folder that holds one. "english" is the model that comes
+            with the package, unless the current directory has a model of that name.
         trusted: Must be true for a model with modules from outside this package. It lets the
             model's config import and run any code.
 

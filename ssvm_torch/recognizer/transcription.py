@@ -18,6 +18,8 @@ class Transcription(str):
         duration: The recording's, in seconds.
         unknown: The words of an aligned text that the lexicon lacks.
         score: The path's, where a word model has recognised the text.
+        confidence: From 0 to 1, where a word model has aligned the text: how well the audio bears
+            out its worst part. Below 0.5, the text is probably wrong or incomplete.
 
     Example:
         >>> from ssvm_torch.formats.intervals import Interval
@@ -32,6 +34,7 @@ class Transcription(str):
     duration: float
     unknown: tuple[str, ...]
     score: float | None
+    confidence: float | None
 
     def __new__(
         cls,
@@ -40,14 +43,16 @@ class Transcription(str):
         duration: float,
         unknown: Sequence[str] = (),
         score: float | None = None,
+        confidence: float | None = None,
     ) -> Self:
         self = super().__new__(cls, " ".join(x.label for x in (phones if words is None else words)))
         self.phones, self.words, self.duration, self.unknown = phones, words, duration, (*unknown,)
-        self.score = score
+        self.score, self.confidence = score, confidence
         return self
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self.phones, self.words, self.duration, self.unknown, self.score)
+        scores = self.score, self.confidence
+        return type(self), (self.phones, self.words, self.duration, self.unknown, *scores)
 
     @property
     def tiers(self) -> dict[str, Tier]:

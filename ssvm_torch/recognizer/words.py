@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
-from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon
+from ssvm_torch.formats.lexicon import JOINER, Pronunciations, read_lexicon
 from ssvm_torch.formats.ngram_table import unigrams
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
@@ -22,14 +22,22 @@ from ssvm_torch.language.compiler import Compiler, match_words
 from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
+from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, is_tag, spell
 from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
-from ssvm_torch.recognizer.language_files import read_language, write_language
+from ssvm_torch.recognizer.guessing import Guesser
+from ssvm_torch.recognizer.language_files import (
+    LETTERS,
+    read_compact_language,
+    read_language,
+    write_language,
+)
+from ssvm_torch.recognizer.letter_to_sound import LetterToSound
 from ssvm_torch.recognizer.transcription import Transcription
+from ssvm_torch.recognizer.word_alignment import align
 from ssvm_torch.recognizer.word_results import best_of, from_links
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces import Graph
@@ -38,12 +46,13 @@ from ssvm_torch.threads import in_parallel
 log = logging.getLogger(__name__)
 
 _TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
+_WIDENING = 10  # of the beam, for one sentence, which has few paths
 
 
 class WordRecognizer(Recognizer):
     """Recognises and aligns words, by beam search under a lexicon and a language model.
 
-    Get a trained one from `ssvm_torch.load`. The first three attributes may be changed.
+    Get a trained one from `ssvm_torch.load`. The first five attributes may be changed.
 
     Args:
         config: Plain data, as in a model folder's config.json: the `features` and `model` settings,
@@ -58,6 +67,8 @@ class WordRecognizer(Recognizer):
         beam: A hypothesis that scores this much less than the best is dropped.
         max_active: The most states that stay alive at a frame.
         lattice_beam: A lattice keeps the paths within this score of the best.
+        guess_pronunciations: Whether `align` guesses the words that the lexicon lacks.
+        refine_boundaries: Whether `align` moves boundaries to where the spectrum changes.
         competitors: The graph of `space`, where training wants another than the decoder's.
         config: Plain data from which the modules are built.
         acoustic_scale: Multiplies the scorer's output.
@@ -75,6 +86,8 @@ class WordRecognizer(Recognizer):
 
     metric = "wer"
     hmm_transitions: Tensor | None
+    lexicon: Lexicon
+    guesser: Guesser
     _rescorer: Rescorer | None
 
     def __init__(
@@ -95,6 +108,8 @@ class WordRecognizer(Recognizer):
         learned = model.get("learn_transitions")
         halves = torch.full((self.tying.size, 2), math.log(0.5)) if learned else None
         self.register_buffer("hmm_transitions", halves)
+        self.guess_pronunciations = model.get("guess_pronunciations", False)
+        self.refine_boundaries = model.get("refine_boundaries", False)
         self._use(lexicon, ngrams, graph)
 
     @property
@@ -120,8 +135,17 @@ class WordRecognizer(Recognizer):
             The model.
         """
         config = dict(config)
-        lexicon, ngrams, graph = read_language(folder, config.pop("checksums", {}))
-        return cls(config, lexicon, ngrams, trusted, graph)
+        checksums = config.pop("checksums", {})
+        if config.pop("compact", False):
+            stand_in = Compiler(Tying(**config["tying"])).sentence([])
+            model = cls(config, *read_compact_language(folder), trusted, stand_in)
+            del model.decoder  # it is compiled when it is first needed, which aligning never does
+        else:
+            lexicon, ngrams, graph = read_language(folder, checksums)
+            model = cls(config, lexicon, ngrams, trusted, graph)
+        if LETTERS in checksums:
+            model.guesser = Guesser(model.lexicon, LetterToSound.read(folder / LETTERS))
+        return model
 
     def set_language(
         self,
@@ -149,6 +173,23 @@ class WordRecognizer(Recognizer):
         rescorer = self._rescorer and self._rescoring(self._rescorer.ngrams, words, graph)
         self._use(words, ngrams, graph)
         self._rescorer = rescorer
+
+    def add_words(self, lexicon: str | os.PathLike[str]) -> None:
+        """Adds words to the lexicon, or replaces their pronunciations.
+
+        Args:
+            lexicon: The path of a pronunciation dictionary. Its words can be aligned at once, and
+                recognised if the language model has them.
+        """
+        if self.second_pass is not None:
+            raise InputError("the model has a second pass, which holds for its own lexicon alone")
+        added = Lexicon(read_lexicon(Path(lexicon))).for_phones(self.tying.trees).entries
+        self.compiler.sentence(list(added.items()))  # refuses a phone that the model lacks
+        entries = {self.lexicon.find(x) or x: y for x, y in added.items()}
+        self.lexicon = Lexicon(self.lexicon.entries | entries)
+        self.guesser = Guesser(self.lexicon, self.guesser.given)
+        for name in ("decoder", "grammar_words"):
+            vars(self).pop(name, None)
 
     def set_rescoring(self, language_model: str | os.PathLike[str] | None) -> None:
         """Rescores each lattice with another language model, with exact back-off.
@@ -310,10 +351,8 @@ class WordRecognizer(Recognizer):
     def _labels(
         self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
     ) -> Tensor:
-        labels = torch.full((len(emissions),), -1)
-        if (path := self.state_path(emissions, words, beam)) is not None:
-            labels[: len(path.slots)] = path.labels.flatten()[path.slots]
-        return labels.where(labels < self.tying.size, -1)
+        path, frames = self.state_path(emissions, words, beam), len(emissions)
+        return path.frame_labels(frames, self.tying.size) if path else torch.full((frames,), -1)
 
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
         """Looks up a word's likeliest pronunciation.
@@ -341,15 +380,30 @@ class WordRecognizer(Recognizer):
         return sum(self.tying.labels(word, self.usual_phones(word)), ())
 
     def tokens(self, text: Sequence[str]) -> list[str]:
-        return [word.written.casefold() for word in self.lexicon.split(" ".join(text))]
+        words = (
+            x.written.casefold().replace("\u02bc", "'") for x in self.lexicon.split(" ".join(text))
+        )
+        return [
+            part for x in words for part in ([x] if is_tag(x) else x.replace(JOINER, " ").split())
+        ]
 
     def _use(self, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph | None = None) -> None:
-        graph, phones = graph or self.compiler.grammar(lexicon, ngrams), self.compiler.phones
-        self.decoder = Decoder(graph, lexicon.words, phones, self.frame_shift, self.tying, True)
+        if lexicon is not getattr(self, "lexicon", None):
+            self.guesser = Guesser(lexicon)
         self.lexicon, self.ngrams = lexicon, ngrams
+        self.decoder = self._decoder(graph)
         self.competitors: StateGraph | None = None
         self._rescorer = None
         vars(self).pop("grammar_words", None)
+
+    @functools.cached_property
+    def decoder(self) -> Decoder:
+        """Searches the graph of the lexicon and the language model."""
+        return self._decoder(None)
+
+    def _decoder(self, graph: PhoneGraph | None) -> Decoder:
+        graph, words = graph or self.compiler.grammar(self.lexicon, self.ngrams), self.lexicon.words
+        return Decoder(graph, words, self.compiler.phones, self.frame_shift, self.tying, True)
 
     @functools.cached_property
     def grammar_words(self) -> dict[str, str]:
@@ -359,8 +413,8 @@ class WordRecognizer(Recognizer):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A copy shares the language, which is large, and is only ever replaced whole."""
-        graph = self.decoder.graph
-        memo.update({id(x): x for x in (self.lexicon, self.ngrams, graph, *graph)})
+        graphs = [self.decoder.graph, *self.decoder.graph] if "decoder" in vars(self) else []
+        memo.update({id(x): x for x in (self.lexicon, self.ngrams, self.guesser, *graphs)})
         copied = memo[id(self)] = type(self).__new__(type(self))
         copied.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return copied
@@ -417,15 +471,36 @@ class WordRecognizer(Recognizer):
             Its words with their phones, the labels of those, and each frame's place among the
             labels. None if no path fits.
         """
-        decoder, widening = self.decoder, 1
-        if words is not None:
-            spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
-            names = [word or UNKNOWN for word in words]
-            decoder, widening = self.decoder_for(self.compiler.sentence(spoken), names), 10
+        if words is None:
+            return self._path(self.decoder, emissions, beam or self.beam, beam is not None)
+        return self.sentence_path(self._sentence(words), emissions, beam)
+
+    def sentence_path(
+        self, decoder: Decoder, emissions: Emissions, beam: float | None = None
+    ) -> StatePath | None:
+        """Finds the best path through the graph of one sentence.
+
+        Args:
+            decoder: From `decoder_for`.
+            emissions: One recording's, from `emissions`.
+            beam: By default ten times the model's.
+
+        Returns:
+            The same as `state_path`.
+        """
+        return self._path(decoder, emissions, beam or self.beam * _WIDENING)
+
+    def _path(
+        self, decoder: Decoder, emissions: Emissions, beam: float, partial: bool = False
+    ) -> StatePath | None:
         weights = self.acoustic_scale.item(), self.insertion_penalty.item()
-        limits = beam or self.beam * widening, self.max_active
-        partial = words is None and beam is not None
-        return decoder.state_path(emissions, *weights, *limits, self.transitions, partial)
+        return decoder.state_path(
+            emissions, *weights, beam, self.max_active, self.transitions, partial
+        )
+
+    def _sentence(self, words: Sequence[str | None]) -> Decoder:
+        graph = self.compiler.sentence([(x, self.lexicon.pronunciations(x)) for x in words])
+        return self.decoder_for(graph, [x or UNKNOWN for x in words])
 
     def force_align(
         self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
@@ -440,19 +515,7 @@ class WordRecognizer(Recognizer):
         Returns:
             A lattice, or None if no path fits.
         """
-        spoken = [(word, self.lexicon.pronunciations(word)) for word in words]
-        return self._spelt(spoken, [word or UNKNOWN for word in words], emissions, lattice_beam)
-
-    def _spelt(
-        self,
-        spoken: Sequence[tuple[str | None, Pronunciations]],
-        names: Sequence[str],
-        emissions: Emissions,
-        lattice_beam: float = 0.0,
-    ) -> WordLattice | None:
-        """One sentence has few paths, so a wide beam costs little."""
-        decoder = self.decoder_for(self.compiler.sentence(spoken), names)
-        return self.beam_search(decoder, emissions, lattice_beam, widening=10)
+        return self.beam_search(self._sentence(words), emissions, lattice_beam, _WIDENING)
 
     def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
         with self.evaluating():
@@ -466,23 +529,31 @@ class WordRecognizer(Recognizer):
             lattice = self._rescorer(lattice, self.lattice_beam)
         return lattice, duration
 
-    def _pronounce(self, word: Word) -> Pronunciations | None:
+    def pronounce(self, word: Word) -> Pronunciations:
+        """Finds how `align` would pronounce a word.
+
+        Args:
+            word: One of `model.lexicon.split(text)`.
+
+        Returns:
+            Each sequence of phones, with its weight. With none, the word is aligned as garbage.
+        """
         if word.entry is not None:
             return self.lexicon.pronunciations(word.entry)
+        if letters := self._spelt(word):
+            return {letters: 1.0}
+        return self.guesser(word.written) if self.guess_pronunciations else {}
+
+    def _spelt(self, word: Word) -> tuple[str, ...]:
         letters = spell(word.written) if self.config["letters"] else ()
-        return {letters: 1.0} if letters and set(letters) <= set(self.tying.trees) else None
+        return letters if set(letters) <= self.tying.trees.keys() else ()
 
     def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
-        words, garbage = self.lexicon.split(text), self.lexicon.pronunciations(None)
-        if not words:
+        if not (words := self.lexicon.split(text)):
             raise InputError("the text to align holds no words")
-        spoken = [(word, self._pronounce(word)) for word in words]
-        variants = [(word.entry, x or garbage) for word, x in spoken]
-        lattice = self._spelt(variants, [word.written for word in words], self.emissions(features))
-        if lattice is None:
-            raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
-        result = self._from_links(lattice.links, duration)
-        result.unknown = tuple(dict.fromkeys(word.written for word, x in spoken if x is None))
+        result = align(self, features, words, duration)
+        unknown = (x.written for x in words if x.entry is None and not self._spelt(x))
+        result.unknown = tuple(dict.fromkeys(unknown))
         return result
 
     def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
@@ -490,6 +561,8 @@ class WordRecognizer(Recognizer):
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.lexicon, self.ngrams, self.decoder.graph)
+        if self.guesser.given is not None:
+            self.guesser.given.write(folder / LETTERS)
 
 
 def _no_path(audio: Audio) -> str:

@@ -29,6 +29,8 @@ class Data:
     ngram_order: int
     cache_dir: str | None
     train_folded: bool = False
+    hold_out: bool = True
+    guess_pronunciations: bool = False
     word_units: int | None = None
     strings: int = 0
     noise: str | None = None
@@ -71,6 +73,7 @@ class Em:
     beam: float | None = None
     projection: int = 0
     speaker_adaptive: bool = False
+    from_english: bool = False
     aligner: dict[str, Any] = field(default_factory=dict)
 
 
@@ -211,6 +214,8 @@ _MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
         "beam": 20,
         "max_active": 7000,
         "lattice_beam": 8,
+        "guess_pronunciations": False,
+        "refine_boundaries": False,
     },
 }
 
@@ -235,8 +240,9 @@ def check_settings(config: DictConfig) -> Settings:
         if not isinstance(number, (int, kind)) and (number is not None or key not in _NULLABLE):
             raise InputError(f"{key} must be a {'whole ' * (kind is int)}number, not {number!r}")
         _check_range(key, cast(float | None, number), low, high)
-    if not isinstance(settings.model.get("learn_transitions", False), bool):
-        raise InputError("model.learn_transitions must be true or false")
+    for key in ("learn_transitions", "guess_pronunciations", "refine_boundaries"):
+        if not isinstance(settings.model.get(key, False), bool):
+            raise InputError(f"model.{key} must be true or false")
     _check_aligner(settings.em.aligner)
     for key, (low, high) in _RANGES.items():
         _check_range(key, OmegaConf.select(merged, key), low, high)

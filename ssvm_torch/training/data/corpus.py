@@ -1,5 +1,6 @@
 """The corpus of a run: read, checked, split, mixed, and cut down to what is trained on."""
 
+import dataclasses
 import fnmatch
 import logging
 import math
@@ -33,14 +34,17 @@ def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
             raise InputError(f"{key}: {folder} lies inside the corpus, which is never written to")
     wanted = stored if stored or settings.init_from else None
     corpus = read_corpus(root, Reading(None, wanted, cache if data.allow_pipes else None))
+    if not data.hold_out:
+        everything = (dataclasses.replace(x, split="train") for x in corpus.utterances)
+        corpus = dataclasses.replace(corpus, utterances=tuple(everything))
     if not corpus["train"]:
         raise InputError(f"{corpus.root}: holds no training utterances")
     for utterance in corpus.utterances:
         reference_text(utterance, settings.model["kind"] == "phones")
         length, advice = math.ceil(utterance.duration / 60), " for training; cut it into segments"
         limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
-    corpus = corpus.cut("test", data.test_share, data.test_speakers)
-    corpus = corpus.cut("dev", data.dev_share, data.dev_speakers)
+    corpus = corpus.cut("test", data.test_share * data.hold_out, data.test_speakers)
+    corpus = corpus.cut("dev", data.dev_share * data.hold_out, data.dev_speakers)
     if data.strings:
         corpus = join_strings(corpus, data.strings, data.mixing_seed, cache)
     if data.noise:

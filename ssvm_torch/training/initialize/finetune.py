@@ -11,10 +11,11 @@ from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
+from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
-from ssvm_torch.training.initialize import phones, words
+from ssvm_torch.training.initialize import english, phones, words
 from ssvm_torch.training.initialize.alignments import ForcedAligner
 from ssvm_torch.training.initialize.gaussians import adapt_gaussians
 from ssvm_torch.training.initialize.hmms import model_stage, speaker_prior
@@ -51,14 +52,28 @@ def continued_phone_model(
 
 
 def continued_word_model(
-    old: WordRecognizer, settings: Settings, corpus: Corpus, train: Examples
+    old: WordRecognizer,
+    settings: Settings,
+    corpus: Corpus,
+    train: Examples,
+    chosen: tuple[Lexicon, bool] | None = None,
 ) -> tuple[Recognizer, Recognizer]:
-    """The model to train, and the old one with the new language if it has the phones for that."""
+    """The model to train, and the old one with the new language if it has the phones for that.
+
+    `chosen` replaces the lexicon, and says whether its units are letters.
+    """
     data, lexicon, tying = settings.data, old.lexicon, old.tying
     letters = old.config["letters"] and not (data.lexicon or corpus.lexicon or data.word_units)
-    if letters or data.lexicon or corpus.lexicon or data.word_units:
+    if chosen is not None:
+        lexicon, letters = chosen
+    elif letters or data.lexicon or corpus.lexicon or data.word_units:
         found = words.choose_lexicon(data, corpus)[0]
         lexicon = Lexicon(lexicon.entries | found.entries) if letters else found
+    guesser = old.guesser if lexicon is old.lexicon else Guesser(lexicon)
+    if data.guess_pronunciations and not letters:
+        lexicon = words.with_guesses(guesser, corpus)
+    if old.config.get("english") and not set(lexicon.phones) <= set(tying.trees):
+        tying = english.borrowed(tying, lexicon) or tying
     added = _report(set(lexicon.phones) - set(tying.trees), "letters" if letters else "phones")
     trees = {
         phone: list(range(tying.size + i * tying.states, tying.size + (i + 1) * tying.states))
@@ -71,7 +86,10 @@ def continued_word_model(
     if data.language_model or corpus.language_model or lexicon.words != old.lexicon.words:
         ngrams = words.choose_language_model(data, corpus, lexicon, aligner)
     config = old.config | {"tying": dataclasses.asdict(tying), "letters": letters}
+    if tying.trees.keys() != old.tying.trees.keys():
+        config.pop("english", None)  # its phones are no longer those
     model = WordRecognizer(config, lexicon, ngrams, trusted=True)
+    model.guesser = Guesser(lexicon, guesser.given)
     _carry_over(old, model, old.tying.size, tying.size)
     baseline = old if added else copy.deepcopy(model)
     aligner.attach(model)

@@ -10,6 +10,7 @@ from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.initialize import finetune
+from ssvm_torch.training.initialize.english import english_start
 from ssvm_torch.training.initialize.gaussians import fix_components, is_gaussian
 from ssvm_torch.training.initialize.hmms import LEAST_MINUTES, minutes, speaker_prior
 from ssvm_torch.training.initialize.passes import add_adaptation, add_second_pass
@@ -81,6 +82,11 @@ def _first_pass(
     """With the targets set. The second is the baseline, which may be the same model."""
     parts = settings, data.corpus, data.train
     baseline: Recognizer | None
+    borrows = (
+        settings.em.from_english
+        and settings.model["kind"] == "words"
+        and is_gaussian(settings.model)
+    )
     if old is not None:
         old.set_second_pass(None)
         old.set_adaptation(None)
@@ -92,6 +98,8 @@ def _first_pass(
         model, baseline = finetune.continued_phone_model(old, *parts)
     elif isinstance(old, WordRecognizer):
         model, baseline = finetune.continued_word_model(old, *parts)
+    elif borrows and (found := english_start(settings, data.corpus)):
+        model, baseline = finetune.continued_word_model(found[0], *parts, found[1])
     elif settings.model["kind"] == "words":
         model, baseline = new_word_model(*parts)
     else:

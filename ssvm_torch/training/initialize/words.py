@@ -17,6 +17,7 @@ from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.data.rivals import uses_phones
@@ -42,6 +43,8 @@ def new_word_model(
     spec, em = settings.model, settings.em
     gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
     lexicon, letters = choose_lexicon(settings.data, corpus)
+    if settings.data.guess_pronunciations and not letters:
+        lexicon = with_guesses(Guesser(lexicon), corpus)
     aligner = ForcedAligner(lexicon, gaussian["states_per_label"], train, em.beam)
     ngrams = choose_language_model(settings.data, corpus, lexicon, aligner)
     graphs: dict[str, PhoneGraph] = {}
@@ -101,9 +104,21 @@ def choose_lexicon(data: Data, corpus: Corpus) -> tuple[Lexicon, bool]:
     if data.word_units and not data.lexicon:
         return Lexicon.from_words((u.text or "" for u in corpus["train"]), data.word_units), False
     if path := data.lexicon or corpus.lexicon:
-        return Lexicon(read_lexicon(Path(path).expanduser())), False
+        return Lexicon(read_lexicon(Path(path).expanduser())).with_marks_joined(), False
     log.info("There is no data.lexicon, so letters are the units")
     return Lexicon.from_letters(u.text or "" for u in corpus["train"]), True
+
+
+def with_guesses(guesser: Guesser, corpus: Corpus) -> Lexicon:
+    """The guesser's lexicon, with the other words of the training set."""
+    lexicon = guesser.lexicon
+    words = (x for u in corpus["train"] for x in lexicon.split(u.text or ""))
+    unknown = dict.fromkeys(x.written for x in words if x.entry is None)
+    if not (guessed := {x: y for x in unknown if (y := guesser(x))}):
+        return lexicon
+    shown = ", ".join(list(guessed)[:20])
+    log.warning("%d words are guessed, and end the model's lexicon.txt: %s", len(guessed), shown)
+    return Lexicon(lexicon.entries | guessed)
 
 
 def choose_language_model(

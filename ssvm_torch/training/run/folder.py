@@ -17,6 +17,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.files import remove_leftovers, write_text
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.recognizer.storage import is_shipped
 from ssvm_torch.training import progress
 from ssvm_torch.training.run import corpus_record
 
@@ -41,7 +42,8 @@ def earlier_result(folder: Path, resume: bool) -> dict[str, float] | None:
 
 def make_paths_absolute(config: DictConfig) -> None:
     for key in _PATHS:
-        if path := OmegaConf.select(config, key):
+        path = OmegaConf.select(config, key)
+        if path and not (key == "init_from" and is_shipped(Path(str(path)))):
             OmegaConf.update(config, key, str(Path(str(path)).expanduser().absolute()))
 
 

@@ -1,0 +1,85 @@
+"""Lhotse's manifests: recordings with their supervisions, or cuts, as JSON Lines."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ssvm_torch.corpora.corpus import Corpus, Utterance
+from ssvm_torch.corpora.reading import Reading, locate, read_utterance, split_named
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.audio import audio_size
+from ssvm_torch.formats.text import read_text
+
+
+def find_lhotse(root: Path) -> list[Path]:
+    """The supervisions, or without any the cuts."""
+    paths = [root] if root.is_file() else sorted(root.glob("[!.]*.jsonl*"))
+    for kind, key in ("supervisions", '"recording_id"'), ("cuts", '"supervisions"'):
+        named = [x for x in paths if re.search(rf"{kind}.*\.jsonl(\.gz)?$", x.name)]
+        if found := [x for x in named if key in read_text(x)]:
+            return found
+    return []
+
+
+def read_lhotse(root: Path, reading: Reading) -> Corpus:
+    utterances, unmatched = [], []
+    for path in find_lhotse(root):
+        recordings, split = {}, split_named(path.name, loosely=True) or "train"
+        if "supervisions" in path.name:
+            listing = path.with_name(path.name.replace("supervisions", "recordings"))
+            for line, text in _lines(listing):
+                with _entry(reading, listing, line):
+                    row = json.loads(text)
+                    recordings[row["id"]] = row
+        unused = set(recordings)
+        for line, text in _lines(path):
+            with _entry(reading, path, line):
+                if "supervisions" in (row := json.loads(text)):
+                    utterances += [
+                        _turn(path, split, row["recording"], x, row["start"])
+                        for x in row["supervisions"]
+                    ]
+                elif (name := row["recording_id"]) not in recordings:
+                    raise InputError(f"the recording {name} is not listed")
+                else:
+                    unused.discard(name)
+                    utterances.append(_turn(path, split, recordings[name], row, 0))
+        unmatched += [f"{path}: has no supervision of the recording {x}" for x in sorted(unused)]
+    return Corpus(root, tuple(utterances), layout="Lhotse", unmatched=tuple(unmatched))
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    return [(i, x) for i, x in enumerate(read_text(path).split("\n"), 1) if x.strip()]
+
+
+@contextmanager
+def _entry(reading: Reading, path: Path, line: int) -> Iterator[None]:
+    with reading.collecting(path, line):
+        try:
+            yield
+        except InputError:
+            raise
+        except KeyError as key:
+            raise InputError(f"the field {key} is missing") from None
+        except (ValueError, TypeError, AttributeError, IndexError, RecursionError):
+            raise InputError("is not an entry of a Lhotse manifest") from None
+
+
+def _turn(path: Path, split: str, recording: Any, supervision: Any, offset: float) -> Utterance:
+    channel = supervision.get("channel", 0)
+    channel = channel[0] if isinstance(channel, list) else channel
+    sources = [x for x in recording["sources"] if channel in x["channels"]]
+    if not sources or sources[0]["type"] != "file":
+        raise InputError(f"channel {channel} of {recording['id']} does not come from a file")
+    if any(x.get("name") != "Resample" for x in recording.get("transforms") or ()):
+        raise InputError(f"{recording['id']} is transformed, so its times are not the file's")
+    file = locate(sources[0]["source"], path.parent, *path.absolute().parents[1:3], Path())
+    start, (samples, rate) = offset + supervision["start"], audio_size(file)
+    whole = start <= 0 and supervision["duration"] >= samples / rate - 0.01
+    speaker = None if supervision.get("speaker") is None else str(supervision["speaker"])
+    span = None if whole else (start, start + supervision["duration"])
+    given = {"span": span, "split": split, "speaker": speaker, "text": supervision.get("text")}
+    return read_utterance(str(supervision["id"]), file, **given)

@@ -1,0 +1,98 @@
+"""Transcripts with times, which cut a recording into its speakers' turns."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+from ssvm_torch.corpora.corpus import Utterance
+from ssvm_torch.corpora.reading import Reading
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats import subtitles, textgrid
+from ssvm_torch.formats.elan import read_elan
+from ssvm_torch.formats.labels import Span, Turns
+
+SUFFIXES = (".textgrid", ".eaf", *subtitles.SUFFIXES)
+_OVERRUN = 2.0  # seconds; the last subtitle often outlasts the sound
+_NOT_SPEECH = re.compile(
+    r"(?i)(.*[\W_])?(notes?|comments?|translations?|gloss(es)?|gestures?|noises?|events?|tones?"
+    r"|syllables?|misc|silences?)([\W_].*)?"
+)
+
+
+def read_turns(path: Path, reading: Reading) -> Turns | None:
+    """None for a TextGrid that labels a whole recording, phone by phone or word by word."""
+    if (suffix := path.suffix.lower()) in subtitles.SUFFIXES:
+        return subtitles.read_subtitles(path)
+    tiers = read_elan(path) if suffix == ".eaf" else textgrid.read_tiers(path)
+    phones, words = textgrid.named_tiers(tiers)
+    if suffix == ".textgrid" and textgrid.labels_whole(tiers):
+        return None
+    chosen = (
+        words
+        if words and suffix == ".textgrid"
+        else [x for x in tiers if x not in phones and not _NOT_SPEECH.fullmatch(x)]
+    )
+    for name in tiers.keys() - {*chosen, *phones}:
+        if any(x.label for x in tiers[name]):
+            reading.note(f"The tier {name!r} is not taken for speech, as in {path}", name)
+    if not chosen:
+        raise InputError(f"{path}: no tier holds speech; it has {', '.join(tiers) or 'none'}")
+    names = [textgrid.speaker_of(x) for x in chosen]
+    names = names if len(set(names)) == len(names) else chosen
+    return {
+        name: _joined(tiers[x], 0.5 if textgrid.word_by_word(x, tiers[x]) else -1e-3)
+        for name, x in zip(names, chosen, strict=True)
+    }
+
+
+def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Utterance]:
+    """An utterance for each turn. A recording with only one keeps its name."""
+    joined = {name: _joined(spans, -1e-3) for name, spans in turns.items()}
+    if not (count := sum(map(len, joined.values()))):
+        raise InputError(f"{path}: holds no words")
+    if whole.width is not None:
+        raise InputError(f"{path}: the times of turns go with audio, not with feature files")
+    made = []
+    for name, spans in joined.items():
+        tier, previous = (name or "unnamed") if len(joined) > 1 else None, 0.0
+        for line, start, end, text in spans:
+            with reading.collecting(path, line):
+                if not -1e-3 <= start < min(end, whole.duration) or end > whole.duration + _OVERRUN:
+                    raise InputError(
+                        f"{text[:40]!r}, from {start:g} to {end:g} s, is not a stretch of "
+                        f"{whole.audio.name}, which lasts {whole.duration:g} s"
+                    )
+                start, end = max(start, previous), min(end, whole.duration)
+                previous, turn = (
+                    end,
+                    dataclasses.replace(
+                        whole, text=" ".join(text.split()), speaker=name or whole.speaker
+                    ),
+                )
+                if tier or end - start < whole.duration - 0.01:
+                    tail = "-".join(
+                        filter(
+                            None, [tier and tier.replace("/", "_"), f"{round(start * 1000):08d}"]
+                        )
+                    )
+                    turn = dataclasses.replace(
+                        turn,
+                        name=f"{whole.name}-{tail}" if count > 1 else whole.name,
+                        source=whole.source._replace(span=(start, end)),
+                        duration=end - start,
+                        recording=whole.name,
+                        tier=tier,
+                    )
+                made.append(turn)
+    return sorted(made, key=lambda x: x.source.span or (0, 0))
+
+
+def _joined(spans: list[Span], gap: float) -> list[Span]:
+    """Those with words, in order. One that begins less than `gap` after the last joins it."""
+    joined: list[Span] = []
+    for x in sorted((x for x in spans if x.label), key=lambda x: x.start):
+        if joined and x.start < (last := joined[-1]).end + gap and x.start < x.end:
+            joined[-1] = last._replace(end=max(last.end, x.end), label=f"{last.label} {x.label}")
+        else:
+            joined.append(x)
+    return joined

@@ -1,0 +1,60 @@
+"""ELAN's annotation files (`.eaf`)."""
+
+import re
+import unicodedata
+from pathlib import Path
+from xml.etree import ElementTree
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.labels import Span, Turns
+from ssvm_torch.formats.text import to_number
+
+# Toolbox and FLEx keep the times on a parent tier, and the speech on a child with such a name.
+_SPEECH = re.compile(r"(?i)(^|[\W_])(tx|txt|text|transcription|orth?\w*)($|[\W_])")
+
+
+def read_elan(path: Path) -> Turns:
+    """The tiers that have no parent, each under its participant's name if that is its own."""
+    try:
+        root = ElementTree.fromstring(path.read_bytes().lstrip())
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read as an ELAN file ({error})") from None
+    if root.tag != "ANNOTATION_DOCUMENT":
+        raise InputError(f"{path}: is XML, but no ELAN file")
+    origins = [
+        to_number(x.get("TIME_ORIGIN", "0")) or 0
+        for x in root.iter("MEDIA_DESCRIPTOR")
+        if x.get("MIME_TYPE", "audio").startswith("audio")
+    ]
+    slots = {
+        x.get("TIME_SLOT_ID"): to_number(x.get("TIME_VALUE", "")) for x in root.iter("TIME_SLOT")
+    }
+    tiers, turns = [x for x in root.iter("TIER") if not x.get("PARENT_REF")], Turns()
+    participants = [x.get("PARTICIPANT") for x in tiers]
+    for tier, participant in zip(tiers, participants, strict=True):
+        name, spans = tier.get("TIER_ID", ""), []
+        speech = _speech_under(root, name)
+        for x in tier.iter("ALIGNABLE_ANNOTATION"):
+            start, end = (slots.get(x.get(f"TIME_SLOT_REF{i}")) for i in (1, 2))
+            text = _text(x) if speech is None else speech.get(x.get("ANNOTATION_ID"), "")
+            if start is None or end is None:
+                raise InputError(f"{path}: {text!r} on the tier {name!r} has no times")
+            start, end = ((y + sum(origins[:1])) / 1000 for y in (start, end))
+            spans.append(Span(None, start, end, text))
+        turns[participant if participant and participants.count(participant) == 1 else name] = spans
+    return turns
+
+
+def _speech_under(root: ElementTree.Element, parent: str) -> dict[str | None, str] | None:
+    for tier in () if _SPEECH.search(parent) else root.iter("TIER"):
+        if tier.get("PARENT_REF") == parent and _SPEECH.search(tier.get("TIER_ID", "")):
+            texts: dict[str | None, str] = {}
+            for x in tier.iter("REF_ANNOTATION"):
+                key = x.get("ANNOTATION_REF")
+                texts[key] = f"{texts.get(key, '')} {_text(x)}".strip()
+            return texts or None
+    return None
+
+
+def _text(annotation: ElementTree.Element) -> str:
+    return unicodedata.normalize("NFC", annotation.findtext("ANNOTATION_VALUE") or "").strip()

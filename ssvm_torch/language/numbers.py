@@ -1,0 +1,99 @@
+"""How numbers and symbols are spoken. Numbers follow Unicode's rules, through unicode-rbnf."""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_SYMBOLS = {"&": "and", "%": "percent", "+": "plus", "=": "equals", "@": "at", "°": "degrees"}
+_SYMBOLS |= {"§": "section", "$": "dollars", "€": "euros", "£": "pounds", "¥": "yen"}
+SPOKEN_SYMBOLS = "".join(_SYMBOLS)
+
+_PARTS = re.compile(r"\d{1,3}(?:,\d{3})+(?!\d)|\d+|[^\W\d_]+(?:'[^\W\d_]+)*|.")
+_MOST = 8  # readings of one token
+_DIGITS = 15  # a longer number is read digit by digit
+
+
+def language_of(known: Callable[[str], object]) -> str | None:
+    """The language with most of its words for 1 to 12 in a lexicon, if that is at least half."""
+    from unicode_rbnf import RbnfEngine
+
+    def count(language: str) -> int:
+        return sum(any(map(known, _spelt(language, x, "CARDINAL"))) for x in range(1, 13))
+
+    if count("en") >= 9:
+        return "en"
+    best = max(RbnfEngine.get_supported_languages(), key=count)
+    return best if count(best) >= 6 else None
+
+
+def readings(token: str, language: str) -> list[list[str]]:
+    """The ways to say a token such as `1984`, `$2.50` or `B52`, each as its words."""
+    choices = _english(token) if language == "en" else _any(token, language)
+    ways = (" ".join(x) for x in itertools.islice(itertools.product(*choices), _MOST))
+    return [words for x in dict.fromkeys(ways) if (words := x.replace("-", " ").split())]
+
+
+def _any(token: str, language: str) -> Iterator[list[str]]:
+    if re.fullmatch(r"\d{1,3}([.,]\d{3})+", token):
+        token = re.sub(r"\D", "", token)
+    for part in re.findall(r"\d+|[^\W\d_]+", token):
+        yield _number(part, language) if part.isdecimal() else [part]
+
+
+def _english(token: str) -> Iterator[list[str]]:
+    if money := re.fullmatch(r"([$€£¥])(\d[\d,]*)(?:\.(\d\d))?", token):
+        unit = _SYMBOLS[money[1]].removesuffix("s" * (money[2] == "1"))
+        yield _number(money[2].replace(",", ""), "en")
+        yield [unit, ""] if money[3] else [unit]
+        yield _spelt("en", int(money[3]), "CARDINAL") if money[3] and int(money[3]) else [""]
+    elif ordinal := re.fullmatch(r"(?i)(\d{1,9})(st|nd|rd|th)", token):
+        yield _spelt("en", int(ordinal[1]), "ORDINAL")
+    elif plural := re.fullmatch(r"(\d{1,3}0)'?s", token):
+        yield [re.sub("y$", "ie", x) + "s" for x in _spelt("en", int(plural[1]), "YEAR")]
+    elif clock := re.fullmatch(r"(\d\d?):00", token):
+        yield from (_spelt("en", int(clock[1]), "CARDINAL"), ["", "o'clock"])
+    else:
+        parts = _PARTS.findall(token)
+        for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
+            if part[0].isdecimal():
+                yield _number(part.replace(",", ""), "en", digits_first=before == ".")
+            elif part == "." and after.isdecimal():
+                yield ["point", ""]
+            elif part[0].isalpha() or part in _SYMBOLS:
+                yield [_SYMBOLS.get(part, part)]
+
+
+def _number(digits: str, language: str, digits_first: bool = False) -> list[str]:
+    one_by_one = [" ".join(y for x in digits for y in _spelt(language, int(x), "CARDINAL")[:1])]
+    if language == "en" and "0" in digits:
+        one_by_one.append(one_by_one[0].replace("zero", "oh"))
+    if len(digits) > _DIGITS or digits.startswith("0"):
+        return one_by_one
+    ways = _spelt(language, int(digits), "YEAR") if len(digits) == 4 else []
+    ways += _spelt(language, int(digits), "CARDINAL")
+    if language == "en":
+        ways += [re.sub(r"(hundred|thousand) (?=[\w-]+$)", r"\1 and ", x) for x in ways]
+        ways += [re.sub(r"^one (?=hundred|thousand|million)", "a ", x) for x in ways]
+    return list(dict.fromkeys(one_by_one + ways if digits_first else ways + one_by_one))
+
+
+def _spelt(language: str, number: int, purpose: str) -> list[str]:
+    """The number in a few of its genders and cases; none where the language has no rule."""
+    from unicode_rbnf import FormatPurpose
+    from unicode_rbnf.engine import RbnfError
+
+    try:
+        result = _engine(language).format_number(number, FormatPurpose[purpose])
+    except RbnfError:
+        return []
+    texts = [result.text, *result.text_by_ruleset.values()]
+    return list(dict.fromkeys(x.replace("\xad", "").replace(",", "") for x in texts))[:4]
+
+
+@functools.cache
+def _engine(language: str) -> Any:
+    from unicode_rbnf import RbnfEngine
+
+    return RbnfEngine.for_language(language)

@@ -1,0 +1,111 @@
+"""Moves an HMM's phone boundaries to where the spectrum changes.
+
+Maximum likelihood does not say where one phone ends: a phone's states also learn the frames that
+lead up to it. So each boundary becomes the mean of
+
+    p(t) ~ exp(evidence(t) - ((t - the HMM's time) / spread)^2 / 2)
+
+Between phones, the evidence is the distance between the mean log spectra before and after t, as in
+Keshet, Shalev-Shwartz, Singer and Chazan (2007), and how well t parts the frames that the HMM gives
+to either phone. Beside a silence it is the rise or fall in level, and how well t parts the frames
+that stand out from that silence from those that do not.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ssvm_torch.features import FrontEnd, LogMel, Mfcc
+
+_RANGE = 7.0  # of each band's log energy, 30 dB; changes below that are the background's
+_REACH = 0.15  # seconds that a boundary may move
+# Between phones, into speech and out of it: the weight of a change, and the spread in seconds.
+_WEIGHTS, _SPREADS = np.array([2.0, 1.0, 2.0]), np.array([0.03, 0.03, 0.015])
+_BETWEEN, _LEVEL = 0.02, 0.04  # seconds that are averaged on either side
+_EVEN = 0.1, 0.02  # a share of the difference in length goes to the shorter phone, up to so much
+_LATE = 0.0015  # seconds; a window hears a rise in level before its centre gets there
+_AUDIBLE = 0.1  # how far a frame of speech lies on the way from its silence's level to the loudest
+_PARTING = 200.0  # the weight of a second on the wrong side
+
+
+def without_deltas(front_end: FrontEnd, features: Tensor) -> Tensor:
+    return features[:, : front_end.output_size // (front_end.deltas.order + 1)]
+
+
+def log_spectra(front_end: FrontEnd, features: Tensor) -> np.ndarray | None:
+    """[T, bands], up to a constant in each band. None if the features do not tell."""
+    if not isinstance(front_end, (Mfcc, LogMel)):
+        return None
+    static = without_deltas(front_end, features).float().cpu()
+    if isinstance(front_end, Mfcc):
+        static = static @ torch.linalg.pinv(front_end.cepstral_matrix()).T
+    return static.numpy()
+
+
+def refine(
+    times: np.ndarray,
+    silent: Sequence[bool],
+    spectra: np.ndarray,
+    shift: float,
+    prefers: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """`times` [N + 1] bound N phones, in seconds. The first, the last and the order stay.
+
+    `prefers` takes frames [N - 1, W] around each boundary, and gives the log odds of the phone
+    before it against the phone after it.
+    """
+    if len(silent) < 2:
+        return times
+    spectra = np.logaddexp(spectra, np.percentile(spectra, 95, axis=0).astype(np.float32) - _RANGE)
+    distance = np.sqrt(np.square(_steps(spectra, _BETWEEN / shift)).mean(1))
+    levels = spectra.mean(1)
+    rise = _steps(levels[:, None], _LEVEL / shift)[:, 0]
+    before, after = np.array(silent[:-1]), np.array(silent[1:])
+    kinds = ((before & ~after) + 2 * (after & ~before))[:, None]
+    edges, reach = np.rint(times / shift).astype(int), round(_REACH / shift)
+    frames = edges[1:-1, None] + np.arange(-reach, reach + 1)
+    change = np.stack([distance, rise, -rise])[kinds, frames.clip(0, len(spectra))]
+    earlier, here, later, tried = (
+        times[:-2, None],
+        times[1:-1, None],
+        times[2:, None],
+        frames * shift,
+    )
+    centre = here + (kinds == 0) * (_EVEN[0] * (later - 2 * here + earlier)).clip(
+        -_EVEN[1], _EVEN[1]
+    )
+    scores = _WEIGHTS[kinds] * change - ((tried - centre) / _SPREADS[kinds]) ** 2 / 2
+    if prefers is not None:
+        scores += (kinds == 0) * prefers((frames - 1).clip(0, len(spectra) - 1)).cumsum(1)
+    loudest = np.percentile(levels, 95)
+    for i in np.flatnonzero(kinds):
+        first, end = edges[i + after[i] : i + after[i] + 2]
+        quiet = np.percentile(levels[min(first, len(levels) - 1) : max(end, first + 1)], 30)
+        above = (
+            levels[(frames[i] - 1).clip(0, len(levels) - 1)] - quiet - _AUDIBLE * (loudest - quiet)
+        )
+        scores[i] += _PARTING * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
+    # A phone keeps its middle, but may lose more to a silence before it. An outer silence may go.
+    low, high = (earlier + here) / 2, here + (later - here) * np.where(kinds == 1, 0.8, 0.5)
+    low[0], high[-1] = times[0] if silent[0] else low[0], times[-1] if silent[-1] else high[-1]
+    scores[(tried < low - 1e-6) | (tried > high + 1e-6)] = -1e9
+    tried = tried + _LATE * (kinds == 0)
+    weights = np.exp(scores - scores.max(1, keepdims=True))
+    moved = np.concatenate([times[:1], (weights * tried).sum(1) / weights.sum(1), times[-1:]])
+    room = min(shift, np.diff(times).min()) * np.arange(len(times))  # the least for each phone
+    spaced = np.minimum(np.maximum.accumulate(moved - room), times[-1] - room[-1]) + room
+    return np.concatenate([times[:1], spaced[1:-1].round(4), times[-1:]])
+
+
+def _steps(x: np.ndarray, frames: float) -> np.ndarray:
+    """[T + 1, F]: at each edge of a frame, the mean of so many after it less those before."""
+    width = max(round(frames), 1)
+    padded, steps = (
+        np.pad(x, ((width, width), (0, 0)), "edge"),
+        np.zeros((len(x) + 1, x.shape[1]), x.dtype),
+    )
+    for i in range(width):
+        steps += padded[width + i :][: len(steps)] - padded[i:][: len(steps)]
+    return steps / width
