@@ -113,12 +113,11 @@ def timit(model: str, clean: list[Sentence], work: Path) -> None:
         swapped[i] = clean[i]._replace(words=clean[j].words)
     flagged, wrong = suspects(aligned(model, swapped, work)[0]), set(map(str, three))
     print(
-        f"3 transcripts swapped: {len(flagged & wrong)} are suspect, and {len(flagged - wrong)} others"
+        f"3 transcripts swapped: {len(flagged & wrong)} are suspect, "
+        f"and {len(flagged - wrong)} others"
     )
     partial = [x._replace(words=x.words[: len(x.words) // 2]) for x in clean]
-    print(
-        f"half of each transcript: {len(suspects(aligned(model, partial, work)[0]))} of {len(clean)} are suspect"
-    )
+    print(f"half of each transcript: {len(suspects(aligned(model, partial, work)[0]))} suspect")
 
 
 def speed(model: str, sentences: list[Sentence], work: Path) -> None:
@@ -141,9 +140,7 @@ def speed(model: str, sentences: list[Sentence], work: Path) -> None:
     )
     cost = ssvm("align", model, audio, "--out", work / "whole", "--format", "json")
     found = spans(work / "whole/interview.json", "words")
-    print(
-        f"the same, as one text: {cost}; {summary(found, times[times[:, 0].argsort(kind='stable')])}"
-    )
+    print(f"as one text: {cost}; {summary(found, times[times[:, 0].argsort(kind='stable')])}")
 
 
 def voxangeles(root: Path, settings: list[str], work: Path) -> None:

@@ -127,10 +127,11 @@ def test_digital_silence_becomes_the_recordings_own(front_end, place, level):
     assert found[first + 150, 0] == pytest.approx(clean[:40, 0].mean().item(), rel=0.15)
 
 
-SRT = "1\n00:00:00,500 --> 00:00:01,500\n<i>Good</i>\nmorning &amp; all\n\n2\n00:00:02,000 --> 00:00:03,000\n42\n"
+SRT = "1\n00:00:00,500 --> 00:00:01,500\n<i>Good</i>\nmorning &amp; all\n\n"
+SRT += "2\n00:00:02,000 --> 00:00:03,000\n42\n"
 CUES = [(None, (0.5, 1.5), "Good morning & all"), (None, (2, 3), "42")]
 VOICES = [("Ann", (0.5, 2.5), "hello"), ("Bob", (2, 3), "bye")]
-EAF = """<?xml version="1.0"?><ANNOTATION_DOCUMENT><TIME_ORDER>{}</TIME_ORDER>{}</ANNOTATION_DOCUMENT>"""
+EAF = """<ANNOTATION_DOCUMENT><TIME_ORDER>{}</TIME_ORDER>{}</ANNOTATION_DOCUMENT>"""
 
 
 def eaf(*tiers):
@@ -142,7 +143,8 @@ def eaf(*tiers):
         kind = "REF" if "PARENT_REF" in attributes else "ALIGNABLE"
         value = f"<ANNOTATION_VALUE>{text}</ANNOTATION_VALUE>"
         made.append(
-            f"<TIER {attributes}><ANNOTATION><{kind}_ANNOTATION {where}>{value}</{kind}_ANNOTATION></ANNOTATION></TIER>"
+            f"<TIER {attributes}><ANNOTATION><{kind}_ANNOTATION {where}>{value}"
+            f"</{kind}_ANNOTATION></ANNOTATION></TIER>"
         )
     return EAF.format(slots, "".join(made))
 
@@ -166,7 +168,8 @@ def slots(start, end):
         ),
         (
             "a_vtt",
-            "WEBVTT\nKind: captions\n\nNOTE a\nb\n\nintro\n00:00.500 --> 00:02.500 line:0\n<v.loud Ann>hello</v>\n\n00:02.000 --> 00:03.000\n<v Bob><00:02.100>bye",
+            "WEBVTT\nKind: captions\n\nNOTE a\nb\n\nintro\n00:00.500 --> 00:02.500 line:0\n"
+            "<v.loud Ann>hello</v>\n\n00:02.000 --> 00:03.000\n<v Bob><00:02.100>bye",
             VOICES,
         ),
         (

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,32 +10,36 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Interval
+from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.language.lexicon import Word
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.recognizer.boundaries import log_spectra, refine, without_deltas
 from ssvm_torch.recognizer.confidence import fits
 from ssvm_torch.recognizer.gaps import find_gaps, with_gaps
 from ssvm_torch.recognizer.transcription import Transcription, to_tier
-
-if TYPE_CHECKING:
-    from ssvm_torch.recognizer.words import WordRecognizer
+from ssvm_torch.recognizer.word_search import WordSearch
 
 _BLOCK = 512  # boundaries scored at once
 _TRUST = 0.4  # in the scaled scores, whose neighbouring frames tell much the same
 
 
 def align(
-    model: "WordRecognizer", features: Tensor, words: Sequence[Word], duration: float
+    model: WordSearch,
+    features: Tensor,
+    words: Sequence[tuple[Word, Pronunciations]],
+    duration: float,
+    refines: bool,
 ) -> Transcription:
+    """A word with no pronunciations is garbage."""
     front_end, gaps = model.front_end, list[tuple[float, float]]()
     if (spectra := log_spectra(front_end, features)) is not None and len(features):
         kept, gaps = find_gaps(without_deltas(front_end, features), spectra, front_end.frame_shift)
         if gaps:
             features, spectra = features[torch.from_numpy(kept)], spectra[kept]
     heard, garbage = duration - sum(x for _, x in gaps), model.lexicon.pronunciations(None)
-    graph = model.compiler.sentence([(x.entry, model.pronounce(x) or garbage) for x in words])
+    graph = model.compiler.sentence([(x.entry, y or garbage) for x, y in words])
     emissions = model.emissions(features)
-    path = model.sentence_path(model.decoder_for(graph, [x.written for x in words]), emissions)
+    path = model.sentence_path(model.decoder_for(graph, [x.written for x, _ in words]), emissions)
     if path is None:
         raise InputError(f"{len(words)} words do not fit into {heard:g} s of audio")
     labels, scale = path.frame_labels(len(emissions), model.tying.size), model.acoustic_scale.item()
@@ -44,7 +47,7 @@ def align(
     labelled = [x for _, phones in path.words for x in phones]
     sizes = (path.slots // path.labels.shape[1]).bincount(minlength=len(labelled))
     rough = phones = to_tier(labelled, (sizes.cumsum(0) - sizes).tolist(), model.frame_shift, heard)
-    if spectra is not None and model.refine_boundaries:
+    if spectra is not None and refines:
         times = np.array([*(x.start for x in rough), heard])
         silent = [word is None for word, spoken in path.words for _ in spoken]
         prefers = partial(_odds, model, emissions, path.labels.long())
@@ -60,7 +63,7 @@ def align(
 
 
 def _odds(
-    model: "WordRecognizer", emissions: Emissions, labels: Tensor, frames: np.ndarray
+    model: WordSearch, emissions: Emissions, labels: Tensor, frames: np.ndarray
 ) -> np.ndarray:
     """For `refine`. A phone scores as the best of its states, which `labels` [N, K] lists."""
     pairs, parts = torch.cat([labels[:-1], labels[1:]], 1), []

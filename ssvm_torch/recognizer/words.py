@@ -16,18 +16,15 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import JOINER, Pronunciations, read_lexicon
 from ssvm_torch.formats.ngram_table import unigrams
-from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
 from ssvm_torch.language.compiler import Compiler, match_words
-from ssvm_torch.language.decoder import Decoder, StatePath
-from ssvm_torch.language.graphs import PhoneGraph, StateGraph
+from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, is_tag, spell
+from ssvm_torch.language.lexicon import SILENCE, Lexicon, Word, is_tag, spell
 from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
-from ssvm_torch.ops.beam import Emissions
-from ssvm_torch.ops.mixtures import OnDemand
-from ssvm_torch.recognizer.base import Audio, Recognizer, Scores
+from ssvm_torch.recognizer.base import Audio
 from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.recognizer.language_files import (
     LETTERS,
@@ -38,18 +35,13 @@ from ssvm_torch.recognizer.language_files import (
 from ssvm_torch.recognizer.letter_to_sound import LetterToSound
 from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.recognizer.word_alignment import align
-from ssvm_torch.recognizer.word_results import best_of, from_links
-from ssvm_torch.scorers.moments import Gaussians, native_mixtures
-from ssvm_torch.spaces import Graph
-from ssvm_torch.threads import in_parallel
+from ssvm_torch.recognizer.word_results import best_of
+from ssvm_torch.recognizer.word_search import TIES, WordSearch
 
 log = logging.getLogger(__name__)
 
-_TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
-_WIDENING = 10  # of the beam, for one sentence, which has few paths
 
-
-class WordRecognizer(Recognizer):
+class WordRecognizer(WordSearch):
     """Recognises and aligns words, by beam search under a lexicon and a language model.
 
     Get a trained one from `ssvm_torch.load`. The first five attributes may be changed.
@@ -85,8 +77,6 @@ class WordRecognizer(Recognizer):
     """
 
     metric = "wer"
-    hmm_transitions: Tensor | None
-    lexicon: Lexicon
     guesser: Guesser
     _rescorer: Rescorer | None
 
@@ -111,15 +101,6 @@ class WordRecognizer(Recognizer):
         self.guess_pronunciations = model.get("guess_pronunciations", False)
         self.refine_boundaries = model.get("refine_boundaries", False)
         self._use(lexicon, ngrams, graph)
-
-    @property
-    def transitions(self) -> Tensor | None:
-        """[C + 1, 2], the log probabilities of staying in and leaving each label's state, or None.
-
-        They are part of the acoustic score. Garbage, the last label, has the mean of the rest.
-        """
-        table = self.hmm_transitions
-        return None if table is None else torch.cat([table, table.mean(0, keepdim=True)])
 
     @classmethod
     def from_folder(cls, folder: Path, config: dict[str, Any], trusted: bool) -> Self:
@@ -262,98 +243,6 @@ class WordRecognizer(Recognizer):
             raise InputError(_no_path(audio))
         return lattice
 
-    def emissions(self, features: Tensor, condition: Tensor | None = None) -> Emissions:
-        """Prepares one recording for a search, under any adaptation. Call it in `evaluating()`.
-
-        Several threads may call it at once. They take turns in any module of your own.
-
-        Args:
-            features: [T, F], from the front end.
-            condition: What the adaptation has found for it, such as its speaker's transform. None
-                asks the adaptation.
-
-        Returns:
-            The unscaled frame scores [T, C + 1]. For diagonal Gaussians on the CPU it is a stand-in
-            for them, from which the search computes only those that it needs.
-        """
-        with self.taking_turns():
-            mixtures, adaptation = native_mixtures(self.scorer), self.adaptation
-            if mixtures is None and condition is None:
-                return self.first_pass(features).emissions
-            x = self.encode(features[None])[0]
-            if adaptation is None:
-                assert mixtures is not None, "only an adaptation finds a condition"
-                return OnDemand(mixtures, x)
-            condition = adaptation.condition(self, x) if condition is None else condition
-            if mixtures is None:
-                return self.complete((adaptation.scores(self, x, condition)[None],))[0][0]
-            return adaptation.on_demand(self, x, condition)
-
-    def complete(self, scores: Scores) -> Scores:
-        """Adds a last label for garbage: at the acoustic scale, the mean likelihood of the rest.
-
-        Args:
-            scores: A tuple of the scorer's frame scores [B, T, C].
-
-        Returns:
-            A tuple of frame scores [B, T, C + 1].
-        """
-        if len(scores) > 1 or (frames := scores[0]).dim() != 3:
-            raise InputError("model.scorer must give frame scores in a word model")
-        total = (frames * self.acoustic_scale).logsumexp(2, keepdim=True)
-        return (torch.cat([frames, (total - math.log(frames.shape[2])) / self.acoustic_scale], 2),)
-
-    def space(self, scores: Scores, lengths: Tensor) -> Graph:
-        graph = self.competitors or self.decoder.states
-        emissions = scores[0] * self.acoustic_scale
-        steps = None if self.transitions is None else self.transitions * self.acoustic_scale
-        return graph.space(emissions, self.frames(lengths), self.insertion_penalty, steps)
-
-    def search(
-        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
-    ) -> list[Transcription]:
-        rows = zip(scores[0], self.frames(lengths), durations, strict=True)
-        return list(in_parallel(lambda x: self.best_path(x[0][: x[1]], x[2]), rows))
-
-    def best_path(self, emissions: Emissions, duration: float) -> Transcription:
-        """Decodes one recording, ignoring any second pass and any rescoring.
-
-        Args:
-            emissions: Its own, from `emissions`.
-            duration: Its length in seconds.
-
-        Returns:
-            The words, with no confidences. Ties are broken as `transcribe` breaks them.
-        """
-        lattice = self.beam_search(self.decoder, emissions, _TIES)
-        return self._from_links(lattice.nbest(1)[0][1] if lattice else (), duration)
-
-    def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
-        """Finds the scorer's label for each frame, along the best path.
-
-        Args:
-            emissions: [T, C], the scorer's output for one recording.
-            words: If given, the path must spell them. None among them is garbage.
-
-        Returns:
-            [T], the labels; -1 for garbage, and everywhere if no path fits.
-        """
-        return self._labels(self.complete((emissions[None],))[0][0], words)
-
-    def adapted_states(
-        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
-    ) -> list[Tensor]:
-        mixtures = gaussians.native()
-        return list(
-            in_parallel(lambda x: self._labels(OnDemand(mixtures, x), None, beam), recordings)
-        )
-
-    def _labels(
-        self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
-    ) -> Tensor:
-        path, frames = self.state_path(emissions, words, beam), len(emissions)
-        return path.frame_labels(frames, self.tying.size) if path else torch.full((frames,), -1)
-
     def usual_phones(self, word: str | None) -> tuple[str, ...]:
         """Looks up a word's likeliest pronunciation.
 
@@ -392,7 +281,7 @@ class WordRecognizer(Recognizer):
             self.guesser = Guesser(lexicon)
         self.lexicon, self.ngrams = lexicon, ngrams
         self.decoder = self._decoder(graph)
-        self.competitors: StateGraph | None = None
+        self.competitors = None
         self._rescorer = None
         vars(self).pop("grammar_words", None)
 
@@ -419,111 +308,13 @@ class WordRecognizer(Recognizer):
         copied.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return copied
 
-    def decoder_for(self, graph: PhoneGraph, words: Sequence[str]) -> Decoder:
-        """Puts this model's HMMs on a graph, for `beam_search`.
-
-        Args:
-            graph: From `model.compiler`.
-            words: The names behind the graph's word numbers.
-
-        Returns:
-            The decoder.
-        """
-        return Decoder(graph, words, self.compiler.phones, self.frame_shift, self.tying)
-
-    def beam_search(
-        self,
-        decoder: Decoder,
-        emissions: Emissions,
-        lattice_beam: float = 0.0,
-        widening: float = 1.0,
-    ) -> WordLattice | None:
-        """Searches a graph with the model's scale, penalty and beams.
-
-        Args:
-            decoder: Holds the graph. The model's own is `model.decoder`.
-            emissions: [T, C], one recording's unscaled frame scores.
-            lattice_beam: Paths within this score of the best are kept. 0 keeps the best alone.
-            widening: Multiplies `beam`.
-
-        Returns:
-            A lattice, or None if no path fits.
-        """
-        weights = self.acoustic_scale.item(), self.insertion_penalty.item()
-        limits = self.beam * widening, self.max_active, lattice_beam
-        return decoder(emissions, *weights, *limits, self.transitions)
-
-    def state_path(
-        self,
-        emissions: Emissions,
-        words: Sequence[str | None] | None = None,
-        beam: float | None = None,
-    ) -> StatePath | None:
-        """Finds the best path, down to its HMM states.
-
-        Args:
-            emissions: One recording's, from `emissions`.
-            words: If given, the path must spell these entries of the lexicon. None is garbage.
-            beam: By default the model's, or ten times that for given words. With a beam and no
-                words, a search that loses every final state gives its best path's whole words.
-
-        Returns:
-            Its words with their phones, the labels of those, and each frame's place among the
-            labels. None if no path fits.
-        """
-        if words is None:
-            return self._path(self.decoder, emissions, beam or self.beam, beam is not None)
-        return self.sentence_path(self._sentence(words), emissions, beam)
-
-    def sentence_path(
-        self, decoder: Decoder, emissions: Emissions, beam: float | None = None
-    ) -> StatePath | None:
-        """Finds the best path through the graph of one sentence.
-
-        Args:
-            decoder: From `decoder_for`.
-            emissions: One recording's, from `emissions`.
-            beam: By default ten times the model's.
-
-        Returns:
-            The same as `state_path`.
-        """
-        return self._path(decoder, emissions, beam or self.beam * _WIDENING)
-
-    def _path(
-        self, decoder: Decoder, emissions: Emissions, beam: float, partial: bool = False
-    ) -> StatePath | None:
-        weights = self.acoustic_scale.item(), self.insertion_penalty.item()
-        return decoder.state_path(
-            emissions, *weights, beam, self.max_active, self.transitions, partial
-        )
-
-    def _sentence(self, words: Sequence[str | None]) -> Decoder:
-        graph = self.compiler.sentence([(x, self.lexicon.pronunciations(x)) for x in words])
-        return self.decoder_for(graph, [x or UNKNOWN for x in words])
-
-    def force_align(
-        self, words: Sequence[str | None], emissions: Tensor, lattice_beam: float = 0.0
-    ) -> WordLattice | None:
-        """Searches among the paths that spell given words.
-
-        Args:
-            words: Entries of the lexicon. None among them is garbage.
-            emissions: [T, C], one recording's unscaled frame scores.
-            lattice_beam: Paths within this score of the best are kept. 0 keeps the best alone.
-
-        Returns:
-            A lattice, or None if no path fits.
-        """
-        return self.beam_search(self._sentence(words), emissions, lattice_beam, _WIDENING)
-
     def _lattice(self, audio: Audio, sample_rate: int | None) -> tuple[WordLattice | None, float]:
         with self.evaluating():
             if self.second_pass is not None:
                 case, duration = self._second_pass_input(audio, sample_rate)
                 return self.second_pass.decode(self, case, whole=True), duration
             features, duration = self._features(audio, sample_rate)
-            emissions, beam = self.emissions(features), max(self.lattice_beam, _TIES)
+            emissions, beam = self.emissions(features), max(self.lattice_beam, TIES)
             lattice = self.beam_search(self.decoder, emissions, beam)
         if lattice is not None and self._rescorer is not None:
             lattice = self._rescorer(lattice, self.lattice_beam)
@@ -551,13 +342,11 @@ class WordRecognizer(Recognizer):
     def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
         if not (words := self.lexicon.split(text)):
             raise InputError("the text to align holds no words")
-        result = align(self, features, words, duration)
+        spoken = [(x, self.pronounce(x)) for x in words]
+        result = align(self, features, spoken, duration, self.refine_boundaries)
         unknown = (x.written for x in words if x.entry is None and not self._spelt(x))
         result.unknown = tuple(dict.fromkeys(unknown))
         return result
-
-    def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
-        return from_links(links, self.frame_shift, duration)
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.lexicon, self.ngrams, self.decoder.graph)
