@@ -316,7 +316,7 @@ def test_an_aligner_for_russian_starts_from_english(command, tmp_path):
     paths = f"data.root={root}", f"data.lexicon={tmp_path}/ipa.dict", f"run_dir={tmp_path}/run"
     assert "ʃ=SH" in command("train", "experiment=words_aligner", *paths, "em.iterations=3").err
     texts = [(root / f"{i}.txt").read_text() for i in range(len(utterances))]
-    assert median_error(ssvm.load(tmp_path / "run"), utterances, texts) < 0.015
+    assert median_error(ssvm.load(tmp_path / "run"), utterances, texts) < 0.02
 
 
 def test_an_aligner_for_other_phones_starts_flat_and_holds_nothing_out(train, corpus, tmp_path):

@@ -2,12 +2,7 @@
 
 import pytest
 
-QUICK = [
-    "experiment=words_margin_large",
-    "rivals.graph=phones",
-    "augment.speeds=[]",
-    "tuning.scales=[]",
-]
+QUICK = ["experiment=words_margin", "rivals.graph=phones", "augment.speeds=[]", "tuning.scales=[]"]
 QUICK += ["tuning.penalties=[]", "em.flat_start_iterations=9", "em.iterations=2"]
 QUICK += ["rivals.chunk=0.5", "rivals.batch_size=8", "trainer.log_every_n_steps=2"]
 NETWORK = ["model.encoder.channels=16", "++model.encoder.stride=3", "model.states_per_label=1"]

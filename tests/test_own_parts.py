@@ -173,6 +173,7 @@ def test_a_strided_model_learns_the_right_times(settings, train, used, corpus, l
     assert used()[metric] == pytest.approx(metrics[f"test/{metric}"])
     model, errors = ssvm.load(tmp_path / "run", trusted=True), []
     assert model.frame_shift == 0.02
+    model.refine_boundaries = False
     for utterance in read_corpus(corpus)["test"]:
         found = model.align(utterance.source, utterance.text if words else utterance.labels).phones
         ends = np.array([x.end for x in utterance.intervals])

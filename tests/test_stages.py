@@ -16,7 +16,7 @@ WORDS = [
 ]
 PHONES = ["data.times=false", "model.states_per_label=2", "em.flat_start_iterations=4"]
 PHONES += ["em.iterations=4", "model.scorer.components=2", "trainer.max_epochs=1"]
-NETWORK = ["experiment=words_margin_large", "model.encoder.channels=8", "augment.speeds=[1.1]"]
+NETWORK = ["experiment=words_margin", "model.encoder.channels=8", "augment.speeds=[1.1]"]
 NETWORK += ["rivals.graph=phones", "frame_loss.epochs=0", "trainer.max_epochs=2"]
 TUNING = ["tuning.scales=[0.5]", "tuning.penalties=[2]"]
 STAGES = {

@@ -1,5 +1,7 @@
 """The `ssvm` command. A subcommand's module, and torch with it, is imported only to run it."""
 
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -13,6 +15,8 @@ from ssvm_torch.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None and sys.argv[1:2] != ["train"]:
+        _collect_rarely()
     argv = list(sys.argv[1:] if argv is None else argv)
     # Hydra reads the arguments of `train` itself.
     arguments = make_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
@@ -43,6 +47,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
+
+
+def _collect_rarely() -> None:
+    """Looking for cycles among the objects of torch and of a lexicon would take seconds."""
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
 
 
 def report(error: Exception) -> None:

@@ -1,6 +1,5 @@
 """`ssvm train`, the Hydra application."""
 
-import logging
 import math
 import os
 import re
@@ -28,7 +27,6 @@ from ssvm_torch.training.run import stopping
 _PACKAGE = Path(__file__).parents[1]
 # A source checkout keeps the configs beside the package, and a wheel inside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_SMALL = "words_margin_small"
 _PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|noise|lexicon|language_model)"
 
 
@@ -68,10 +66,7 @@ def _job(config: DictConfig) -> float:
         config.run_dir = HydraConfig.get().runtime.output_dir
     choices = HydraConfig.get().runtime.choices
     config.recipe = {group: choices[group] for group in recipes.GROUPS if choices.get(group)}
-    if (given := config) is (config := _resumed(config)) and choices[
-        "experiment"
-    ] == "words_margin":
-        config = _for_its_vocabulary(given)
+    config = _resumed(config)
     try:
         metrics = train(config)
     except (InputError, OSError) as error:
@@ -103,19 +98,6 @@ def _job(config: DictConfig) -> float:
     if config.trainer.get("logger") in (None, True):
         print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")
     return dev_error  # for sweepers that search
-
-
-def _for_its_vocabulary(config: DictConfig) -> DictConfig:
-    """`experiment=words_margin` stands for one of two experiments."""
-    from ssvm_torch.training.data.rivals import has_few_words
-
-    if config.init_from or not has_few_words(config.data):
-        return config
-    others = (x for x in HydraConfig.get().overrides.task if not x.startswith("experiment="))
-    small = hydra.compose("train", [f"experiment={_SMALL}", *others])
-    small.run_dir, small.recipe = config.run_dir, {**config.recipe, "experiment": _SMALL}
-    logging.getLogger(__name__).info("The vocabulary is small, so the experiment is %s", _SMALL)
-    return small
 
 
 def _resumed(config: DictConfig) -> DictConfig:

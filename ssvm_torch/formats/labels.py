@@ -48,11 +48,12 @@ def _is_transcript(lines: list[list[str]]) -> bool:
     def timed(fields: list[str]) -> bool:
         if len(fields) < 3 or None in map(to_number, fields[:2]):
             return False
-        return len(lines) > 1 or not spoken(fields[:2]) or (fields[0] == "0" and len(fields) == 3)
+        return len(lines) > 1 or not spoken(fields[:2])
 
     if all(map(spoken, lines)) and (len(lines) == 1 or lines[0][0] != "0"):
         return True
     numbered = len(lines) > 1 and all(to_number(x[0]) is not None for x in lines)
+    numbered |= lines[0][0] == "0" and len(lines[0]) == 3  # as a label file begins
     return not (numbered or ["#"] in lines or any(timed(_cells(x)) for x in lines))
 
 

@@ -52,16 +52,18 @@ class Fits(NamedTuple):
 def fits(emissions: Emissions, labels: Tensor, scale: float, step: int, shift: float) -> Fits:
     """For every `step`-th frame of an alignment's `labels` [T], of which -1 is garbage."""
     frames = torch.arange(0, len(labels), step)
-    frames, parts = frames[labels[frames] >= 0], [torch.zeros(2, 0)]
-    for block in frames.split(_BLOCK) if len(frames) else ():
+    frames = frames[labels[frames] >= 0]
+    table = torch.empty(2, len(frames))  # small results between large blocks would fragment memory
+    for first in range(0, len(frames), _BLOCK):
+        block = frames[first : first + _BLOCK]
         if isinstance(emissions, Tensor):
             scores = scale * emissions[block.to(emissions.device), :-1].float().cpu()
         else:
             scores = scale * emissions.mixtures.scores(emissions.frames[block])
         garbage = scores.logsumexp(1) - math.log(scores.shape[1])
         aligned = scores.gather(1, labels[block, None].long())[:, 0]
-        parts.append(torch.stack([aligned, scores.amax(1)]) - garbage)
-    gained, possible = torch.cat(parts, 1).double().numpy()
+        table[:, first : first + _BLOCK] = torch.stack([aligned, scores.amax(1)]) - garbage
+    gained, possible = table.double().numpy()
     possible = possible.clip(1e-6)
     # One frame of a click or a cut must not outweigh many.
     return Fits(

@@ -1,12 +1,7 @@
 """Whether a run takes its rivals from a graph of words, or from a phone n-gram."""
 
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
-
 from hydra.utils import get_object
 
-from ssvm_torch.corpora import BUILT_IN, Reading, Utterance, default_cache, read_corpus
 from ssvm_torch.criteria import losses
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.data.examples import Examples
@@ -21,24 +16,8 @@ def uses_phones(settings: Settings, train: Examples) -> bool:
     check_rivals(settings)
     if settings.rivals.graph != "auto":
         return settings.rivals.graph == "phones"
-    return not _few_words(train.utterances) and _obstacle(settings) is None
-
-
-def has_few_words(data: Any) -> bool:
-    """Whether the training set of these `data` settings has. The run itself reports any faults."""
-    cache = Path(str(data.cache_dir or default_cache())).expanduser()
-    try:
-        reading = Reading([], pipes=cache if data.allow_pipes is True else None)
-        return _few_words(
-            read_corpus(Path(str(data.root or BUILT_IN)).expanduser(), reading)["train"]
-        )
-    except (InputError, OSError):
-        return False
-
-
-def _few_words(utterances: Iterable[Utterance]) -> bool:
-    words = {word for x in utterances for word in (x.text or "").casefold().split()}
-    return len(words) <= _SMALL_VOCABULARY
+    words = {word for x in train.utterances for word in (x.text or "").casefold().split()}
+    return len(words) > _SMALL_VOCABULARY and _obstacle(settings) is None
 
 
 def check_rivals(settings: Settings) -> None:
