@@ -114,7 +114,7 @@ def kaldi(folder: Path, utterances: list[Utterance]) -> None:
         outputs = kaldifst.get_linear_symbol_sequence(decoder.get_best_path()[1])[2]
         return [model.lexicon.words[x - 1] for x in outputs]
 
-    for beam in model.beam - np.array([4.0, 2.0, 0.0]):
+    for beam in model.beam - np.array([6.0, 4.0, 2.0, 0.0]):
         model.beam = float(beam)
         decoder = FasterDecoder(fst, FasterDecoderOptions(model.beam, model.max_active))
         seconds, errors = np.zeros((2, 2))

@@ -229,7 +229,7 @@ ANN, BOB = [(0.5, 2.5, "hello")], [(2, 3, "bye")]
             {"Ann - words": ANN, "Ann - phones": ANN, "Bob - words": BOB, "Bob - phones": BOB},
             VOICES,
         ),
-        ({"transcript": ANN}, [(None, (0.5, 2.5), "hello")]),
+        ({"transcript": [*ANN, (3, 4, "...")], "french text": BOB}, [(None, (0.5, 2.5), "hello")]),
         ({"Ann": [(0, 4, "hello")]}, [("Ann", None, "hello")]),
         ({"words": [(1, 2, "hello"), (3, 3.5, "you")]}, [(None, None, "hello you")]),
     ],
@@ -295,7 +295,7 @@ def test_common_voice_is_read_without_its_rejected_clips(tmp_path):
 def test_ljspeech_is_read_by_its_spoken_column(tmp_path):
     (tmp_path / "wavs").mkdir()
     folder(tmp_path / "wavs", a_wav=None, b_wav=None)
-    folder(tmp_path, metadata_csv='a|"In 1470, he|"In fourteen seventy, he\nb|Bare\n')
+    folder(tmp_path, metadata_csv='a|"In 1470, he|"In fourteen seventy, he\n"b"|"Bare"|\n')
     assert [x[2] for x in said(tmp_path)] == ['"In fourteen seventy, he', "Bare"]
 
 

@@ -84,7 +84,9 @@ def _check_out(
     for name, turns in recordings.items() if arguments.plot else ():
         paths += [path for path, _ in pages(out, name, length(turns[0]))]
     keep_existing(paths, arguments)
-    if arguments.add_words and arguments.add_words.resolve() in [x.resolve() for x in paths[:3]]:
+    if arguments.add_words and arguments.add_words.resolve() in [
+        (out / x).resolve() for x in doubts.FILES
+    ]:
         raise InputError(f"--add-words: {arguments.add_words} would be overwritten; move it first")
 
 

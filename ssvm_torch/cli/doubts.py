@@ -64,7 +64,7 @@ def write_unknown(out: Path, model: Recognizer, outcomes: Outcomes) -> None:
         write_text(out / _UNKNOWN, "".join(f"{word}\t{count}\n" for word, count in counts))
     if guessed := {word.replace(" ", JOINER): x for word, x in guesses.items() if x}:
         write_text(out / _GUESSED, to_lexicon(guessed))
-        advice = f"correct them in {out / _GUESSED}, and pass that as --add-words"
+        advice = f"correct a copy of {out / _GUESSED}, and pass it as --add-words"
         log.warning("Guessed, as the lexicon lacks them: %s (%s)", _some(list(guessed)), advice)
     if garbage := sorted((word for word, x in guesses.items() if not x), key=is_tag):
         shown = _some(garbage), out / _UNKNOWN

@@ -17,6 +17,8 @@ def find_ljspeech(root: Path) -> Path | None:
     path = root if root.is_file() else root / "metadata.csv"
     if path.name != "metadata.csv" or not path.is_file():
         return None
+    if b"|" not in path.read_bytes():  # any other table of that name may be in any encoding
+        return None
     name, bar, _ = read_text(path).lstrip().partition("\n")[0].partition("|")
     header = re.fullmatch(
         r"(?i)\W*(id|audio|path|file|wav|speaker|text|utterance)[a-z_ ]*\W*", name
@@ -27,7 +29,9 @@ def find_ljspeech(root: Path) -> Path | None:
 def read_ljspeech(root: Path, reading: Reading) -> Corpus:
     path, utterances = root if root.is_file() else root / "metadata.csv", []
     for line, row in enumerate(read_text(path).split("\n"), 1):
-        name, *texts = (x.strip() for x in row.split("|"))
+        name, *texts = (x.strip() for x in row.rstrip("| \t").split("|"))
+        if name.startswith('"'):  # a spreadsheet has quoted every cell
+            name, *texts = (x[1:-1].replace('""', '"') for x in (name, *texts))
         if name or any(texts):
             with reading.collecting(path, line):
                 if not any(texts) or len(texts) > 2:

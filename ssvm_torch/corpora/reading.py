@@ -46,6 +46,7 @@ class Reading:
     faults: list[InputError] | None = None
     stored: bool | None = None
     pipes: Path | None = None
+    _noted: set[str] = dataclasses.field(default_factory=set, init=False, repr=False, compare=False)
 
     def note(self, message: str, kind: str) -> None:
         """Logs something that was passed over, once for all the files in which it occurs.
@@ -54,8 +55,8 @@ class Reading:
             message: What to say the first time.
             kind: What the repeats have in common.
         """
-        if kind not in (noted := vars(self).setdefault("_noted", set())):
-            noted.add(kind)
+        if kind not in self._noted:
+            self._noted.add(kind)
             log.info("%s", message)
 
     @contextmanager

@@ -90,7 +90,7 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
 def _joined(spans: list[Span], gap: float) -> list[Span]:
     """Those with words, in order. One that begins less than `gap` after the last joins it."""
     joined: list[Span] = []
-    for x in sorted((x for x in spans if x.label), key=lambda x: x.start):
+    for x in sorted((x for x in spans if any(map(str.isalnum, x.label))), key=lambda x: x.start):
         if joined and x.start < (last := joined[-1]).end + gap and x.start < x.end:
             joined[-1] = last._replace(end=max(last.end, x.end), label=f"{last.label} {x.label}")
         else:

@@ -43,7 +43,7 @@ def read_subtitles(path: Path) -> Turns:
 
 
 def _cues(path: Path) -> list[Span]:
-    lines = [x.strip() for x in read_text(path).split("\n")]
+    lines = [" ".join(x.split()) for x in read_text(path).split("\n")]
     cues: list[Span] = []
     aside = False  # within a header, a note or a style, which end at a blank line
     for i, line in enumerate(lines):

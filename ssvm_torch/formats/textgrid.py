@@ -19,8 +19,11 @@ def named_tiers(names: Iterable[str]) -> tuple[list[str], list[str]]:
     """The tiers whose names say that they hold phones, and those that hold words."""
     words = [x for x in names if _WORDS.fullmatch(x)]
     phones = [x for x in names if _PHONES.fullmatch(x) and x not in words]
-    # One speaker's sentences and words tell the same.
-    return phones, list({speaker_of(x): x for x in reversed(words)}.values())[::-1]
+    firsts: dict[str, str] = {}
+    for name in words:  # one speaker's sentences and words tell the same
+        firsts.setdefault(speaker_of(name), name)
+    # Beside a plain `words`, a tier such as `french text` is no other speaker.
+    return phones, [firsts[""]] if "" in firsts else list(firsts.values())
 
 
 def speaker_of(tier: str) -> str:
