@@ -2,7 +2,6 @@
 
 import logging
 from argparse import Namespace
-from functools import partial
 
 from tqdm import tqdm
 
@@ -43,14 +42,15 @@ def run(arguments: Namespace) -> int:
             return InputError(f"{utterance.source}: {problem}")
 
     # A speaker's transform is estimated once, so that speaker's turns go together.
-    by_speaker = partial(sorted, key=lambda x: x.tier or "")
-    work = [x for turns in recordings.values() for x in by_speaker(turns)]
+    for turns in recordings.values():
+        turns.sort(key=lambda x: x.tier or "")
+    work = [x for turns in recordings.values() for x in turns]
     results = (in_parallel if _can_share(model) else map)(attempt, work)
     progress = iter(tqdm(results, "Aligning", len(work), leave=False, disable=None))
     outcomes, written = doubts.Outcomes(), 0
     for name, turns in recordings.items():
         done = []
-        for utterance, result in zip(by_speaker(turns), progress, strict=False):
+        for utterance, result in zip(turns, progress, strict=False):
             if isinstance(result, InputError):
                 report(result)
             else:

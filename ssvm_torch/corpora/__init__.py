@@ -59,7 +59,7 @@ def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:
 
     Layouts added with `register_layout` are tried first. Then come Sphinx, Kaldi, Lhotse, LJSpeech,
     manifests, an `.npz` of arrays, and a folder of audio, which includes TIMIT and LibriSpeech.
-    Audio is decoded only where no header gives its length. Nothing is written to the corpus.
+    Only m4a, video and audio of unstated length are decoded. Nothing is written to the corpus.
 
     Args:
         root: A folder, a manifest, an `.npz` file, or a recording with its transcript beside it.

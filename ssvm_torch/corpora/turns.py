@@ -63,18 +63,11 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
                         f"{whole.audio.name}, which lasts {whole.duration:g} s"
                     )
                 start, end = max(start, previous), min(end, whole.duration)
-                previous, turn = (
-                    end,
-                    dataclasses.replace(
-                        whole, text=" ".join(text.split()), speaker=name or whole.speaker
-                    ),
-                )
+                previous, said = end, " ".join(text.split())
+                turn = dataclasses.replace(whole, text=said, speaker=name or whole.speaker)
                 if tier or end - start < whole.duration - 0.01:
-                    tail = "-".join(
-                        filter(
-                            None, [tier and tier.replace("/", "_"), f"{round(start * 1000):08d}"]
-                        )
-                    )
+                    who = f"{tier.replace('/', '_')}-" if tier else ""
+                    tail = f"{who}{round(start * 1000):08d}"
                     turn = dataclasses.replace(
                         turn,
                         name=f"{whole.name}-{tail}" if count > 1 else whole.name,

@@ -77,15 +77,14 @@ def refine(
         -_EVEN[1], _EVEN[1]
     )
     scores = _WEIGHTS[kinds] * change - ((tried - centre) / _SPREADS[kinds]) ** 2 / 2
+    passed = (frames - 1).clip(0, len(spectra) - 1)  # the frame that ends at each time tried
     if prefers is not None:
-        scores += (kinds == 0) * prefers((frames - 1).clip(0, len(spectra) - 1)).cumsum(1)
+        scores += (kinds == 0) * prefers(passed).cumsum(1)
     loudest = np.percentile(levels, 95)
     for i in np.flatnonzero(kinds):
         first, end = edges[i + after[i] : i + after[i] + 2]
         quiet = np.percentile(levels[min(first, len(levels) - 1) : max(end, first + 1)], 30)
-        above = (
-            levels[(frames[i] - 1).clip(0, len(levels) - 1)] - quiet - _AUDIBLE * (loudest - quiet)
-        )
+        above = levels[passed[i]] - quiet - _AUDIBLE * (loudest - quiet)
         scores[i] += _PARTING * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
     # A phone keeps its middle, but may lose more to a silence before it. An outer silence may go.
     low, high = (earlier + here) / 2, here + (later - here) * np.where(kinds == 1, 0.8, 0.5)

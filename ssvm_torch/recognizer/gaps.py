@@ -48,7 +48,6 @@ def with_gaps(result: Transcription, gaps: Sequence[Gap], duration: float) -> Tr
     for time, length in gaps:
         i = min(bisect.bisect_right(times, time), len(phones)) - 1
         near = [k for k in (i, i + 1) if k in edges and abs(times[k] - time) <= _SNAP]
-        near += [k for k in (0, len(phones)) if abs(times[k] - time) < _LEAST and k in edges]
         if phones[i].label == SILENCE or not near:
             added[i] += length
             continue
