@@ -42,6 +42,8 @@ em:  # expectation-maximisation, which fits Gaussians by maximum likelihood befo
   projection: 0
   speaker_adaptive: false  # whether adaptation=cmllr also transforms each training speaker
   from_english: false  # whether to adapt the English model, in place of a flat start
+  # a second pass learns from each of so many folds of speakers as the others' Gaussians decode it
+  folds: 0
   aligner: {}  # where the Gaussians that align for another scorer differ from the model's settings
 
 frame_loss:  # cross-entropy against the given or estimated label of each frame
@@ -59,6 +61,11 @@ rivals:  # the paths that a word model's criterion sets against the reference
   chunk: 3.0  # seconds of speech in a chunk
   batch_size: 16  # chunks in a step, in place of data.batch_size
 
+alternation:  # trains the weights of second_pass=lattices and the first pass's Gaussians in turn
+  rounds: 0  # each solves for the weights, trains the Gaussians for an epoch, and decodes again
+  weights: true  # false trains the Gaussians alone in these rounds; with criterion=mbr, that is MPE
+  lr: 0.0003  # the Gaussians' learning rate
+
 augment:  # variations of the training set, against overfitting
   speeds: []  # copies played at these speeds, such as [0.9, 1.1]
   time_masks: 0  # the share of frames hidden, 6 at a time
@@ -70,6 +77,7 @@ tuning:  # decoding settings to try on dev, for the baseline and the trained mod
   scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]
   # insertion penalties, taken from the score for each phone or word
   penalties: [-2, -1, 0, 1, 2, 3, 4, 6]
+  fall_back: true  # whether a second pass that is worse than the first on dev is left out
 
 hydra:  # how Hydra itself behaves; a run needs no change here
   run:  # for a single run

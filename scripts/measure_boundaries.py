@@ -10,15 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import ssvm_torch as ssvm
-from ssvm_torch.corpora import Utterance, read_corpus
-from ssvm_torch.recognizer import Recognizer
-
-
-def distances(model: Recognizer, utterance: Utterance) -> np.ndarray:
-    """Of each aligned boundary from the labelled one, in ms."""
-    found = model.align(utterance.source, utterance.labels or ()).phones
-    pairs = zip(found[1:], (utterance.intervals or ())[1:], strict=True)
-    return np.array([round(1000 * abs(x.start - given.start), 3) for x, given in pairs])
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.recognizer.evaluation import boundary_distances
 
 
 def main() -> None:
@@ -30,7 +23,7 @@ def main() -> None:
     model, off = ssvm.load(arguments.model), []
     for u in read_corpus(arguments.corpus).utterances:
         if u.intervals and any(fnmatch.fnmatch(u.speaker or "", x) for x in arguments.speakers):
-            off += distances(model, u).tolist()
+            off += boundary_distances(model, u)
     if not off:
         parser.error("these speakers have no labels with times")
     shares = (f"{100 * np.mean(np.array(off) <= x):.1f}% within {x} ms" for x in (10, 20, 40))

@@ -1,6 +1,7 @@
 """Each paper's experiment trains, saves, reloads and decodes, in miniature."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from ssvm_torch.corpora import read_corpus
 ONCE = "trainer.max_epochs=1"
 QUICK = ["em.flat_start_iterations=9", "em.iterations=3", "tuning.scales=[]", "tuning.penalties=[]"]
 # The first pass makes no errors, so without these there is nothing to learn.
-WIDE_MARGIN = ["second_pass.lattice_beam=20", "criterion.margin=100"]
+KEPT = "tuning.fall_back=false"
+WIDE_MARGIN = ["second_pass.lattice_beam=20", "criterion.margin=100", KEPT]
 PHONES = ["experiment=zhang_lattices", "features.subtract_mean=true", "adaptation=none", *QUICK]
 
 
@@ -65,7 +67,7 @@ def check_training(run, start):
             "model.durations.weight=3",
             "solver.average=true",
         ],
-        ["experiment=keshet_aligner", "second_pass.tolerance=0", ONCE],
+        ["experiment=keshet_aligner", "second_pass.tolerance=0", KEPT, ONCE],
     ],
     ids=lambda overrides: ",".join(overrides[:3]),
 )
@@ -100,8 +102,8 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["experiment=keshet_words", "solver.C=1", ONCE],
-        ["experiment=keshet_words", "second_pass.kernel={kernel:rbf}", "solver.C=1", ONCE],
+        ["experiment=keshet_words", "solver.C=1", KEPT, ONCE],
+        ["experiment=keshet_words", "second_pass.kernel={kernel:rbf}", "solver.C=1", KEPT, ONCE],
         [
             *PHONES,
             "solver=adam",
@@ -118,6 +120,14 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
             *WIDE_MARGIN,
             "trainer.max_epochs=2",
         ],
+        [
+            "experiment=zhang_words",
+            "em.folds=2",
+            "second_pass.leaves=8",
+            "solver.tolerance=0.1",
+            *WIDE_MARGIN,
+            *QUICK,
+        ],
         [*PHONES, "second_pass=none", "adaptation=mllr", "trainer.max_epochs=0"],
         [
             *PHONES,
@@ -128,7 +138,7 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
             ONCE,
         ],
     ],
-    ids=["keshet", "keshet-kernel", "joint", "network", "mllr", "cmllr-derivatives"],
+    ids=["keshet", "keshet-kernel", "joint", "network", "folds-tree", "mllr", "cmllr-derivatives"],
 )
 def test_systems_over_a_word_model(train, command, corpus, word_run, tmp_path, overrides):
     train(f"init_from={word_run}", *{x.partition("=")[0]: x for x in overrides}.values())
@@ -150,7 +160,7 @@ def test_the_lattice_system_goes_from_a_crf_to_an_svm(
     train, command, corpus, lexicon, noises, tmp_path
 ):
     data = ["experiment=zhang_lattices", f"data.lexicon={lexicon}", f"data.noise={noises}", *QUICK]
-    data += ["data.snrs=[10]", "model.scorer.components=1", "adaptation.rounds=1"]
+    data += ["data.snrs=[10]", "model.scorer.components=1", "adaptation.rounds=1", KEPT]
     crf = ["solver=adam", "criterion=cml", "em.adaptive_iterations=1", ONCE]
     command("train", f"data.root={corpus}", f"run_dir={tmp_path}/crf", *data, *crf)
     printed = command(
@@ -176,7 +186,7 @@ def digits(spoken_digits, noises, tmp_path_factory):
     run = tmp_path_factory.mktemp("digit_runs") / "run"
     data = ["experiment=zhang_digits", f"data.root={spoken_digits}", f"data.noise={noises}", *QUICK]
     data += ["data.snrs=[10,0]", "data.noisy_copies=1", "data.test_share=0.25", "data.word_units=2"]
-    data += ["model.scorer.components=1", "adaptation.rounds=1", "solver.tolerance=0.1"]
+    data += ["model.scorer.components=1", "adaptation.rounds=1", KEPT, "solver.tolerance=0.1"]
     assert main(["train", *data, f"run_dir={run}"]) == 0
     return data[:-1], run
 
@@ -184,8 +194,13 @@ def digits(spoken_digits, noises, tmp_path_factory):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["solver=n_slack", "second_pass.segmentation=fixed", "solver.tolerance=0.1"],
-        ["second_pass.kernel={kernel:polynomial,gamma:1e-4,budget:20}", "solver.tolerance=0.1"],
+        ["solver=n_slack", "second_pass.segmentation=fixed", "solver.tolerance=0.1", *WIDE_MARGIN],
+        [
+            "second_pass.kernel={kernel:polynomial,gamma:1e-4,budget:20}",
+            "solver.C=0.1",
+            "solver.tolerance=0.02",
+            *WIDE_MARGIN,
+        ],
         [
             "second_pass=classifier",
             "second_pass.scheme=voting",
@@ -199,14 +214,65 @@ def digits(spoken_digits, noises, tmp_path_factory):
             "second_pass.bias=true",
             ONCE,
         ],
+        ["solver=lbfgs", "solver.tolerance=0.05", "solver.prior=zero"],
+        ["solver=n_slack", "solver.parallel=true", "solver.tolerance=0.1", *WIDE_MARGIN],
+        ["second_pass=classifier", "second_pass.segments=confusions", "criterion.margin=100"],
+        ["solver=adam", "criterion=cml", "second_pass.derivatives=all", ONCE],
+        [
+            "second_pass=segmentations",
+            "solver=n_slack",
+            "solver.tolerance=0.5",
+            "solver.max_rounds=1",
+            "criterion.margin=50",
+        ],
     ],
-    ids=["n_slack", "kernel", "voting", "mwe-derivatives"],
+    ids=[
+        "n_slack",
+        "kernel",
+        "voting",
+        "mwe-derivatives",
+        "lbfgs",
+        "parallel",
+        "confusions",
+        "all-derivatives",
+        "segmentations",
+    ],
 )
 def test_digit_systems(command, digits, tmp_path, overrides):
     data, first = digits
     printed = command("train", *data, f"init_from={first}", f"run_dir={tmp_path}", *overrides)
     assert check_reloading(command, tmp_path, mixed_corpus(printed)) < 30
     check_training(tmp_path, first)
+
+
+def test_alternation_moves_the_first_pass_and_decodes_again(command, digits, tmp_path):
+    data, first = digits
+    options = ["alternation.rounds=2", "solver.tolerance=0.05", *WIDE_MARGIN]
+    printed = command("train", *data, f"init_from={first}", f"run_dir={tmp_path}", *options)
+    assert check_reloading(command, tmp_path, mixed_corpus(printed)) < 30
+    assert len(set(re.findall(r"Round \d: primal ([\d.]+)", printed.err))) == 2
+    assert not torch.equal(ssvm.load(tmp_path).scorer.shift, ssvm.load(first).scorer.shift)
+
+
+def test_the_gaussians_rounds_lower_the_criterion(command, digits, tmp_path):
+    data, first = digits
+    options = ["alternation.rounds=2", "alternation.weights=false", "alternation.lr=0.003"]
+    options += ["criterion=mbr", "second_pass.lattice_beam=20", "trainer.max_epochs=0"]
+    printed = command("train", *data, f"init_from={first}", f"run_dir={tmp_path}", *options)
+    before, after = map(float, re.findall(r"mean loss was (\S+)", printed.err))
+    assert after < before
+
+
+def test_a_worse_second_pass_is_left_out(command, digits, tmp_path):
+    data, first = digits
+    ruin = ["solver=adam", "criterion=cml", "solver.lr=1000", "solver.C=null", "solver.prior=zero"]
+    ruin += ["alternation.rounds=1", "alternation.weights=false", "alternation.lr=1", ONCE]
+    printed = command("train", *data[:-1], f"init_from={first}", f"run_dir={tmp_path}", *ruin)
+    assert "The second pass is worse on dev" in printed.err
+    model, metrics = ssvm.load(tmp_path), json.loads((tmp_path / "metrics.json").read_text())
+    assert model.second_pass is None
+    torch.testing.assert_close(model.scorer.state_dict(), ssvm.load(first).scorer.state_dict())
+    assert check_reloading(command, tmp_path, mixed_corpus(printed)) == metrics["baseline/test/wer"]
 
 
 def test_vts_helps_in_noise(train, digits):

@@ -1,22 +1,20 @@
 """Second passes over a small word model, in enough noise to give it competing words."""
 
-import copy
 import itertools
 import math
 
 import pytest
 import torch
+from second_passes import cases, equipped, hmm_score
 
 import ssvm_torch as ssvm
+import ssvm_torch.passes
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.passes.evidence import segments_along
 from ssvm_torch.passes.networks import SegmentPath
 from ssvm_torch.passes.second_order import PosteriorEvidence
-from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.solvers.weights import Weights
-
-PATH = "ssvm_torch.passes."
 
 
 @pytest.fixture(scope="module")
@@ -36,33 +34,6 @@ def first_pass(word_run):
 @pytest.fixture(scope="module")
 def utterances(corpus):
     return read_corpus(corpus)["test"]
-
-
-def equipped(first_pass, kind, **options):
-    model = copy.deepcopy(first_pass)
-    model.set_second_pass({"_target_": PATH + kind} | options)
-    return model, model.second_pass
-
-
-def cases(model, utterances, training=True):
-    found = []
-    for u in utterances:
-        features = model.front_end.read(u.source)[0]
-        features = features + 0.7 * model.normalize.deviation * torch.randn_like(features)
-        evidence = model.second_pass.lattice_features(
-            model, model.first_pass(features), u if training else None
-        )
-        found.append(Case(features, evidence))
-    return found
-
-
-def hmm_score(emissions, states, summed):
-    """By the chain search, which shares no code with the features."""
-    size = len(states)
-    moves = torch.eye(size) + torch.eye(size + 1)[1:, :-1]
-    first, last = torch.eye(size)[[0, -1]].log()
-    space = ssvm.Chain(emissions[None, :, states].double(), moves.log(), None, first, last)
-    return (space.log_partition() if summed else space.viterbi().score).item()
 
 
 @pytest.mark.parametrize("unit", ["word", "phone"])
@@ -160,6 +131,65 @@ def test_derivative_features_predict_a_move_of_the_means(first_pass, utterances)
     assert (predicted - (scores[0] - scores[1]) / 2).norm() < 0.03 * predicted.norm()
 
 
+def test_each_class_weighs_the_derivatives_of_all_hmms(first_pass, utterances):
+    model, second = equipped(first_pass, "LatticeRescorer", derivatives="all", joint=True)
+    batch = second.collate(model, cases(model, utterances[:1]))
+    moves = 1e-3 * torch.randn_like(second.derivative_weights)
+    with torch.no_grad():
+        start, wanted = second._segment_scores(model, batch), torch.zeros(len(batch.classes))
+        for number, move in enumerate(moves):
+            totals = []
+            for step in (1, -2, 1):
+                second.gaussians.shift[..., :-1] -= step * move
+                totals.append(second._from_gaussians(model, batch.cases[0])[0].sum(1))
+            wanted += (batch.classes == number) * 0.01 * (totals[0] - totals[1]) / 2
+        second.derivative_weights.copy_(moves)
+        predicted = second._segment_scores(model, batch) - start
+    assert (predicted - wanted).norm() < 0.03 * predicted.norm()
+
+
+def test_the_floor_bounds_rivals_and_keeps_the_identity(first_pass, utterances):
+    model, second = equipped(first_pass, "LatticeRescorer", floor=0.5)
+    (case,), plain = cases(model, utterances[:1]), equipped(first_pass, "LatticeRescorer")[1]
+    ours, theirs = (x.collate(model, [case]) for x in (second, plain))
+    scores = second._segment_scores(model, ours), plain._segment_scores(model, theirs)
+    torch.testing.assert_close(*scores)
+    rivals = torch.arange(len(second.names)) != ours.classes[:, None]
+    below = [(x.features.amax(1, keepdim=True) - x.features)[rivals] for x in (ours, theirs)]
+    assert below[1].max() > 2
+    torch.testing.assert_close(below[0], below[1].clamp_max(0.5))
+
+
+def test_phones_across_words_are_scored_in_their_true_context(train_words, utterances):
+    first = ssvm.load(train_words("words_gmm")).requires_grad_(False)
+    first.acoustic_scale.fill_(0.01)
+    model, second = equipped(first, "LatticeRescorer", unit="phone", alignments="viterbi")
+    for case in cases(model, utterances):
+        evidence = case.evidence
+        chosen = segments_along(evidence, evidence.best)
+        phones = [second.names[i] for i in evidence.classes[chosen]]
+        own = evidence.chains[evidence.rows[chosen, evidence.classes[chosen]]]
+        assert own.tolist() == model.tying.along([(None, phones)]).tolist()
+
+
+@pytest.mark.parametrize("scheme", ["multiclass", "voting"])
+def test_code_breaking_decides_between_the_two_best_of_each_slot(first_pass, utterances, scheme):
+    model, second = equipped(first_pass, "SegmentClassifier", scheme=scheme, segments="confusions")
+    plain, changed = equipped(first_pass, "LatticeRescorer")[1], 0
+    # With these weights and negative features, the class of the higher number wins every duel.
+    ranks = -torch.arange(6.0)[:, None].expand(6, 6)
+    second.weights.data = ranks[second.pairs[0]] - ranks[second.pairs[1]] if second.votes else ranks
+    for u, case in zip(utterances, cases(model, utterances, False), strict=True):
+        slots = plain.decode(model, case, whole=True).confusion_network()
+        pairs = [[x.word for x in slot[:2] if x.posterior >= 1e-3] for slot in slots]
+        wanted = [max(x, key=second.names.index) for x in pairs]
+        result = model.rescore(case, u.duration)
+        assert result.split() == list(filter(None, wanted))
+        assert all(x.start < x.end for x in result.phones)
+        changed += wanted != [x[0] for x in pairs]
+    assert changed
+
+
 @pytest.mark.parametrize("scheme", ["multiclass", "voting"])
 def test_the_classifiers_have_the_losses_of_their_svms(first_pass, utterances, scheme):
     model, second = equipped(first_pass, "SegmentClassifier", scheme=scheme)
@@ -199,7 +229,9 @@ def test_ties_in_the_vote_are_settled_as_the_thesis_says(first_pass):
 
 @pytest.mark.parametrize("kernel", [None, {"kernel": "rbf"}])
 def test_the_second_order_features_add_up_to_the_searchs_score(first_pass, utterances, kernel):
-    model, second = equipped(first_pass, "SecondOrderModel", kernel=kernel, max_duration=9)
+    model, second = equipped(
+        first_pass, "SecondOrderModel", kernel=kernel, max_duration=9, states="pooled"
+    )
     batch, network = cases(model, utterances), second.network(model)
     second.prepare(model, [x.evidence for x in batch])
     second.weights.data += 0.2 * torch.randn(8)
@@ -236,6 +268,52 @@ def test_the_second_order_features_add_up_to_the_searchs_score(first_pass, utter
     torch.testing.assert_close(features[:7], torch.stack(wanted), rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.parametrize("cross_word", [False, True])
+def test_an_untrained_second_order_model_is_its_first_pass(
+    first_pass, train_words, utterances, cross_word
+):
+    if cross_word:
+        first_pass = ssvm.load(train_words("words_gmm")).requires_grad_(False)
+        first_pass.acoustic_scale.fill_(0.003)
+        assert first_pass.tying.cross_word and first_pass.transitions is not None
+    model, second = equipped(first_pass, "SecondOrderModel", max_duration=5, max_active=2000)
+    network, wrong = second.network(model), 0
+    for u, case in zip(utterances * 2, cases(model, utterances * 2), strict=True):
+        output, frames = model.first_pass(case.features), second._frames(model, case)
+        own = model.decode_first_pass(output, u.duration)
+        assert model.rescore(case, u.duration).tiers == own.tiers
+        wrong += own != u.text
+        # The reference scores as its alignment does, less the posteriors' normalisers.
+        shift = (model.acoustic_scale * output.emissions).logsumexp(1).sum()
+        forced = model.space(output.scores, torch.tensor([len(case.features)])).restrict(
+            ssvm.Transcript(torch.tensor([[model.lexicon.numbers[x] for x in u.text.split()]]))
+        )
+        found = second.score(network, frames, case.evidence.reference) + model.insertion_penalty
+        assert (found + shift).item() == pytest.approx(forced.viterbi().score.item(), abs=0.02)
+    assert wrong
+
+
+def test_an_untrained_second_order_model_is_its_phone_hmm(train, corpus, tmp_path):
+    train("model.states_per_label=3", "model.scorer.components=1", "trainer.max_epochs=0")
+    first = ssvm.load(tmp_path / "run").requires_grad_(False)
+    first.acoustic_scale.fill_(0.05)
+    first.insertion_penalty.fill_(1)
+    model, second = equipped(first, "SecondOrderModel", max_duration=4, beam=40, max_active=999)
+    for u in read_corpus(corpus)["test"]:
+        assert model.align(u.source, u.labels).phones == first.align(u.source, u.labels).phones
+        (case,) = cases(model, [u])
+        output, frames = model.first_pass(case.features), second._frames(model, case)
+        assert model.rescore(case, u.duration) == model.decode_first_pass(output, u.duration)
+        best = model.space(output.scores, torch.tensor([len(case.features)])).viterbi().score
+        shift = (0.05 * output.emissions).logsumexp(1).sum() + 2  # a first phone, and the end
+        network = second.network(model)
+        found, total = second._search(network, network.arcs, frames)
+        assert total + shift.item() == pytest.approx(best.item(), abs=0.01)
+        path = network.path(network.arcs, found)
+        assert second.score(network, frames, path).item() == pytest.approx(total, abs=0.01)
+        assert second.score(network, frames, case.evidence.reference) <= total + 0.01
+
+
 def test_the_kernel_learns_from_the_frames_whose_phone_is_wrong(first_pass, utterances):
     model, second = equipped(first_pass, "SecondOrderModel", kernel={"kernel": "rbf"})
     (case,), network = cases(model, utterances[:1]), second.network(model)
@@ -256,7 +334,7 @@ def test_the_kernel_learns_from_the_frames_whose_phone_is_wrong(first_pass, utte
 
 
 def test_durations_are_estimated_with_one_average_phone_as_a_prior(first_pass):
-    model, second = equipped(first_pass, "SecondOrderModel", max_duration=10)
+    model, second = equipped(first_pass, "SecondOrderModel", max_duration=10, states="pooled")
     phones = second.network(model).phones.tolist()
     classes = torch.tensor([phones.index(x) for x in (1, 1, 2)])
     path = SegmentPath(classes, torch.tensor([2, 6, 18]), torch.tensor([-1, -1, 0]), 0)
@@ -280,7 +358,7 @@ def test_evidence_survives_the_form_that_is_cached(first_pass, utterances, kind,
     torch.testing.assert_close(vars(again), vars(evidence), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("kind", ["LatticeRescorer", "SegmentClassifier", "SecondOrderModel"])
+@pytest.mark.parametrize("kind", ssvm_torch.passes.__all__)
 def test_scraps_of_audio_and_new_languages(
     first_pass, lexicon, word_run, utterances, tmp_path, kind
 ):

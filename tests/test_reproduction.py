@@ -26,7 +26,7 @@ def test_every_table_names_runs_that_compose(path):
         for overrides, _ in commands(spec, Path("/data"), Path("/out"), ["seed=3"]).values():
             assert check_settings(compose("train", overrides)).seed == 3
     rows = [row for table in spec["tables"] for row in table["rows"]]
-    assert {row["run"].partition("/")[0] for row in rows} == set(spec["runs"])
+    assert {x for row in rows for x in row["run"].partition("/")[0].split("|")} == set(spec["runs"])
     for table in spec["tables"]:
         against = {x for row in table["rows"] for x in row.get("against", "").split()}
         assert against <= {row["run"] for row in table["rows"]}

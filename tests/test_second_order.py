@@ -81,6 +81,53 @@ def test_the_search_matches_enumeration(order, rate_weight):
     assert solved >= 3
 
 
+def through_states(problem, label, first, stop):
+    """The best of all the ways to share the frames among a label's states."""
+    chain = [x for x in problem.chains[label].tolist() if x >= 0]
+    cuts = itertools.combinations(range(first + 1, stop), len(chain) - 1)
+    spans = (zip(chain, itertools.pairwise([first, *x, stop]), strict=True) for x in cuts)
+    totals = (sum(problem.state_scores[a:b, k].sum().item() for k, (a, b) in x) for x in spans)
+    return max(totals, default=-math.inf)
+
+
+@pytest.mark.parametrize("longest", [1, 2, 4])
+@pytest.mark.parametrize("rate_weight", [-1.5, 0.7])
+def test_the_search_through_ordered_states_matches_enumeration(longest, rate_weight):
+    solved = 0
+    for frames in (1, 3, 4, 5, 5, 6):
+        problem, ngrams = draw(frames, 2, longest=longest)
+        chains = torch.randint(4, (3, 3)).masked_fill(torch.ones(3, 3).triu(1).bool(), -1)
+        problem = problem._replace(state_scores=torch.randn(frames, 4).double(), chains=chains)
+        rows = torch.arange(frames).clamp_max(longest - 1)  # a longer segment scores as the longest
+        plain = problem._replace(durations=problem.durations[rows], rates=problem.rates[rows])
+
+        def total(path, plain=plain, ngrams=ngrams):
+            pairs = itertools.pairwise([(None, 0), *path])
+            within = (through_states(plain, plain.arcs[y[0], 2], x[1], y[1]) for x, y in pairs)
+            return score(plain, ngrams, rate_weight, path) + sum(within)
+
+        path, best = problem.search(rate_weight, math.inf, 10**6)
+        assert best == pytest.approx(max(map(total, all_paths(plain)), default=-math.inf))
+        if path:
+            assert total(path) == pytest.approx(best)
+            solved += 1
+    assert solved >= 2
+
+
+def test_long_segments_keep_their_history_when_records_are_collected():
+    problem, ngrams = draw(40_000, 2, states=1)
+    labels = (torch.arange(40_000) // 50) % 3
+    arcs = torch.tensor([[0, 0, 0, 0], [0, 0, 1, 1], [0, 0, 2, 2]])
+    problem = SecondOrderProblem(
+        arcs, torch.full((3,), -20.0), *torch.zeros(2, 1), torch.zeros(40_000, 3),
+        torch.zeros(40_000), *torch.zeros(2, 3, 3), ngrams.table, 0 * ngrams.weights,
+        5 * torch.eye(3)[labels], torch.arange(3)[:, None].repeat(1, 2),
+    )  # fmt: skip
+    path, total = problem.search(0, 200, 1000)
+    assert path == [(i % 3, 50 * (i + 1)) for i in range(800)]
+    assert total == 5 * 40_000 - 20 * 800
+
+
 def test_ngram_features_count_what_the_search_counts():
     ngrams = draw(1, 3)[1]
     for words in ([], [3], [1, 1, 2, 0, 1, 0, 1], *SENTENCES):

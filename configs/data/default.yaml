@@ -14,6 +14,7 @@ test_speakers: []  # speakers to move to test instead of a share
 rename: null  # {label: the label to train it as}; null is the corpus's own table, as TIMIT has
 fold: null  # {label: the class to score it in, or null to leave it out}; null is the corpus's own
 train_folded: false  # whether to train on the classes of fold, instead of only scoring in them
+trim: []  # labels, such as [sil], whose audio is cut from both ends of each utterance with times
 allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
 # a file of pronunciations; null is the corpus's own, or else words are spelt in letters
 lexicon: null

@@ -15,6 +15,6 @@ second_pass:
   task: align  # the phones are given, and only their boundaries are searched
   ngram_order: 0  # so n-grams would add nothing
 solver:
-  C: 0.001  # limits the size of an update
+  C: 0.01  # limits the size of an update
 trainer:
-  max_epochs: 3  # passes over the corpus
+  max_epochs: 2  # passes over the corpus

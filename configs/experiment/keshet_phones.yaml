@@ -1,5 +1,6 @@
 # @package _global_
 # Keshet et al. (2006, 5): a sum of three kernels, and one pass of passive-aggressive updates.
+# The duration thresholds and the averaging depart from the paper, as docs/papers.md explains.
 
 defaults:
   - override /model: kernel
@@ -15,8 +16,8 @@ model:
   durations:
     # a weight for each phone and each length that it reaches
     _target_: ssvm_torch.scorers.ThresholdDurations
-    thresholds: [5, 10, 15, 20, 25, 30, 35, 40]  # those lengths, in frames
-    weight: 0.02  # this kernel's weight in the sum
+    thresholds: [1, 2, 3, 4, 5, 7, 10, 15, 20, 30]  # those lengths, in frames
+    weight: 0.1  # this kernel's weight in the sum
   transitions:
     # a weight for each probability that a transition reaches
     _target_: ssvm_torch.scorers.ThresholdTransitions
@@ -25,10 +26,8 @@ model:
 solver:
   C: 80  # limits the size of an update
   distance: edits  # a path is as wrong as its edit distance
-  average: false  # the weights are chosen on dev instead
-  steps_per_pass: 4  # the paper keeps the best of all weights on dev, and this the best of four
 trainer:
-  max_epochs: 4  # four quarters make the one pass
+  max_epochs: 1  # one pass over the corpus
 tuning:
   scales: []  # the acoustic scale is not tuned
   penalties: []  # nor is the insertion penalty

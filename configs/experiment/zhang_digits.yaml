@@ -16,8 +16,6 @@ data:
   ngram_order: 0  # any digit may follow any other
   batch_size: 32  # utterances in a batch
   first_pass_utterances: ["*train/clean/*"]  # the HMMs learn from clean speech
-  # the SVM learns from three noises at 10 to 20 dB
-  second_pass_utterances: ["*N[234]_SNR1[05]/*", "*N[234]_SNR20/*"]
 features:
   sample_rate: 8000  # that of AURORA 2
   subtract_mean: false  # VTS estimates the channel instead
@@ -27,8 +25,11 @@ model:
   beam: 40  # twice the usual width of the search
   scorer:
     components: 3  # Gaussians in each state's mixture
+criterion:
+  margin: 5  # for each word error
 solver:
-  C: 0.01  # the weight of the summed losses against the regulariser
+  C: 0.003  # the weight of the summed losses against the regulariser
+  prior: start  # the weights are pulled towards the HMMs', the identity
 em:
   acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores
 tuning:

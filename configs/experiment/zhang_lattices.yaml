@@ -21,8 +21,10 @@ model:
 second_pass:
   unit: phone  # the segments are phones
   lattice_beam: 5  # narrow, since the lattices' features are held in memory
+criterion:
+  margin: 2  # for each phone error
 solver:
-  C: 0.0001  # the weight of the summed losses against the regulariser
+  C: 0.0003  # the weight of the summed losses against the regulariser
   prior: start  # the weights are pulled towards those that the run starts from
 em:
   acoustic_scale: 0.1  # the weight of the Gaussians' log-likelihoods against the other scores

@@ -4,11 +4,14 @@ _target_: ssvm_torch.passes.LatticeRescorer  # the second pass's class
 unit: word  # what a segment is: word, or phone, scored by the HMMs of all phones in its context
 alignments: forward  # how an HMM scores a segment: forward sums its paths, viterbi takes the best
 lattice_beam: 12  # the first pass's lattice keeps the paths that score within this of the best
+floor: 20  # no rival's log-likelihood counts as further below the best than this; null for no limit
+rivals: other_words  # in training; all also charges the transcript's words at other times
+leaves: null  # rows of weights, shared among phones in context by a tree; null is one for each phone
 # the reference's boundaries: optimised in training, or fixed by the first pass
 segmentation: optimised
 bias: false  # whether each word or phone has a constant term
 kernel: null  # null is linear; or a KernelExpansion's arguments: {kernel: polynomial, budget: 100}
-# whether to add the log-likelihood's derivatives in the Gaussians' means as features
+# true adds the derivatives of a segment's own log-likelihood in the means; all adds its rivals' too
 derivatives: false
 network: null  # a Tdnn's arguments, to add its posteriors as features; null adds none
 joint: false  # whether a copy of the Gaussians is trained too

@@ -25,17 +25,41 @@ inline void bind_second_order(nb::module_& module) {
       require_range("arcs (a label)", arcs[4 * a + 2], 0, labels - 1);
       require_range("arcs (a word)", arcs[4 * a + 3], -2, 1 << 30);
     }
+    Index width = 0, depth = 0;
+    const Index* chains = nullptr;
+    if (given.has("chains")) {
+      width = given.size("state_scores", 1), depth = given.size("chains", 1);
+      chains = given.get<Index>("chains", {labels, depth});
+    }
+    for (Index i = 0; i < labels * depth; ++i) {
+      require_range("chains", chains[i], i % depth ? -1 : 0, width - 1);
+    }
     const auto get = [&](const char* name, const std::vector<Index>& shape) {
       return given.get<double>(name, shape);
     };
     const NgramFeatures ngrams(given.get<Index>("ngrams", {listed, 3}),
                                get("ngram_weights", {listed}), listed);
-    SecondOrderSearch search(
-        {arcs, get("weights", {count}), get("start", {states}), get("end", {states}),
-         get("emissions", {frames, labels}), get("boundaries", {frames}),
-         get("durations", {longest, labels}), get("rates", {longest, labels}), count, states,
-         frames, labels, longest, rate_weight, beam, max_active},
-        ngrams);
+    SecondOrderSearch search({arcs,
+                              get("weights", {count}),
+                              get("start", {states}),
+                              get("end", {states}),
+                              get("emissions", {frames, labels}),
+                              get("boundaries", {frames}),
+                              get("durations", {longest, labels}),
+                              get("rates", {longest, labels}),
+                              count,
+                              states,
+                              frames,
+                              labels,
+                              longest,
+                              rate_weight,
+                              beam,
+                              max_active,
+                              depth ? get("state_scores", {frames, width}) : nullptr,
+                              chains,
+                              width,
+                              depth},
+                             ngrams);
     const nb::gil_scoped_release unlocked;
     return search.run();
   });

@@ -24,7 +24,7 @@ def main(argv: list[str] | None = None) -> int:
         "--data",
         type=Path,
         default=os.environ.get("SSVM_TEST_DATA", "."),
-        help="the folder that holds arctic, an4, timit_sample, fsdd and noise",
+        help="the folder that holds the corpora, as docs/papers.md lists them",
     )
     parser.add_argument(
         "--out", type=Path, default=Path("runs/tables"), help="gets NAME.md and NAME/"

@@ -2,7 +2,9 @@
 
 A row names a `run`, or `run/baseline` for the model that it started from. Its last column is
 compared with those of the runs in `against`. `only`, in a row or a column, is a pattern for the
-utterances. `paper` holds the paper's figures for the last columns.
+utterances. `paper` holds the paper's figures for the last columns. A column's `split` is test
+unless it says dev. A `run` such as `a|b|c` is whichever of them has the fewest errors on dev, and
+`{solver.C}` in a title is that setting of the row's run.
 """
 
 import functools
@@ -12,13 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
-from measure_boundaries import distances
+from omegaconf import OmegaConf
 
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.evaluation import resampled_sums
+from ssvm_torch.recognizer.evaluation import boundary_distances, resampled_sums
 
 Spec = dict[str, Any]
 
@@ -26,6 +27,7 @@ _EDITS = ["substitutions", "deletions", "insertions"]
 _MEASURES = {name: ([name], "tokens") for name in _EDITS}
 _MEASURES |= {"errors": (_EDITS, "tokens"), "frames": (["wrong_frames"], "frames")}
 _MEASURES |= {f"beyond {x}": ([f"beyond {x}"], "boundaries") for x in (10, 20, 40)}
+_MEASURES["distance"] = ["distance"], "boundaries"
 _CONDITION = re.compile(r"^test[abc]/[^/]+/")
 
 
@@ -55,7 +57,7 @@ def _table(table: Spec, folder: Path) -> str:
     head += ["In the paper", "Its ordering"] * any("paper" in row for row in rows)
     lines, by_run = [head, ["---"] * len(head)], {(x["run"], x.get("only")): x for x in rows}
     for row in rows:
-        cells, cited = [row["title"]], [f" [{x}]" for x in row.get("paper", [])]
+        cells, cited = [_title(folder, row)], [f" [{x}]" for x in row.get("paper", [])]
         for column, figure in zip(columns, [""] * (len(columns) - len(cited)) + cited, strict=True):
             errors, total = _counts(folder, row, column).sum(0)
             cells.append(f"{100 * errors / total:.1f}{figure}")
@@ -64,6 +66,26 @@ def _table(table: Spec, folder: Path) -> str:
             lines.append((cells + comparison + [""] * 4)[: len(head)])
             cells = [""] * len(cells)
     return f"### {table['title']}\n\n" + "".join(f"| {' | '.join(x)} |\n" for x in lines)
+
+
+def _chosen(folder: Path, row: Spec) -> tuple[Path, str]:
+    """The row's run, and "baseline" if it is meant."""
+    names, _, part = row["run"].partition("/")
+
+    def on_dev(run: Path) -> int:
+        return sum(x.get(key, 0) for x in _errors(run, part, "dev").values() for key in _EDITS)
+
+    runs = [folder / x for x in names.split("|")]
+    return min(runs, key=on_dev) if len(runs) > 1 else runs[0], part
+
+
+def _setting(run: Path, key: str) -> Any:
+    return OmegaConf.select(OmegaConf.load(run / "config.yaml"), key)
+
+
+def _title(folder: Path, row: Spec) -> str:
+    run = _chosen(folder, row)[0]
+    return re.sub(r"\{([\w.]+)\}", lambda x: f"{_setting(run, x[1]):g}", row["title"])
 
 
 def _comparison(folder: Path, row: Spec, other: Spec, column: Spec) -> list[str]:
@@ -78,8 +100,8 @@ def _comparison(folder: Path, row: Spec, other: Spec, column: Spec) -> list[str]
 def _counts(folder: Path, row: Spec, column: Spec) -> np.ndarray:
     """[N, 2], errors and their total. The noisy copies of one recording count as one sample."""
     keys, total = _MEASURES[column.get("measure", "errors")]
-    run, _, part = row["run"].partition("/")
-    found = _boundaries(folder / run) if total == "boundaries" else _errors(folder / run, part)
+    (run, part), split = _chosen(folder, row), column.get("split", "test")
+    found = _boundaries(run) if total == "boundaries" else _errors(run, part, split)
     samples: dict[str, np.ndarray] = {}
     for name, counts in found.items():
         if all(re.search(x.get("only", ""), name, re.IGNORECASE) for x in (row, column)):
@@ -87,21 +109,22 @@ def _counts(folder: Path, row: Spec, column: Spec) -> np.ndarray:
             recording = _CONDITION.sub("", name)
             samples[recording] = samples.get(recording, 0) + pair
     if not any(pair[1] for pair in samples.values()):
-        raise InputError(f"{folder / run}: its test set has nothing for {column['title']!r}")
+        raise InputError(f"{run}: its {split} set has nothing for {column['title']!r}")
     return np.array([samples[name] for name in sorted(samples)])
 
 
 @functools.cache
-def _errors(run: Path, part: str) -> dict[str, dict[str, int]]:
-    return json.loads((run / "errors.json").read_text("utf-8"))[f"{part}/test".lstrip("/")]
+def _errors(run: Path, part: str = "", split: str = "test") -> dict[str, dict[str, int]]:
+    return json.loads((run / "errors.json").read_text("utf-8"))[f"{part}/{split}".lstrip("/")]
 
 
 @functools.cache
-def _boundaries(run: Path) -> dict[str, dict[str, int]]:
-    model, config = ssvm.load(run), yaml.safe_load((run / "config.yaml").read_text("utf-8"))
-    root = config["data"]["root"]
-    tested = (u for u in read_corpus(Path(root)).utterances if u.name in _errors(run, ""))
+def _boundaries(run: Path) -> dict[str, dict[str, Any]]:
+    """The distances are in units of 100 ms, so that their percentage is their mean in ms."""
+    model, root = ssvm.load(run), _setting(run, "data.root")
+    tested = (u for u in read_corpus(Path(root)).utterances if u.name in _errors(run))
     return {
-        name: {"boundaries": len(off)} | {f"beyond {x}": int((off > x).sum()) for x in (10, 20, 40)}
-        for name, off in ((u.name, distances(model, u)) for u in tested)
+        name: {"boundaries": len(off), "distance": off.sum() / 100}
+        | {f"beyond {x}": int((off > x).sum()) for x in (10, 20, 40)}
+        for name, off in ((u.name, np.array(boundary_distances(model, u))) for u in tested)
     }

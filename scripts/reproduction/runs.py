@@ -21,7 +21,7 @@ def train_all(spec: dict[str, Any], data: Path, folder: Path, extra: list[str], 
     `{data}` stands for the folder of corpora, and `{out}` for the table's, where some are made.
     """
     made = {
-        "mnist.npz": write_mnist,
+        "mnist.npz": partial(write_mnist, data / "mnist"),
         "seen_speakers.csv": partial(write_seen_speakers, data / "fsdd"),
     }
     for name, write in made.items():
@@ -42,11 +42,16 @@ def train_all(spec: dict[str, Any], data: Path, folder: Path, extra: list[str], 
 def commands(
     spec: dict[str, Any], data: Path, folder: Path, extra: list[str]
 ) -> dict[str, tuple[list[str], str | None]]:
-    """Each run's overrides, of which the last for a key counts, and the run that it starts from."""
+    """Each run's overrides, of which the last for a key counts, and the run that it starts from.
+
+    An `extra` init_from replaces the start of the runs that start from no other.
+    """
     found = {}
     for name, own in spec["runs"].items():
-        settings = dict(x.partition("=")[::2] for x in [*f"{spec['common']} {own}".split(), *extra])
-        if (parent := settings.get("init_from")) in spec["runs"]:
+        settings = dict(x.partition("=")[::2] for x in f"{spec['common']} {own}".split())
+        parent = settings.get("init_from")
+        settings |= dict(x.partition("=")[::2] for x in extra)
+        if parent in spec["runs"]:
             settings["init_from"] = str(folder / parent)
         overrides = [
             f"{key}={value}".replace("{data}", str(data)).replace("{out}", str(folder))

@@ -66,9 +66,9 @@ def make_parser() -> argparse.ArgumentParser:
     decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")
     decode.add_argument(
         "--format",
-        choices=["text", "ctm", "textgrid", "json", "slf"],
+        choices=["text", "ctm", "textgrid", "json", "slf", "mesh"],
         default="text",
-        help="slf is a lattice",
+        help="slf is a lattice, and mesh a confusion network",
     )
     decode.add_argument(
         "--nbest",

@@ -19,8 +19,9 @@ def run(arguments: Namespace) -> int:
     model = load_model(arguments)
     stored = isinstance(model.front_end, StoredFeatures)
     recordings = _name(arguments.audio, features.SUFFIXES if stored else audio.SUFFIXES)
-    if not isinstance(model, WordRecognizer) and (arguments.nbest > 1 or arguments.format == "slf"):
-        raise InputError("--nbest and --format slf need a word model")
+    whole = arguments.format in ("slf", "mesh")
+    if not isinstance(model, WordRecognizer) and (arguments.nbest > 1 or whole):
+        raise InputError("--nbest and --format slf or mesh need a word model")
     if arguments.nbest > 1 and arguments.format not in ("text", "json"):
         raise InputError("--nbest needs --format text or json")
 
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> int:
         adapt(path.parent)
         if not isinstance(model, WordRecognizer):
             return [Timeline.of(model.transcribe(path))]
-        if arguments.format == "slf":
+        if whole:
             return model.lattice(path)
         return [Timeline.of(x) for x in model.nbest(path, arguments.nbest)]
 

@@ -9,11 +9,13 @@ from ssvm_torch.cli.timelines import Timeline
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 from ssvm_torch.formats import results
-from ssvm_torch.formats.slf import Slf
+from ssvm_torch.formats.mesh import to_mesh
+from ssvm_torch.language.lattices import WordLattice
 
-Result = list[Timeline] | Slf  # the best first
+Result = list[Timeline] | WordLattice  # the best first
 
 _SUFFIXES = {"text": ".txt", "ctm": ".ctm", "textgrid": ".TextGrid", "json": ".json", "slf": ".slf"}
+_SUFFIXES["mesh"] = ".mesh"
 _PHONE_CTM = ".phones.ctm"  # a CTM file holds one tier, so a word model's phones go beside it
 
 
@@ -33,8 +35,9 @@ def keep_existing(paths: Iterable[Path], arguments: Namespace) -> None:
 
 def write_result(name: str, result: Result, form: str, out: Path | None) -> None:
     """To a file in `out`, or to standard output."""
-    if isinstance(result, Slf):
-        text = dataclasses.replace(result, name=name).to_slf()
+    if isinstance(result, WordLattice):
+        named = dataclasses.replace(result, name=name)
+        text = named.to_slf() if form == "slf" else to_mesh(name, result.confusion_network())
     elif form == "text":
         text = "".join(f"{name}\t" * (out is None) + f"{x.text}\n" for x in result)
     elif form == "json":

@@ -15,7 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
@@ -66,6 +66,10 @@ def _job(config: DictConfig) -> float:
         config.run_dir = HydraConfig.get().runtime.output_dir
     choices = HydraConfig.get().runtime.choices
     config.recipe = {group: choices[group] for group in recipes.GROUPS if choices.get(group)}
+    named = any("criterion.margin=" in x for x in HydraConfig.get().overrides.task)
+    if choices.get("criterion") in ("cml", "mbr", "mce") and not named:
+        with open_dict(config):  # these take none, but an experiment may have set one
+            config.criterion.pop("margin", None)
     config = _resumed(config)
     try:
         metrics = train(config)

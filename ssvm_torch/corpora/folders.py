@@ -23,7 +23,9 @@ _KIND_FOLDERS |= {"textgrid", "textgrids", "mfc", "mfcc", "feats", "features"}
 _KIND_FOLDERS |= {"srt", "vtt", "eaf", "subtitles", "transcripts"}
 _WHOLE = (".txt", *labels.SUFFIXES)
 _TRANSCRIPTS, _RECORDINGS = (*_WHOLE, *turns.SUFFIXES), (*audio.SUFFIXES, *features.SUFFIXES)
-_ABOUT = re.compile(r"(?i)read_?me|licen[cs]|copying|notice|source|speakers|lexicon|dict|\.trans$")
+_ABOUT = re.compile(
+    r"(?i)(?<![a-z])(read_?me|licen[cs]|copying|notice|source|speakers|lexicon|(cmu)?dict)|\.trans$"
+)
 _Files = dict[tuple[str, ...], list[Path]]
 _DIGITS = "zero oh one two three four five six seven eight nine"
 _AURORA = dict(zip("ZO123456789", _DIGITS.split(), strict=True))
@@ -68,13 +70,15 @@ def _with_its_files(recording: Path) -> list[Path]:
 def _annotated(whole: Utterance, paths: list[Path], reading: Reading) -> list[Utterance]:
     """A transcript or label file of the whole recording is preferred to its turns."""
     for path in pick(paths, turns.SUFFIXES):
-        if (found := turns.read_turns(path, reading)) is None:
-            break
-        paths = [x for x in paths if x != path]
-        if plain := pick(paths, _WHOLE):
-            reading.note(f"A file such as {plain[0]} is read in place of {path.name}", "whole")
-        else:
-            return turns.cut(whole, path, found, reading)
+        rest = [x for x in paths if x != path]
+        plain = pick(rest, _WHOLE)
+        if not plain or path.suffix.lower() in _WHOLE:  # a TextGrid may be either kind
+            if (found := turns.read_turns(path, reading)) is None:
+                break
+            if not plain:
+                return turns.cut(whole, path, found, reading)
+        reading.note(f"A file such as {plain[0]} is read in place of {path.name}", "whole")
+        paths = rest
     return [_spoken_digit(from_own_files(whole, paths))]
 
 

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.slf import Link, Slf
+from ssvm_torch.language.confusions import Alternative, to_slots
 from ssvm_torch.language.lexicon import MARKS
 from ssvm_torch.spaces import Lattice, checks
 
@@ -113,6 +114,21 @@ class WordLattice(Slf):
             )
             for x in self.links
         ]
+
+    def confusion_network(self) -> list[list[Alternative]]:
+        """Lines the competing words up in slots, so that every path takes at most one from each.
+
+        Returns:
+            The slots in order of time. Each lists named tuples of `word`, `posterior`, `start` and
+            `end`, the likeliest first. None stands for no word. The posteriors add up to 1.
+        """
+        return to_slots(
+            [
+                Alternative(link.word, x, self.times[link.source], self.times[link.target])
+                for link, x in zip(self.links, self.posteriors(), strict=True)
+                if _spoken(link)
+            ]
+        )
 
     def space(
         self,

@@ -1,5 +1,6 @@
 """Segments of frames under left-to-right HMMs, on the CPU."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -48,6 +49,12 @@ class HmmSegments(NamedTuple):
         }
         getattr(native.core, name)({key: to_dlpack(x) for key, x in arrays.items()}, self.summed)
         return by_frame.to(values[0].dtype), by_segment.to(values[0].dtype)
+
+
+def padded_chains(hmms: Collection[tuple[int, ...]]) -> Tensor:
+    """`HmmSegments.chains`, from the labels of each HMM's states."""
+    longest = max(map(len, hmms))
+    return torch.tensor([x + (-1,) * (longest - len(x)) for x in hmms], dtype=torch.int32)
 
 
 class _Sums(torch.autograd.Function):

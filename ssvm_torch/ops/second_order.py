@@ -21,6 +21,8 @@ class SecondOrderProblem(NamedTuple):
     rates: Tensor  # [L, C]
     ngrams: Tensor  # [N, 3], as `csrc/cpu/decoding/ngram_features.h` describes
     ngram_weights: Tensor  # [N]
+    state_scores: Tensor | None = None  # [T, W]
+    chains: Tensor | None = None  # [C, K], the states of each label's HMM, padded with -1
 
     def search(
         self, rate_weight: float, beam: float, max_active: int
@@ -29,5 +31,6 @@ class SecondOrderProblem(NamedTuple):
         arrays = {
             name: to_dlpack((x.detach().double() if x.is_floating_point() else x).contiguous())
             for name, x in self._asdict().items()
+            if x is not None
         }
         return native.core.second_order(arrays, rate_weight, beam, max_active)

@@ -12,14 +12,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from ssvm_torch.formats.slf import Link, PhoneMark
+from ssvm_torch.formats.slf import Link
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.passes.evidence import LatticeEvidence, for_training, segments_along, to_lattice
+from ssvm_torch.passes.evidence import (
+    LatticeEvidence,
+    even_phones,
+    for_training,
+    segments_along,
+    single_path,
+    to_lattice,
+)
 from ssvm_torch.passes.likelihoods import LikelihoodPass
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_choice
+
+_LEAST_POSTERIOR = 0.001  # of a slot's second word, for an SVM to be asked
 
 
 class _Batch(NamedTuple):
@@ -39,6 +48,10 @@ class SegmentClassifier(LikelihoodPass):
         model: The first pass, a word recogniser. `set_second_pass` passes it for you.
         scheme: "multiclass" is one SVM for all words. "voting" has one for each pair of words. A
             tie of two is settled by their own SVM, and a tie of more by the HMMs.
+        segments: "best_path" relabels those of the best path. "confusions" prunes each slot of the
+            lattice's confusion network to two words, and decides between them (figure 3.10).
+        floor: How far below the best a log-likelihood may lie, at the acoustic scale. None, the
+            default, sets no limit.
         alignments: How a segment's log-likelihood treats its alignments to an HMM's states:
             "forward" (the default) sums over them, and "viterbi" takes the best.
         lattice_beam: How far below the first pass's best path a path of the lattice may score, in
@@ -58,10 +71,19 @@ class SegmentClassifier(LikelihoodPass):
 
     pairs: Tensor
 
-    def __init__(self, model: WordRecognizer, scheme: str = "multiclass", **options: Any) -> None:
+    def __init__(
+        self,
+        model: WordRecognizer,
+        scheme: str = "multiclass",
+        segments: str = "best_path",
+        **options: Any,
+    ) -> None:
         super().__init__(model, **options)
         check_choice("unit", self.unit, ("word",))
         self.votes = check_choice("scheme", scheme, ("multiclass", "voting")) == "voting"
+        self.in_slots = (
+            check_choice("segments", segments, ("best_path", "confusions")) != "best_path"
+        )
         identity = torch.eye(size := len(self.names))
         self.register_buffer("pairs", torch.triu_indices(size, size, 1), persistent=False)
         start = identity[self.pairs[0]] - identity[self.pairs[1]] if self.votes else identity
@@ -71,7 +93,9 @@ class SegmentClassifier(LikelihoodPass):
         tables = [case.evidence for case in cases]
         chosen = [(x, segments_along(x, for_training(x.reference))) for x in tables]
         return _Batch(
-            pad_sequence([x.features[i] for x, i in chosen], True) * model.acoustic_scale,
+            self.floored(
+                pad_sequence([x.features[i] for x, i in chosen], True) * model.acoustic_scale
+            ),
             pad_sequence([x.classes[i] for x, i in chosen], True),
             torch.tensor([len(i) for _, i in chosen]),
         )
@@ -104,21 +128,46 @@ class SegmentClassifier(LikelihoodPass):
     def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
         if not isinstance(evidence := case.evidence, LatticeEvidence):
             return None
+        if self.in_slots:
+            return self._decode_slots(model, evidence)
         features = evidence.features
-        classes = self.classify(features * model.acoustic_scale)
+        classes = self.classify(self.floored(features * model.acoustic_scale))
         acoustic = features.gather(1, classes[:, None])[:, 0] + evidence.levels
         lattice = to_lattice(model, evidence, evidence.best, acoustic, 1.0)
         words = (self.names[i] for i in classes[segments_along(evidence, evidence.best)].tolist())
         links = [_renamed(model, *pair) for pair in zip(lattice.links, words, strict=True)]
         return dataclasses.replace(lattice, links=tuple(links))
 
+    def prefers(self, features: Tensor, first: int, second: int) -> bool:
+        """Whether class `first` beats `second`, for features [M] at the acoustic scale."""
+        if not self.votes:
+            return bool((self.weights[first] - self.weights[second]) @ features >= 0)
+        pair = (torch.tensor(sorted((first, second))) == self.pairs.T).all(1)
+        return bool(self.weights[pair][0] @ features >= 0) == (first < second)
+
+    def _decode_slots(self, model: WordRecognizer, evidence: LatticeEvidence) -> WordLattice:
+        """A slot's segment is that of its likeliest word, and no word counts as silence."""
+        own = evidence.features.gather(1, evidence.classes[:, None])[:, 0] + evidence.levels
+        lattice = to_lattice(model, evidence, evidence.language.isfinite(), own, 1.0)
+        features = self.floored(evidence.features * model.acoustic_scale)
+        spans = {tuple(x): i for i, x in enumerate(evidence.spans.tolist())}
+        words: list[tuple[str | None, int]] = []
+        for best, *others in lattice.confusion_network():
+            first, end = (round(x / model.frame_shift) for x in (best.start, best.end))
+            if others and others[0].posterior >= _LEAST_POSTERIOR:
+                classes = (self._numbers[x.word] for x in (best, others[0]))
+                best = best if self.prefers(features[spans[first, end]], *classes) else others[0]
+            reached = words[-1][1] if words else 0
+            if best.word is not None:
+                words += [(None, first)] * (first > reached) + [(best.word, max(end, reached + 1))]
+        length = int(evidence.times.max())
+        words += [(None, length)] * (not words or words[-1][1] < length)
+        room = ((x, min(end, length - len(words) + i)) for i, (x, end) in enumerate(words, 1))
+        return single_path(model, list(room))
+
 
 def _renamed(model: WordRecognizer, link: Link, word: str | None) -> Link:
-    """Another word's phones share the link's frames evenly."""
     if word == link.word:
         return link
-    shift, phones = model.frame_shift, model.usual_phones(word)
-    frames = round(sum(x.duration for x in link.phones) / shift)
-    sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
-    marks = (PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)
-    return link._replace(word=word, phones=tuple(marks))
+    frames = round(sum(x.duration for x in link.phones) / model.frame_shift)
+    return link._replace(word=word, phones=even_phones(model, word, frames))

@@ -16,6 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.passes.rivals import unfold
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Evidence
 from ssvm_torch.spaces import Lattice
@@ -58,9 +59,11 @@ class LatticeEvidence(LinkTable):
     """A lattice and its segments. The last three fields are there for training alone."""
 
     best: Tensor  # [A], whether a link is on the first pass's best path
+    first_words: Tensor  # the first pass's own result, as numbers in the lexicon
     marks: Marks
     spans: Tensor  # [N, 2], each segment's first frame and end
     classes: Tensor  # [N], its word or phone; silence is class 0
+    neighbours: Tensor  # [N, 2], the classes of the phones before and after a phone
     chains: Tensor  # with `rows`, its HMMs, as in `HmmSegments`
     rows: Tensor
     levels: Tensor  # [N], the sum of its frames' best emissions; the same along every path
@@ -118,6 +121,51 @@ def link_space(batch: Sequence[LinkTable]) -> Lattice:
     padded, times = pad_sequence(arcs, True, -1), pad_sequence([x.times for x in batch], True)
     emissions = torch.zeros(len(batch), int(times.max()), 2)
     return Lattice(emissions, padded, torch.zeros(padded.shape[:2]), times, times.amax(1))
+
+
+def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Lattice, Tensor, Tensor]:
+    """As `link_space`, but `unfold`ed. Also each arc's link, and whether it has a cost, as [B, A].
+
+    The paths that spell the transcript have label 1. If the segmentation is `fixed`, there is one.
+    """
+    rows = []
+    for table in batch:
+        starts = (table.times == 0).nonzero()[:, 0].tolist()
+        graph = unfold(*table.links, starts, for_training(table.transcript).tolist())
+        own = graph.right & for_training(table.reference)[graph.arcs] if fixed else graph.right
+        columns = graph.sources, graph.targets, own, table.links.words[graph.arcs]
+        arcs = torch.stack([*columns, graph.arcs, ~graph.right], 1)
+        rows.append(
+            (arcs[own | ~graph.right], table.times[graph.states], graph.may_end.float().log())
+        )
+    arcs, times, end = (
+        pad_sequence(list(x), True, fill)
+        for x, fill in zip(zip(*rows, strict=True), (-1, 0, 0), strict=True)
+    )
+    zeros = torch.zeros(len(batch), int(times.max()), 2), torch.zeros(arcs.shape[:2])
+    space = Lattice(zeros[0], arcs[..., :4].contiguous(), zeros[1], times, times.amax(1), end=end)
+    return space, arcs[..., 4].clamp_min(0), arcs[..., 5] > 0
+
+
+def even_phones(model: WordRecognizer, word: str | None, frames: int) -> tuple[PhoneMark, ...]:
+    """A word's usual phones, which share its frames evenly."""
+    shift, phones = model.frame_shift, model.usual_phones(word)
+    sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
+    return tuple(PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)
+
+
+def single_path(
+    model: WordRecognizer, words: Sequence[tuple[str | None, int]], score: float = 0.0
+) -> WordLattice:
+    """From words or silences, and the frames at which they end. The last has the whole `score`."""
+    frames = [0, *(end for _, end in words)]
+    links = tuple(
+        Link(
+            i, i + 1, x, score * (i + 1 == len(words)), 0.0, even_phones(model, x, end - frames[i])
+        )
+        for i, (x, end) in enumerate(words)
+    )
+    return WordLattice(tuple(round(x * model.frame_shift, 6) for x in frames), links)
 
 
 def best_links(space: Lattice) -> Tensor:

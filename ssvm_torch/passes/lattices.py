@@ -14,21 +14,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.passes.derivatives import Derivatives
 from ssvm_torch.passes.evidence import (
     LatticeEvidence,
     best_links,
     for_training,
     link_space,
+    segments_along,
     to_lattice,
+    unfolded_space,
 )
 from ssvm_torch.passes.likelihoods import LikelihoodPass
+from ssvm_torch.passes.weight_tying import tie_weights
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.second_pass import Case
+from ssvm_torch.recognizer.second_pass import Case, SecondPass
 from ssvm_torch.scorers import GaussianMixture, KernelExpansion, Tdnn
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Lattice, Reference, Transcript
-from ssvm_torch.spaces.checks import check_choice
+from ssvm_torch.spaces.checks import check_amount, check_choice
 from ssvm_torch.spaces.editing import with_default_cost, with_scores_added
 
 _Case = Case[LatticeEvidence]
@@ -40,10 +45,12 @@ class _Batch(NamedTuple):
     cases: Sequence[_Case]
     features: Tensor  # [N, M], at the acoustic scale
     classes: Tensor  # [N]
+    rows: Tensor  # [N], of the weights
     segments: Tensor  # [P], each of which is part of
     links: Tensor  # [P], a flat index into
     language: Tensor  # [B, A]
     space: Lattice  # with the insertion penalties
+    taken: Tensor | None  # [B, A'], the link of each of its arcs, if they are not the links
 
 
 class LatticeRescorer(LikelihoodPass):
@@ -61,15 +68,20 @@ class LatticeRescorer(LikelihoodPass):
         kernel: Arguments of a `KernelExpansion` over the log-likelihoods, such as
             `{"kernel": "polynomial"}`. It is trained in place of the linear weights, which stay
             the identity (7.2.2).
-        derivatives: Whether to add, as features, the derivatives of a segment's own log-likelihood
-            in the Gaussians' means, each in standard deviations (eq. 5.11). It needs diagonal
-            Gaussians.
+        derivatives: True adds, as features, the derivatives of a segment's own log-likelihood in
+            the Gaussians' means, each in standard deviations. "all" adds those of the rival HMMs
+            too (eq. 5.11). It needs diagonal Gaussians.
         network: Arguments of a `Tdnn`, such as `{"channels": 64}`, that learns the HMM states by
             `frame_loss`. A segment's scores under its log posteriors are M more features (9.1).
         joint: Whether to train a copy of the Gaussians together with the weights (appendix A). The
             lattices still come from the originals. It needs diagonal Gaussians, and no `kernel`.
-        unit: What a segment is: "word" (the default) or "phone". A phone is scored in its context,
-            and shares its weights across contexts.
+        rivals: With "other_words", the paths that spell the transcript cost nothing in training,
+            so the rival has other words (eq. 6.13). "all" charges them for their boundaries.
+        leaves: With `unit="phone"`, the rows of weights, which a decision tree shares out among
+            the phones in context (6.5.1). None gives each phone one row.
+        floor: How far below the best a rival HMM's log-likelihood may lie, at the acoustic scale.
+            None, the default, sets no limit.
+        unit: What a segment is: "word" (the default) or "phone". A phone is scored in its context.
         alignments: How a segment's log-likelihood treats its alignments to an HMM's states:
             "forward" (the default) sums over them, and "viterbi" takes the best.
         lattice_beam: How far below the first pass's best path a path of the lattice may score, in
@@ -87,15 +99,19 @@ class LatticeRescorer(LikelihoodPass):
         (True, True)
     """
 
+    tree: Tensor | None
+
     def __init__(
         self,
         model: WordRecognizer,
         segmentation: str = "optimised",
         bias: bool = False,
         kernel: dict[str, Any] | None = None,
-        derivatives: bool = False,
+        derivatives: bool | str = False,
         network: dict[str, Any] | None = None,
         joint: bool = False,
+        rivals: str = "all",
+        leaves: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(model, **options)
@@ -105,18 +121,58 @@ class LatticeRescorer(LikelihoodPass):
             raise ValueError("derivatives and joint need diagonal Gaussians for model.scorer")
         if joint and kernel:
             raise ValueError("a kernel needs features that stay fixed, so joint must be false")
-        self.weights = nn.Parameter(torch.eye(size), requires_grad=kernel is None)
+        if derivatives not in (False, True, "all"):
+            raise ValueError(f"derivatives must be false, true or all, not {derivatives!r}")
+        self.unfolds = check_choice("rivals", rivals, ("all", "other_words")) == "other_words"
+        rows, tree = size, None
+        if leaves is not None:
+            if self.unit != "phone" or check_amount("leaves", leaves, whole=True) < size:
+                raise ValueError(f"leaves needs unit=phone, and must be at least {size}")
+            rows, tree = leaves, torch.arange(size)[:, None].repeat(size, 1, size)
+        self.register_buffer("tree", tree)  # the row for [left, own, right]
+        self.weights = nn.Parameter(torch.eye(rows, size), requires_grad=kernel is None)
         self.language_weight = nn.Parameter(torch.ones(()))
-        self.bias = nn.Parameter(torch.zeros(size)) if bias else None
+        self.bias = nn.Parameter(torch.zeros(rows)) if bias else None
         self.kernel = None if kernel is None else KernelExpansion(size, size, **kernel)
-        self.derivative_weights = (
-            nn.Parameter(torch.zeros_like(scorer.scale)) if derivatives else None
-        )
+        self.derivative_weights = None
+        if derivatives:
+            shape = *[size] * (derivatives == "all"), *scorer.scale.shape
+            self.derivative_weights = nn.Parameter(torch.zeros(shape))
         self.gaussians = copy.deepcopy(scorer).requires_grad_() if joint else None
         self.network = None
         if network is not None:
             self.network = Tdnn(model.front_end.output_size, model.tying.size + 1, **network)
             self.posterior_weights = nn.Parameter(torch.zeros(size, size))
+
+    @torch.no_grad()
+    def prepare(self, model: WordRecognizer, evidence: Sequence[LatticeEvidence]) -> None:
+        if self.tree is None:
+            return
+        chosen = [(x, segments_along(x, for_training(x.reference))) for x in evidence]
+        triphones = torch.cat([_triphones(x)[i] for x, i in chosen])
+        features = self.floored(
+            torch.cat([x.features[i] for x, i in chosen]) * model.acoustic_scale
+        )
+        self.tree = tie_weights(self.names, triphones, features, len(self.weights))  # type: ignore[arg-type]
+        self._spread(self.weights, torch.eye(len(self.names)))
+
+    @torch.no_grad()
+    def take_over(self, earlier: SecondPass) -> None:
+        """Where this has a tree and the earlier one has none, each leaf gets its phone's row."""
+        if not isinstance(earlier, LatticeRescorer) or earlier.unit != self.unit:
+            return
+        if earlier.tree is not None and earlier.weights.shape != self.weights.shape:
+            raise InputError(f"second_pass.leaves: init_from has {len(earlier.weights)}")
+        super().take_over(earlier)
+        if self.tree is not None and earlier.tree is None:
+            for own, other in (self.weights, earlier.weights), (self.bias, earlier.bias):
+                if own is not None and other is not None:
+                    self._spread(own, other)
+
+    def _spread(self, by_leaf: Tensor, by_phone: Tensor) -> None:
+        assert self.tree is not None
+        for phone, leaves in enumerate(self.tree.unbind(1)):
+            by_leaf[leaves.unique()] = by_phone[phone]
 
     def collate(self, model: WordRecognizer, cases: Sequence[_Case]) -> _Batch:
         tables = [case.evidence for case in cases]
@@ -127,26 +183,44 @@ class LatticeRescorer(LikelihoodPass):
             segments.append(marks.segments + count)
             links.append(marks.links + row * language.shape[1])
             count += len(evidence.classes)
-        words = pad_sequence([x.links.words for x in tables], True, -1)
-        space = link_space(tables).rescore(-model.insertion_penalty * (words >= 0))
-        if tables[0].costs is not None:
+        training, taken = tables[0].costs is not None, None
+        if training and self.unfolds:
+            space, taken, charged = unfolded_space(tables, self.fixed)
+        else:
+            space = link_space(tables)
+        space = space.rescore(-model.insertion_penalty * (space.arcs[..., 3] >= 0))
+        if training:
             costs = pad_sequence([for_training(x.costs) for x in tables], True)
+            costs = costs if taken is None else costs.gather(1, taken) * charged
             space = with_default_cost(space, weights=costs)
+        rows = classes = torch.cat([x.classes for x in tables])
+        if self.tree is not None:
+            rows = self.tree[torch.cat([_triphones(x) for x in tables]).unbind(1)]
+        features = torch.cat([x.features for x in tables]) * model.acoustic_scale
         return _Batch(
             cases=cases,
-            features=torch.cat([x.features for x in tables]) * model.acoustic_scale,
-            classes=torch.cat([x.classes for x in tables]),
+            features=self._floored_rivals(features, classes),
+            classes=classes,
+            rows=rows,
             segments=torch.cat(segments),
             links=torch.cat(links),
             language=language,
             space=space,
+            taken=taken,
         )
+
+    def _floored_rivals(self, features: Tensor, classes: Tensor) -> Tensor:
+        """A segment's own feature stays, so that the identity gives the first pass's scores."""
+        if self.floor is None:
+            return features
+        own = classes[:, None]
+        return self.floored(features).scatter(1, own, features.gather(1, own))
 
     def space_and_reference(
         self, model: WordRecognizer, batch: _Batch
     ) -> tuple[Lattice, Reference]:
         space = self._space(batch, self._segment_scores(model, batch))
-        if self.fixed:
+        if self.fixed or self.unfolds:
             return space, torch.ones(
                 (len(space.lengths), int(space.lengths.max())), dtype=torch.int64
             )
@@ -173,7 +247,9 @@ class LatticeRescorer(LikelihoodPass):
     def _space(self, batch: _Batch, scores: Tensor) -> Lattice:
         weights = (self.language_weight * batch.language).flatten()
         weights = weights.index_add(0, batch.links, scores.index_select(0, batch.segments))
-        return with_scores_added(batch.space, weights=weights.view_as(batch.language))
+        weights = weights.view_as(batch.language)
+        weights = weights if batch.taken is None else weights.gather(1, batch.taken)
+        return with_scores_added(batch.space, weights=weights)
 
     def _segment_scores(self, model: WordRecognizer, batch: _Batch) -> Tensor:
         """[N], at the acoustic scale and without the levels."""
@@ -181,16 +257,14 @@ class LatticeRescorer(LikelihoodPass):
         if self.gaussians is not None or self.derivative_weights is not None:
             parts = zip(*(self._from_gaussians(model, case) for case in batch.cases), strict=True)
             features, added = (torch.cat(x) * model.acoustic_scale for x in parts)
-        scores = features @ self.weights.T
+            features = self._floored_rivals(features, batch.classes)
+        added = added + (features * self.weights.index_select(0, batch.rows)).sum(1)
         if self.bias is not None:
-            scores = scores + self.bias
-        if self.kernel is not None:
-            scores = scores + self.kernel(features)
+            added = added + self.bias[batch.rows]
+        others = [] if self.kernel is None else [self.kernel(features)]
         if self.network is not None:
-            scores = (
-                scores + self._posterior_features(model, batch.cases) @ self.posterior_weights.T
-            )
-        return scores.gather(1, batch.classes[:, None])[:, 0] + added
+            others.append(self._posterior_features(model, batch.cases) @ self.posterior_weights.T)
+        return sum((x.gather(1, batch.classes[:, None])[:, 0] for x in others), added)
 
     def _from_gaussians(self, model: WordRecognizer, case: _Case) -> tuple[Tensor, Tensor]:
         """A case's features, and the score of its derivatives."""
@@ -198,24 +272,21 @@ class LatticeRescorer(LikelihoodPass):
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
         if model.adaptation is not None:
             gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence.condition)
-        totals = gaussians.scores(x)
-        emissions = model.complete((totals[None],))[0][0].double()
-        features, derivatives = evidence.features, torch.zeros(len(evidence.classes))
+        emissions = model.complete((gaussians.scores(x)[None],))[0][0].double()
+        features, scores = evidence.features, torch.zeros(len(evidence.classes))
         if self.gaussians is not None:
             features = self.segments(evidence).scores(emissions) - evidence.levels[:, None]
             if evidence.offsets is not None:
                 features = features + evidence.offsets[:, None]
-        if self.derivative_weights is not None:
-            components = gaussians.components(x)
-            moves = (self.derivative_weights * gaussians.variances.rsqrt()).transpose(0, 1)
-            offsets = (moves * gaussians.means.transpose(0, 1)).sum(-1)
-            along = (x @ moves.flatten(0, 1).T).view_as(components) - offsets
-            changes = nn.functional.pad(
-                ((components - totals[:, None]).exp() * along).sum(1), (0, 1)
-            )
-            own = self.segments(evidence, own=True)
-            derivatives = own.expectations(emissions, changes.double()).squeeze(1)
-        return features.float(), derivatives.float()
+        if (weights := self.derivative_weights) is not None:
+            derivatives = Derivatives(gaussians, x, emissions)
+            if weights.dim() == 3:
+                scores = derivatives.score(self.segments(evidence, own=True), weights)
+            else:
+                scores = derivatives.score_by_class(
+                    self.segments(evidence), evidence.classes, weights
+                )
+        return features.float(), scores
 
     def _logits(self, model: WordRecognizer, cases: Sequence[_Case]) -> Tensor:
         assert self.network is not None
@@ -233,3 +304,9 @@ class LatticeRescorer(LikelihoodPass):
                 for case, x in zip(cases, posteriors, strict=True)
             ]
         )
+
+
+def _triphones(evidence: LatticeEvidence) -> Tensor:
+    """[N, 3], the classes before each segment, its own, and that after it."""
+    left, right = evidence.neighbours.long().unbind(1)
+    return torch.stack([left, evidence.classes, right], 1)

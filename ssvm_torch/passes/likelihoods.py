@@ -3,14 +3,16 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import SILENCE
-from ssvm_torch.language.tying import triphones
-from ssvm_torch.ops.hmm_segments import HmmSegments
+from ssvm_torch.language.tying import EDGE, triphones
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.hmm_segments import HmmSegments, padded_chains
 from ssvm_torch.passes.evidence import (
     LatticeEvidence,
     Links,
@@ -25,6 +27,7 @@ from ssvm_torch.passes.evidence import (
 from ssvm_torch.passes.transcripts import transcript_words
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Evidence, FirstPassOutput, SecondPass, Unusable
+from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.spaces import Lattice, Segmentation, Transcript
 from ssvm_torch.spaces.checks import check_amount, check_choice
 from ssvm_torch.spaces.costs import OverlapCost, cost_terms
@@ -37,6 +40,7 @@ class _SegmentType(NamedTuple):
     """A word's pronunciation, or a phone in its context."""
 
     own_class: int
+    neighbours: tuple[int, int]  # a phone's, as classes; a word's edge counts as silence
     hmms: tuple[_Hmm, ...]  # one for each class
 
 
@@ -48,6 +52,7 @@ class LikelihoodPass(SecondPass):
         unit: What a segment is: "word" or "phone".
         alignments: "forward" sums over those within a segment, and "viterbi" takes the best.
         lattice_beam: How far below the first pass's best a path in the lattice may lie.
+        floor: How far below a segment's best feature another may lie. None sets no limit.
     """
 
     evidence_class = LatticeEvidence
@@ -58,6 +63,7 @@ class LikelihoodPass(SecondPass):
         unit: str = "word",
         alignments: str = "forward",
         lattice_beam: float = 12.0,
+        floor: float | None = None,
     ) -> None:
         super().__init__()
         if model.metric != "wer":
@@ -67,11 +73,24 @@ class LikelihoodPass(SecondPass):
         self.lattice_beam = check_amount("lattice_beam", lattice_beam)
         names = model.lexicon.words[:-1] if unit == "word" else model.tying.trees
         self.names = [None, *names] if unit == "word" else [SILENCE, *sorted({*names} - {SILENCE})]
-        self._types: list[_SegmentType] = []
-        self._types_by_pronunciation: dict[tuple, list[int]] = {}
+        self.floor = None if floor is None else check_amount("floor", floor)
+        self._numbers = {name: i for i, name in enumerate(self.names)}
+        self._types: dict[tuple, _SegmentType] = {}
+        self._rivals: dict[tuple[str, ...], tuple[_Hmm, ...]] = {}
 
     def evidence_settings(self) -> list[Any]:
-        return ["likelihoods", self.unit, self.summed, self.lattice_beam]
+        return ["likelihoods in context", self.unit, self.summed, self.lattice_beam]
+
+    def floored(self, features: Tensor) -> Tensor:
+        """Features [..., M] at the acoustic scale, with none more than `floor` below the best."""
+        if self.floor is None:
+            return features
+        return features.maximum(features.amax(-1, keepdim=True) - self.floor)
+
+    def first_words(self, model: WordRecognizer, evidence: Evidence) -> list[str] | None:
+        if not isinstance(evidence, LatticeEvidence):
+            return []
+        return [model.lexicon.words[i] for i in evidence.first_words.tolist()]
 
     def segments(self, evidence: LatticeEvidence, own: bool = False) -> HmmSegments:
         """Under all their HMMs, or under their `own` alone."""
@@ -82,34 +101,41 @@ class LikelihoodPass(SecondPass):
         self, model: WordRecognizer, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> Evidence:
         emissions, widening = output.emissions, max(1, self.lattice_beam / model.beam)
-        lattice = model.beam_search(model.decoder, emissions, self.lattice_beam, widening)
+        words, language = ([], 0.0) if utterance is None else transcript_words(model, utterance)
+        searched: Emissions = emissions
+        if model.tying.cross_word and native_mixtures(model.scorer):  # the search looks ahead
+            searched = model.emissions(output.features, output.condition)
+        lattice = model.beam_search(model.decoder, searched, self.lattice_beam, widening)
         if lattice is None:
             if utterance is not None:
                 raise Unusable("no path through the graph fits it")
             return Evidence()
+        first = [x.word for x in lattice.nbest(1)[0][1] if x.word is not None]
         if utterance is None:
-            return self._evidence(model, lattice, output)
-        words, language = transcript_words(model, utterance)
+            return self._evidence(model, lattice, output, first)
         transcript = torch.tensor([model.lexicon.numbers[x] for x in words], dtype=torch.int64)
         if not _best_links(lattice, _link_table(model, lattice), transcript).any():
             forced = model.force_align(words, emissions, self.lattice_beam)
             if forced is None:
                 raise Unusable("it is too short for its words")
             lattice = _union(lattice, forced, language)
-        return self._with_targets(self._evidence(model, lattice, output, transcript), emissions)
+        evidence = self._evidence(model, lattice, output, first, transcript)
+        return self._with_targets(evidence, emissions)
 
     def _evidence(
         self,
         model: WordRecognizer,
         lattice: WordLattice,
         output: FirstPassOutput,
+        first: list[str],
         transcript: Tensor | None = None,
     ) -> LatticeEvidence:
         table, emissions = _link_table(model, lattice), output.emissions.double()
         if transcript is not None:
             table = dataclasses.replace(table, reference=_best_links(lattice, table, transcript))
         times = table.times.tolist()
-        marks, classes, segments, acoustic = self._find_segments(model, lattice, times)
+        marks, kinds, segments, acoustic = self._find_segments(model, lattice, times)
+        classes = kinds[:, 0].contiguous()
         peaks = torch.nn.functional.pad(emissions.amax(1).cumsum(0), (1, 0))
         levels = peaks[segments.spans].diff()
         features, offsets = segments.scores(emissions) - levels, None
@@ -120,7 +146,9 @@ class LikelihoodPass(SecondPass):
         return LatticeEvidence(
             **vars(table),
             best=_best_links(lattice, table),
+            first_words=torch.tensor([model.lexicon.numbers[x] for x in first], dtype=torch.int64),
             marks=marks,
+            neighbours=kinds[:, 1:].short(),
             spans=segments.spans,
             classes=classes,
             chains=segments.chains,
@@ -135,64 +163,68 @@ class LikelihoodPass(SecondPass):
     def _find_segments(
         self, model: WordRecognizer, lattice: WordLattice, times: list[int]
     ) -> tuple[Marks, Tensor, HmmSegments, Tensor | None]:
-        """The phone marks, and the classes [N] and HMMs of the different segments.
+        """The phone marks, and of the different segments [N, 3] and the HMMs.
 
-        The last is their scores [N] in the first pass, if those HMMs alone do not give them.
+        The three columns are a segment's class and its neighbours'. The last result is the
+        segments' scores [N] in the first pass, if those HMMs alone do not give them.
         """
         phones, shift = model.compiler.numbers, model.frame_shift
-        marks, found = [], dict[tuple[int, int, int, float], int]()
+        marks, found, types = [], dict[tuple[int, int, int, float], int](), dict[tuple, int]()
         differs = model.tying.cross_word or model.transitions is not None
+        across = model.tying.cross_word and self.unit == "phone"
+        # The paths that meet at a node agree on the HMMs there, so any of them gives the context.
+        before = {x.target: x.phones[-1].label for x in lattice.links if across}
+        after = {x.source: x.phones[0].label for x in lattice.links if across}
         for number, link in enumerate(lattice.links):
-            kinds = self._segment_types(model, link.word, tuple(x.label for x in link.phones))
+            spoken = tuple(x.label for x in link.phones)
+            around = before.get(link.source, EDGE), *spoken, after.get(link.target, EDGE)
             first = end = times[link.source]
             score = 0.0
-            for mark, kind in zip(link.phones, kinds, strict=True):
+            for i, mark in enumerate(link.phones):
                 end, segment = end + round(mark.duration / shift), -1
                 score += mark.acoustic if differs else 0
-                if kind >= 0:
+                if self.unit == "phone" or i + 1 == len(spoken):
+                    own = self.unit == "word" or link.word in model.tying.words
+                    key = (link.word, spoken, i) if own else (around[i : i + 3],)
+                    kind = types.setdefault(key, len(types))
                     segment = found.setdefault((first, end, kind, round(score, 4)), len(found))
                     first, score = end, 0.0
                 marks.append((number, phones[mark.label], end, segment))
-        firsts, ends, types = torch.tensor([x[:3] for x in found]).unbind(1)
+        firsts, ends, kinds = torch.from_numpy(np.array([x[:3] for x in found])).unbind(1)
         acoustic = torch.tensor([x[3] for x in found], dtype=torch.float64) if differs else None
-        used, inverse = types.unique(return_inverse=True)
-        classes, hmms = zip(*(self._types[i] for i in used.tolist()), strict=True)
-        chains: dict[_Hmm, int] = {}
-        rows = [[chains.setdefault(x, len(chains)) for x in row] for row in hmms]
-        longest = max(map(len, chains))
+        used, chains = [self._type(model, x) for x in types], dict[_Hmm, int]()
+        rows = np.array([[chains.setdefault(x, len(chains)) for x in y.hmms] for y in used])
         segments = HmmSegments(
-            chains=torch.tensor([x + (-1,) * (longest - len(x)) for x in chains]).int(),
+            chains=padded_chains(chains),
             spans=torch.stack([firsts, ends], 1),
-            rows=torch.tensor(rows).int()[inverse],
+            rows=torch.from_numpy(rows).int()[kinds],
             summed=self.summed,
         )
-        columns = Marks(*torch.tensor(marks).unbind(1))
-        return columns, torch.tensor(classes)[inverse], segments, acoustic
+        columns = Marks(*torch.from_numpy(np.array(marks)).unbind(1))
+        classes = torch.tensor([(x.own_class, *x.neighbours) for x in used])
+        return columns, classes[kinds], segments, acoustic
 
-    def _segment_types(self, model: WordRecognizer, word: str | None, phones: tuple) -> list[int]:
-        """For each phone of a link, the type of the segment that it ends, or -1."""
-        known, tying = self._types_by_pronunciation, model.tying
-        if (word, phones) not in known:
-            labels = tying.labels(word, phones)
-            if self.unit == "word":
-                hmms = [model.word_states(x) for x in self.names]
-                types = [self._type_number(word, sum(labels, ()), hmms)]
-            else:
-                types = [
-                    self._type_number(x, own, [tying.in_context(a, y or "", b) for y in self.names])
-                    for (a, x, b), own in zip(triphones(phones), labels, strict=True)
-                ]
-            known[word, phones] = [-1] * (len(phones) - len(types)) + types
-        return known[word, phones]
-
-    def _type_number(self, name: str | None, own: _Hmm, hmms: list[_Hmm]) -> int:
-        if name not in self.names:  # the garbage unit within a word
-            name = SILENCE
-        number = self.names.index(name)
-        found = _SegmentType(number, (*hmms[:number], own, *hmms[number + 1 :]))
-        if found not in self._types:
-            self._types.append(found)
-        return self._types.index(found)
+    def _type(self, model: WordRecognizer, key: tuple) -> _SegmentType:
+        """`key` holds a triphone, or else a word, its phones, and the place of one of them."""
+        if key in self._types:
+            return self._types[key]
+        tying, left, right = model.tying, EDGE, EDGE
+        if len(key) == 1:
+            left, name, right = key[0]
+            own = tying.in_context(left, name, right)
+        elif self.unit == "word":
+            name, own = key[0], sum(tying.labels(*key[:2]), ())
+        else:
+            (left, name, right), own = triphones(key[1])[key[2]], tying.labels(*key[:2])[key[2]]
+        if (hmms := self._rivals.get((left, right))) is None:
+            hmms = self._rivals[left, right] = tuple(
+                model.word_states(x) if self.unit == "word" else tying.in_context(left, x, right)  # type: ignore[arg-type]
+                for x in self.names
+            )
+        number, *neighbours = (self._numbers.get(x, 0) for x in (name, left, right))  # or garbage
+        hmms = *hmms[:number], own, *hmms[number + 1 :]
+        self._types[key] = _SegmentType(number, (neighbours[0], neighbours[1]), hmms)
+        return self._types[key]
 
     def _with_targets(self, evidence: LatticeEvidence, emissions: Tensor) -> LatticeEvidence:
         """Adds the links' costs and the reference's states."""

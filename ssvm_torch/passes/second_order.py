@@ -3,7 +3,7 @@
 `weights` holds one for each acoustic feature (eq. 10 to 13), and a last for the graph's own score:
 
     0 to 3   the distance between the frames 1 to 4 before and after each boundary
-    4        the classifier's log posterior of each frame's phone
+    4        the classifier's log posterior of each frame's state, on a phone's best path
     5        the log density of each phone's duration
     6        the squared change in speaking rate from one phone to the next
 """
@@ -22,11 +22,19 @@ from ssvm_torch.features.maps import frames_at
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.topology import steps_within
+from ssvm_torch.ops.hmm_segments import HmmSegments
 from ssvm_torch.ops.second_order import SecondOrderProblem
 from ssvm_torch.passes.evidence import for_training
-from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath, in_order, network_of
+from ssvm_torch.passes.networks import (
+    Arcs,
+    PhoneNetwork,
+    SegmentPath,
+    in_order,
+    nearest_alignment,
+    network_of,
+)
 from ssvm_torch.passes.ngram_features import NgramFeatures
-from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
@@ -38,8 +46,9 @@ _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
 
 @dataclass(frozen=True)
 class PosteriorEvidence(Evidence):
-    posteriors: Tensor  # [T, C], the log posterior of each class of the `PhoneNetwork`
+    posteriors: Tensor  # [T, W], in logs, of each state; if pooled, of each `PhoneNetwork` class
     reference: SegmentPath | None = None  # for training
+    given: Tensor | None = None  # [U], the labelled ends, where the reference only lies near them
 
     def to_tensors(self) -> dict[str, Tensor]:
         return super().to_tensors() | (self.reference._asdict() if self.reference else {})
@@ -48,12 +57,14 @@ class PosteriorEvidence(Evidence):
     def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
         path = dict(tensors)
         posteriors = path.pop("posteriors")
-        return cls(posteriors, SegmentPath(**path) if path else None)
+        given = path.pop("given", None)
+        return cls(posteriors, SegmentPath(**path) if path else None, given)
 
 
 class _Frames(NamedTuple):
     emissions: Tensor  # [T, C]
     boundaries: Tensor  # [T]
+    states: Tensor | None  # [T, W] if they are ordered, with the scores of staying; not weighted
 
 
 class SecondOrderModel(SecondPass):
@@ -61,7 +72,7 @@ class SecondOrderModel(SecondPass):
 
     It is second-order because the change in speaking rate ties each phone to the one before. Its
     other features are the first pass's log posteriors, the graph's weights and n-gram counts.
-    Untrained, it uses the posteriors and the graph alone.
+    Untrained, it uses the posteriors and the graph alone, and so repeats an HMM's result.
 
     `ssvm train second_pass=second_order` trains it, with an online learner. An edit distance does
     not split over segments, so each update is against the one path that the plain search finds.
@@ -71,22 +82,24 @@ class SecondOrderModel(SecondPass):
             `set_second_pass` passes it for you.
         task: "recognize" is trained on the edit distance. "align", for a phone model, is given the
             phones, and is trained on the number of misplaced boundaries.
-        max_duration: The longest phone, in frames.
+        max_duration: In frames. A longer phone has the duration score and the rate of this length.
         ngram_order: The longest n-grams of the training transcripts that get weights.
         tolerance: With "align", by how many frames a boundary may be off at no cost.
         kernel: Arguments of a `KernelExpansion` over the frames, such as `{"kernel": "rbf"}`. Its
             scores are added to the linear ones (7.1).
         beam: How far below the best a partial path may score and still be extended.
         max_active: The most partial paths that the search keeps at a frame.
+        states: "ordered" scores a phone by the best path through its HMM. "pooled" adds up its
+            states' posteriors at each frame, and allows no phone longer than `max_duration`.
 
     Example:
         >>> import ssvm_torch as ssvm
         >>> model = ssvm.load("runs/words")
+        >>> first = model.transcribe("speech.wav")
         >>> model.set_second_pass({"_target_": "ssvm_torch.passes.SecondOrderModel"})
         >>> model.second_pass.weights.tolist()  # 4 distances, posteriors, duration, rate, graph
         [0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
-        >>> result = model.transcribe("speech.wav")
-        >>> max(round(100 * (x.end - x.start)) for x in result.phones[:-1]) <= 40
+        >>> model.transcribe("speech.wav").phones == first.phones
         True
     """
 
@@ -106,6 +119,7 @@ class SecondOrderModel(SecondPass):
         kernel: dict[str, Any] | None = None,
         beam: float = 10.0,
         max_active: int = 150,
+        states: str = "ordered",
     ) -> None:
         super().__init__()
         tasks = ("recognize",) if model.metric == "wer" else ("recognize", "align")
@@ -115,11 +129,14 @@ class SecondOrderModel(SecondPass):
         self.beam = check_amount("beam", beam)
         self.max_active = check_amount("max_active", max_active, whole=True)
         self._network: tuple[Any, PhoneNetwork] | None = None
-        size = len(self.network(model).names)
+        self.ordered = check_choice("states", states, ("ordered", "pooled")) == "ordered"
+        self.completed_settings = {"states": states}
+        size = len(model.compiler.phones if isinstance(model, WordRecognizer) else model.labels)  # type: ignore[arg-type]
         self.weights = nn.Parameter(
             torch.zeros(8).index_fill(0, torch.tensor([_CLASSIFIER, _GRAPH]), 1)
         )
         self.ngrams = NgramFeatures(check_amount("ngram_order", ngram_order, zero=True, whole=True))
+        self.ngrams.weights.data[0] = -model.insertion_penalty
         width = model.front_end.output_size
         self.kernel = None if kernel is None else KernelExpansion(width, size, **kernel)
         self.register_buffer("means", torch.full((size,), 8.0))
@@ -129,11 +146,11 @@ class SecondOrderModel(SecondPass):
     def network(self, model: Recognizer) -> PhoneNetwork:
         decoder = getattr(model, "decoder", None)  # a new language model brings a new one
         if self._network is None or self._network[0] is not decoder:
-            self._network = decoder, network_of(model)
+            self._network = decoder, network_of(model, self.ordered)
         return self._network[1]
 
     def evidence_settings(self) -> list[Any]:
-        return ["second order"]
+        return ["second order", self.ordered, None if self.selects else self.tolerance]
 
     def lattice_features(
         self, model: Recognizer, output: FirstPassOutput, utterance: Utterance | None = None
@@ -141,8 +158,16 @@ class SecondOrderModel(SecondPass):
         network, scaled = self.network(model), output.emissions * model.acoustic_scale
         if scaled.dim() != 2:
             raise InputError("second_pass needs a model.scorer that gives frame scores")
-        posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
         reference = None if utterance is None else network.reference(output.emissions, utterance)
+        if self.ordered:
+            given = None
+            if reference is not None and not self.selects:
+                given = reference.ends
+                reference = nearest_alignment(model, output.emissions, reference, self.tolerance)  # type: ignore[arg-type]
+            return PosteriorEvidence(
+                scaled.log_softmax(1).clamp_min(-1e4).float(), reference, given
+            )
+        posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
         return PosteriorEvidence(torch.cat(posteriors).clamp_min(-1e4).half(), reference)
 
     @torch.no_grad()
@@ -151,7 +176,9 @@ class SecondOrderModel(SecondPass):
         self.ngrams.fit(_words(x) for x in paths)
         self.ngrams.weights[0] = -model.insertion_penalty
         phones = self.network(model).phones[torch.cat([x.classes for x in paths])]
-        sizes = torch.cat([_sizes(x) for x in paths]).float()
+        sizes = torch.cat([x.sizes() for x in paths]).float()
+        if self.ordered:
+            sizes = sizes.clamp_max(self.max_duration)
         self.pauses[phones[sizes > self.max_duration]] = True
         moments = torch.stack([torch.ones_like(sizes), sizes, sizes.square()], 1)
         counts, sums, squares = (
@@ -172,12 +199,14 @@ class SecondOrderModel(SecondPass):
                     edit_distance(*(self._tokens(model, x) for x in (reference, hypothesis)))
                 )
             else:
-                hypothesis, ends = self._align(network, reference.classes, frames) or (
-                    reference,
-                    reference.ends,
+                aligned = self._align(network, network.phones[reference.classes], frames)
+                hypothesis, ends = aligned or (reference, reference.ends)
+                given = reference.ends if case.evidence.given is None else case.evidence.given
+                costs.append(int(((ends - given).abs() > self.tolerance).sum()))
+                reference, hypothesis = (
+                    x._replace(words=torch.full_like(x.words, -1), language=torch.zeros(()))
+                    for x in (reference, hypothesis)
                 )
-                costs.append(int(((ends - reference.ends).abs() > self.tolerance).sum()))
-                reference = reference._replace(words=torch.full_like(reference.words, -1))
             paths = self._split(network, reference), hypothesis
             scores.append(torch.stack([self.score(network, frames, x) for x in paths]))
         space = Chain(torch.stack(scores)[:, None], torch.zeros(2, 2))
@@ -198,10 +227,18 @@ class SecondOrderModel(SecondPass):
 
     def score(self, network: PhoneNetwork, frames: _Frames, path: SegmentPath) -> Tensor:
         """What the search maximises, differentiably."""
-        sizes, phones = _sizes(path), network.phones[path.classes]
+        sizes, phones = path.sizes(), network.phones[path.classes]
         labels = path.classes.repeat_interleave(sizes)
         total = frames.emissions.gather(1, labels[:, None]).sum()
         total = total + frames.boundaries[path.ends[:-1]].sum() + self.ngrams(_words(path))
+        if frames.states is not None:
+            spans = torch.stack([path.ends - sizes, path.ends], 1)
+            scores = HmmSegments(network.states, spans, path.classes[:, None]).scores(frames.states)
+            within = scores.sum() + network.transitions()[1][path.classes].sum()
+            # No alignment beats the HMM's on this feature, so updates would drive its weight to 0.
+            weight = self.weights[_CLASSIFIER]
+            total = total + (weight if self.selects else weight.detach()) * within
+            sizes = sizes.clamp_max(self.max_duration)
         durations, rates = self._timing(sizes, phones)
         rest = torch.stack([durations.sum(), rates.diff().square().sum(), path.language])
         return total + self.weights[_DURATION:] @ rest
@@ -216,10 +253,15 @@ class SecondOrderModel(SecondPass):
         x = model.normalize(case.features[None, :: model.stride])
         before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
         distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
-        emissions = self.weights[_CLASSIFIER] * case.evidence.posteriors.float()
+        network, posteriors, states = self.network(model), case.evidence.posteriors.float(), None
+        if self.ordered:
+            states = posteriors + network.transitions()[0]
+            emissions = torch.zeros(()).expand(len(states), len(network.phones))
+        else:
+            emissions = self.weights[_CLASSIFIER] * posteriors
         if self.kernel is not None:
-            emissions = emissions + self.kernel(x)[0][:, self.network(model).phones]
-        return _Frames(emissions, self.weights[:_CLASSIFIER] @ distances)
+            emissions = emissions + self.kernel(x)[0][:, network.phones]
+        return _Frames(emissions, self.weights[:_CLASSIFIER] @ distances, states)
 
     @torch.no_grad()
     def _search(
@@ -244,6 +286,13 @@ class SecondOrderModel(SecondPass):
             ngrams=self.ngrams.table,
             ngram_weights=self.ngrams.weights,
         )
+        if frames.states is not None:
+            weight = self.weights[_CLASSIFIER]
+            problem = problem._replace(
+                durations=problem.durations + weight * network.transitions()[1],
+                state_scores=weight * frames.states,
+                chains=network.states.long(),
+            )
         for factor in (widening, 4 * widening, math.inf):
             limits = self.beam * factor, self.max_active * int(min(factor, 16))
             found, score = problem.search(self.weights[_RATE].item(), *limits)
@@ -265,7 +314,7 @@ class SecondOrderModel(SecondPass):
 
     def _split(self, network: PhoneNetwork, path: SegmentPath) -> SegmentPath:
         """Cuts a pause that is too long for the search evenly. Only its last piece ends a word."""
-        sizes = _sizes(path)
+        sizes = path.sizes()
         pieces = torch.where(
             self.pauses[network.phones[path.classes]], -(-sizes // self.max_duration), 1
         )
@@ -280,10 +329,6 @@ class SecondOrderModel(SecondPass):
     def _tokens(self, model: Recognizer, path: SegmentPath) -> list[str]:
         names = self.network(model).word_names()
         return model.tokens([names[i] for i in _words(path)])
-
-
-def _sizes(path: SegmentPath) -> Tensor:
-    return path.ends.diff(prepend=path.ends[:1] * 0)
 
 
 def _words(path: SegmentPath) -> list[int]:

@@ -262,11 +262,12 @@ class Recognizer(nn.Module):
         """
         return scores
 
-    def first_pass(self, features: Tensor) -> FirstPassOutput:
+    def first_pass(self, features: Tensor, condition: Tensor | None = None) -> FirstPassOutput:
         """Scores one recording, under any adaptation. A long one is scored in blocks.
 
         Args:
             features: [T, F], from the front end.
+            condition: What the adaptation has found for it. None asks the adaptation.
 
         Returns:
             The features, their unscaled scores as a batch of one, and what the adaptation found.
@@ -275,7 +276,7 @@ class Recognizer(nn.Module):
             scores, condition = self._score_in_blocks(features[None]), torch.zeros(0)
         else:
             x = self.encode(features[None])[0]
-            condition = self.adaptation.condition(self, x)
+            condition = self.adaptation.condition(self, x) if condition is None else condition
             scores = self.complete((self.adaptation.scores(self, x, condition)[None],))
         return FirstPassOutput(features, scores, condition)
 

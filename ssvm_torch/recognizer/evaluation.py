@@ -96,6 +96,13 @@ class Errors:
         return total
 
 
+def boundary_distances(model: Recognizer, utterance: Utterance) -> list[float]:
+    """Of each boundary that a phone model aligns from the labelled one, in ms."""
+    found = model.align(utterance.source, utterance.labels or ()).phones
+    pairs = zip(found[1:], (utterance.intervals or ())[1:], strict=True)
+    return [round(1000 * abs(x.start - given.start), 3) for x, given in pairs]
+
+
 def resampled_sums(table: np.ndarray, draws: int = 2000) -> np.ndarray:
     """[draws, K]: the sums of the rows [N, K], each time of N drawn with replacement."""
     random = np.random.default_rng(0)

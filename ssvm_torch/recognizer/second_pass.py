@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.spaces import Reference, Space
 
 
@@ -58,6 +59,13 @@ class Unusable(Exception):
     """Says why an utterance cannot be trained on."""
 
 
+def as_first_released(spec: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Saved settings that lack an argument date from before it, and mean what was done then."""
+    if spec and str(spec.get("_target_")).endswith("SecondOrderModel") and all_built_in(spec):
+        return {"states": "pooled"} | spec
+    return spec
+
+
 class SecondPass(nn.Module):
     """The base of models that decode an utterance again, from the output of a fixed first pass.
 
@@ -79,11 +87,17 @@ class SecondPass(nn.Module):
         """One utterance's evidence. Given `utterance`, adds the reference or raises `Unusable`."""
         raise NotImplementedError
 
+    def first_words(self, model: Any, evidence: Any) -> list[str] | None:
+        """The first pass's own result, if the evidence holds it. That spares a second search."""
+        return None
+
     def prepare(self, model: Any, evidence: Sequence[Any]) -> None:
         """Estimates statistics, such as durations, from the training set's evidence."""
 
     def take_over(self, earlier: "SecondPass") -> None:
-        """Starts from the weights that it has in common with another of its class."""
+        """Starts from the weights that it has in common with another, if that is of its kind."""
+        if type(earlier) is not type(self):
+            return
         shapes = {name: x.shape for name, x in self.named_parameters(recurse=False)}
         state = {k: x for k, x in earlier.state_dict().items() if shapes.get(k, x.shape) == x.shape}
         try:

@@ -16,6 +16,7 @@ from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
+from ssvm_torch.recognizer.second_pass import as_first_released
 from ssvm_torch.recognizer.words import WordRecognizer
 
 ENGLISH = Path(__file__).parent / "english"
@@ -83,7 +84,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
         else:
             model = PhoneRecognizer(config, trusted)
         model.set_adaptation(config["adaptation"], trusted)
-        model.set_second_pass(config["second_pass"], trusted)
+        model.set_second_pass(as_first_released(config["second_pass"]), trusted)
         model.load_state_dict(load_file(folder / "weights.safetensors"))
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None

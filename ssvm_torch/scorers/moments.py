@@ -72,6 +72,9 @@ class Gaussians(NamedTuple):
 
     def scores(self, x: Tensor) -> Tensor:
         """[T, C], the log-sum-exp of `components`, from those in use."""
+        plain = all(y.is_cpu and y.dtype == torch.float32 for y in (x, self.means))
+        if plain and not torch.is_grad_enabled():
+            return self.native().scores(x)
         indices, (size, width) = self.used(), self.log_weights.shape
         (weights, bias), owners, blocks = self.take(indices)._quadratic(), indices // width, []
         for block in x.split(1024):

@@ -3,6 +3,7 @@
 from ssvm_torch.solvers.em import MixtureEstimator
 from ssvm_torch.solvers.frank_wolfe import FrankWolfe
 from ssvm_torch.solvers.lazy_adam import LazyAdam
+from ssvm_torch.solvers.lbfgs import Lbfgs
 from ssvm_torch.solvers.n_slack import NSlack
 from ssvm_torch.solvers.one_slack import OneSlack
 from ssvm_torch.solvers.online import ConfidenceWeighted, PassiveAggressive, Perceptron
@@ -16,6 +17,7 @@ __all__ = [
     "DiscriminantAnalysis",
     "FrankWolfe",
     "LazyAdam",
+    "Lbfgs",
     "MixtureEstimator",
     "NSlack",
     "OneSlack",

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch import ranks
+from ssvm_torch.errors import InputError
 from ssvm_torch.ops import qp
 from ssvm_torch.solvers.certified import CertifiedSolver
 from ssvm_torch.solvers.groups import Groups
@@ -53,18 +55,22 @@ class BlockSolver(CertifiedSolver):
         self._vector = torch.zeros_like(self.best)
         self._losses = self._evaluate(self._vector)
 
+    def _cut(self, groups: list[list[int]], least: float) -> None:
+        """Searches each group at the weights that the one before it has left."""
+        vector, blocks = self._vector, self._blocks
+        for group in groups:
+            blocks.cut(group, *self._groups.search(group), vector, least / self.C)
+            blocks.ascend(group, vector, least)
+            moved = blocks.columns(group) if self.problem.sparse else slice(None)
+            self.weights.load_at(vector, moved)
+
     def _iterate(self) -> None:
         vector, blocks, groups = self._vector, self._blocks, self._groups
         least = 0.1 * self.tolerance * self.primal / self.problem.size  # a gap not worth a search
         violated = (self.C * (self._losses - blocks.slacks(vector)) > least).tolist()
         self.weights.load(vector)
-        for place in self._order(self.seed, count=len(groups.all)):
-            if any(violated[i] for i in groups.all[place]):
-                group = groups.all[place]
-                blocks.cut(group, *groups.search(group), vector, least / self.C)
-                blocks.ascend(group, vector, least)
-                moved = blocks.columns(group) if self.problem.sparse else slice(None)
-                self.weights.load_at(vector, moved)
+        order = (groups.all[i] for i in self._order(self.seed, count=len(groups.all)))
+        self._cut([group for group in order if any(violated[i] for i in group)], least)
         for sweep in range(_SWEEPS):
             if blocks.ascend(self._order(self.seed + sweep + 1), vector, least) < 0.1 * self.gap:
                 break
@@ -90,11 +96,13 @@ class NSlack(BlockSolver):
 
     It minimises `|w - prior|^2 / 2 + C * (the sum of the hinge losses)`, for scores that are linear
     in the weights, and bounds the optimum from both sides. Each example has its own constraints,
-    which hold only their nonzero features. It runs in one process, and takes no `KernelExpansion`.
+    which hold only their nonzero features. It takes no `KernelExpansion`.
 
     Args:
         problem: The examples, and the model whose weights are trained in place.
         patience: A constraint is dropped when it has been inactive for this many steps.
+        parallel: Whether a step searches all examples at the same weights, before it moves them
+            (Zhang 2014, 6.5.4.3). That takes more steps, but several processes can share each.
         **options: `seed`, `C`, `tolerance` and `max_rounds`, which follow.
         seed: Sets the order in which the examples are visited.
         C: Multiplies the sum of the hinge losses. The default is 1.
@@ -116,9 +124,24 @@ class NSlack(BlockSolver):
         (0.5, 0.5)
     """
 
-    def __init__(self, problem: Problem, *, patience: int = 3, **options: Any) -> None:
+    _takes_processes = True
+
+    def __init__(
+        self, problem: Problem, *, patience: int = 3, parallel: bool = False, **options: Any
+    ) -> None:
+        if problem.distributed and not parallel:
+            raise InputError("NSlack runs in one process, unless its parallel is true")
+        self.parallel = parallel
         super().__init__(problem, **options)
         self.patience = check_amount("patience", patience, whole=True)
+
+    def _cut(self, groups: list[list[int]], least: float) -> None:
+        if not self.parallel:
+            return super()._cut(groups, least)
+        found = [(group, *self._groups.search(group)) for group in groups]
+        for part in ranks.gather(found) if self.problem.distributed else [found]:
+            for group, losses, entries in part:
+                self._blocks.cut(group, losses, entries, self._vector, least / self.C)
 
     def _shrink(self) -> None:
         self._blocks.prune(self.patience)

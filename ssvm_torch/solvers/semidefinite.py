@@ -18,6 +18,7 @@ from torch import Tensor
 from ssvm_torch.criteria.losses import softmax_margin_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.solvers.lbfgs import lbfgs_step
 from ssvm_torch.solvers.problem import Problem
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.spaces.checks import check_amount
@@ -107,7 +108,8 @@ class Semidefinite(Solver):
     def _step(self) -> None:
         self.weights.load(self._vector)
         if self.steps < self.root_steps:
-            self._root_step()
+            parameters = list(self.weights.named.values())
+            self._memory = lbfgs_step(parameters, self._evaluate, self._memory)
         elif self.projected_steps:
             self._projected_step(self.step_size / math.sqrt(self.steps - self.root_steps + 1))
         self._evaluate()
@@ -116,22 +118,6 @@ class Semidefinite(Solver):
             self._vector, self._memory = self.best, None
         self.weights.load(self.best)
         self.done = self.steps + 1 >= self.root_steps + self.projected_steps
-
-    def _root_step(self) -> None:
-        parameters = list(self.weights.named.values())
-        optimizer = torch.optim.LBFGS(parameters, 1, 1, 25, 0, 0, 20, "strong_wolfe")
-        if self._memory is not None:
-            optimizer.load_state_dict(self._memory)
-
-        def closure() -> float:
-            objective, gradients = self._evaluate()
-            for x, gradient in zip(parameters, gradients, strict=False):
-                x.grad = gradient
-            return objective
-
-        optimizer.step(closure)
-        optimizer.zero_grad()
-        self._memory = optimizer.state_dict()
 
     @torch.no_grad()
     def _projected_step(self, size: float) -> None:

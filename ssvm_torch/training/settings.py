@@ -33,6 +33,7 @@ class Data:
     guess_pronunciations: bool = False
     word_units: int | None = None
     strings: int = 0
+    trim: list[str] = field(default_factory=list)
     noise: str | None = None
     snrs: list[float] = field(default_factory=lambda: [20, 15, 10, 5, 0])
     noisy_copies: int = 1
@@ -74,6 +75,7 @@ class Em:
     projection: int = 0
     speaker_adaptive: bool = False
     from_english: bool = False
+    folds: int = 0
     aligner: dict[str, Any] = field(default_factory=dict)
 
 
@@ -106,6 +108,14 @@ class Augment:
 class Tuning:
     scales: list[float]
     penalties: list[float]
+    fall_back: bool = False
+
+
+@dataclass
+class Alternation:
+    rounds: int = 0
+    weights: bool = True
+    lr: float = 3e-4
 
 
 @dataclass
@@ -137,6 +147,7 @@ class Settings:
     adaptation: dict[str, Any] = field(default_factory=dict)
     second_pass: dict[str, Any] = field(default_factory=dict)
     rivals: Rivals = field(default_factory=Rivals)
+    alternation: Alternation = field(default_factory=Alternation)
 
 
 _TINY = 1e-12
@@ -159,6 +170,7 @@ _RANGES = {
     "em.flat_start_minutes": (_TINY, math.inf),
     "em.beam": (_TINY, math.inf),
     "em.projection": (0, 50),
+    "em.folds": (0, 100),
     "em.adaptive_iterations": (0, math.inf),
     "data.word_units": (1, 100),
     "data.strings": (0, 1000),
@@ -172,6 +184,8 @@ _RANGES = {
     "em.acoustic_scale": (_TINY, math.inf),
     "frame_loss.epochs": (0, math.inf),
     "frame_loss.weight": (0, math.inf),
+    "alternation.rounds": (0, math.inf),
+    "alternation.lr": (_TINY, math.inf),
     "rivals.order": (1, 6),
     "rivals.histories": (0, math.inf),
     "rivals.sharpness": (0.01, 100),

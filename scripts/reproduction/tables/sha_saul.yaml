@@ -8,6 +8,7 @@ runs:
   frame2: model.scorer.components=2 criterion=frame_margin
   utterance1: model.scorer.components=1
   frame1: model.scorer.components=1 criterion=frame_margin
+  solver1: model.scorer.components=1 solver=semidefinite
 tables:
   - title: Tables 2 and 3, phone recognition
     columns: [{title: Frame error, measure: frames}, {title: Phone error}]
@@ -15,6 +16,7 @@ tables:
       - {title: '1 component, EM', short: EM, run: utterance1/baseline, paper: [45, 40.1]}
       - {title: frame margin, run: frame1, against: utterance1/baseline, paper: [37, 36.3]}
       - {title: utterance margin, run: utterance1, against: utterance1/baseline frame1, paper: [30, 31.2]}
+      - {title: that by their solver, run: solver1, against: utterance1/baseline, paper: [30, 31.2]}
       - {title: '2 components, EM', short: EM, run: utterance2/baseline, paper: [45, 36.5]}
       - {title: frame margin, run: frame2, against: utterance2/baseline, paper: [36, 33.5]}
       - {title: utterance margin, run: utterance2, against: utterance2/baseline frame2, paper: [29, 30.8]}

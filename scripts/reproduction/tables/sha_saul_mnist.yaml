@@ -1,4 +1,6 @@
-common: experiment=sha_saul_mnist data.root={out}/mnist.npz
+common: >-
+  experiment=sha_saul_mnist data.root={out}/mnist.npz
+  data.dev_speakers=[folddev] data.test_speakers=[foldtest]
 runs:
   margin8: model.scorer.components=8
   margin4: model.scorer.components=4
@@ -6,7 +8,7 @@ runs:
   margin1: model.scorer.components=1
 tables:
   - title: Table 1, handwritten digits
-    columns: [{title: Error}]
+    columns: [{title: Dev, split: dev}, {title: Test}]
     rows:
       - {title: '1 component, EM', short: EM, run: margin1/baseline, paper: [4.2]}
       - {title: margin, run: margin1, against: margin1/baseline, paper: [1.4]}

@@ -1,4 +1,4 @@
-common: experiment=words_triphone data.root={data}/an4
+common: experiment=words_triphone data.root={data}/an4 tuning.fall_back=false
 runs:
   hmm: ''
   cml: >-

@@ -1,59 +1,98 @@
 common: >-
-  experiment=zhang_digits data.root={data}/fsdd data.noise={data}/noise
-  data.second_pass_utterances=[*multi*]
+  experiment=zhang_digits data.root={data}/arabic_digits data.noise={data}/noise
+  tuning.fall_back=false
 runs:
   vts: trainer.max_epochs=0
-  hmm: trainer.max_epochs=0 adaptation=none second_pass=none
-  one_slack: init_from=vts solver.C=0.1 criterion.margin=15
-  n_slack: init_from=vts solver.C=0.1 criterion.margin=15 solver=n_slack
-  fixed: >-
-    init_from=vts solver.C=0.1 criterion.margin=15 solver=n_slack second_pass.segmentation=fixed
-  prior: init_from=one_slack solver.C=0.1 criterion.margin=15 solver.prior=start
-  linear: >-
-    init_from=vts criterion.margin=5 second_pass.segmentation=fixed
-    second_pass.kernel={kernel:linear,budget:100}
+  svm: init_from=vts
+  remixed: data.mixing_seed=1
+  plain: init_from=vts adaptation=none
+  n_slack: init_from=vts solver=n_slack
+  fixed: init_from=vts second_pass.segmentation=fixed solver=n_slack
+  small: init_from=vts second_pass.segmentation=fixed solver=n_slack solver.C=0.00003
+  medium: init_from=vts second_pass.segmentation=fixed solver=n_slack solver.C=0.0003
+  large: init_from=vts second_pass.segmentation=fixed solver=n_slack solver.C=0.03
+  parallel: init_from=vts second_pass.segmentation=fixed solver=n_slack solver.parallel=true
+  zero: init_from=vts second_pass.segmentation=fixed solver=n_slack solver.prior=zero
+  all_rivals: init_from=vts second_pass.segmentation=fixed solver=n_slack second_pass.rivals=all
+  voting: init_from=vts second_pass=classifier second_pass.scheme=voting
+  confusions: >-
+    init_from=vts second_pass=classifier second_pass.scheme=voting second_pass.segments=confusions
+  multiclass: init_from=vts second_pass=classifier
+  cml1: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=cml solver.C=0.001
+  cml2: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=cml solver.C=0.01
+  cml3: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=cml solver.C=0.1
+  mwe1: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=mbr solver.C=0.001
+  mwe2: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=mbr solver.C=0.01
+  mwe3: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=mbr solver.C=0.1
   quadratic: >-
-    init_from=vts criterion.margin=5 second_pass.segmentation=fixed
+    init_from=vts second_pass.segmentation=fixed solver.tolerance=0.03
     second_pass.kernel={kernel:polynomial,gamma:1e-3,budget:100}
   derivatives: >-
-    init_from=vts solver=adam solver.lr=0.001 criterion=hinge criterion.margin=15
-    trainer.max_epochs=2 second_pass.derivatives=true
-  voting: init_from=vts second_pass=classifier second_pass.scheme=voting
-  multiclass: init_from=vts second_pass=classifier
-  cml: init_from=vts solver=adam solver.lr=0.001 criterion=cml trainer.max_epochs=3
-  mwe: init_from=vts solver=adam solver.lr=0.003 criterion=mbr trainer.max_epochs=3
+    init_from=svm solver=adam criterion=hinge solver.lr=0.001 trainer.max_epochs=1
+    second_pass.derivatives=all
+  searched: >-
+    init_from=svm second_pass=segmentations solver=adam criterion=hinge solver.lr=0.001
+    trainer.max_epochs=1
 tables:
-  - title: Tables 8.1, 8.3, 8.6, 8.8 and 8.9, word error from 20 to 0 dB
+  - title: Tables 8.3 and 8.6, word error on clean speech and from 20 to 0 dB
     columns:
+      - {title: Clean, only: testa/clean}
       - {title: Set A, only: 'testa/.*SNR\d'}
       - {title: Set B, only: 'testb/.*SNR\d'}
       - {title: Set C, only: 'testc/.*SNR\d'}
-      - {title: All, only: 'SNR\d'}
+      - {title: All noisy, only: 'SNR\d'}
     rows:
-      - {title: HMM, run: hmm, paper: [43.9, 46.6, 35.7, 43.3]}
-      - {title: HMM with VTS, short: VTS, run: vts/baseline, against: hmm, paper: [9.8, 9.1, 9.5, 9.5]}
+      - {title: HMM with VTS, short: VTS, run: vts/baseline, paper: [9.8, 9.1, 9.5, 9.5]}
       - {title: voted binary SVMs, short: voted, run: voting, against: vts/baseline, paper: [9.1, 8.6, 9.3, 8.9]}
+      - {title: those on confusion networks, run: confusions, against: voting}
       - {title: multi-class SVM, short: multi-class, run: multiclass, against: vts/baseline voting, paper: [8.3, 8.1, 8.6, 8.3]}
-      - {title: 'segmental CRF, CML', short: CML, run: cml, against: vts/baseline, paper: [8.1, 7.7, 8.3, 8.1]}
-      - {title: 'segmental CRF, MWE', short: MWE, run: mwe, against: vts/baseline cml, paper: [8.1, 7.4, 8.2, 7.8]}
-      - {title: 'n-slack, fixed segmentation', short: fixed, run: fixed, against: vts/baseline multiclass mwe, paper: [7.8, 7.3, 8.0, 7.6]}
-      - {title: 'n-slack, optimised', short: n-slack, run: n_slack, against: vts/baseline fixed, paper: [7.6, 7.1, 7.8, 7.4]}
-      - {title: '1-slack, optimised', short: 1-slack, run: one_slack, against: vts/baseline, paper: [7.6, 7.3, 7.9, 7.5]}
-      - {title: with that as the prior, run: prior, against: vts/baseline one_slack, paper: [7.5, 7.1, 7.9, 7.4]}
-      - {title: linear kernel, short: linear, run: linear, against: vts/baseline, paper: [7.9, 7.3, 8.0, 7.7]}
-      - {title: degree-2 kernel, run: quadratic, against: vts/baseline linear, paper: [7.6, 7.1, 7.9, 7.5]}
-      - {title: 'with derivative features, hinge by Adam', run: derivatives, against: vts/baseline}
-  - title: Table 8.7, word error at each signal-to-noise ratio
-    columns:
-      - {title: Clean, only: testa/clean}
-      - {title: 20 dB, only: SNR20/}
-      - {title: 15 dB, only: SNR15/}
-      - {title: 10 dB, only: SNR10/}
-      - {title: 5 dB, only: SNR5/}
-      - {title: 0 dB, only: SNR0/}
-      - {title: 20 to 0 dB, only: 'SNR\d'}
+      - {title: 'segmental CRF, CML, C = {solver.C}', short: CML, run: cml1|cml2|cml3, against: vts/baseline, paper: [8.1, 7.7, 8.3, 8.1]}
+      - {title: 'segmental CRF, MWE, C = {solver.C}', short: MWE, run: mwe1|mwe2|mwe3, against: cml1|cml2|cml3, paper: [8.1, 7.4, 8.2, 7.8]}
+      - {title: '**structured SVM**', run: svm, against: vts/baseline multiclass cml1|cml2|cml3 mwe1|mwe2|mwe3, paper: [7.5, 7.1, 7.9, 7.4]}
+      - {title: 'HMM with VTS, another mixing seed', short: its VTS, run: remixed/baseline}
+      - {title: its structured SVM, run: remixed, against: remixed/baseline}
+  - title: Tables 8.8 and 8.9, other ways to train it
+    columns: [{title: Clean, only: testa/clean}, {title: All noisy, only: 'SNR\d'}]
     rows:
-      - {title: HMM with VTS, short: VTS, run: vts/baseline, paper: [1.6, 2.4, 4.3, 10.7, 28.5, 9.5]}
-      - {title: multi-class SVM, run: multiclass, against: vts/baseline, paper: [1.4, 2.0, 3.6, 9.1, 25.4, 8.3]}
-      - {title: 'segmental CRF, CML', short: CML, run: cml, against: vts/baseline, paper: [1.4, 2.0, 3.6, 8.8, 24.5, 8.1]}
-      - {title: 'n-slack, fixed', run: fixed, against: cml, paper: [1.2, 1.8, 3.4, 8.5, 23.5, 7.6]}
+      - {title: 'n-slack, fixed segmentation', short: fixed, run: fixed, paper: [7.6]}
+      - {title: with a prior of zero, run: zero, against: fixed}
+      - {title: with parallel updates, run: parallel, against: fixed}
+      - {title: with the right words as rivals too, run: all_rivals, against: fixed}
+      - {title: with a degree-2 kernel, run: quadratic, against: fixed, paper: [7.5]}
+      - {title: 'n-slack, optimised segmentation', short: n-slack, run: n_slack, against: fixed, paper: [7.4]}
+      - {title: '1-slack, optimised: the default', short: default, run: svm, against: n_slack, paper: [7.4]}
+      - {title: then with derivative features, run: derivatives, against: svm}
+      - {title: then over all segmentations, run: searched, against: svm}
+  - title: Tables 8.4 and 8.7, set A at each signal-to-noise ratio
+    columns:
+      - {title: 20 dB, only: testa/.*SNR20/}
+      - {title: 15 dB, only: testa/.*SNR15/}
+      - {title: 10 dB, only: testa/.*SNR10/}
+      - {title: 5 dB, only: testa/.*SNR5/}
+      - {title: 0 dB, only: testa/.*SNR0/}
+      - {title: All, only: 'testa/.*SNR\d'}
+    rows:
+      - {title: HMM without VTS, short: HMM, run: plain/baseline, paper: [5.3, 16.3, 40.5, 69.9, 87.4, 43.9]}
+      - {title: its structured SVM, run: plain, against: plain/baseline, paper: [3.4, 10.8, 30.8, 61.0, 83.1, 37.9]}
+      - {title: HMM with VTS, short: VTS, run: vts/baseline, against: plain/baseline, paper: [1.7, 2.4, 4.4, 11.2, 29.6, 9.8]}
+      - {title: its structured SVM, run: svm, against: vts/baseline, paper: [1.3, 1.8, 3.3, 8.7, 23.9, 7.8]}
+  - title: Figure 8.1, word error against C, by n-slack with a fixed segmentation
+    columns: [{title: Dev, split: dev}, {title: Test, only: 'SNR\d'}]
+    rows:
+      - {title: 'C = 0, the HMMs', short: C = 0, run: vts}
+      - {title: 'C = {solver.C}', run: small, against: vts}
+      - {title: 'C = {solver.C}', run: medium, against: vts}
+      - {title: 'C = {solver.C}', run: fixed, against: vts}
+      - {title: 'C = {solver.C}', run: large, against: vts}

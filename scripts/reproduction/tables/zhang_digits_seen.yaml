@@ -1,13 +1,13 @@
 # The settings of zhang_digits, with test speakers who are also in training.
 common: >-
   experiment=zhang_digits data.root={out}/seen_speakers.csv data.noise={data}/noise
-  data.second_pass_utterances=[*multi*]
+  tuning.fall_back=false
 runs:
   vts: trainer.max_epochs=0
-  one_slack: init_from=vts solver.C=0.1 criterion.margin=15
+  one_slack: init_from=vts
   multiclass: init_from=vts second_pass=classifier
-  cml: init_from=vts solver=adam solver.lr=0.001 criterion=cml trainer.max_epochs=3
-  mwe: init_from=vts solver=adam solver.lr=0.003 criterion=mbr trainer.max_epochs=3
+  cml: init_from=vts solver=lbfgs
+  mwe: init_from=vts solver=lbfgs criterion=mbr
 tables:
   - title: The same systems, on new recordings of the training speakers
     columns:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ssvm_torch import limits
-from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, read_corpus
+from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, Utterance, read_corpus
 from ssvm_torch.corpora.mixing import add_noise, join_strings
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
@@ -45,6 +45,8 @@ def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
         limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
     corpus = corpus.cut("test", data.test_share * data.hold_out, data.test_speakers)
     corpus = corpus.cut("dev", data.dev_share * data.hold_out, data.dev_speakers)
+    if data.trim:
+        corpus = _trimmed(corpus, data.trim)
     if data.strings:
         corpus = join_strings(corpus, data.strings, data.mixing_seed, cache)
     if data.noise:
@@ -55,6 +57,28 @@ def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
     sizes = (f"{split} {len(corpus[split])} ({minutes[split]:.1f} min)" for split in SPLITS)
     log.info("Utterances: %s", ", ".join(sizes))
     return corpus
+
+
+def _trimmed(corpus: Corpus, labels: list[str]) -> Corpus:
+    def trimmed(u: Utterance) -> Utterance:
+        if u.intervals is None or u.width is not None:
+            raise InputError(f"{u.source}: data.trim needs audio whose labels have times")
+        if not (kept := [i for i, x in enumerate(u.intervals) if x.label not in labels]):
+            raise InputError(f"{u.source}: data.trim would leave nothing of it")
+        tier, offset = u.intervals[kept[0] : kept[-1] + 1], u.source.span[0] if u.source.span else 0
+        start, end = tier[0].start, min(tier[-1].end, u.duration)
+        return dataclasses.replace(
+            u,
+            source=u.source._replace(span=(offset + start, offset + end)),
+            duration=end - start,
+            labels=tuple(x.label for x in tier),
+            intervals=tuple(x._replace(start=x.start - start, end=x.end - start) for x in tier),
+        )
+
+    found = {x for u in corpus.utterances for x in u.labels or ()}
+    if unknown := [x for x in labels if x not in found]:
+        raise InputError(f"data.trim: the corpus has no label {unknown[0]!r}")
+    return dataclasses.replace(corpus, utterances=tuple(map(trimmed, corpus.utterances)))
 
 
 def chosen(corpus: Corpus, settings: Settings, part: str) -> set[str]:

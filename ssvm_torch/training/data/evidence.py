@@ -1,22 +1,28 @@
 """What a second pass takes from the first, for a whole split. It is kept in the cache folder."""
 
+import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file
 from safetensors.torch import save as to_bytes
 from torch import Tensor
 
 from ssvm_torch.corpora.cache import checksums, digest
 from ssvm_torch.files import staged
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
-from ssvm_torch.recognizer.second_pass import Evidence, Unusable
+from ssvm_torch.recognizer.parts import all_built_in
+from ssvm_torch.recognizer.second_pass import Evidence, SecondPass, Unusable
+from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.folds import folds
+from ssvm_torch.training.settings import Em
 
-_VERSION = 1
+_VERSION = 2
 
 
 class _Results(NamedTuple):
@@ -27,42 +33,84 @@ class _Results(NamedTuple):
     faults: dict[int, str]  # why an utterance cannot be trained on
 
 
-def run_first_pass(model: Recognizer, examples: Examples, training: bool) -> dict[int, str]:
-    """Gives the examples their evidence, and returns the first pass's hypothesis for each."""
+def run_first_pass(
+    model: Recognizer, examples: Examples, training: bool, em: Em | None = None
+) -> dict[int, str]:
+    """Gives the examples their evidence, and returns the first pass's hypothesis for each.
+
+    With `em.folds`, each utterance is decoded by Gaussians that have not learnt from its speaker.
+    """
     assert model.second_pass is not None
-    path = examples.features.path.with_name(f"{_key(model, examples, training)}.evidence")
-    if (results := _read(path, model.second_pass.evidence_class)) is None:
-        _write(path, results := _compute(model, examples, training))
+    first, folder = _key(model, examples), examples.features.path.parent
+    held_out = [em.folds, em.smoothing] if em and em.folds else None
+    name = digest([first, model.second_pass.evidence_settings(), training, held_out])
+    if (results := _read(path := folder / f"{name}.evidence", model.second_pass)) is None:
+        with model.evaluating():
+            conditions = _conditions(model, examples, folder / f"{first}.evidence")
+            parts = folds(model, examples, conditions, em) if em and em.folds else [examples.used]
+            results = _compute(model, examples, training, conditions, parts)
+        _write(path, results)
     examples.evidence = results.evidence
     for index, reason in results.faults.items():
         examples.leave_out(index, reason)
     return results.hypotheses
 
 
-def _compute(model: Recognizer, examples: Examples, training: bool) -> _Results:
-    assert model.second_pass is not None
-    evidence, hypotheses, faults = {}, {}, {}
+def _conditions(model: Recognizer, examples: Examples, path: Path) -> dict[int, Tensor]:
+    """What any adaptation finds for each utterance. All second passes share the file."""
+    if (adaptation := model.adaptation) is None:
+        return {}
+    with contextlib.suppress(OSError, SafetensorError):
+        return {int(i): x for i, x in load_file(path).items()}
 
-    def indices() -> Iterator[int]:
-        for part in examples.by_speaker(model):
-            yield from part.used
+    def estimate(i: int) -> tuple[int, Tensor]:
+        with model.taking_turns():
+            return i, adaptation.condition(model, model.encode(examples.features[i][None])[0])
 
-    with model.evaluating():
-        for i in progress.bar(indices(), "First pass", len(examples.used)):
-            output, utterance = model.first_pass(examples.features[i]), examples.utterances[i]
-            try:
-                evidence[i] = model.second_pass.lattice_features(
-                    model, output, utterance if training else None
-                )
-            except Unusable as reason:
-                faults[i] = str(reason)
-            if not training:
-                hypotheses[i] = str(model.decode_first_pass(output, utterance.duration))
-    return _Results(evidence, hypotheses, faults)
+    results = (x for part in examples.by_speaker(model) for x in in_parallel(estimate, part.used))
+    found = dict(progress.bar(results, "Adapting", len(examples.used)))
+    with staged(path) as temporary:
+        temporary.write_bytes(to_bytes({str(i): x.clone().contiguous() for i, x in found.items()}))
+    return found
 
 
-def _key(model: Recognizer, examples: Examples, training: bool) -> str:
-    assert model.second_pass is not None
+def _compute(
+    model: Recognizer,
+    examples: Examples,
+    training: bool,
+    conditions: dict[int, Tensor],
+    parts: Iterable[list[int]],
+) -> _Results:
+    second, results = model.second_pass, _Results({}, {}, {})
+    assert second is not None
+
+    def work(i: int) -> tuple[int, Evidence | Unusable, str]:
+        with model.taking_turns():
+            output = model.first_pass(examples.features[i], conditions.get(i))
+        utterance = examples.utterances[i]
+        try:
+            evidence = second.lattice_features(model, output, utterance if training else None)
+        except Unusable as reason:
+            return i, reason, ""
+        words = [] if training else second.first_words(model, evidence)
+        if words is None:
+            return i, evidence, str(model.decode_first_pass(output, utterance.duration))
+        return i, evidence, " ".join(words)
+
+    each: Any = in_parallel if all_built_in(model.config["second_pass"]) else map
+    done = (x for part in parts for x in each(work, part))
+    for i, found, text in progress.bar(done, "First pass", len(examples.used)):
+        if isinstance(found, Unusable):
+            results.faults[i] = str(found)
+        else:
+            results.evidence[i] = found
+        if not training:
+            results.hypotheses[i] = text
+    return results
+
+
+def _key(model: Recognizer, examples: Examples) -> str:
+    """Stands for a first pass and the utterances that it is run on."""
     weights = {k: x for k, x in model.state_dict().items() if not k.startswith("second_pass.")}
     config = {k: x for k, x in model.config.items() if k not in ("second_pass", "recipe")}
     if isinstance(model, WordRecognizer):
@@ -70,9 +118,7 @@ def _key(model: Recognizer, examples: Examples, training: bool) -> str:
         config["words"] = model.lexicon.words
     utterances = [examples.utterances[i] for i in examples.used]
     corpus = [examples.used, [(u.name, u.speaker, u.text, u.intervals) for u in utterances]]
-    settings = model.second_pass.evidence_settings()
-    features = examples.features.path.name
-    return digest([_VERSION, settings, config, checksums(weights), features, corpus, training])
+    return digest([_VERSION, config, checksums(weights), examples.features.path.name, corpus])
 
 
 def _write(path: Path, results: _Results) -> None:
@@ -87,7 +133,8 @@ def _write(path: Path, results: _Results) -> None:
         temporary.write_bytes(to_bytes(tensors, {"notes": notes}))
 
 
-def _read(path: Path, kind: type[Evidence]) -> _Results | None:
+def _read(path: Path, second: SecondPass) -> _Results | None:
+    kind = second.evidence_class
     try:
         with safe_open(path, "pt") as file:
             indices, hypotheses, faults = json.loads(file.metadata()["notes"])

@@ -226,9 +226,10 @@ class Examples(Dataset[Batch]):
         return len(range(ranks.rank(), len(Buckets(self)), ranks.count()))
 
     def load(self, indices: list[int], multiple: int = 16) -> Batch:
-        """Convolutions are planned anew for each shape, so the width is a `multiple`."""
+        """Convolutions are planned anew for each shape, so a greater width is a `multiple`."""
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)
-        features = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % multiple))
+        if (width := features.shape[1]) > multiple:
+            features = torch.nn.functional.pad(features, (0, 0, 0, -width % multiple))
         lengths = torch.tensor([self.features.lengths[i] for i in indices])
         targets = [self.targets[i] for i in indices] if self.targets else []
         batch = Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)

@@ -11,6 +11,7 @@ from ssvm_torch.corpora.cache import checksums
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.recognizer.second_pass import as_first_released
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
@@ -50,7 +51,7 @@ def add_second_pass(
 ) -> dict[str, Errors]:
     """Returns the first pass's own errors on dev and test. If `changed`, it is tuned anew."""
     earlier = model.second_pass
-    model.requires_grad_(False).set_second_pass(settings.second_pass, trusted=True)
+    model.requires_grad_(False).set_second_pass(as_first_released(settings.second_pass), True)
     second, errors = model.second_pass, {}
     assert second is not None
     if changed and data.dev.used:
@@ -58,12 +59,12 @@ def add_second_pass(
         tune(model, data.dev, settings.tuning)
         model.second_pass = second
     with ranks.first_goes_first():
-        run_first_pass(model, data.train, training=True)
+        run_first_pass(model, data.train, training=True, em=settings.em)
         for split, examples in data.held_out.items():
             errors[split] = Errors(model)
             for i, text in run_first_pass(model, examples, training=False).items():
                 errors[split].add(examples.utterances[i], text)
     second.prepare(model, [data.train.evidence[i] for i in data.train.used])
-    if earlier is not None and type(earlier) is type(second):
+    if earlier is not None:
         second.take_over(earlier)
     return errors

@@ -13,7 +13,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
 from ssvm_torch.recognizer.second_pass import SecondPass
-from ssvm_torch.solvers import Problem, Semidefinite
+from ssvm_torch.solvers import Lbfgs, Problem, Semidefinite
 from ssvm_torch.solvers.n_slack import BlockSolver
 from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.solvers.problem import Scored
@@ -56,7 +56,7 @@ class SolverModule(RecognizerModule, lightning.SolverModule):
         )
         make = instantiate(spec, _partial_=True, _convert_="all")
         extra: dict[str, Any] = {}
-        if issubclass(make.func, Semidefinite):
+        if issubclass(make.func, (Lbfgs, Semidefinite)):
             extra["criterion"] = criterion
         elif criterion.func is not hinge_loss:
             raise InputError(f"{make.func.__name__} works on criterion=hinge alone")

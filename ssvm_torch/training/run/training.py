@@ -1,9 +1,11 @@
 """One run, from a config to a folder with a model and its error rates."""
 
 import contextlib
+import copy
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -22,7 +24,9 @@ from ssvm_torch.training.initialize.own_parts import check_own_parts
 from ssvm_torch.training.initialize.start import start
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run import folder as run_folder
+from ssvm_torch.training.run.alternation import alternate
 from ssvm_torch.training.run.corpus_record import CorpusRecord
+from ssvm_torch.training.run.fall_back import falls_back
 from ssvm_torch.training.run.fit import Fit
 from ssvm_torch.training.run.launch import launch
 from ssvm_torch.training.scoring import measure
@@ -74,11 +78,14 @@ def train(config: DictConfig) -> dict[str, float]:
     curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
     with run_folder.keeping_stages(run_dir, config, record, curves):
         model, measure_baseline = start(model, settings, data, first, second)
+        scorer = copy.deepcopy(model.scorer.state_dict()) if model.second_pass else {}
+        if settings.alternation.rounds:
+            alternate(fit, model, data)
         module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
         with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
             if record:
                 record.write(run_dir)
-            metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline)
+            metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline, scorer)
             if ranks.rank() == 0:
                 model.config["recipe"] = settings.recipe
                 run_folder.finish(run_dir, model, metrics, errors)
@@ -91,8 +98,9 @@ def _fit_and_measure(
     model: Recognizer,
     data: SpeechData,
     measure_baseline: Callable[[], dict[str, Errors]] | None,
+    scorer: dict[str, Any],
 ) -> tuple[dict[str, float], dict[str, Errors]]:
-    """The metrics, and the errors behind them."""
+    """The metrics, and the errors behind them. `scorer` is the state of a first pass."""
     before = measure_baseline() if measure_baseline else {}
     if "dev" in before:
         log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
@@ -101,6 +109,9 @@ def _fit_and_measure(
     after = measure(model, fit.settings, data, "trained")
     if module is None and measure_baseline is None:  # the model is its own baseline
         before = after
+    checked = module and model.second_pass and "dev" in after and fit.settings.tuning.fall_back
+    if checked and falls_back(model, data.dev, before["dev"], after["dev"], scorer):
+        after = before
     errors = {f"baseline/{split}": x for split, x in before.items()} | after
     metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
     return metrics | (module.results() if module else {}), errors

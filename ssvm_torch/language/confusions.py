@@ -1,0 +1,55 @@
+"""Confusion networks: a lattice as a row of slots, in each of which some words compete.
+
+A slot is a moment, and holds only links that cover it. Two links of one path never cover the same
+moment. So each path of the lattice is also one of the network, and a slot's posteriors add up to at
+most 1. The moments are the middles of the likeliest links that no earlier moment has met.
+"""
+
+import bisect
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Alternative(NamedTuple):
+    """A word in a slot. None stands for no word, and has the times of the slot's best word."""
+
+    word: str | None
+    posterior: float
+    start: float  # in seconds, of its likeliest link
+    end: float
+
+
+def to_slots(links: Sequence[Alternative]) -> list[list[Alternative]]:
+    """From a lattice's spoken links. Each slot has its likeliest alternative first."""
+    merged: dict[tuple, float] = defaultdict(float)
+    for word, posterior, start, end in links:
+        merged[word, start, max(end, start + 1e-9)] += posterior
+    links = [Alternative(word, x, start, end) for (word, start, end), x in merged.items()]
+    links = sorted(links, key=lambda x: -x.posterior)
+    moments: list[float] = []
+
+    def covered(link: Alternative) -> range:
+        return range(*(bisect.bisect_left(moments, x) for x in (link.start, link.end)))
+
+    for link in links:
+        if not covered(link):
+            bisect.insort(moments, (link.start + link.end) / 2)
+    support: dict[tuple, float] = defaultdict(float)
+    for link in links:
+        for slot in covered(link):
+            support[link.word, slot] += link.posterior
+    slots: list[dict[str | None, Alternative]] = [{} for _ in moments]
+    for link in links:  # one that covers several goes where its word is likeliest
+        word, middle = link.word, (link.start + link.end) / 2
+        choices = ((support[word, x], -abs(moments[x] - middle), x) for x in covered(link))
+        words = slots[max(choices)[2]]
+        best = words.get(word, link._replace(posterior=0.0))
+        words[word] = best._replace(posterior=best.posterior + link.posterior)
+    return [_completed(list(x.values())) for x in slots if x]
+
+
+def _completed(words: list[Alternative]) -> list[Alternative]:
+    best, rest = max(words, key=lambda x: x.posterior), 1 - sum(x.posterior for x in words)
+    nothing = [best._replace(word=None, posterior=rest)] * (rest > 1e-9)
+    return sorted(words + nothing, key=lambda x: -x.posterior)

@@ -1,0 +1,44 @@
+"""Keeps the first pass alone where a trained second pass is worse on dev."""
+
+import logging
+from typing import Any
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.evaluation import Errors, boundary_distances
+from ssvm_torch.training.data.examples import Examples
+
+log = logging.getLogger(__name__)
+
+
+def falls_back(
+    model: Recognizer, dev: Examples, before: Errors, after: Errors, scorer: dict[str, Any]
+) -> bool:
+    """If so, removes the second pass, and gives the first its `scorer`'s earlier weights."""
+    second = model.second_pass
+    assert second is not None
+    if second.selects:
+        measure, (old, new) = model.metric, (x.rates()[model.metric] for x in (before, after))
+    else:  # it has learnt to align
+        measure, new, model.second_pass = "mean boundary error in ms", _misplaced(model, dev), None
+        old, model.second_pass = _misplaced(model, dev), second
+    if new <= old:
+        return False
+    log.warning(
+        "The second pass is worse on dev (%s %.2f, against %.2f), so the model keeps the first "
+        "pass alone. tuning.fall_back=false would keep both",
+        *(measure, new, old),
+    )
+    model.set_second_pass(None)
+    model.scorer.load_state_dict(scorer)
+    return True
+
+
+def _misplaced(model: Recognizer, dev: Examples) -> float:
+    distances: list[float] = []
+    for utterance in (dev.utterances[i] for i in dev.used):
+        try:
+            distances += boundary_distances(model, utterance) if utterance.intervals else []
+        except InputError as error:
+            log.debug("%s cannot be aligned: %s", utterance.source, error)
+    return sum(distances) / max(len(distances), 1)
