@@ -30,6 +30,7 @@ SOLVERS = {
     "one_slack": OneSlack,
     "cached": partial(OneSlack, cache_size=3, patience=5),
     "n_slack": NSlack,
+    "parallel": partial(NSlack, parallel=True),
     "frank_wolfe": partial(FrankWolfe, cache_size=2),
 }
 

@@ -233,7 +233,10 @@ def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, 
     assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
-def test_two_ranks_find_the_same_one_slack_solution(command, five, tmp_path):
+@pytest.mark.parametrize(
+    "solver", ["solver=one_slack solver.cache_size=2", "solver=n_slack solver.parallel=true"]
+)
+def test_two_ranks_find_the_same_cutting_plane_solution(command, five, tmp_path, solver):
     planes = [
         "train",
         f"data.root={five}",
@@ -241,7 +244,7 @@ def test_two_ranks_find_the_same_one_slack_solution(command, five, tmp_path):
         "trainer.accelerator=cpu",
         "model=plain",
     ]
-    planes += ["solver=one_slack", "solver.tolerance=1e-4", "solver.cache_size=2"]
+    planes += [*solver.split(), "solver.tolerance=1e-4"]
     done = subprocess.run(
         [*TORCHRUN, *planes, f"run_dir={tmp_path}/two"], capture_output=True, text=True, timeout=300
     )

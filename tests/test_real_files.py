@@ -91,6 +91,17 @@ def test_joined_mp3_files_are_read_to_the_end(tmp_path):
     assert len(samples) / rate == pytest.approx(8, abs=0.3)
 
 
+@pytest.mark.parametrize("name", ["a_srt", "a_vtt", "a_eaf"])
+def test_broken_turns_are_not_read_beside_a_transcript(tmp_path, name):
+    root = folder(tmp_path, a_wav=None, a_txt="hello", **{name: "1\n00:00 --> <nonsense"})
+    assert [u.text for u in read_corpus(root).utterances] == ["hello"]
+
+
+def test_an_orphan_is_reported_though_its_name_holds_dict(tmp_path):
+    root = folder(tmp_path, a_wav=None, a_txt="hello", verdict_txt="guilty", cmudict_txt="A AH")
+    assert [x.partition(":")[0] for x in read_corpus(root).unmatched] == [f"{root}/verdict.txt"]
+
+
 def test_damaged_audio_is_named(tmp_path, caplog):
     path = encode(tmp_path / "a.m4a", "ipod", "aac")
     path.write_bytes(path.read_bytes()[:3000])

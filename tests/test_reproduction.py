@@ -1,5 +1,6 @@
 """What `scripts/reproduce` runs, and the tables that it writes."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import scipy.stats
 import yaml
 from hydra import compose, initialize_config_dir
 from reproduction.__main__ import TABLES, main
+from reproduction.mnist import write_mnist
 from reproduction.report import compare, to_markdown, verdict
 from reproduction.runs import commands, train_all
 from reproduction.seen_speakers import write_seen_speakers
@@ -26,7 +28,9 @@ def test_every_table_names_runs_that_compose(path):
         for overrides, _ in commands(spec, Path("/data"), Path("/out"), ["seed=3"]).values():
             assert check_settings(compose("train", overrides)).seed == 3
     rows = [row for table in spec["tables"] for row in table["rows"]]
-    assert {x for row in rows for x in row["run"].partition("/")[0].split("|")} == set(spec["runs"])
+    shown = {x for row in rows for x in row["run"].partition("/")[0].split("|")}
+    parents = {x for _, x in commands(spec, Path(), Path(), []).values() if x}
+    assert shown | parents == set(spec["runs"])
     for table in spec["tables"]:
         against = {x for row in table["rows"] for x in row.get("against", "").split()}
         assert against <= {row["run"] for row in table["rows"]}
@@ -85,6 +89,41 @@ def test_seen_speakers_share_no_recording_between_splits(real_data, tmp_path):
     assert len({u.audio for u in corpus.utterances}) == 3000
     for split, size in {"train": 1800, "dev": 600, "test": 600}.items():
         assert (len(corpus[split]), len({u.speaker for u in corpus[split]})) == (size, 6)
+
+
+def test_a_row_can_be_the_best_of_several_runs_on_dev(tmp_path):
+    for name, (C, dev, test) in {"a": (0.1, 3, 1), "b": (0.02, 2, 5)}.items():
+        (tmp_path / name).mkdir()
+        counts = {
+            k: {"u": {"deletions": x, "tokens": 10}} for k, x in (("dev", dev), ("test", test))
+        }
+        (tmp_path / name / "errors.json").write_text(json.dumps(counts))
+        (tmp_path / name / "config.yaml").write_text(f"solver: {{C: {C}}}")
+    table = {"title": "T", "columns": [{"title": "D", "split": "dev"}, {"title": "E"}]}
+    table["rows"] = [{"title": "C = {solver.C}", "run": "a|b"}]
+    assert "| C = 0.02 | 20.0 | 50.0 |" in to_markdown({"tables": [table]}, tmp_path)
+
+
+def test_a_given_first_pass_replaces_only_the_start_of_a_chain():
+    spec = {"common": "", "runs": {"first": "", "second": "init_from=first"}}
+    assert commands(spec, Path("/d"), Path("/out"), ["init_from=mine"]) == {
+        "first": (["init_from=mine"], None),
+        "second": (["init_from=/out/first"], "first"),
+    }
+
+
+def test_mnist_is_read_from_its_idx_files(tmp_path):
+    for part, count in ("train", 4), ("t10k", 3):
+        for kind, shape in ("images-idx3", (count, 28, 28)), ("labels-idx1", (count,)):
+            head = bytes([0, 0, 8, len(shape)]) + np.array(shape, ">u4").tobytes()
+            body = (np.arange(np.prod(shape)) % 10).astype(np.uint8).tobytes()
+            (last := tmp_path / f"{part}-{kind}-ubyte.gz").write_bytes(gzip.compress(head + body))
+    write_mnist(tmp_path, tmp_path / "mnist.npz")
+    found = [(u.speaker[4:], *u.labels) for u in read_corpus(tmp_path / "mnist.npz").utterances]
+    assert found == list(zip(["train"] * 2 + ["dev"] * 2 + ["test"] * 3, "0123012", strict=True))
+    last.write_bytes(gzip.compress(head + body[:-1]))
+    with pytest.raises(InputError, match="t10k-labels-idx1-ubyte.gz: is not a whole"):
+        write_mnist(tmp_path, tmp_path / "again.npz")
 
 
 def test_a_missing_corpus_is_named(tmp_path, capsys):

@@ -16,13 +16,12 @@ from ssvm_torch.formats.slf import Link
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.passes.evidence import (
     LatticeEvidence,
-    even_phones,
     for_training,
     segments_along,
-    single_path,
     to_lattice,
 )
 from ssvm_torch.passes.likelihoods import LikelihoodPass
+from ssvm_torch.passes.word_paths import even_phones, single_path
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.spaces import Chain

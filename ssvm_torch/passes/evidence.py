@@ -147,27 +147,6 @@ def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Latti
     return space, arcs[..., 4].clamp_min(0), arcs[..., 5] > 0
 
 
-def even_phones(model: WordRecognizer, word: str | None, frames: int) -> tuple[PhoneMark, ...]:
-    """A word's usual phones, which share its frames evenly."""
-    shift, phones = model.frame_shift, model.usual_phones(word)
-    sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
-    return tuple(PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)
-
-
-def single_path(
-    model: WordRecognizer, words: Sequence[tuple[str | None, int]], score: float = 0.0
-) -> WordLattice:
-    """From words or silences, and the frames at which they end. The last has the whole `score`."""
-    frames = [0, *(end for _, end in words)]
-    links = tuple(
-        Link(
-            i, i + 1, x, score * (i + 1 == len(words)), 0.0, even_phones(model, x, end - frames[i])
-        )
-        for i, (x, end) in enumerate(words)
-    )
-    return WordLattice(tuple(round(x * model.frame_shift, 6) for x in frames), links)
-
-
 def best_links(space: Lattice) -> Tensor:
     """[A], whether each arc of a single lattice is on its best path."""
     path = space.viterbi()

@@ -30,11 +30,11 @@ from ssvm_torch.passes.networks import (
     PhoneNetwork,
     SegmentPath,
     in_order,
-    nearest_alignment,
-    network_of,
 )
 from ssvm_torch.passes.ngram_features import NgramFeatures
-from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.passes.phone_network import OrderedPhones, PooledPhones, nearest_alignment
+from ssvm_torch.passes.word_network import WordNetwork
+from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
@@ -146,7 +146,7 @@ class SecondOrderModel(SecondPass):
     def network(self, model: Recognizer) -> PhoneNetwork:
         decoder = getattr(model, "decoder", None)  # a new language model brings a new one
         if self._network is None or self._network[0] is not decoder:
-            self._network = decoder, network_of(model, self.ordered)
+            self._network = decoder, _network_of(model, self.ordered)
         return self._network[1]
 
     def evidence_settings(self) -> list[Any]:
@@ -329,6 +329,15 @@ class SecondOrderModel(SecondPass):
     def _tokens(self, model: Recognizer, path: SegmentPath) -> list[str]:
         names = self.network(model).word_names()
         return model.tokens([names[i] for i in _words(path)])
+
+
+def _network_of(model: Recognizer, ordered: bool) -> PhoneNetwork:
+    """If it is `ordered`, its paths and their scores are those of the first pass."""
+    if isinstance(model, WordRecognizer):
+        return WordNetwork(model, ordered)
+    assert isinstance(model, PhoneRecognizer)
+    with torch.no_grad():
+        return OrderedPhones(model) if ordered else PooledPhones(model)
 
 
 def _words(path: SegmentPath) -> list[int]:

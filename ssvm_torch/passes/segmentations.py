@@ -13,11 +13,12 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.ops.hmm_segments import HmmSegments, padded_chains
-from ssvm_torch.passes.evidence import for_training, single_path
+from ssvm_torch.passes.evidence import for_training
 from ssvm_torch.passes.lattices import LatticeRescorer
 from ssvm_torch.passes.likelihoods import LikelihoodPass
 from ssvm_torch.passes.transcripts import transcript_words
 from ssvm_torch.passes.word_graphs import Recording, Segmentations, WordGraph, check_size
+from ssvm_torch.passes.word_paths import single_path
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass, Unusable
 from ssvm_torch.spaces.checks import check_amount

@@ -76,7 +76,7 @@ class WordGraph(NamedTuple):
         columns = torch.stack([self.targets, self.classes, self.charged], 1)
         kinds, labels = columns.unique(dim=0, return_inverse=True)
         targets, classes, charged = kinds.T
-        check_size(*scores.shape[:2], len(kinds))
+        check_size(len(scores), scores.shape[1], len(kinds))
         entering = torch.full((len(self.start), len(kinds)), -math.inf)
         entering = entering.index_put((self.sources, labels), weight * self.weights)
         end = self.end[targets]

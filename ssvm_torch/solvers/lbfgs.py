@@ -16,7 +16,7 @@ _WINDOW = 5  # steps over which the objective's fall is measured
 
 
 def lbfgs_step(
-    parameters: list[Tensor],
+    parameters: Sequence[Tensor],
     evaluate: Callable[[], tuple[float, Sequence[Tensor]]],
     memory: dict[str, Any] | None,
 ) -> dict[str, Any]:

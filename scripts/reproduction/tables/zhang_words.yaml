@@ -7,8 +7,10 @@ runs:
   hmm: trainer.max_epochs=0
   svm: init_from=hmm
   tree: init_from=hmm second_pass.leaves=120
+  cml0: init_from=hmm solver=lbfgs solver.C=0.0001
   cml1: init_from=hmm solver=lbfgs solver.C=0.0005
   cml2: init_from=hmm solver=lbfgs solver.C=0.005
+  mpe0: init_from=hmm solver=lbfgs criterion=mbr solver.C=0.0001
   mpe1: init_from=hmm solver=lbfgs criterion=mbr solver.C=0.0005
   mpe2: init_from=hmm solver=lbfgs criterion=mbr solver.C=0.005
 tables:
@@ -16,7 +18,7 @@ tables:
     columns: [{title: Dev, split: dev}, {title: Test}]
     rows:
       - {title: HMM, run: hmm/baseline, paper: [7.3]}
-      - {title: 'segmental CRF, CML, C = {solver.C}', short: CML, run: cml1|cml2, against: hmm/baseline}
-      - {title: 'segmental CRF, MPE, C = {solver.C}', short: MPE, run: mpe1|mpe2, against: hmm/baseline}
-      - {title: '**structured SVM**', short: SVM, run: svm, against: hmm/baseline cml1|cml2 mpe1|mpe2, paper: [6.8]}
+      - {title: 'segmental CRF, CML, C = {solver.C}', short: CML, run: cml0|cml1|cml2, against: hmm/baseline}
+      - {title: 'segmental CRF, MPE, C = {solver.C}', short: MPE, run: mpe0|mpe1|mpe2, against: hmm/baseline}
+      - {title: '**structured SVM**', short: SVM, run: svm, against: hmm/baseline cml0|cml1|cml2 mpe0|mpe1|mpe2, paper: [6.8]}
       - {title: with 120 rows of weights by a tree, run: tree, against: svm}
