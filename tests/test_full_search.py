@@ -144,6 +144,7 @@ def test_a_lattices_rival_has_other_words(first_pass, utterances, segmentation):
                     right.append(score)
                 twins += not evidence.reference[path].all() and len(right) > 0
         assert loss.item() == pytest.approx(max(rival - max(right), 0), abs=1e-3)
+    assert second.decode(model, batch[0]) == plain.decode(model, batch[0])
     assert twins and losses.max() > 0
     if segmentation == "optimised":  # every path occurs once
         torch.testing.assert_close(ours[0].log_partition(), theirs[0].log_partition())

@@ -79,6 +79,8 @@ def test_phone_systems(train, command, corpus, tmp_path, overrides):
     assert np.median([abs(x.end - y.end) for x, y in zip(found, u.intervals, strict=True)]) < 0.015
     if model.second_pass is not None:
         assert model.second_pass.weights[:4].all()
+        metrics = json.loads((tmp_path / "run/metrics.json").read_text())
+        assert metrics["test/per"] == metrics["baseline/test/per"]
         assert len(model.align(torch.zeros(32000), "a b").phones) == 2  # longer than any phone
     if model.transitions is not None:
         assert model.transitions.weights.any()

@@ -182,7 +182,7 @@ def test_code_breaking_decides_between_the_two_best_of_each_slot(first_pass, utt
     for u, case in zip(utterances, cases(model, utterances, False), strict=True):
         slots = plain.decode(model, case, whole=True).confusion_network()
         pairs = [[x.word for x in slot[:2] if x.posterior >= 1e-3] for slot in slots]
-        wanted = [max(x, key=second.names.index) for x in pairs]
+        wanted = [x[0] if None in x else max(x, key=second.names.index) for x in pairs]
         result = model.rescore(case, u.duration)
         assert result.split() == list(filter(None, wanted))
         assert all(x.start < x.end for x in result.phones)

@@ -145,7 +145,10 @@ class SegmentClassifier(LikelihoodPass):
         return bool(self.weights[pair][0] @ features >= 0) == (first < second)
 
     def _decode_slots(self, model: WordRecognizer, evidence: LatticeEvidence) -> WordLattice:
-        """A slot's segment is that of its likeliest word, and no word counts as silence."""
+        """A slot's segment is that of its likeliest word. The SVMs decide only between two words.
+
+        The lack of a word is no silence, since its frames mostly belong to the words beside it.
+        """
         own = evidence.features.gather(1, evidence.classes[:, None])[:, 0] + evidence.levels
         lattice = to_lattice(model, evidence, evidence.language.isfinite(), own, 1.0)
         features = self.floored(evidence.features * model.acoustic_scale)
@@ -153,7 +156,7 @@ class SegmentClassifier(LikelihoodPass):
         words: list[tuple[str | None, int]] = []
         for best, *others in lattice.confusion_network():
             first, end = (round(x / model.frame_shift) for x in (best.start, best.end))
-            if others and others[0].posterior >= _LEAST_POSTERIOR:
+            if others and best.word and others[0].word and others[0].posterior >= _LEAST_POSTERIOR:
                 classes = (self._numbers[x.word] for x in (best, others[0]))
                 best = best if self.prefers(features[spans[first, end]], *classes) else others[0]
             reached = words[-1][1] if words else 0

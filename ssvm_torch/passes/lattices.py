@@ -7,6 +7,7 @@ The weights start as the identity, which gives the first pass's scores (5.1.2.1)
 """
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.passes.derivatives import Derivatives
 from ssvm_torch.passes.evidence import (
     LatticeEvidence,
-    best_links,
     for_training,
     link_space,
     segments_along,
@@ -238,11 +238,15 @@ class LatticeRescorer(LikelihoodPass):
     def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
         if not isinstance(case.evidence, LatticeEvidence):
             return None
-        batch = self.collate(model, [case])
+        evidence = dataclasses.replace(case.evidence, costs=None)  # its links, not unfolded
+        batch = self.collate(model, [Case(case.features, evidence)])
         scores = self._segment_scores(model, batch)
-        kept = batch.language[0].isfinite() if whole else best_links(self._space(batch, scores))
-        acoustic = scores / model.acoustic_scale + case.evidence.levels
-        return to_lattice(model, case.evidence, kept, acoustic, self.language_weight.item())
+        acoustic = scores / model.acoustic_scale + evidence.levels
+        kept, weight = evidence.language.isfinite(), self.language_weight.item()
+        lattice = to_lattice(model, evidence, kept, acoustic, weight)
+        if whole:
+            return lattice
+        return dataclasses.replace(lattice, links=lattice.nbest(1)[0][1])  # ties as in `transcribe`
 
     def _space(self, batch: _Batch, scores: Tensor) -> Lattice:
         weights = (self.language_weight * batch.language).flatten()

@@ -215,6 +215,10 @@ class SecondOrderModel(SecondPass):
 
     def decode(self, model: Recognizer, case: Case, whole: bool = False) -> WordLattice | None:
         network = self.network(model)
+        if self.ordered and not self.selects:  # its weights are for aligning, so the HMM decodes
+            plain = SecondOrderModel(model, beam=2 * self.beam, max_active=4 * self.max_active)
+            plain._network = self._network
+            return plain.decode(model, case)
         if (found := self._search(network, network.arcs, self._frames(model, case))) is None:
             return None
         path = network.path(network.arcs, found[0])
@@ -289,6 +293,7 @@ class SecondOrderModel(SecondPass):
         if frames.states is not None:
             weight = self.weights[_CLASSIFIER]
             problem = problem._replace(
+                weights=weights.double() - 1e-9 * arcs.words.clamp_min(0).double(),  # homophones
                 durations=problem.durations + weight * network.transitions()[1],
                 state_scores=weight * frames.states,
                 chains=network.states.long(),

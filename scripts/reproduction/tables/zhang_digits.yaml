@@ -18,6 +18,9 @@ runs:
   confusions: >-
     init_from=vts second_pass=classifier second_pass.scheme=voting second_pass.segments=confusions
   multiclass: init_from=vts second_pass=classifier
+  cml0: >-
+    init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
+    criterion=cml solver.C=0.0001
   cml1: >-
     init_from=vts second_pass.segmentation=fixed solver=lbfgs second_pass.rivals=all
     criterion=cml solver.C=0.001
@@ -58,9 +61,9 @@ tables:
       - {title: voted binary SVMs, short: voted, run: voting, against: vts/baseline, paper: [9.1, 8.6, 9.3, 8.9]}
       - {title: those on confusion networks, run: confusions, against: voting}
       - {title: multi-class SVM, short: multi-class, run: multiclass, against: vts/baseline voting, paper: [8.3, 8.1, 8.6, 8.3]}
-      - {title: 'segmental CRF, CML, C = {solver.C}', short: CML, run: cml1|cml2|cml3, against: vts/baseline, paper: [8.1, 7.7, 8.3, 8.1]}
-      - {title: 'segmental CRF, MWE, C = {solver.C}', short: MWE, run: mwe1|mwe2|mwe3, against: cml1|cml2|cml3, paper: [8.1, 7.4, 8.2, 7.8]}
-      - {title: '**structured SVM**', run: svm, against: vts/baseline multiclass cml1|cml2|cml3 mwe1|mwe2|mwe3, paper: [7.5, 7.1, 7.9, 7.4]}
+      - {title: 'segmental CRF, CML, C = {solver.C}', short: CML, run: cml0|cml1|cml2|cml3, against: vts/baseline, paper: [8.1, 7.7, 8.3, 8.1]}
+      - {title: 'segmental CRF, MWE, C = {solver.C}', short: MWE, run: mwe1|mwe2|mwe3, against: cml0|cml1|cml2|cml3, paper: [8.1, 7.4, 8.2, 7.8]}
+      - {title: '**structured SVM**', run: svm, against: vts/baseline multiclass cml0|cml1|cml2|cml3 mwe1|mwe2|mwe3, paper: [7.5, 7.1, 7.9, 7.4]}
       - {title: 'HMM with VTS, another mixing seed', short: its VTS, run: remixed/baseline}
       - {title: its structured SVM, run: remixed, against: remixed/baseline}
   - title: Tables 8.8 and 8.9, other ways to train it
