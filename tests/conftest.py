@@ -10,7 +10,9 @@ import speech
 import torch
 from hypothesis import Phase, settings
 
+import ssvm_torch as ssvm
 from ssvm_torch.cli import main
+from ssvm_torch.corpora import read_corpus
 from ssvm_torch.ops import native
 
 settings.register_profile(
@@ -133,3 +135,17 @@ def noises(tmp_path_factory):
         hiss = np.convolve(random.standard_normal(16000), np.ones(width))
         soundfile.write(folder / f"hiss{width}.wav", 0.1 * hiss, 8000)
     return folder
+
+
+@pytest.fixture(scope="module")
+def first_pass(train_words):
+    """Plain triphones, at a scale that gives them competing words."""
+    model = ssvm.load(train_words("words_triphone")).requires_grad_(False)
+    model.acoustic_scale.fill_(0.01)
+    model.insertion_penalty.fill_(0.5)
+    return model
+
+
+@pytest.fixture(scope="module")
+def utterances(corpus):
+    return read_corpus(corpus)["test"]

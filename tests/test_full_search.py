@@ -8,7 +8,6 @@ import torch
 from second_passes import cases, equipped, hmm_score
 
 import ssvm_torch as ssvm
-from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.passes import word_graphs
 from ssvm_torch.passes.word_graphs import Recording, Segmentations, WordGraph
@@ -67,19 +66,6 @@ def test_algorithm_3_matches_enumeration(seed):
             for x in (ours, wanted)
         ]
         torch.testing.assert_close(*slopes, atol=1e-4, rtol=0)
-
-
-@pytest.fixture(scope="module")
-def first_pass(train_words):
-    model = ssvm.load(train_words("words_triphone")).requires_grad_(False)
-    model.acoustic_scale.fill_(0.01)
-    model.insertion_penalty.fill_(0.5)
-    return model
-
-
-@pytest.fixture(scope="module")
-def utterances(corpus):
-    return read_corpus(corpus)["test"]
 
 
 @pytest.mark.parametrize("alignments", ["forward", "viterbi"])

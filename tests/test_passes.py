@@ -23,19 +23,6 @@ def word_run(train_words):
     return train_words("words_triphone")
 
 
-@pytest.fixture(scope="module")
-def first_pass(word_run):
-    model = ssvm.load(word_run).requires_grad_(False)
-    model.acoustic_scale.fill_(0.01)
-    model.insertion_penalty.fill_(0.5)
-    return model
-
-
-@pytest.fixture(scope="module")
-def utterances(corpus):
-    return read_corpus(corpus)["test"]
-
-
 @pytest.mark.parametrize("unit", ["word", "phone"])
 @pytest.mark.parametrize("alignments", ["forward", "viterbi"])
 def test_the_identity_gives_the_hmms_segment_scores(first_pass, utterances, unit, alignments):

@@ -15,7 +15,7 @@ model:
     _target_: ssvm_torch.features.PrincipalComponents  # the pixels are reduced by PCA
     size: 40  # to so many components
   scorer:
-    components: 4  # Gaussians for each class
+    components: 2  # Gaussians for each class
 initialize:
   normalization: false  # the inputs are used as they are
 em:
