@@ -20,6 +20,7 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.passes.derivatives import Derivatives
 from ssvm_torch.passes.evidence import (
     LatticeEvidence,
+    best_links,
     for_training,
     link_space,
     segments_along,
@@ -243,8 +244,11 @@ class LatticeRescorer(LikelihoodPass):
         scores = self._segment_scores(model, batch)
         acoustic = scores / model.acoustic_scale + evidence.levels
         kept, weight = evidence.language.isfinite(), self.language_weight.item()
+        training = evidence.reference is not None  # it may hold two lattices side by side
+        if training and not whole:
+            kept = best_links(self._space(batch, scores))
         lattice = to_lattice(model, evidence, kept, acoustic, weight)
-        if whole:
+        if whole or training:
             return lattice
         return dataclasses.replace(lattice, links=lattice.nbest(1)[0][1])  # ties as in `transcribe`
 

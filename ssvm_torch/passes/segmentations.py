@@ -38,7 +38,8 @@ class SegmentationSearch(LikelihoodPass):
     It scores every stretch of frames under the HMMs of all words, so it suits small vocabularies,
     such as digits. In training, the same search finds the reference's segmentation, and the rival
     with other words. `ssvm train second_pass=segmentations` trains it, and starts from the weights
-    of a `LatticeRescorer` if `init_from` has one.
+    of a `LatticeRescorer` if `init_from` has one. Each word has the HMM of its likeliest
+    pronunciation, spoken alone, so the first pass should have no contexts across words.
 
     Args:
         model: The first pass, a word recogniser. `set_second_pass` passes it for you.
@@ -51,10 +52,11 @@ class SegmentationSearch(LikelihoodPass):
     Example:
         >>> import ssvm_torch as ssvm
         >>> model = ssvm.load("runs/words")
-        >>> first = model.transcribe("speech.wav")
         >>> model.set_second_pass({"_target_": "ssvm_torch.passes.SegmentationSearch"})
-        >>> model.transcribe("speech.wav") == first  # untrained, it has the HMMs' scores
-        True
+        >>> model.second_pass.weights.shape  # five words and silence
+        torch.Size([6, 6])
+        >>> len(model.nbest("speech.wav", 3))  # it keeps no lattice
+        1
     """
 
     evidence_class = FrameEvidence  # type: ignore[assignment]

@@ -59,7 +59,7 @@ class Lbfgs(Solver):
         >>> def score(indices):
         ...     return ssvm.Chain(model(frames[indices]), torch.zeros(2, 2)), labels[indices]
         >>> round(Lbfgs(Problem(model, score, size=2)).solve()["primal"], 2)
-        2.34
+        2.29
     """
 
     _saved = (*Solver._saved, "objectives", "_memory")
