@@ -127,11 +127,11 @@ class SegmentClassifier(LikelihoodPass):
     def decode(self, model: WordRecognizer, case: Case, whole: bool = False) -> WordLattice | None:
         if not isinstance(evidence := case.evidence, LatticeEvidence):
             return None
+        features = self.floored(evidence.features * model.acoustic_scale)
         if self.in_slots:
-            return self._decode_slots(model, evidence)
-        features = evidence.features
-        classes = self.classify(self.floored(features * model.acoustic_scale))
-        acoustic = features.gather(1, classes[:, None])[:, 0] + evidence.levels
+            return self._decode_slots(model, evidence, features)
+        classes = self.classify(features)
+        acoustic = evidence.features.gather(1, classes[:, None])[:, 0] + evidence.levels
         lattice = to_lattice(model, evidence, evidence.best, acoustic, 1.0)
         words = (self.names[i] for i in classes[segments_along(evidence, evidence.best)].tolist())
         links = [_renamed(model, *pair) for pair in zip(lattice.links, words, strict=True)]
@@ -144,14 +144,15 @@ class SegmentClassifier(LikelihoodPass):
         pair = (torch.tensor(sorted((first, second))) == self.pairs.T).all(1)
         return bool(self.weights[pair][0] @ features >= 0) == (first < second)
 
-    def _decode_slots(self, model: WordRecognizer, evidence: LatticeEvidence) -> WordLattice:
+    def _decode_slots(
+        self, model: WordRecognizer, evidence: LatticeEvidence, features: Tensor
+    ) -> WordLattice:
         """A slot's segment is that of its likeliest word. The SVMs decide only between two words.
 
         The lack of a word is no silence, since its frames mostly belong to the words beside it.
         """
         own = evidence.features.gather(1, evidence.classes[:, None])[:, 0] + evidence.levels
         lattice = to_lattice(model, evidence, evidence.language.isfinite(), own, 1.0)
-        features = self.floored(evidence.features * model.acoustic_scale)
         spans = {tuple(x): i for i, x in enumerate(evidence.spans.tolist())}
         words: list[tuple[str | None, int]] = []
         for best, *others in lattice.confusion_network():

@@ -123,8 +123,8 @@ def link_space(batch: Sequence[LinkTable]) -> Lattice:
     return Lattice(emissions, padded, torch.zeros(padded.shape[:2]), times, times.amax(1))
 
 
-def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Lattice, Tensor, Tensor]:
-    """As `link_space`, but `unfold`ed. Also each arc's link, and whether it has a cost, as [B, A].
+def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Lattice, Tensor]:
+    """As `link_space`, but `unfold`ed. Also the link of each arc, [B, A].
 
     The paths that spell the transcript have label 1. If the segmentation is `fixed`, there is one.
     """
@@ -133,18 +133,15 @@ def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Latti
         starts = (table.times == 0).nonzero()[:, 0].tolist()
         graph = unfold(*table.links, starts, for_training(table.transcript).tolist())
         own = graph.right & for_training(table.reference)[graph.arcs] if fixed else graph.right
-        columns = graph.sources, graph.targets, own, table.links.words[graph.arcs]
-        arcs = torch.stack([*columns, graph.arcs, ~graph.right], 1)
-        rows.append(
-            (arcs[own | ~graph.right], table.times[graph.states], graph.may_end.float().log())
-        )
-    arcs, times, end = (
+        arcs = torch.stack([graph.sources, graph.targets, own, table.links.words[graph.arcs]], 1)
+        kept, end = own | ~graph.right, graph.may_end.float().log()
+        rows.append((arcs[kept], graph.arcs[kept], table.times[graph.states], end))
+    arcs, links, times, end = (
         pad_sequence(list(x), True, fill)
-        for x, fill in zip(zip(*rows, strict=True), (-1, 0, 0), strict=True)
+        for x, fill in zip(zip(*rows, strict=True), (-1, 0, 0, 0), strict=True)
     )
-    zeros = torch.zeros(len(batch), int(times.max()), 2), torch.zeros(arcs.shape[:2])
-    space = Lattice(zeros[0], arcs[..., :4].contiguous(), zeros[1], times, times.amax(1), end=end)
-    return space, arcs[..., 4].clamp_min(0), arcs[..., 5] > 0
+    emissions = torch.zeros(len(batch), int(times.max()), 2)
+    return Lattice(emissions, arcs, torch.zeros(links.shape), times, times.amax(1), end=end), links
 
 
 def best_links(space: Lattice) -> Tensor:

@@ -186,13 +186,14 @@ class LatticeRescorer(LikelihoodPass):
             count += len(evidence.classes)
         training, taken = tables[0].costs is not None, None
         if training and self.unfolds:
-            space, taken, charged = unfolded_space(tables, self.fixed)
+            space, taken = unfolded_space(tables, self.fixed)
         else:
             space = link_space(tables)
         space = space.rescore(-model.insertion_penalty * (space.arcs[..., 3] >= 0))
         if training:
             costs = pad_sequence([for_training(x.costs) for x in tables], True)
-            costs = costs if taken is None else costs.gather(1, taken) * charged
+            if taken is not None:  # the transcript's paths, which have label 1, are free
+                costs = costs.gather(1, taken) * (space.arcs[..., 2] == 0)
             space = with_default_cost(space, weights=costs)
         rows = classes = torch.cat([x.classes for x in tables])
         if self.tree is not None:

@@ -41,8 +41,10 @@ def unfold(
 ) -> Unfolded:
     """The arcs [A] with a negative word are silent. `parts` are those in which a path may start."""
     leaving: dict[int, list[tuple[int, int, int]]] = {}
-    for arc, (source, *rest) in enumerate(torch.stack([sources, targets, words], 1).tolist()):
-        leaving.setdefault(source, []).append((arc, rest[0], rest[1]))
+    for arc, (source, target, word) in enumerate(
+        torch.stack([sources, targets, words], 1).tolist()
+    ):
+        leaving.setdefault(source, []).append((arc, target, word))
     states = [(state, part, 0) for state in starts for part in parts]
     numbers, count, made = {x: i for i, x in enumerate(states)}, len(states), []
     for source, (state, part, spelt) in enumerate(states):  # it grows

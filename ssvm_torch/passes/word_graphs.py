@@ -26,6 +26,7 @@ from ssvm_torch.spaces.costs import OverlapCost, cost_terms
 
 _MOST_ARCS = 20_000
 _MOST_SCORES = 250_000_000  # of one recording's segments
+_NEVER = -1e30  # stands for -inf in a product, where 0 times that would be NaN
 
 
 class WordGraph(NamedTuple):
@@ -84,13 +85,10 @@ class WordGraph(NamedTuple):
         start = (self.start[:, None] + entering).amax(0)
         table = scores if costs is None else torch.cat([scores, scores + costs], 2)
         chosen = classes if costs is None else classes + scores.shape[2] * charged
-        picks = torch.nn.functional.embedding(chosen, torch.eye(table.shape[2])).T.to(table)
+        picks = torch.nn.functional.one_hot(chosen, table.shape[2]).T.to(table)
         segments = table.clamp_min(_NEVER) @ picks  # far quicker than indexing the last axis
         segments = segments.masked_fill(segments <= _NEVER / 2, -math.inf)
         return SemiMarkov(segments[None], entering[targets], None, start, end), classes
-
-
-_NEVER = -1e30
 
 
 def check_size(frames: int, longest: int, labels: int) -> None:

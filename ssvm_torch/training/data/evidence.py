@@ -15,7 +15,7 @@ from ssvm_torch.corpora.cache import checksums, digest
 from ssvm_torch.files import staged
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.parts import all_built_in
-from ssvm_torch.recognizer.second_pass import Evidence, SecondPass, Unusable
+from ssvm_torch.recognizer.second_pass import Evidence, Unusable
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
@@ -44,7 +44,8 @@ def run_first_pass(
     first, folder = _key(model, examples), examples.features.path.parent
     held_out = [em.folds, em.smoothing] if em and em.folds else None
     name = digest([first, model.second_pass.evidence_settings(), training, held_out])
-    if (results := _read(path := folder / f"{name}.evidence", model.second_pass)) is None:
+    path = folder / f"{name}.evidence"
+    if (results := _read(path, model.second_pass.evidence_class)) is None:
         with model.evaluating():
             conditions = _conditions(model, examples, folder / f"{first}.evidence")
             parts = folds(model, examples, conditions, em) if em and em.folds else [examples.used]
@@ -133,8 +134,7 @@ def _write(path: Path, results: _Results) -> None:
         temporary.write_bytes(to_bytes(tensors, {"notes": notes}))
 
 
-def _read(path: Path, second: SecondPass) -> _Results | None:
-    kind = second.evidence_class
+def _read(path: Path, kind: type[Evidence]) -> _Results | None:
     try:
         with safe_open(path, "pt") as file:
             indices, hypotheses, faults = json.loads(file.metadata()["notes"])

@@ -20,8 +20,10 @@ def falls_back(
     if second.selects:
         measure, (old, new) = model.metric, (x.rates()[model.metric] for x in (before, after))
     else:  # it has learnt to align
-        measure, new, model.second_pass = "mean boundary error in ms", _misplaced(model, dev), None
-        old, model.second_pass = _misplaced(model, dev), second
+        measure, new = "mean boundary error in ms", _misplaced(model, dev)
+        model.second_pass = None
+        old = _misplaced(model, dev)
+        model.second_pass = second
     if new <= old:
         return False
     log.warning(
