@@ -42,7 +42,7 @@ def run_first_pass(
     """
     assert model.second_pass is not None
     first, folder = _key(model, examples), examples.features.path.parent
-    held_out = [em.folds, em.smoothing] if em and em.folds else None
+    held_out = [em.folds, em.smoothing, em.beam] if em and em.folds else None
     name = digest([first, model.second_pass.evidence_settings(), training, held_out])
     path = folder / f"{name}.evidence"
     if (results := _read(path, model.second_pass.evidence_class)) is None:

@@ -42,5 +42,5 @@ def _misplaced(model: Recognizer, dev: Examples) -> float:
         try:
             distances += boundary_distances(model, utterance) if utterance.intervals else []
         except InputError as error:
-            log.debug("%s cannot be aligned: %s", utterance.source, error)
+            log.warning("%s is left out of the boundary error: %s", utterance.source, error)
     return sum(distances) / max(len(distances), 1)
