@@ -14,17 +14,21 @@ find_package(OpenMP COMPONENTS CXX)
 function(add_extension name)
   nanobind_add_module(${name} NOMINSIZE ${ARGN})
   target_include_directories(${name} PRIVATE csrc)
-  target_compile_options(${name} PRIVATE -O2 -Wall -Wextra -Wno-psabi -fno-math-errno)
+  target_compile_options(${name} PRIVATE -O2 -Wall -Wextra -Wno-psabi -fno-math-errno
+                         -ffp-contract=fast)
   if(OpenMP_CXX_FOUND)
     target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX)
   endif()
   install(TARGETS ${name} LIBRARY DESTINATION ssvm_torch/ops)
 endfunction()
 
+set(searches segments segment_derivatives chains arcs ctc)
+list(TRANSFORM searches REPLACE ".+" "csrc/cpu/spaces/\\0.cpp")
+
 # Each instruction set is a module of its own. Inside one binary, the linker could pick the
 # AVX-512 copy of an inline function for baseline code, which would crash older processors.
 function(add_vector_extension name)
-  add_extension(_${name} csrc/bindings/vector_module.cpp)
+  add_extension(_${name} csrc/bindings/vector_module.cpp ${searches})
   target_compile_definitions(_${name} PRIVATE SSVM_MODULE=_${name})
   target_compile_options(_${name} PRIVATE ${ARGN})
 endfunction()

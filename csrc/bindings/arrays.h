@@ -1,4 +1,4 @@
-// Turns Python's arguments into a Call.
+// Turns Python's arguments into named arrays.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -18,58 +18,37 @@ namespace nb = nanobind;
 
 using Tensors = std::map<std::string, nb::ndarray<nb::c_contig, nb::device::cpu>>;
 
+inline Dtype to_dtype(std::string_view name, nb::dlpack::dtype given) {
+  if (given == nb::dtype<double>()) return Dtype::kFloat64;
+  if (given == nb::dtype<Index>()) return Dtype::kInt64;
+  if (given == nb::dtype<bool>()) return Dtype::kBool;
+  if (given != nb::dtype<float>()) require(false, std::string(name) + " has the wrong dtype");
+  return Dtype::kFloat32;
+}
+
 inline Arrays to_arrays(const Tensors& tensors) {
   Arrays arrays;
-  for (const auto& [name, tensor] : tensors) {
-    const auto given = tensor.dtype();
-    Dtype dtype = Dtype::kFloat32;
-    if (given == nb::dtype<double>()) {
-      dtype = Dtype::kFloat64;
-    } else if (given == nb::dtype<Index>()) {
-      dtype = Dtype::kInt64;
-    } else if (given == nb::dtype<bool>()) {
-      dtype = Dtype::kBool;
-    } else if (given != nb::dtype<float>()) {
-      require(false, name + " has the wrong dtype");
-    }
-    arrays.by_name[name] = {
-        tensor.data(), dtype, {tensor.shape_ptr(), tensor.shape_ptr() + tensor.ndim()}};
-  }
+  for (const auto& [name, x] : tensors)
+    arrays.set(name, {x.data(), to_dtype(name, x.dtype()), Shape(x.shape_ptr(), x.ndim())});
   return arrays;
 }
 
 // A gradient of 32 MB comes fresh from the system, and faulting it in by small pages can take
 // longer than the search. This is only advice, so a refusal does not matter.
-inline void prefer_huge_pages([[maybe_unused]] const Tensors& tensors) {
+inline void prefer_huge_pages([[maybe_unused]] const Arrays& arrays) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kHuge = 1 << 21;
-  for (const auto& [name, tensor] : tensors) {
-    if (tensor.nbytes() < 16 * kHuge) continue;
-    const auto address = reinterpret_cast<std::uintptr_t>(tensor.data());
-    const auto first = (address + kHuge - 1) & -kHuge, end = (address + tensor.nbytes()) & -kHuge;
+  for (const auto& [name, array] : arrays) {
+    const std::uintptr_t each = array.dtype == Dtype::kBool      ? 1
+                                : array.dtype == Dtype::kFloat32 ? 4
+                                                                 : 8;
+    const auto bytes = each * array.shape.volume();
+    if (bytes < 16 * kHuge) continue;
+    const auto address = reinterpret_cast<std::uintptr_t>(array.data);
+    const auto first = (address + kHuge - 1) & -kHuge, end = (address + bytes) & -kHuge;
     madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
   }
 #endif
-}
-
-// Defines module.name(query, scores, structure, directions, gradients, results, margin, threads).
-inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
-  module.def(name,
-             [search](const std::string& query, const Tensors& scores, const Tensors& structure,
-                      const Tensors& directions, const Tensors& gradients, const Tensors& results,
-                      double margin, int threads) {
-               const Call call{parse_query(query),
-                               to_arrays(scores),
-                               to_arrays(structure),
-                               to_arrays(directions),
-                               to_arrays(gradients),
-                               to_arrays(results),
-                               margin,
-                               std::max(threads, 1)};
-               prefer_huge_pages(gradients);
-               const nb::gil_scoped_release unlocked;
-               search(call);
-             });
 }
 
 }  // namespace ssvm

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "bindings/arrays.h"
+#include "cpu/math/parallel.h"
 #include "cpu/spaces/hmm_graph.h"
-#include "cpu/spaces/queries.h"
 
 namespace ssvm {
 
@@ -60,7 +60,6 @@ void search_hmm_graph(const Arrays& given, Index junctions, double scale, int th
   const HmmGraphCall<T> call = make_hmm_graph_call<T>(given, junctions, scale);
   const HmmGraph<T, kMaximise> graph(call);
   in_parallel(blocks_for<Vec<T>>(call.batch), std::max(threads, 1), [&](auto next) {
-    [[maybe_unused]] const FlushSubnormals flush;
     HmmGraphSearch<T, kMaximise> search(call, graph);
     for (Index block; (block = next()) >= 0;) search.run(block * Vec<T>::kLanes);
   });
@@ -75,7 +74,7 @@ inline void bind_hmm_graph(nb::module_& module) {
         given.has("paths")
             ? (single ? search_hmm_graph<float, true> : search_hmm_graph<double, true>)
             : (single ? search_hmm_graph<float, false> : search_hmm_graph<double, false>);
-    prefer_huge_pages(tensors);
+    prefer_huge_pages(given);
     const nb::gil_scoped_release unlocked;
     search(given, junctions, scale, threads);
   });

@@ -25,7 +25,7 @@ class ArcTable {
       states_ = call.structure.size("times", 1);
       all_times_ = call.structure.get<Index>("times", {batch_, states_});
     } else if (call.scores.has("start") || call.scores.has("end")) {
-      states_ = call.scores.size(call.scores.has("start") ? "start" : "end", 1);
+      states_ = call.scores.size(call.scores.has("start") ? "start" : "end", -1);
     } else {
       for (Index a = 0; a < (shared_ ? 1 : batch_) * count; ++a) {
         if (label(a) < 0) continue;

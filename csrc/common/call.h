@@ -1,102 +1,11 @@
-// What a kernel receives: a question, and named contiguous arrays that it checks before use.
+// What a search receives: a question, and the arrays that it is about.
 #pragma once
 
-#include <algorithm>
-#include <cstdint>
-#include <initializer_list>
-#include <limits>
 #include <map>
-#include <stdexcept>
-#include <string>
-#include <type_traits>
-#include <vector>
 
-// Marks what the CPU and CUDA kernels both call.
-#if defined(__CUDACC__)
-#define SSVM_SHARED __host__ __device__
-#else
-#define SSVM_SHARED
-#endif
+#include "common/arrays.h"
 
 namespace ssvm {
-
-using Index = std::int64_t;
-
-template <class T>
-inline constexpr T kForbidden = -std::numeric_limits<T>::infinity();
-inline constexpr double kUndefined = std::numeric_limits<double>::quiet_NaN();
-
-// Unused places of a path. Halving it gives the label -1 and an unset start flag.
-inline constexpr Index kPadding = -2;
-
-// Reaches Python as ValueError.
-inline void require(bool condition, const std::string& message) {
-  if (!condition) throw std::invalid_argument(message);
-}
-
-[[noreturn]] inline void refuse_range(const char* name, Index value, Index low, Index high) {
-  throw std::invalid_argument(std::string(name) + " holds " + std::to_string(value) + ", outside " +
-                              std::to_string(low) + " to " + std::to_string(high));
-}
-
-inline void require_range(const char* name, Index value, Index low, Index high) {
-  if (value < low || value > high) refuse_range(name, value, low, high);
-}
-
-enum class Dtype { kFloat32, kFloat64, kInt64, kBool };
-
-template <class T>
-inline constexpr Dtype kDtype = std::is_same_v<T, float>    ? Dtype::kFloat32
-                                : std::is_same_v<T, double> ? Dtype::kFloat64
-                                : std::is_same_v<T, bool>   ? Dtype::kBool
-                                                            : Dtype::kInt64;
-
-struct Array {
-  void* data;
-  Dtype dtype;
-  std::vector<Index> shape;
-};
-
-struct Arrays {
-  std::map<std::string, Array> by_name;
-
-  bool has(const std::string& name) const { return by_name.count(name) != 0; }
-
-  const Array& at(const std::string& name) const {
-    if (!has(name)) require(false, name + " is missing");
-    return by_name.at(name);
-  }
-
-  Index size(const std::string& name, std::size_t axis) const {
-    if (axis >= at(name).shape.size()) require(false, name + " has too few axes");
-    return at(name).shape[axis];
-  }
-
-  // The array's memory, or null where there is no such array.
-  template <class T>
-  T* find(const std::string& name, const std::vector<Index>& shape) const {
-    if (!has(name)) return nullptr;
-    return get<T>(name, shape);
-  }
-
-  template <class T>
-  T* get(const std::string& name, const std::vector<Index>& shape) const {
-    const Array& array = at(name);
-    if (array.dtype != kDtype<T>) require(false, name + " has the wrong dtype");
-    if (array.shape != shape) require(false, name + " has the wrong shape");
-    return static_cast<T*>(array.data);
-  }
-
-  // Visits the values at index b of the first axis, in every array.
-  template <class T, class Visit>
-  void for_each_value(Index b, Visit visit) const {
-    for (const auto& [name, array] : by_name) {
-      Index size = 1;
-      for (std::size_t axis = 1; axis < array.shape.size(); ++axis) size *= array.shape[axis];
-      std::for_each_n(get<T>(name, array.shape) + b * size, size, visit);
-    }
-  }
-};
 
 enum class Query {
   kBest,        // the n best paths and their scores
@@ -123,7 +32,7 @@ inline Query parse_query(const std::string& name) {
 
 struct Call {
   Query query;
-  Arrays scores;      // each with a leading axis of B, or of 1 where the batch shares it
+  Arrays scores;      // each with a leading axis of B; of 1, or none, where the batch shares it
   Arrays structure;   // int64: lengths, reference labels, arcs
   Arrays directions;  // shaped as the scores, but always with a leading axis of B
   Arrays gradients;   // likewise
@@ -132,10 +41,13 @@ struct Call {
   int threads;
 
   bool maximises() const { return query == Query::kBest || query == Query::kBestGap; }
+  bool measures_gap() const { return query == Query::kBestGap || query == Query::kTotalGap; }
+  bool differentiates() const { return query == Query::kCovariance || query == Query::kSkewness; }
+  bool in_float32() const { return scores.at("emissions").dtype == Dtype::kFloat32; }
 
   // [B] or [B, n].
-  std::vector<Index> result_shape() const {
-    std::vector<Index> shape{structure.size("lengths", 0)};
+  Shape result_shape() const {
+    Shape shape{structure.size("lengths", 0)};
     if (results.at("totals").shape.size() > 1) shape.push_back(results.size("totals", 1));
     return shape;
   }
@@ -145,8 +57,8 @@ struct Call {
     Call call = *this;
     call.margin = kForbidden<double>;
     const std::string prefix = "reference_";
-    for (const auto& [name, array] : structure.by_name) {
-      if (name.starts_with(prefix)) call.structure.by_name[name.substr(prefix.size())] = array;
+    for (const auto& [name, array] : structure) {
+      if (name.starts_with(prefix)) call.structure.set(name.substr(prefix.size()), array);
     }
     return call;
   }
@@ -160,16 +72,16 @@ class Slot {
   const T *direction = nullptr, *second_direction = nullptr;
   T* gradient = nullptr;
 
-  Slot(const Call& call, const std::string& name, std::vector<Index> shape) {
+  Slot(const Call& call, std::string_view name, const Shape& own) {
     if (!call.scores.has(name)) return;
-    const Index batch = call.structure.size("lengths", 0);
-    for (Index extent : shape) size_ *= extent;
-    shared_ = call.scores.size(name, 0) != batch;
-    shape.insert(shape.begin(), shared_ ? 1 : batch);
-    values_ = call.scores.get<T>(name, shape);
-    shape[0] = batch;
+    const Shape shape = own.after(call.structure.size("lengths", 0));
+    const Shape& given = call.scores.at(name).shape;
+    size_ = own.volume();
+    shared_ = given != shape;
+    values_ = call.scores.get<T>(name, !shared_ ? shape : given == own ? own : own.after(1));
     directions_ = call.directions.find<T>(name, shape);
-    if (call.query == Query::kSkewness) second_ = call.directions.find<T>(name + "'", shape);
+    if (call.query == Query::kSkewness)
+      second_ = call.directions.find<T>(std::string(name) + "'", shape);
     gradients_ = call.gradients.find<T>(name, shape);
     value = values_;
     direction = directions_;
@@ -177,6 +89,8 @@ class Slot {
   }
 
   SSVM_SHARED explicit operator bool() const { return values_ != nullptr; }
+
+  bool shared() const { return shared_; }
 
   SSVM_SHARED void select(Index b) {
     const Index offset = shared_ ? 0 : b * size_;

@@ -23,7 +23,7 @@ class SegmentScores {
       : frames(call),
         text(call),
         longest(call.scores.has("segments")    ? call.scores.size("segments", 2)
-                : call.scores.has("durations") ? call.scores.size("durations", 1)
+                : call.scores.has("durations") ? call.scores.size("durations", -2)
                                                : 1),
         places(text ? call.structure.size("transcript", 1) : 0),
         emissions(call, "emissions", {frames.width, frames.labels}),

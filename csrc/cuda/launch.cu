@@ -61,7 +61,7 @@ void run(const Call& call, const Device& device) {
   using Search = Kind<T, kMode>;
   const typename Search::Scores scores(call);
   const Index batch = scores.frames.batch;
-  std::vector<Index> shape = call.result_shape();
+  Shape shape = call.result_shape();
   Results results = {};
   results.count = shape.size() > 1 ? shape[1] : 1;
   results.totals = call.results.get<double>("totals", shape);
@@ -79,7 +79,7 @@ void run(const Call& call, const Device& device) {
     results.starts = call.results.get<bool>("starts", shape);
   }
   require(results.count == 1, "the CUDA kernels find one path a sequence");
-  const bool backward = !call.gradients.by_name.empty();
+  const bool backward = !call.gradients.empty();
   Carver workspace;
   typename Search::Tables(scores, backward, workspace);
   Index cache = Search::cache_bytes(scores);
@@ -111,7 +111,8 @@ void search(const std::string& space, const std::string& query,
   const std::vector<Arrays*> groups = {&call.scores, &call.structure, &call.directions,
                                        &call.gradients, &call.results};
   for (const auto& [group, name, address, dtype, shape] : arrays) {
-    groups.at(group)->by_name[name] = {reinterpret_cast<void*>(address), Dtype(dtype), shape};
+    groups.at(group)->set(
+        name, {reinterpret_cast<void*>(address), Dtype(dtype), Shape(shape.data(), shape.size())});
   }
   if (call.structure.size("lengths", 0) == 0) return;
   const DeviceGuard guard(device.index);

@@ -56,8 +56,11 @@ def hinge_loss(
         tensor(3.)
     """
     _check(space, reduction, margin=margin)
-    if cost is None and (loss := totals.fused_loss(space, reference, margin, True)) is not None:
-        return _reduce(loss, space, reduction, zero_infinity)
+    if (
+        cost is None
+        and (loss := _fused(space, reference, margin, True, reduction, zero_infinity)) is not None
+    ):
+        return loss
     correct = totals.best_score(space.restrict(reference))
     rival = totals.best_score(totals.augmented(space, reference, margin, cost))
     return _reduce(
@@ -107,8 +110,11 @@ def softmax_margin_loss(
     """
     _check(space, reduction, margin=margin)
     plain = cost is None and not exclude_reference
-    if plain and (loss := totals.fused_loss(space, reference, margin, False)) is not None:
-        return _reduce(loss, space, reduction, zero_infinity)
+    if (
+        plain
+        and (loss := _fused(space, reference, margin, False, reduction, zero_infinity)) is not None
+    ):
+        return loss
     correct = totals.log_total(space.restrict(reference))
     augmented = totals.augmented(space, reference, margin, cost)
     rivals = totals.log_total(augmented)
@@ -278,6 +284,21 @@ def _check(space: SearchSpace, reduction: str, **amounts: Margin) -> None:
         )
     for name, amount in amounts.items():
         check_factor(name, amount)
+
+
+def _fused(
+    space: SearchSpace,
+    reference: Reference,
+    margin: Margin,
+    maximise: bool,
+    reduction: str,
+    zero_infinity: bool,
+) -> Tensor | None:
+    simple = "none" if zero_infinity or reduction == "token_mean" else reduction
+    loss = totals.fused_loss(space, reference, margin, maximise, simple)
+    if loss is None or loss.dim() == 0:
+        return loss
+    return _reduce(loss, space, reduction, zero_infinity)
 
 
 def _gap(everything: Tensor, correct: Tensor, cost: Cost) -> Tensor:

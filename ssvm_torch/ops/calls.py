@@ -67,5 +67,4 @@ def run_kernel(
 
 
 def _run_on_host(search: str, query: str, groups: list[dict[str, Tensor]], margin: float) -> None:
-    capsules = [{name: to_dlpack(x.contiguous()) for name, x in group.items()} for group in groups]
-    native.kernel(search)(query, *capsules, margin, torch.get_num_threads())
+    native.kernel(search)(query, *groups, margin, torch.get_num_threads(), to_dlpack)

@@ -11,7 +11,7 @@ of tensors or a constant, and gives a list of tensors. A call takes one of three
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ from ssvm_torch.ops.arguments import Shape, flatten, unflatten
 from ssvm_torch.ops.calls import run_kernel
 
 PROBLEM = "str layout, Tensor[] scores, Tensor[] structure, float margin"
-_PLAIN = {Tensor, torch.nn.Parameter}
+PLAIN = {Tensor, torch.nn.Parameter}
 _library = torch.library.Library("ssvm", "DEF")
 
 
@@ -110,10 +110,14 @@ def define(schema: str) -> Callable[[Any], Operator]:
     return functools.partial(Operator, schema)
 
 
-def _needs_dispatcher(scores: Sequence[Tensor]) -> bool:
+def is_observed(scores: Iterable[Tensor]) -> bool:
     """Whether a tracer or a tensor subclass has to see the call."""
-    special = scores[0].is_meta or not _PLAIN.issuperset(map(type, scores))
-    return special or torch._C._len_torch_dispatch_stack() > 0 or torch.jit.is_tracing()
+    subclass = not PLAIN.issuperset(map(type, scores))
+    return subclass or torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_tracing()
+
+
+def _needs_dispatcher(scores: Sequence[Tensor]) -> bool:
+    return scores[0].is_meta or is_observed(scores)
 
 
 def _save(

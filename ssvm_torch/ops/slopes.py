@@ -24,6 +24,7 @@ Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of
 
 LINEAR = ("paths", "best_gap")  # piecewise, so their second derivatives are 0
 HIGHEST_ORDER = 3
+_BARE_RANKS = {"transitions": 2, "durations": 2, "start": 1, "end": 1, "weights": 1}
 _ROOM = {True: 1 << 22, False: 1 << 26}  # values, for such gradients; by whether on the CPU
 
 
@@ -38,10 +39,37 @@ class Problem(NamedTuple):
         return dict(zip(self.layout.split(":")[1].split(","), self.scores, strict=True))
 
 
-def fits_at_once(scores: Sequence[Tensor]) -> bool:
+def is_bare(name: str, x: Tensor) -> bool:
+    """Whether a score that the batch shares still lacks its leading axis of 1."""
+    return x.dim() == _BARE_RANKS.get(name)
+
+
+def batched(scores: Terms) -> Terms:
+    return {name: x.unsqueeze(0) if is_bare(name, x) else x for name, x in scores.items()}
+
+
+def with_lengths(structure: Terms, emissions: Tensor) -> Terms:
+    """The structure with its lengths first. Where it has none, each sequence has every frame."""
+    if "lengths" in structure:
+        return structure
+    batch, frames, _ = emissions.shape
+    return {"lengths": emissions.new_full((batch,), frames, dtype=torch.int64), **structure}
+
+
+def make_problem(search: str, scores: Terms, structure: Terms, margin: float) -> Problem:
+    structure = with_lengths(structure, scores["emissions"])
+    layout = f"{search}:{','.join(scores)}:{','.join(structure)}"
+    return Problem(layout, list(batched(scores).values()), list(structure.values()), margin)
+
+
+def fits_at_once(scores: Terms) -> bool:
     """Whether there is room for each sequence's own gradients of the shared scores."""
-    batch, room = scores[0].shape[0], _ROOM[scores[0].is_cpu]
-    return batch == 1 or batch * sum([x.numel() for x in scores[1:] if x.shape[0] == 1]) <= room
+    emissions, *others = scores.values()
+    batch, room = emissions.shape[0], _ROOM[emissions.is_cpu]
+    if batch * sum([x.numel() for x in others]) <= room or batch == 1:
+        return True
+    shared = [x for name, x in scores.items() if is_bare(name, x) or x.shape[0] == 1]
+    return batch * sum([x.numel() for x in shared]) <= room
 
 
 def parts(problem: Problem) -> Iterator[slice]:

@@ -34,7 +34,7 @@ class _Arcs(Space):
         arcs = checks.check_indices("arcs", arcs, axes(arcs, "AK"), sizes, emissions)
         if sizes["K"] not in (3, 4):
             raise ValueError(f"arcs must have 3 or 4 columns, not {sizes['K']}")
-        self._structure["arcs"] = arcs if arcs.dim() == 3 else arcs[None]
+        self._parts["arcs"] = arcs if arcs.dim() == 3 else arcs[None]
 
     def arc_marginals(self) -> Tensor:
         """Finds how much each arc is used.
@@ -132,7 +132,7 @@ class Lattice(_Arcs):
         super().__init__(emissions, arcs, weights, lengths, start, end)
         edge = end if start is None else start
         sizes = self._sizes | ({} if edge is None else {"S": edge.shape[-1]})
-        self._structure["times"] = checks.check_indices("times", times, "BS", sizes, emissions)
+        self._parts["times"] = checks.check_indices("times", times, "BS", sizes, emissions)
 
     def spans(self) -> tuple[Tensor, Tensor, Tensor]:
         """Says where each arc lies.

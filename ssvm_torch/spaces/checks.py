@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ def check_scores(
 ) -> tuple[dict[str, Tensor], dict[str, int]]:
     """Checks tensors against their axes, and returns them with the sizes of those axes.
 
-    They come back in one dtype, at least float32, and each with a leading batch axis.
+    They come back in one dtype, which is at least float32.
     """
     sizes: dict[str, int] = {}
     scores: dict[str, Tensor] = {}
@@ -55,7 +55,7 @@ def check_scores(
             )
         if x.dtype == torch.float64:
             dtype = x.dtype
-        scores[name] = x if axes[0] == "B" else x.unsqueeze(0)
+        scores[name] = x
     return {name: x if x.dtype == dtype else x.to(dtype) for name, x in scores.items()}, sizes
 
 
@@ -69,6 +69,16 @@ def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Ten
         raise ValueError(f"{name} is on device {x.device}, but the scores are on {like.device}")
     ready = x.dtype == torch.int64 and x.is_cpu == like.is_cpu  # even an idle `to` takes time
     return x if ready else x.to(like.device, torch.int64)
+
+
+def are_frame_labels(x: Any, emissions: Tensor) -> TypeGuard[Tensor]:
+    """Says quickly whether `x` is int64 [B, T] on the CPU, which `check_indices` would pass as is."""
+    return (
+        type(x) is Tensor
+        and x.dtype is torch.int64
+        and x.is_cpu
+        and (*x.shape, emissions.shape[2]) == emissions.shape
+    )
 
 
 def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tensor:
@@ -111,7 +121,7 @@ def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
 
 def check_factor(name: str, value: Any) -> Any:
     """For a margin or a slope: a number, or a tensor of one number or of one for each sequence."""
-    if isinstance(value, Tensor):
+    if type(value) is not float and isinstance(value, Tensor):  # the first is quicker to ask
         if value.dim() > 1 or value.is_complex():
             raise ValueError(f"{name} must be one real number or [B], not {list(value.shape)}")
         for x in value.flatten().tolist() if readable(value) else ():

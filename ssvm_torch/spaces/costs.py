@@ -41,7 +41,7 @@ class OverlapCost:
     silence: Sequence[int] = ()
 
     def _terms(self, space: _Space, reference: Segmentation) -> Terms:
-        if "times" in space._structure:
+        if "times" in space._parts:
             first, end, label = space.spans()
             longest = int((end - first).max()) if first.numel() else 1
             costs = self._spans(space, reference, first, longest, label[..., None])[..., 0]
@@ -104,7 +104,7 @@ class BoundaryCost:
             raise ValueError(f"tolerance must be a whole number of frames, not {self.tolerance!r}")
 
     def _terms(self, space: _Space, reference: Segmentation) -> Terms:
-        if space._search == "segments" and "transcript" in space._structure:
+        if space._search == "segments" and "transcript" in space._parts:
             return {"positions": self._by_position(space, reference)}
         if "D" not in space._sizes:
             raise ValueError(
@@ -147,7 +147,8 @@ def is_zero(margin: Margin) -> bool:
 
 def fits_kernel(margin: Margin) -> bool:
     """Whether a kernel can add the margin itself. A compiler would take it for a constant."""
-    return is_zero(margin) or not (isinstance(margin, Tensor) or torch.compiler.is_compiling())
+    number = type(margin) is float or not isinstance(margin, Tensor)  # the first is quicker to ask
+    return number and (not torch.compiler.is_compiling() or margin == 0)  # type: ignore[return-value]
 
 
 def is_label_sets(reference: Any) -> bool:

@@ -61,7 +61,9 @@ class Ctc(Space):
         if not -size <= blank < size:
             raise ValueError(f"blank is {blank}, but emissions has {size} labels")
         self._blank = blank % size
-        self._structure["blank"] = torch.full_like(self.lengths, self._blank)
+        self._parts["blank"] = self._emissions.new_full(
+            (sizes["B"],), self._blank, dtype=torch.int64
+        )
 
     def collapse(self, path: Segmentation | Tensor) -> list[Any]:
         """Turns paths into label sequences: merges repeats, and then drops the blanks.
@@ -124,19 +126,21 @@ class Ctc(Space):
         loops = torch.ones_like(labels)  # every token may take several frames
         return {"transcript": labels, "transcript_lengths": lengths, "loops": loops}
 
-    def _gap(self, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
+    def _gap(
+        self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
+    ) -> Tensor | None:
         if not isinstance(reference, Transcript):
-            return super()._gap(reference, margin, maximise)
-        whole = "reference" not in self._structure and "transcript" not in self._structure
-        if margin or maximise or not whole or not ops.on_host(self.lengths):
+            return super()._gap(reference, margin, maximise, reduction)
+        whole = "reference" not in self._parts and "transcript" not in self._parts
+        if margin or maximise or not whole or not ops.on_host(self._emissions):
             return None
         own = {f"reference_{name}": x for name, x in self._transcript_structure(reference).items()}
-        # A gradient that is taken now is copied in the backward pass. With a large vocabulary, the
-        # fresh memory for that costs more than searching again.
+        # Each sequence's gradient, if taken now, is copied in the backward pass. With a large
+        # vocabulary, the fresh memory for that costs more than searching again.
         scores, tokens = self._emissions, reference.labels.shape[1]
         costly = scores.numel() >= _LARGE and scores.shape[2] > 4 * tokens
-        problem = self._with(structure=own)._problem()
-        return ops.gap(*problem, False, self._learning() and not costly)[0]
+        at_once = not costly or (reduction != "none" and self._is_eager())
+        return self._measure_gap(own, 0.0, False, reduction, at_once)
 
 
 def _for_rows(path: Segmentation | Tensor, describe: Callable[[Tensor], Any]) -> list[Any]:

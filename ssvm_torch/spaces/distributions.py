@@ -48,7 +48,7 @@ def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
 
 def _all_terms(space: _Space) -> Terms:
     """The scores, with the cost or the restriction that the kernel adds to them."""
-    if "reference" not in space._structure:
+    if "reference" not in space._parts:
         return dict(space._scores)
     cost = space._hamming(space._structure["reference"], space._margin)
     return space._scores | {"emissions": space._emissions + cost}

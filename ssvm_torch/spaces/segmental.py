@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ssvm_torch.ops.dispatch import PLAIN
 from ssvm_torch.spaces.checks import Lengths, check_indices, check_scores, check_shape, check_tensor
 from ssvm_torch.spaces.space import Space
 
@@ -52,19 +53,10 @@ class Chain(Space):
         *,
         mask: Tensor | None = None,
     ) -> None:
-        given = {"emissions": (emissions, "BTC")} | _label_scores(transitions, start, end)
-        by_position = transitions.dim() not in (2, 3)
-        if by_position:
-            _check_steps(transitions, emissions)
-            given["transitions"] = transitions, "BSCC"
-        scores, sizes = check_scores(given, ["emissions", "transitions"])
-        if by_position:
-            # The kernels add `steps` to the transitions, so chains of either form can be combined.
-            steps = scores["steps"] = scores["transitions"]
-            scores["transitions"] = steps.new_zeros(1, sizes["C"], sizes["C"])
-        super().__init__(scores, lengths)
+        given = emissions, transitions, start, end
+        super().__init__(_usual_scores(*given) or _chain_scores(*given), lengths)
         if mask is not None:
-            self._structure["mask"] = _check_mask(mask, sizes, emissions)
+            self._parts["mask"] = _check_mask(mask, self._sizes, emissions)
 
     def transition_marginals(self) -> Tensor:
         """Finds how likely each pair of labels is at each step.
@@ -82,7 +74,7 @@ class Chain(Space):
                       [0.2500, 0.2500]]]])
         """
         space = self
-        if "steps" not in self._scores:
+        if "steps" not in self._given:
             space = self._plus({"steps": self._emissions.new_zeros(_steps_shape(self._emissions))})
         total, marginals = space._marginal_of("steps")
         undefined = total.isnan()[:, None] & (self._inside() & (self._ranks() > 0))[:, 1:]
@@ -179,7 +171,7 @@ class SemiMarkov(Space):
 
     @property
     def _sizes(self) -> dict[str, int]:
-        by_duration = self._scores["durations" if "durations" in self._scores else "segments"]
+        by_duration = self._given["durations" if "durations" in self._given else "segments"]
         return dict(zip("BTCD", (*self._emissions.shape, by_duration.shape[-2]), strict=True))
 
     def segment_marginals(self) -> Tensor:
@@ -188,11 +180,47 @@ class SemiMarkov(Space):
         Returns:
             [B, T, D, C]. [b, t, d, c] is the posterior of label c on exactly frames t to t + d.
         """
-        if "segments" in self._scores:
+        if "segments" in self._given:
             return self._marginal("segments")
         sizes = self._sizes
         zeros = self._emissions.new_zeros([sizes[axis] for axis in "BTDC"])
         return self._plus({"segments": zeros})._marginal("segments")
+
+
+def _usual_scores(
+    emissions: Tensor, transitions: Tensor, start: Tensor | None, end: Tensor | None
+) -> dict[str, Tensor] | None:
+    """What `_chain_scores` would give for the commonest arguments, in a fifth of its time."""
+    if type(emissions) is not Tensor or emissions.dim() != 3 or not emissions.is_cpu:
+        return None
+    labels, scores = emissions.shape[2], {"emissions": emissions}
+    for name, x, shape in (
+        ("transitions", transitions, (labels, labels)),
+        ("start", start, (labels,)),
+        ("end", end, (labels,)),
+    ):
+        if x is None and name != "transitions":
+            continue
+        if type(x) not in PLAIN or x.dtype is not torch.float32 or not x.is_cpu or x.shape != shape:  # type: ignore[union-attr]
+            return None
+        scores[name] = x  # type: ignore[assignment]
+    return scores if labels > 0 and emissions.dtype is torch.float32 else None
+
+
+def _chain_scores(
+    emissions: Tensor, transitions: Tensor, start: Tensor | None, end: Tensor | None
+) -> dict[str, Tensor]:
+    given = {"emissions": (emissions, "BTC")} | _label_scores(transitions, start, end)
+    by_position = transitions.dim() not in (2, 3)
+    if by_position:
+        _check_steps(transitions, emissions)
+        given["transitions"] = transitions, "BSCC"
+    scores, sizes = check_scores(given, ["emissions", "transitions"])
+    if by_position:
+        # The kernels add `steps` to the transitions, so chains of either form can be combined.
+        steps = scores["steps"] = scores["transitions"]
+        scores["transitions"] = steps.new_zeros(1, sizes["C"], sizes["C"])
+    return scores
 
 
 def _label_scores(

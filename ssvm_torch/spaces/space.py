@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
+from ssvm_torch.ops import eager
 from ssvm_torch.ops.derivatives import derivative, gradient
 from ssvm_torch.ops.dispatch import transforming
-from ssvm_torch.ops.slopes import Problem, fits_at_once
+from ssvm_torch.ops.slopes import Problem, batched, fits_at_once, make_problem, with_lengths
 from ssvm_torch.spaces import checks, distributions
 from ssvm_torch.spaces.costs import (
     Cost,
@@ -56,12 +57,15 @@ class Space:
     )
 
     def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
+        # A call of torch costs as much as a small search, so these two are completed only on
+        # demand: as `_scores`, with a leading axis for each, and as `_structure`, with the lengths.
         emissions = scores["emissions"]
-        self._scores = {"emissions": emissions} | scores
-        self._structure = {
-            "lengths": checks.check_lengths("lengths", lengths, emissions.shape[1], emissions)
-        }
+        self._given = {"emissions": emissions, **scores}
+        self._parts: Terms = {}
         self._margin = 0.0
+        if lengths is not None or not emissions.is_cpu:
+            width = emissions.shape[1]
+            self._parts["lengths"] = checks.check_lengths("lengths", lengths, width, emissions)
 
     @property
     def lengths(self) -> Tensor:
@@ -74,7 +78,12 @@ class Space:
         Returns:
             Its `labels` [B, T], its `starts` [B, T] and its differentiable `score` [B].
         """
-        return self._find()
+        scores = self._given
+        if not eager.serves(scores) or eager.needs_gradient(scores):
+            return self._find()
+        found = eager.best(self._search, scores, self._parts, self._margin)
+        arcs = found["paths"] >> 1 if "paths" in found else None
+        return Path(found["labels"], found["starts"], found["values"], arcs)
 
     def nbest(self, n: int) -> Path:
         """Finds the n best paths of each sequence.
@@ -171,7 +180,7 @@ class Space:
             A space of the same class.
         """
         if isinstance(reference, Transcript):
-            if "transcript" in self._structure:
+            if "transcript" in self._parts:
                 raise ValueError("reference is a Transcript, but the space already has one")
             return self._with(structure=self._transcript_structure(reference))
         if is_label_sets(reference):
@@ -180,7 +189,7 @@ class Space:
         space = self._plus_hamming(labels, -math.inf)
         if starts is None or not self._segmental:
             return space
-        if "starts" not in self._structure:
+        if "starts" not in self._parts:
             return space._with(structure={"starts": starts.long()})
         differs = starts != self._structure["starts"].bool()
         differs[:, :1] = False
@@ -247,12 +256,22 @@ class Space:
         return self._frame_reference(reference)
 
     @property
+    def _scores(self) -> Terms:
+        """Each with a leading axis of B or 1."""
+        return batched(self._given)
+
+    @property
+    def _structure(self) -> Terms:
+        return with_lengths(self._parts, self._given["emissions"])
+
+    @property
     def _emissions(self) -> Tensor:
-        return self._scores["emissions"]
+        return self._given["emissions"]
 
     @property
     def _sizes(self) -> dict[str, int]:
-        return dict(zip("BTC", self._emissions.shape, strict=True))
+        batch, frames, labels = self._given["emissions"].shape
+        return {"B": batch, "T": frames, "C": labels}
 
     def _inside(self) -> Tensor:
         """[B, T], true within the lengths."""
@@ -266,15 +285,15 @@ class Space:
     def _with(self, scores: Terms | None = None, structure: Terms | None = None) -> Self:
         space = object.__new__(type(self))
         space.__dict__.update(self.__dict__)
-        space._scores = self._scores | (scores or {})
-        space._structure = self._structure | (structure or {})
+        space._given = self._given | (scores or {})
+        space._parts = self._parts | (structure or {})
         return space
 
     def _double(self) -> Self:
-        return self._with({name: x.double() for name, x in self._scores.items()})
+        return self._with({name: x.double() for name, x in self._given.items()})
 
     def _plus(self, terms: Terms) -> Self:
-        dtype, scores = self._emissions.dtype, self._scores
+        dtype, scores = self._emissions.dtype, self._given
         return self._with(
             {
                 name: scores[name] + x.to(dtype) if name in scores else x.to(dtype)
@@ -300,7 +319,7 @@ class Space:
 
     def _plus_hamming(self, labels: Tensor, margin: float) -> Self:
         """Adds `margin` at each mismatch: inside the kernel, which can hold one reference."""
-        if "reference" in self._structure:
+        if "reference" in self._parts:
             return self._plus({"emissions": self._hamming(labels, margin)})
         space = self._with(structure={"reference": labels})
         space._margin = margin
@@ -345,13 +364,11 @@ class Space:
         return {"transcript": labels, "transcript_lengths": lengths, "loops": loops.long()}
 
     def _problem(self) -> Problem:
-        layout = f"{self._search}:{','.join(self._scores)}:{','.join(self._structure)}"
-        scores, structure = list(self._scores.values()), list(self._structure.values())
-        return Problem(layout, scores, structure, self._margin)
+        return make_problem(self._search, self._given, self._parts, self._margin)
 
     def _find(self, n: int | None = None, seeds: Tensor | None = None) -> Path:
         totals, codes, labels, starts = ops.paths(*self._problem(), n, seeds)
-        arcs = codes >> 1 if "arcs" in self._structure else None
+        arcs = codes >> 1 if "arcs" in self._parts else None
         return Path(labels, starts, totals.to(self._emissions.dtype), arcs)
 
     def _codes(self) -> Tensor:
@@ -371,28 +388,49 @@ class Space:
 
     def _learning(self) -> bool:
         """Whether to take gradients at once, while the forward pass is still in cache."""
-        scores = list(self._scores.values())
-        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in scores)
-        return wanted and not transforming() and fits_at_once(scores)
+        wanted = eager.needs_gradient(self._given)
+        return wanted and not transforming() and fits_at_once(self._given)
+
+    def _is_eager(self) -> bool:
+        """Whether a sum or a loss can take the short way to the kernels."""
+        return eager.serves(self._given) and fits_at_once(self._given)
 
     def _log_sum(self) -> Tensor:
+        if self._is_eager():
+            scores, structure = self._given, self._parts
+            return eager.reduce(self._search, "total", scores, structure, self._margin, "totals")
         return ops.log_sum(*self._problem(), self._learning())[0]
 
-    def _gap(self, reference: Reference, margin: float, maximise: bool) -> Tensor | None:
-        """The whole loss under the Hamming cost in one CPU call, where one can serve."""
-        if (
-            isinstance(reference, Transcript)
-            or is_label_sets(reference)
-            or self._own_cost is not None
-            or "reference" in self._structure
-            or not ops.on_host(self.lengths)
-        ):
+    def _gap(
+        self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
+    ) -> Tensor | None:
+        """The whole loss under the Hamming cost in one CPU call, where one can serve.
+
+        It is [B], unless the same call has taken the "mean" or "sum" that `reduction` asks for.
+        """
+        emissions = self._given["emissions"]
+        if self._own_cost is not None or "reference" in self._parts or not ops.on_host(emissions):
+            return None
+        if checks.are_frame_labels(reference, emissions):
+            return self._measure_gap({"reference": reference}, margin, maximise, reduction)
+        if isinstance(reference, Transcript) or is_label_sets(reference):
             return None
         labels, starts = self._frame_reference(reference)
-        space = self._plus_hamming(labels, margin)
+        own = {"reference": labels}
         if starts is not None and self._segmental:
-            space = space._with(structure={"reference_starts": starts.long()})
-        return ops.gap(*space._problem(), maximise, self._learning())[0]
+            own["reference_starts"] = starts.long()
+        return self._measure_gap(own, margin, maximise, reduction)
+
+    def _measure_gap(
+        self, own: Terms, margin: float, maximise: bool, reduction: str, at_once: bool = True
+    ) -> Tensor:
+        """`own` is the reference's structure. `at_once` allows gradients in the same call."""
+        structure, form = self._parts | own, "values" if reduction == "none" else reduction
+        if at_once and self._is_eager():
+            function = "best_gap" if maximise else "total_gap"
+            return eager.reduce(self._search, function, self._given, structure, margin, form)
+        problem = make_problem(self._search, self._given, structure, margin)
+        return ops.gap(*problem, maximise, at_once and self._learning())[0]
 
     def _marginal_of(self, name: str) -> tuple[Tensor, Tensor]:
         """log Z [B], which has no gradient, and each sequence's marginals of one score tensor."""
@@ -407,7 +445,7 @@ class Space:
 
     def _expect(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """log Z, without a gradient, and the expected sum of `terms` on a path. float64 [B]."""
-        absent = [name for name in terms if name not in self._scores]
+        absent = [name for name in terms if name not in self._given]
         space = self._plus({name: torch.zeros_like(terms[name]) for name in absent})
         expected, total = derivative(space._problem(), "total", [terms])
         return total, expected

@@ -45,15 +45,21 @@ def augmented(space: Any, reference: Reference, margin: Margin, cost: Cost = Non
     return space if is_zero(margin) else space.augment(reference, margin)
 
 
-def fused_loss(space: Any, reference: Reference, margin: Margin, maximise: bool) -> Tensor | None:
-    """[B], the hinge or softmax-margin loss under the Hamming cost, if one call can give it."""
+def fused_loss(
+    space: Any, reference: Reference, margin: Margin, maximise: bool, reduction: str
+) -> Tensor | None:
+    """The hinge or softmax-margin loss under the Hamming cost, if one call can give it.
+
+    It is [B], or one number if that call has also taken the "mean" or "sum" of `reduction`.
+    """
     if not is_native(space):
         return None
     if fits_kernel(margin):
-        return space._gap(reference, float(margin), maximise)
+        return space._gap(reference, float(margin), maximise, reduction)
     if isinstance(reference, Transcript) or not counts_frames(space):
         return None
-    return space.augment(reference, margin)._gap(reference, 0.0, maximise)  # its paths cost 0
+    # The reference's own paths cost 0.
+    return space.augment(reference, margin)._gap(reference, 0.0, maximise, reduction)
 
 
 def kept_frames(space: Any) -> Tensor:
@@ -81,7 +87,7 @@ def expected_cost(space: Space, reference: Reference, cost: Cost) -> tuple[Tenso
 
 def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:
     """[B], the sum over frames and wrong labels of the emissions' shortfalls from the margin."""
-    if "segments" in space._scores:
+    if "segments" in space._given:
         raise ValueError("space has segment scores, but a frame margin needs frame scores")
     inside, spelt = space._inside(), torch.zeros_like(space.lengths)
     if isinstance(reference, Transcript):

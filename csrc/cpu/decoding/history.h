@@ -87,8 +87,8 @@ class History {
     const std::map<Index, double> ends(finals.begin(), finals.end());
     WordLattice lattice;
     for (auto node = regrets.rbegin(); node != regrets.rend() && node->first >= 0; ++node) {
-      const auto [to, regret] = *node;
-      trace_words(to, regret, beam, [&](WordLattice::Link link, double shortfall) {
+      const Index to = node->first;
+      trace_words(to, node->second, beam, [&](WordLattice::Link link, double shortfall) {
         if (ends.contains(to)) std::get<2>(link) += ends.at(to);
         double& known = regrets.try_emplace(std::get<0>(link), shortfall).first->second;
         known = std::min(known, shortfall);

@@ -272,7 +272,8 @@ class SecondOrderSearch {
       return std::tuple(x.state, x.history, x.label, x.length);
     };
     std::ranges::sort(tokens, {}, [&](const Token& x) { return std::pair(cell(x), -x.score); });
-    tokens.erase(std::ranges::unique(tokens, {}, cell).begin(), tokens.end());
+    const auto same = [&](const Token& a, const Token& b) { return cell(a) == cell(b); };
+    tokens.erase(std::unique(tokens.begin(), tokens.end(), same), tokens.end());
   }
 
   template <class Visit>

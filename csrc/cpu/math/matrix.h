@@ -7,16 +7,24 @@ namespace ssvm {
 
 inline constexpr int kPanel = 6;  // vectors
 
-// Calls body(first block, integral_constant<width>) for each panel.
+template <int kMost, class Body>
+SSVM_INLINE void with_width(Index width, Body body) {
+  if constexpr (kMost > 1) {
+    if (width < kMost) return with_width<kMost - 1>(width, body);
+  }
+  body(std::integral_constant<int, kMost>());
+}
+
+// Calls body(first block, integral_constant<width>) for each panel. The last two share what is
+// left evenly, since a narrow panel waits for its own sums.
 template <class Body>
 SSVM_INLINE void for_panels(Index blocks, Body body) {
-  Index k = 0;
-  for (; k + kPanel <= blocks; k += kPanel) body(k, std::integral_constant<int, kPanel>());
-  if (blocks - k == 5) body(k, std::integral_constant<int, 5>());
-  if (blocks - k == 4) body(k, std::integral_constant<int, 4>());
-  if (blocks - k == 3) body(k, std::integral_constant<int, 3>());
-  if (blocks - k == 2) body(k, std::integral_constant<int, 2>());
-  if (blocks - k == 1) body(k, std::integral_constant<int, 1>());
+  for (Index k = 0, width; k < blocks; k += width) {
+    const Index left = blocks - k;
+    width = left <= kPanel ? left : std::min<Index>(kPanel, (left + 1) / 2);
+    with_width<kPanel>(width,
+                       [&](auto constant) __attribute__((always_inline)) { body(k, constant); });
+  }
 }
 
 struct SumProduct {
@@ -76,37 +84,46 @@ SSVM_INLINE void panel_product(X x, const N* rows, Index stride, Index count, N*
   }
 }
 
-// Rows i and j of the product of transposed `left` with `right`, both of `count` rows. Two rows
-// share each load of `right`, which is what limits a single one.
-template <int kWidth, class N>
-SSVM_INLINE void two_row_product(const N* left, Index i, Index j, const N* right, Index stride,
-                                 Index count, N (&out)[2][kWidth]) {
-  N upper[kWidth], lower[kWidth];
+// Calls add(i, k, the sum over t < count of left(t, i) * right(t, k)), for i < size and k < blocks.
+// Two values of i share each load of `right`, which is what limits a single one.
+template <class N, class Left, class Right, class Add>
+SSVM_INLINE void outer_products(Index count, Index size, Index blocks, Left left, Right right,
+                                Add add) {
+  for_panels(blocks, [&](Index first, auto width) {
+    constexpr int kWidth = decltype(width)::value;
+    for (Index i = 0; i < size; i += 2) {
+      const Index j = std::min(i + 1, size - 1);
+      N upper[kWidth], lower[kWidth];
 #pragma GCC unroll 6
-  for (int k = 0; k < kWidth; ++k) upper[k] = lower[k] = N::fill(0);
-  for (Index t = 0; t < count; ++t, left += stride, right += stride) {
-    const N a = N::element(left, i), b = N::element(left, j);
+      for (int k = 0; k < kWidth; ++k) upper[k] = lower[k] = N::fill(0);
+#pragma GCC unroll 2
+      for (Index t = 0; t < count; ++t) {
+        const N a = left(t, i), b = left(t, j);
 #pragma GCC unroll 6
-    for (int k = 0; k < kWidth; ++k) {
-      upper[k] = upper[k] + a * right[k];
-      lower[k] = lower[k] + b * right[k];
+        for (int k = 0; k < kWidth; ++k) {
+          const N factor = right(t, first + k);
+          upper[k] = upper[k] + a * factor;
+          lower[k] = lower[k] + b * factor;
+        }
+      }
+#pragma GCC unroll 6
+      for (int k = 0; k < kWidth; ++k) {
+        add(i, first + k, upper[k]);
+        if (j > i) add(j, first + k, lower[k]);
+      }
     }
-  }
-#pragma GCC unroll 6
-  for (int k = 0; k < kWidth; ++k) {
-    out[0][k] = upper[k];
-    out[1][k] = lower[k];
-  }
+  });
 }
 
 // Stored a panel at a time, so that a product streams through memory however large the matrix.
 template <class N>
 class PanelMatrix {
  public:
-  void assign(const Table<N>& rows, Index size) {
+  void assign(const Table<N>& rows, Index size, Index blocks) {
     size_ = size;
-    data_.resize(blocks_for<N>(size), size);
-    for_panels(blocks_for<N>(size), [&](Index first, auto width) {
+    blocks_ = blocks;
+    data_.resize(blocks, size);
+    for_panels(blocks, [&](Index first, auto width) {
       for (Index i = 0; i < size; ++i)
         std::copy_n(rows[i] + first, width(), data_[first] + i * width());
     });
@@ -114,20 +131,55 @@ class PanelMatrix {
 
   template <class Semiring>
   SSVM_INLINE void product(const N* x, N* out) const {
-    for_panels(blocks_for<N>(size_), [&](Index first, auto width) __attribute__((always_inline)) {
-      product<Semiring, decltype(width)::value>(x, first, out + first);
+    for_panels(blocks_, [&](Index first, auto width) __attribute__((always_inline)) {
+      constexpr int kWidth = decltype(width)::value;
+      panel_product<Semiring, kWidth>([x](Index i) { return N::element(x, i); }, data_[first],
+                                      kWidth, size_, out + first);
     });
   }
 
-  template <class Semiring, int kWidth>
-  SSVM_INLINE void product(const N* x, Index first, N* out) const {
-    panel_product<Semiring, kWidth>([x](Index i) { return N::element(x, i); }, data_[first], kWidth,
-                                    size_, out);
+  // For rows in a layout of chain_layouts.h. Each sum runs over i in order, so that it is rounded
+  // alike in all of them.
+  template <class Semiring, class Layout, class W>
+  [[gnu::noinline]] void ordered_product(const W* x, W* out) const {
+    for_panels(blocks_, [&](Index first, auto width) __attribute__((always_inline)) {
+      ordered_panel<Semiring, Layout, decltype(width)::value>(x, data_[first], out + first);
+    });
   }
 
  private:
+  template <class Semiring, class Layout, int kWidth, class W>
+  SSVM_INLINE void ordered_panel(const W* x, const N* rows, W* out) const {
+    constexpr int kParts = sizeof(W) / sizeof(N), kStep = std::min(N::kLanes, 4);
+    N sums[kParts][kWidth];
+#pragma GCC unroll 12
+    for (int n = 0; n < kParts * kWidth; ++n)
+      sums[n / kWidth][n % kWidth] = N::fill(Semiring::kZero);
+    auto take = [&](Index i, int n) __attribute__((always_inline)) {
+#pragma GCC unroll 2
+      for (int part = 0; part < kParts; ++part) {
+        const N factor = Layout::part_element(x, part, i, n);
+        // A maximum has no register to spare, so each part loads the transitions for itself.
+        if constexpr (std::is_same_v<Semiring, MaxPlus>) asm("" : "+r"(rows));
+#pragma GCC unroll 6
+        for (int k = 0; k < kWidth; ++k)
+          sums[part][k] =
+              Semiring::plus(Semiring::times(factor, rows[n * kWidth + k]), sums[part][k]);
+      }
+    };
+    Index i = 0;
+    for (; i + kStep <= size_; i += kStep, rows += kStep * kWidth) {
+#pragma GCC unroll 4
+      for (int n = 0; n < kStep; ++n) take(i, n);
+    }
+    for (; i < size_; ++i, rows += kWidth) take(i, 0);
+#pragma GCC unroll 12
+    for (int n = 0; n < kParts * kWidth; ++n)
+      reinterpret_cast<N*>(out)[n] = sums[n % kParts][n / kParts];
+  }
+
   Table<N> data_;
-  Index size_ = 0;
+  Index size_ = 0, blocks_ = 0;
 };
 
 template <class N>

@@ -69,7 +69,14 @@ struct Vec {
     if constexpr (sizeof(T) == 4) _mm512_mask_storeu_ps(p, (1u << count) - 1, raw);
     if constexpr (sizeof(T) == 8) _mm512_mask_storeu_pd(p, (1u << count) - 1, raw);
 #else
-    for (int k = 0; k < count; ++k) p[k] = raw[k];
+    // A loop over the lanes would become a call of memcpy, and AVX2's masked store is slow on AMD.
+    const T* own = reinterpret_cast<const T*>(&raw);
+#pragma GCC unroll 3
+    for (int size = kLanes / 2; size > 0; size /= 2) {
+      if (!(count & size)) continue;
+      std::memcpy(p, own, size * sizeof(T));
+      p += size, own += size;
+    }
 #endif
   }
 
@@ -89,6 +96,7 @@ struct Vec {
   friend SSVM_INLINE Vec operator*(Vec a, Vec b) { return {a.raw * b.raw}; }
   friend SSVM_INLINE Vec operator/(Vec a, Vec b) { return {a.raw / b.raw}; }
   friend SSVM_INLINE Vec max(Vec a, Vec b) { return {a.raw > b.raw ? a.raw : b.raw}; }
+  friend SSVM_INLINE Vec min(Vec a, Vec b) { return {a.raw < b.raw ? a.raw : b.raw}; }
 
   // x where a > b, else y. A NaN in the comparison gives y.
   friend SSVM_INLINE Vec where_greater(Vec a, Vec b, Vec x, Vec y) {
@@ -99,6 +107,30 @@ struct Vec {
   friend SSVM_INLINE Vec window(Vec a, Vec b, int offset) {
     const Vec both[2] = {a, b};
     return load(reinterpret_cast<const T*>(both) + offset, kLanes, 0);
+  }
+
+  // Exchanges the rows and the columns of kLanes vectors.
+  template <int kStep = kLanes / 2>
+  static SSVM_INLINE void transpose(Vec (&rows)[kLanes]) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes; ++i) {
+      if (i & kStep) continue;
+      const Vec a = rows[i], b = rows[i + kStep];
+      [&]<int... k>(std::integer_sequence<int, k...>) __attribute__((always_inline)) {
+        rows[i] = shuffle<(k & kStep ? kLanes + k - kStep : k)...>(a, b);
+        rows[i + kStep] = shuffle<(k & kStep ? kLanes + k : k + kStep)...>(a, b);
+      }(std::make_integer_sequence<int, kLanes>());
+    }
+    if constexpr (kStep > 1) transpose<kStep / 2>(rows);
+  }
+
+  // For normal x > 0, with x = m 2^n and m in [1, 2): n, and 2^-n.
+  friend SSVM_INLINE Vec exponent(Vec x) {
+    constexpr T kWhole = T(Word(1) << kMantissa);
+    return {Raw(Bits(x.raw) >> kMantissa | Bits(fill(kWhole).raw)) - (kWhole + kBias)};
+  }
+  friend SSVM_INLINE Vec inverse_power(Vec x) {
+    return {Raw((2 * kBias - (Bits(x.raw) >> kMantissa)) << kMantissa)};
   }
 
   // Reductions across the lanes leave their result in every lane.
@@ -123,10 +155,9 @@ struct Vec {
 
   // For normal x > 0, and for 0. With x = m 2^n and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
   friend SSVM_INLINE Vec log(Vec x) {
-    constexpr T kWhole = T(Word(1) << kMantissa);
-    const Bits exponent = Bits(x.raw * T(1.4142135623730951)) >> kMantissa;
-    const Raw m = Raw(Bits(x.raw) - ((exponent - kBias) << kMantissa));
-    const Raw n = Raw(exponent | Bits(fill(kWhole).raw)) - (kWhole + kBias);
+    const Vec raised = x * fill(T(1.4142135623730951));
+    const Raw m = Raw(Bits(x.raw) - (((Bits(raised.raw) >> kMantissa) - kBias) << kMantissa));
+    const Raw n = exponent(raised).raw;
     const Raw z = (m - 1) / (m + 1);
     const Raw result =
         n * T(0.6931471805599453) + z * atanh_series<1, sizeof(T) == 4 ? 9 : 21>(z * z);
@@ -159,11 +190,21 @@ struct Vec {
     }
   }
 
+  // The lanes of a and b, laid end to end, at these places.
+  template <int... kPlaces>
+  static SSVM_INLINE Vec shuffle(Vec a, Vec b) {
+#if defined(__clang__)
+    return {__builtin_shufflevector(a.raw, b.raw, kPlaces...)};
+#else
+    return {__builtin_shuffle(a.raw, b.raw, Bits{kPlaces...})};
+#endif
+  }
+
   template <int kStep, class Combine>
   SSVM_INLINE Vec fold(Combine combine) const {
-    const Vec partner = []<int... k>(Raw x, std::integer_sequence<int, k...>) {
-      return Vec{__builtin_shufflevector(x, x, (k ^ kStep)...)};
-    }(raw, std::make_integer_sequence<int, kLanes>());
+    const Vec partner = []<int... k>(Vec x, std::integer_sequence<int, k...>) {
+      return shuffle<(k ^ kStep)...>(x, x);
+    }(*this, std::make_integer_sequence<int, kLanes>());
     const Vec result = combine(*this, partner);
     if constexpr (kStep == 1) {
       return result;
@@ -187,6 +228,11 @@ SSVM_INLINE auto row_max(const N* row, Index blocks) {
   for (Index k = 1; k < blocks; ++k) top = max(top, row[k].value());
   return across_max(top).raw[0];
 }
+
+// A sum of rescaled probabilities that is at least this has lost nothing that matters to
+// underflow, since a term that underflows is below 1e-37 in float32.
+template <class T>
+inline constexpr T kTrusted = sizeof(T) == 4 ? T(1e-25) : T(1e-250);
 
 // Subnormal products slow x86 a hundredfold, and the kernels never rely on them.
 class FlushSubnormals {

@@ -5,6 +5,7 @@
 #include <map>
 #include <mutex>
 #include <new>
+#include <tuple>
 
 #include "cpu/math/simd.h"
 
@@ -76,7 +77,7 @@ class Block {
   std::size_t size_ = 0;
 };
 
-// Rows of vectors, left uninitialised. The memory is kept from one sequence to the next.
+// Rows of vectors or numbers, left uninitialised. The memory is kept from one sequence to the next.
 template <class N>
 class Table {
  public:
@@ -85,7 +86,7 @@ class Table {
     memory_.reserve(rows * blocks * sizeof(N));
   }
 
-  void assign(Index rows, Index blocks, typename N::Scalar x) {
+  void assign(Index rows, Index blocks, double x) {
     resize(rows, blocks);
     std::fill_n((*this)[0], rows * blocks, N::fill(x));
   }

@@ -117,7 +117,7 @@ class ArcSearch {
     if (node.state < 0) return {node.t, choice};
     const auto& edge = net_->edges[net_->first_edge[node.state] + choice];
     const Index first = table_.timed ? table_.first(edge.arc) : node.t - 1;
-    std::fill(path + first, path + node.t, 2 * edge.arc);
+    std::fill(path + first, path + node.t, 2 * Index(edge.arc));
     path[first] += 1;
     return {first, edge.source};
   }
@@ -208,7 +208,7 @@ class ArcSearch {
     double *to = reach_.data() + row(step.t), *terms = terms_.data(), *sums = sums_.data();
     for_edges(step, [&](Index i, const auto& edge, double score) {
       to[edge.target] = std::max(to[edge.target], score);
-      terms[i] = score;
+      if constexpr (!kMaximise) terms[i] = score;
     });
     if constexpr (kMaximise) return;
     const auto* edges = net_->edges.data();

@@ -6,8 +6,9 @@
 //   blank[u] = ready[u] + emissions[t, blank]
 //   total    = ready[U], after the last frame
 //
-// This is O(T U). Each reduction has two terms, and the trellis holds only the lead of the first
-// over the second: that says how a posterior is shared between them, and what a detour loses.
+// This is O(T U). Each reduction has two terms, and the trellis holds the lead of the first over
+// the second, which is what a detour loses. A sum also keeps their odds, by which a posterior is
+// shared between them.
 //
 // It computes in float64 whatever the scores are. The paths that will reach the transcript's end
 // can lie thousands below a frame's best, so taking that best out would not keep float32 precise.
@@ -49,17 +50,17 @@ class CtcAlignments {
 
   template <bool kMaximise>
   double forward() {
-    prepare();
+    prepare(!kMaximise);
     const Index blocks = blocks_;
     W *token = rows_[0], *blank = rows_[1], *ready = rows_[2];
     const V* skips = skips_[0];
     Watch<double> watch;
     for (Index t = 0;; ++t) {
-      reduce<kMaximise>(blank, blank_leads_[t], ready, [&](Index k) {
+      reduce<kMaximise>(blank, blank_leads_[t], blank_odds_[t], ready, [&](Index k) {
         return window(k ? token[k - 1] : W::fill(kForbidden<double>), token[k], V::kLanes - 1);
       });
       if (t == frames_.length) break;
-      reduce<kMaximise>(token, token_leads_[t], token, [&](Index k) {
+      reduce<kMaximise>(token, token_leads_[t], token_odds_[t], token, [&](Index k) {
         return where_greater(skips[k], V::fill(0), ready[k], blank[k]);
       });
       const W pause = emitted(t, watch, [&](int) { return scores_.blank; });
@@ -77,17 +78,17 @@ class CtcAlignments {
   void backward(double weight = 1) {
     if (!scores_.emissions.gradient) return;
     // The posteriors of the states at frame t. All paths end in a blank after the last frame.
-    rows_.assign(4, blocks_, 0);
-    W *token = rows_[0], *blank = rows_[1], *token_odds = rows_[2], *blank_odds = rows_[3];
+    rows_.assign(2, blocks_, 0);
+    W *token = rows_[0], *blank = rows_[1];
     W::set_element(blank, size_, W::fill(weight));
-    std::fill_n(token_leads_[frames_.length], blocks_, W::fill(0));
+    for (W* row : {token_leads_[frames_.length], token_odds_[frames_.length]})
+      std::fill_n(row, blocks_, W::fill(0));
     const W zero = W::fill(0);
     const V* skips = skips_[0];
     const Index blocks = blocks_;
     for (Index t = frames_.length; t > 0; --t) {
       const W *blank_leads = blank_leads_[t], *token_leads = token_leads_[t];
-      for (Index k = 0; k < blocks; ++k) token_odds[k] = odds(token_leads[k]);
-      for (Index k = 0; k < blocks; ++k) blank_odds[k] = odds(blank_leads[k]);
+      const W *blank_odds = blank_odds_[t], *token_odds = token_odds_[t];
       W later = zero, pause = zero;
       for (Index k = blocks - 1; k >= 0; --k) {
         const auto [stayed, entered] = divide(token[k], token_leads[k], token_odds[k]);
@@ -143,16 +144,15 @@ class CtcAlignments {
 
   // out[k] = reduce(first[k], second(k)). Short loops let the processor overlap their rounds.
   template <bool kMaximise, class Second>
-  SSVM_INLINE void reduce(const W* first, W* leads, W* out, Second second) const {
+  SSVM_INLINE void reduce(const W* first, W* leads, W* ratios, W* out, Second second) const {
     const Index blocks = blocks_;
     for (Index k = 0; k < blocks; ++k) {
       const W other = second(k), lead = leads[k] = first[k] - other;
       out[k] = where_greater(lead.value(), V::fill(0), first[k], other);
     }
     if constexpr (kMaximise) return;
-    W* sums = rows_[3];
-    for (Index k = 0; k < blocks; ++k) sums[k] = odds(leads[k]) + V::fill(1);
-    for (Index k = 0; k < blocks; ++k) out[k] = out[k] + log(sums[k]);
+    for (Index k = 0; k < blocks; ++k) ratios[k] = odds(leads[k]);
+    for (Index k = 0; k < blocks; ++k) out[k] = out[k] + log(ratios[k] + V::fill(1));
   }
 
   static SSVM_INLINE Shares divide(W posterior, W lead, W ratio) {
@@ -162,15 +162,17 @@ class CtcAlignments {
   }
 
   // Places past the last token read the blank. No path from them reaches the end.
-  void prepare() {
+  void prepare(bool sums) {
     labels_.assign(blocks_ * V::kLanes, scores_.blank);
     std::copy_n(scores_.text.tokens, size_, labels_.begin());
     skips_.assign(1, blocks_, 0);
     for (Index u = 0; u < size_; ++u) V::set_element(skips_[0], u, V::fill(scores_.skips_blank(u)));
-    rows_.assign(4, blocks_, kForbidden<double>);
+    rows_.assign(3, blocks_, kForbidden<double>);
     W::set_element(rows_[1], 0, W::fill(0));
     blank_leads_.resize(frames_.length + 1, blocks_);
     token_leads_.resize(frames_.length + 1, blocks_);
+    blank_odds_.resize(frames_.length + 1, sums * blocks_);
+    token_odds_.resize(frames_.length + 1, sums * blocks_);
   }
 
   template <class Get>
@@ -201,7 +203,7 @@ class CtcAlignments {
   Index size_ = 0, blocks_ = 0;
   std::vector<Index> labels_;
   Table<V> skips_;  // 1 where a token may follow the one before with no blank
-  Table<W> rows_, blank_leads_, token_leads_;
+  Table<W> rows_, blank_leads_, token_leads_, blank_odds_, token_odds_;
   std::array<double, 2> choices_;
 };
 

@@ -7,9 +7,9 @@
 //   p[i] = exp(leave[i] - top)        E[i, j] = exp(transitions[i, j] - column_top[j])
 //   s[j] = sum_i p[i] E[i, j]         enter[j] = log s[j] + top + column_top[j]
 //
-// A term that underflows is below 1e-37 in float32, so s[j] is exact to rounding while it stays
-// above kTrusted. A vector of labels with a smaller sum is redone in the log domain, for that
-// frame alone. Scores stay logarithms from frame to frame, so no path is ever lost.
+// s[j] is exact to rounding while it stays above kTrusted. A vector of labels with a smaller sum
+// is redone in the log domain, for that frame alone. Scores stay logarithms from frame to frame,
+// so no path is ever lost.
 #pragma once
 
 #include "cpu/math/matrix.h"
@@ -64,7 +64,7 @@ class FreeLabels {
       for (Index k = 0; k < blocks_; ++k) scores_[i][k] = watch(load(transitions, i * size_, k));
     }
     if (maximise_) {
-      forward_.assign(scores_, size_);
+      forward_.assign(scores_, size_, blocks_);
     } else {
       exponentiate();
     }
@@ -74,11 +74,6 @@ class FreeLabels {
 
   SSVM_INLINE void best(const N* leave, N* enter) const {
     forward_.template product<MaxPlus>(leave, enter);
-  }
-
-  template <int kWidth>
-  SSVM_INLINE void best_of_one_panel(const N* leave, N* enter) const {
-    forward_.template product<MaxPlus, kWidth>(leave, 0, enter);
   }
 
   // `top` is finite and at least max(leave). `sums` is kept for the backward step: s, then p.
@@ -107,7 +102,7 @@ class FreeLabels {
     if (reversed_) return;
     Table<N> columns;
     transpose(factors_, size_, 0, columns);
-    backward_.assign(columns, size_);
+    backward_.assign(columns, size_, blocks_);
     reversed_ = true;
   }
 
@@ -135,7 +130,6 @@ class FreeLabels {
   }
 
  private:
-  static constexpr T kTrusted = sizeof(T) == 4 ? T(1e-25) : T(1e-250);
   static constexpr Index kBatch = 48;  // frames in one product for the transition counts
 
   V padding(Index k) const {
@@ -144,7 +138,7 @@ class FreeLabels {
   }
 
   static SSVM_INLINE V untrusted(N sums) {
-    return where_greater(sums.value(), V::fill(kTrusted), V::fill(0), V::fill(1));
+    return where_greater(sums.value(), V::fill(kTrusted<T>), V::fill(0), V::fill(1));
   }
 
   void exponentiate() {
@@ -165,7 +159,7 @@ class FreeLabels {
         factors_[i][k] = where_greater(top[k], forbidden, exp(scores_[i][k] - top[k]), N::fill(1));
       }
     }
-    forward_.assign(factors_, size_);
+    forward_.assign(factors_, size_, blocks_);
     sources_.resize(kBatch, blocks_);
     weights_.resize(kBatch, blocks_);
     terms_.resize(1, size_);
@@ -219,21 +213,10 @@ class FreeLabels {
 
   // counts[i, j] += E[i, j] sum_t p_t[i] w_t[j]
   void count_pending() {
-    for_panels(blocks_, [&](Index first, auto width) {
-      constexpr int kWidth = decltype(width)::value;
-      const N *sources = sources_[0], *weights = weights_[0] + first;
-      const Index blocks = blocks_;
-      for (Index i = 0; i < size_; i += 2) {
-        N sums[2][kWidth];
-        two_row_product<kWidth>(sources, i, std::min(i + 1, size_ - 1), weights, blocks, pending_,
-                                sums);
-        for (Index row = i; row < std::min(i + 2, size_); ++row) {
-          for (Index k = first; k < first + kWidth; ++k) {
-            counts_[row][k] = counts_[row][k] + sums[row - i][k - first] * factors_[row][k];
-          }
-        }
-      }
-    });
+    outer_products<N>(
+        pending_, size_, blocks_, [&](Index t, Index i) { return N::element(sources_[t], i); },
+        [&](Index t, Index k) { return weights_[t][k]; },
+        [&](Index i, Index k, N sum) { counts_[i][k] = counts_[i][k] + sum * factors_[i][k]; });
     pending_ = 0;
   }
 

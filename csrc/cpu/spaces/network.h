@@ -16,7 +16,10 @@ struct Network {
     bool may_start, may_end;
   };
   struct Edge {
-    Index source, target, label, arc;
+    Edge(Index source, Index target, Index label, Index arc)
+        : source(source), target(target), label(label), arc(arc) {}
+
+    std::uint32_t source, target, label, arc;  // narrow, since a search reads them at every frame
   };
 
   std::vector<State> states;
@@ -77,6 +80,7 @@ struct Network {
 
  private:
   void sort(const ArcTable& table) {
+    require(std::max(size(), table.count) <= UINT32_MAX, "the graph is too large");
     if (table.timed) sort_states(table);
     first_edge.assign(size() + 1, 0);
     for (const Edge& edge : edges) ++first_edge[edge.target + 1];

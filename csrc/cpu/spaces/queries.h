@@ -10,62 +10,12 @@
 //   bool only_path(path)           gives the path where the reference leaves just one
 #pragma once
 
-#include <atomic>
-#include <exception>
-#include <numeric>
 #include <optional>
 
+#include "cpu/spaces/path_scores.h"
 #include "cpu/spaces/paths.h"
 
 namespace ssvm {
-
-// Runs work(next) on up to `threads` threads; next() hands out the items, and then -1.
-template <class Work>
-void in_parallel(Index items, int threads, Work work) {
-  std::atomic<Index> taken = 0;
-  std::exception_ptr failure;
-  auto next = [&]() -> Index {
-    const Index item = taken++;
-    return item < items ? item : -1;
-  };
-  // The team keeps its full size: OpenMP would restart torch's threads if it changed.
-#pragma omp parallel num_threads(threads) if (items > 1 && threads > 1)
-  try {
-    if (taken < items) work(next);
-  } catch (...) {
-#pragma omp critical
-    failure = std::current_exception();
-  }
-  if (failure) std::rethrow_exception(failure);
-}
-
-// Calls visit(slot, index) for each score on a path, and returns its cost.
-template <class Scores, class Visit>
-double visit_path(const Scores& scores, const Index* path, Visit visit) {
-  double cost = 0;
-  for (Index t = 0; t < scores.frames.length; ++t) cost += scores.terms(path, t, visit);
-  return cost;
-}
-
-// Summed afresh in float64, so that one path scores the same whichever search found it.
-template <class Search>
-double score_path(const Search& search, const Index* path) {
-  double sum = 0;
-  const double cost =
-      visit_path(search.scores(), path, [&](const auto& slot, Index i) { sum += slot.value[i]; });
-  return sum + cost;
-}
-
-template <class Search>
-void count_path(const Search& search, const Index* path, double weight) {
-  for (Index t = 0; t < search.scores().frames.length; ++t) {
-    if (!search.scores().fits(path, t))
-      require(false, "paths holds a path that is not in the space");
-  }
-  visit_path(search.scores(), path, [&](const auto& slot, Index i) {
-    if (slot.gradient) slot.gradient[i] += weight;
-  });
-}
 
 // Rounding in the search can misorder paths whose exact scores nearly tie.
 inline void sort_paths(Index count, double* totals, Index* paths, Index stride) {
@@ -98,7 +48,7 @@ void find_paths(Search& search, Index n, const Index* seeds, double* totals, Ind
   } else {
     found = trace_nbest(search, n, paths, stride);
   }
-  for (Index k = 0; k < found; ++k) totals[k] = score_path(search, paths + k * stride);
+  for (Index k = 0; k < found; ++k) totals[k] = score_path(search.scores(), paths + k * stride);
   if (!seeds) sort_paths(found, totals, paths, stride);
 }
 
@@ -114,33 +64,16 @@ template <class Search>
 double sum_paths_or_one(Search& search, bool marginals) {
   std::vector<Index> path;
   if (!search.only_path(path)) return sum_paths(search, marginals);
-  const double total = score_path(search, path.data());
-  if (std::isfinite(total)) count_path(search, path.data(), 1);
+  const double total = score_path(search.scores(), path.data());
+  if (std::isfinite(total)) count_path(search.scores(), path.data(), 1);
   return total > 0 && std::isinf(total) ? kUndefined : total;
-}
-
-// Writes each frame's label, and whether a segment starts there.
-template <class Search>
-void describe_path(const Search& search, const Index* path, Index* labels, bool* starts) {
-  const bool segmental = search.scores().segmental();
-  const auto frames = search.scores().frames;  // a copy, which the writes below cannot alias
-  if (frames.length < frames.width || (frames.length > 0 && path[0] == kPadding)) {
-    std::fill_n(labels, frames.width, -1);
-    std::fill_n(starts, frames.width, false);
-  }
-  for (Index t = 0, previous = -1; t < frames.length && path[t] != kPadding; ++t) {
-    const Index place = frames.at(t), label = search.scores().label(path[t] >> 1);
-    labels[place] = label;
-    starts[place] = segmental ? path[t] & 1 : label >= 0 && label != previous;
-    previous = label;
-  }
 }
 
 // The reference's score or log-sum, taken from that of all paths with their costs. Its gradient is
 // the difference of two gradients, made in one place. `own` is confined to the reference.
 template <class Search>
 double measure_gap(const Call& call, Index b, Search& all, Search& own) {
-  const bool maximise = call.query == Query::kBestGap, learning = !call.gradients.by_name.empty();
+  const bool maximise = call.query == Query::kBestGap, learning = !call.gradients.empty();
   std::vector<Index> own_path, rival;
   auto reduce = [&](Search& search, std::vector<Index>& path) {
     if (!maximise) return search.template forward<false>();
@@ -151,13 +84,13 @@ double measure_gap(const Call& call, Index b, Search& all, Search& own) {
   };
   own.select(b);
   const bool single = own.only_path(own_path);
-  const double correct = single ? score_path(own, own_path.data()) : reduce(own, own_path);
+  const double correct = single ? score_path(own.scores(), own_path.data()) : reduce(own, own_path);
   const double total = reduce(all, rival);
   if (std::isnan(total) || !(correct < -kForbidden<double>)) return kUndefined;
   if (!std::isfinite(total + correct)) return -kForbidden<double>;
   if (learning && (maximise || single)) {
-    maximise ? count_path(all, rival.data(), 1) : all.backward();
-    count_path(own, own_path.data(), -1);
+    maximise ? count_path(all.scores(), rival.data(), 1) : all.backward();
+    count_path(own.scores(), own_path.data(), -1);
   } else if (learning) {
     // backward() may overwrite, so the reference's marginals wait aside.
     using T = typename Search::Scalar;
@@ -171,12 +104,20 @@ double measure_gap(const Call& call, Index b, Search& all, Search& own) {
   return std::max(total - correct, 0.0);  // anything below 0 is rounding
 }
 
+template <class Scores>
+void count_given_path(const Scores& scores, const Index* path, double weight) {
+  for (Index t = 0; t < scores.frames.length; ++t)
+    require(scores.fits(path, t), "paths holds a path that is not in the space");
+  count_path(scores, path, weight);
+}
+
+// Answers for the `chosen` sequences, or for all.
 template <class Search>
-void answer_batch(const Call& call) {
+void answer_batch(const Call& call, const std::vector<Index>* chosen = nullptr) {
   const Search checked(call);
   checked.check();
   const Index batch = call.structure.size("lengths", 0), stride = checked.scores().frames.width;
-  std::vector<Index> shape = call.result_shape();
+  Shape shape = call.result_shape();
   const Index n = shape.size() > 1 ? shape[1] : 1;
   require(n >= 1, "n must be at least 1");
   double* totals = call.results.get<double>("totals", shape);
@@ -184,18 +125,18 @@ void answer_batch(const Call& call) {
   const double* weights = call.results.find<double>("weights", shape);
   shape.push_back(stride);
   const bool finds = call.query == Query::kBest || call.query == Query::kSample;
-  const bool gap = call.query == Query::kBestGap || call.query == Query::kTotalGap;
+  const bool gap = call.measures_gap();
   Index* paths = finds || weights ? call.results.get<Index>("paths", shape) : nullptr;
   Index* labels = finds ? call.results.get<Index>("labels", shape) : nullptr;
   bool* starts = finds ? call.results.get<bool>("starts", shape) : nullptr;
   const std::optional<Call> confined = gap ? std::optional(call.confined()) : std::nullopt;
 
-  in_parallel(batch, call.threads, [&](auto next) {
-    [[maybe_unused]] const FlushSubnormals flush;
+  in_parallel(chosen ? chosen->size() : batch, call.threads, [&](auto next) {
     Search search(call);
     std::optional<Search> own;
     if (gap) own.emplace(*confined);
-    for (Index b; (b = next()) >= 0;) {
+    for (Index item; (item = next()) >= 0;) {
+      const Index b = chosen ? (*chosen)[item] : item;
       search.select(b);
       const Index first = b * n, end = first + n;
       if constexpr (Search::kDual) {
@@ -206,13 +147,14 @@ void answer_batch(const Call& call) {
         find_paths(search, n, seeds ? seeds + first : nullptr, totals + first,
                    paths + first * stride);
         for (Index i = first * stride; i < end * stride; i += stride)
-          describe_path(search, paths + i, labels + i, starts + i);
+          describe_path(search.scores(), paths + i, labels + i, starts + i);
       } else if (weights) {
         for (Index k = first; k < end; ++k) {
-          if (std::isfinite(totals[k])) count_path(search, paths + k * stride, weights[k]);
+          if (std::isfinite(totals[k]))
+            count_given_path(search.scores(), paths + k * stride, weights[k]);
         }
       } else {
-        totals[first] = sum_paths_or_one(search, !call.gradients.by_name.empty());
+        totals[first] = sum_paths_or_one(search, !call.gradients.empty());
       }
     }
   });

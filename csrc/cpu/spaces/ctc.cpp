@@ -1,11 +1,11 @@
 // Answers a call on a CTC space, with the search over all labellings or that along a transcript.
-#pragma once
-
 #include "cpu/spaces/ctc_alignments.h"
 #include "cpu/spaces/ctc_labellings.h"
 #include "cpu/spaces/queries.h"
+#include "cpu/spaces/searches.h"
 
 namespace ssvm {
+namespace {
 
 // The CTC loss, which is a gap between the two searches. The transcript's marginals are taken
 // from each frame's softmax in place, so the second search touches T U cells of the gradient.
@@ -18,7 +18,6 @@ void measure_ctc_losses(const Call& call) {
   checked.check();
   double* losses = call.results.get<double>("totals", {checked.frames.batch});
   in_parallel(checked.frames.batch, call.threads, [&](auto next) {
-    [[maybe_unused]] const FlushSubnormals flush;
     CtcLabellings<N> all(call);
     CtcAlignments<N> own(confined);
     for (Index b; (b = next()) >= 0;) {
@@ -39,11 +38,19 @@ void measure_ctc_losses(const Call& call) {
 template <class N>
 void answer_ctc(const Call& call) {
   if constexpr (!kIsDual<N>) {
-    const bool gap = call.query == Query::kBestGap || call.query == Query::kTotalGap;
-    if (gap && call.structure.has("reference_transcript")) return measure_ctc_losses<N>(call);
+    if (call.measures_gap() && call.structure.has("reference_transcript"))
+      return measure_ctc_losses<N>(call);
   }
   if (call.structure.has("transcript")) return answer_batch<CtcAlignments<N>>(call);
   answer_batch<CtcLabellings<N>>(call);
+}
+
+}  // namespace
+
+void search_ctc(const Call& call) {
+  if (call.query == Query::kCovariance) return answer_ctc<Dual<double>>(call);
+  if (call.query == Query::kSkewness) return answer_ctc<NestedDual>(call);
+  call.in_float32() ? answer_ctc<Vec<float>>(call) : answer_ctc<Vec<double>>(call);
 }
 
 }  // namespace ssvm

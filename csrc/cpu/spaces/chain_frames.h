@@ -1,0 +1,170 @@
+// The frames of several chains that are searched side by side, in a layout of chain_layouts.h.
+//
+// A sequence that has ended reads its last frame again, so no step asks which are still running.
+#pragma once
+
+#include <span>
+
+#include "common/segment_scores.h"
+#include "cpu/math/matrix.h"
+#include "cpu/spaces/chain_layouts.h"
+
+namespace ssvm {
+
+// A sequence of the batch, after its mask.
+template <class T>
+struct ChainMember {
+  explicit ChainMember(const SegmentScores<T>& batch)
+      : scores(batch), kept(batch.frames.mask_memory()) {}
+
+  void select(Index b) {
+    index = b;
+    scores.select(b);
+    scores.frames.apply_mask(kept.data());
+  }
+
+  SegmentScores<T> scores;
+  std::vector<Index> kept;
+  Index index = 0;
+};
+
+// Which of a sequence's frames a search takes. It takes the last half backwards.
+enum class Stretch { kWhole, kFirstHalf, kLastHalf };
+
+template <class Layout>
+class ChainFrames {
+ public:
+  using W = typename Layout::W;
+  using T = typename W::Scalar;
+  using Members = std::span<ChainMember<T>* const>;
+  static constexpr int kSequences = Layout::kSequences;
+
+  Index labels = 0, blocks = 0, longest = 0, lengths[kSequences];
+  const SegmentScores<T>* scores[kSequences];  // the places that are left over repeat the first
+
+  // `margin` is added where a label differs from a known one. It may be -inf.
+  void assign(Members members, double margin, Stretch stretch = Stretch::kWhole) {
+    longest = 0;
+    for (int s = 0; s < kSequences; ++s) {
+      scores[s] = &members[s < Index(members.size()) ? s : 0]->scores;
+      const Index whole = scores[s]->frames.length, half = whole / 2;
+      lengths[s] = stretch == Stretch::kWhole       ? whole
+                   : stretch == Stretch::kFirstHalf ? half
+                                                    : whole - half;
+      longest = std::max(longest, lengths[s]);
+    }
+    labels = scores[0]->frames.labels;
+    blocks = Layout::blocks(labels);
+    margin_ = scores[0]->frames.reference ? margin : 0;
+    reversed_ = stretch == Stretch::kLastHalf;
+    emissions_ = scores[0]->emissions.value;
+    offsets_.resize(longest, kSequences);
+    references_.resize(margin_ != 0 ? longest : 0, kSequences);
+  }
+
+  // Follows assign(), for frames that are to be read. Threads may each list their own.
+  void list(Index first, Index end) const {
+    for (int s = 0; s < kSequences; ++s) {
+      const Frames frames = scores[s]->frames;
+      const Index base = scores[s]->emissions.value - emissions_, last = lengths[s] - 1;
+      const Index origin = reversed_ ? frames.length - 1 : 0, step = reversed_ ? -1 : 1;
+      Index* offsets = offsets_[0] + s;
+      for (Index t = first; t < end; ++t)
+        offsets[t * kSequences] =
+            base + frames.at(origin + step * std::min(t, last)) * frames.labels;
+      for (Index t = first; margin_ != 0 && t < end; ++t)
+        references_[t][s] =
+            std::max<Index>(frames.reference[origin + step * std::min(t, last)], -1);
+    }
+  }
+
+  // Fills `row` with the emissions of frame t and their costs, and returns what is to be taken off
+  // them: their maximum, unless that has been done. The maximum itself goes to `top`. The
+  // difference holds a NaN if the emissions hold a NaN or +inf, or if all are forbidden.
+  SSVM_INLINE W read(Index t, W* row, W& top) const {
+    const Index* offsets = offsets_[t];
+    const W never = W::fill(kForbidden<T>);
+    top = never;
+    prefetch<false>(emissions_, t);
+    Layout::load([from = emissions_, offsets](int s) { return from + offsets[s]; }, labels,
+                 kForbidden<T>,
+                 [&](Index k, W x) __attribute__((always_inline)) { top = max(top, row[k] = x); });
+    if (margin_ == 0) return top = Layout::largest(top);
+    // A finite cost comes after the subtraction, where huge scores cannot round it away.
+    const bool confined = margin_ == kForbidden<T>;
+    const W right = reference(t), cost = wrong(right), zero = W::fill(0);
+    const W first = confined ? zero : Layout::largest(top);
+    top = never;
+    for (Index k = 0, count = blocks; k < count; ++k) {
+      const W gap = right - Layout::labels(k);
+      top = max(top, row[k] = (row[k] - first) + where_greater(gap * gap, zero, cost, zero));
+    }
+    top = confined ? Layout::largest(top) : first;
+    return confined ? top : zero;
+  }
+
+  // The most that a cost adds at frame t.
+  SSVM_INLINE W most_cost(Index t) const { return margin_ > 0 ? wrong(reference(t)) : W::fill(0); }
+
+  // Into the emissions' gradient. A sequence that has ended writes to its last frame.
+  SSVM_INLINE void write(Index t, const W* row) const {
+    T* gradient = scores[0]->emissions.gradient;
+    if (!gradient) return;
+    prefetch<true>(gradient, t);
+    Layout::store(row, labels,
+                  [gradient, offsets = offsets_[t]](int s) { return gradient + offsets[s]; });
+  }
+
+ private:
+  static constexpr Index kAhead = 3;  // frames
+
+  SSVM_INLINE W reference(Index t) const {
+    return Layout::each([row = references_[t]](int s) { return row[s]; });
+  }
+
+  SSVM_INLINE W wrong(W reference) const {
+    return where_greater(reference, W::fill(-1), W::fill(margin_), W::fill(0));
+  }
+
+  // The processor does not see far enough ahead, past a frame's product, to do this itself.
+  template <bool kToWrite>
+  SSVM_INLINE void prefetch(const T* values, Index t) const {
+    if (kSequences > 2) return;
+    const Index* offsets = offsets_[t];
+    const Index further = (reversed_ == kToWrite ? kAhead : -kAhead) * labels;
+    for (Index i = 0; i < labels; i += 64 / sizeof(T)) {
+      for (int s = 0; s < kSequences; ++s)
+        __builtin_prefetch(values + offsets[s] + further + i, kToWrite);
+    }
+  }
+
+  T margin_ = 0;
+  bool reversed_ = false;
+  const T* emissions_ = nullptr;
+  Table<Index> offsets_;  // from emissions_ to each sequence's row
+  Table<T> references_;
+};
+
+// The largest of `count` scores, or NaN if one of them is NaN or +inf.
+template <class T>
+T defined_max(const T* scores, Index count) {
+  using V = Vec<T>;
+  Watch<T> watch;
+  V top = V::fill(kForbidden<T>);
+  for (Index i = 0; i < count; i += V::kLanes)
+    top = max(top, watch(V::load(scores + i, count - i, kForbidden<T>)));
+  return watch.undefined() ? T(kUndefined) : across_max(top).raw[0];
+}
+
+// Rows of `stride` values, of which row j starts with column j of a square matrix.
+template <class T>
+void copy_columns(const T* matrix, Index size, Index stride, T* columns) {
+  for (Index first = 0; first < size; first += 16) {
+    for (Index j = 0; j < size; ++j) {
+      for (Index i = first; i < std::min(first + 16, size); ++i)
+        columns[j * stride + i] = matrix[i * size + j];
+    }
+  }
+}
+
+}  // namespace ssvm

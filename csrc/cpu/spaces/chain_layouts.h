@@ -1,0 +1,195 @@
+// Three ways to lay a frame of one or several chains out as a row of vectors.
+//
+//   LabelLanes<T, 1>   a lane is a label
+//   LabelLanes<T, 2>   the same for two sequences, whose work hides each other's waits, and which
+//                      share each load of a transition
+//   SequenceLanes<T>   a lane is a sequence, so few labels waste no lanes
+//
+// A row is made of W, and a row of a matrix that the sequences share is made of Vec. One W also
+// holds a number for each sequence. The searches do the same operations in the same order in every
+// layout, so a sequence's results do not depend on its batch, to the last bit.
+#pragma once
+
+#include "cpu/math/simd.h"
+
+namespace ssvm {
+
+template <class T>
+struct VecPair {
+  using Scalar = T;
+  using V = Vec<T>;
+
+  V a, b;
+
+  VecPair() = default;
+  SSVM_INLINE VecPair(V both) : a(both), b(both) {}
+  SSVM_INLINE VecPair(V a, V b) : a(a), b(b) {}
+
+  static SSVM_INLINE VecPair fill(T x) { return V::fill(x); }
+
+  friend SSVM_INLINE VecPair operator+(VecPair x, VecPair y) { return {x.a + y.a, x.b + y.b}; }
+  friend SSVM_INLINE VecPair operator-(VecPair x, VecPair y) { return {x.a - y.a, x.b - y.b}; }
+  friend SSVM_INLINE VecPair operator*(VecPair x, VecPair y) { return {x.a * y.a, x.b * y.b}; }
+  friend SSVM_INLINE VecPair operator/(VecPair x, VecPair y) { return {x.a / y.a, x.b / y.b}; }
+  friend SSVM_INLINE VecPair max(VecPair x, VecPair y) { return {max(x.a, y.a), max(x.b, y.b)}; }
+  friend SSVM_INLINE VecPair min(VecPair x, VecPair y) { return {min(x.a, y.a), min(x.b, y.b)}; }
+  friend SSVM_INLINE VecPair exp(VecPair x) { return {exp(x.a), exp(x.b)}; }
+  friend SSVM_INLINE VecPair exponent(VecPair x) { return {exponent(x.a), exponent(x.b)}; }
+  friend SSVM_INLINE VecPair across_max(VecPair x) { return {across_max(x.a), across_max(x.b)}; }
+
+  friend SSVM_INLINE VecPair inverse_power(VecPair x) {
+    return {inverse_power(x.a), inverse_power(x.b)};
+  }
+
+  friend SSVM_INLINE VecPair where_greater(VecPair x, VecPair y, VecPair yes, VecPair no) {
+    return {where_greater(x.a, y.a, yes.a, no.a), where_greater(x.b, y.b, yes.b, no.b)};
+  }
+};
+
+template <class T, int kCount>
+struct LabelLanes {
+  using V = Vec<T>;
+  using W = std::conditional_t<kCount == 1, V, VecPair<T>>;
+  static constexpr int kSequences = kCount, kLanes = V::kLanes;
+
+  static Index blocks(Index labels) { return blocks_for<V>(labels); }
+  static Index padded(Index labels) { return blocks(labels) * kLanes; }
+
+  // The label of each lane of block k.
+  static SSVM_INLINE V labels(Index k) { return V::lanes() + V::fill(int(k) * kLanes); }
+
+  // get(s) for each sequence s, and back.
+  template <class Get>
+  static SSVM_INLINE W each(Get get) {
+    return join([&](int s) __attribute__((always_inline)) { return V::fill(get(s)); });
+  }
+  static SSVM_INLINE T of(W x, int s) {
+    if constexpr (kCount == 1) {
+      return x.raw[0];
+    } else {
+      return s ? x.b.raw[0] : x.a.raw[0];
+    }
+  }
+
+  // Label i of a row: for sequence s, and for each sequence.
+  static SSVM_INLINE T& at(W* row, int s, Index i) {
+    return reinterpret_cast<T*>(row)[i + (kCount - 1) * (i & -kLanes) + s * kLanes];
+  }
+  static SSVM_INLINE W element(const W* row, Index i) {
+    return each([&](int s)
+                    __attribute__((always_inline)) { return at(const_cast<W*>(row), s, i); });
+  }
+
+  // One vector of element(row, i + n), where n does not reach into the next block.
+  static SSVM_INLINE V part_element(const W* row, int part, Index i, int n = 0) {
+    return V::fill((&at(const_cast<W*>(row), part, i))[n]);
+  }
+
+  // Each sequence's largest, given the largest of the blocks.
+  static SSVM_INLINE W largest(W x) { return across_max(x); }
+
+  // Calls take(k, block k) for the row of `count` values at source(s), for each sequence s. The
+  // unused lanes hold `rest`.
+  template <class Source, class Take>
+  static SSVM_INLINE void load(Source source, Index count, T rest, Take take) {
+    const T* from[kCount];
+    for (int s = 0; s < kCount; ++s) from[s] = source(s);
+    auto block = [&](Index k, Index size) __attribute__((always_inline)) {
+      take(k, join([&](int s) __attribute__((always_inline)) {
+             return V::load(from[s] + k * kLanes, size, rest);
+           }));
+    };
+    const Index whole = std::size_t(count) / kLanes;
+    for (Index k = 0; k < whole; ++k) block(k, kLanes);
+    if (whole * kLanes < count) block(whole, count % kLanes);
+  }
+
+  template <class Target>
+  static SSVM_INLINE void store(const W* row, Index count, Target target) {
+#pragma GCC unroll 2
+    for (int s = 0; s < kCount; ++s) {
+      T* to = target(s);
+      const V* from = reinterpret_cast<const V*>(row) + s;
+      Index i = 0;
+      for (; i + kLanes <= count; i += kLanes, from += kCount) from->store(to + i, kLanes);
+      if (i < count) from->store(to + i, count - i);
+    }
+  }
+
+  // A row that the sequences share.
+  static void spread(const T* values, Index count, T rest, V* row) {
+    LabelLanes<T, 1>::load([&](int) { return values; }, count, rest,
+                           [&](Index k, V x) { row[k] = x; });
+  }
+
+ private:
+  template <class Get>
+  static SSVM_INLINE W join(Get get) {
+    if constexpr (kCount == 1) {
+      return get(0);
+    } else {
+      return {get(0), get(1)};
+    }
+  }
+};
+
+// The interface is that of LabelLanes.
+template <class T>
+struct SequenceLanes {
+  using V = Vec<T>;
+  using W = V;
+  static constexpr int kSequences = V::kLanes;
+
+  static Index blocks(Index labels) { return labels; }
+  static Index padded(Index labels) { return labels; }
+  static SSVM_INLINE V labels(Index k) { return V::fill(int(k)); }
+
+  template <class Get>
+  static SSVM_INLINE W each(Get get) {
+    return [&]<int... s>(std::integer_sequence<int, s...>) __attribute__((always_inline)) {
+      return W{typename W::Raw{T(get(s))...}};
+    }(std::make_integer_sequence<int, kSequences>());
+  }
+  static SSVM_INLINE T of(W x, int s) { return x.raw[s]; }
+
+  static SSVM_INLINE T& at(W* row, int s, Index i) { return reinterpret_cast<T*>(row + i)[s]; }
+  static SSVM_INLINE W element(const W* row, Index i) { return row[i]; }
+  static SSVM_INLINE V part_element(const W* row, int, Index i, int n = 0) { return row[i + n]; }
+  static SSVM_INLINE W largest(W x) { return x; }
+
+  template <class Source, class Take>
+  static SSVM_INLINE void load(Source source, Index count, T, Take take) {
+    Index i = 0;
+    for (V tile[kSequences]; i + kSequences <= count; i += kSequences) {
+#pragma GCC unroll 16
+      for (int s = 0; s < kSequences; ++s) tile[s] = V::load(source(s) + i, kSequences, 0);
+      V::transpose(tile);
+#pragma GCC unroll 16
+      for (int s = 0; s < kSequences; ++s) take(i + s, tile[s]);
+    }
+    for (; i < count; ++i)
+      take(i, each([&](int s) __attribute__((always_inline)) { return source(s)[i]; }));
+  }
+
+  template <class Target>
+  static SSVM_INLINE void store(const W* row, Index count, Target target) {
+    Index i = 0;
+    for (V tile[kSequences]; i + kSequences <= count; i += kSequences) {
+#pragma GCC unroll 16
+      for (int s = 0; s < kSequences; ++s) tile[s] = row[i + s];
+      V::transpose(tile);
+#pragma GCC unroll 16
+      for (int s = 0; s < kSequences; ++s) tile[s].store(target(s) + i, kSequences);
+    }
+    for (; i < count; ++i) {
+#pragma GCC unroll 16
+      for (int s = 0; s < kSequences; ++s) target(s)[i] = row[i].raw[s];
+    }
+  }
+
+  static void spread(const T* values, Index count, T, V* row) {
+    for (Index i = 0; i < count; ++i) row[i] = V::fill(values[i]);
+  }
+};
+
+}  // namespace ssvm

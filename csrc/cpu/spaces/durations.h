@@ -1,0 +1,315 @@
+// The step from entering a segment to leaving it, over its D durations.
+//
+//   leave[t] = reduce over d < D of  enter[t - d] + emitted[t - d .. t] + durations[d]
+//                                      + segments[t - d, d]
+//
+// For free labels without `segments`, the log-sum runs on rescaled probabilities, at one
+// exponential a label and frame. bound[t] is the best score of a segment of any length so far:
+//
+//   bound[t] = max(bound[t - 1] + emitted[t - 1], enter[t])
+//   fade[t]  = exp(bound[t - 1] + emitted[t - 1] - bound[t])     fresh[t] = exp(enter[t] -
+//   bound[t]) sum[t]   = sum over d of  fresh[t - d] fade[t - d + 1] ... fade[t] exp(durations[d] -
+//   their top)
+//
+// No factor exceeds 1, so the sum is exact to rounding while it stays above kTrusted. A vector of
+// labels with a smaller one is redone in logarithms, for that frame alone.
+#pragma once
+
+#include <bit>
+#include <span>
+
+#include "common/segment_scores.h"
+#include "cpu/math/matrix.h"
+
+namespace ssvm {
+
+template <class N, class Labels>
+class Durations {
+ public:
+  using T = typename N::Scalar;
+  using V = Vec<T>;
+
+  Durations(const SegmentScores<T>& scores, const Labels& labels, Watch<T>& watch)
+      : scores_(scores),
+        labels_(labels),
+        watch_(watch),
+        longest_(scores.longest),
+        ring_(std::bit_ceil(std::size_t(longest_)) - 1) {}
+
+  void begin_forward(Index blocks, bool sums) {
+    const Index length = scores_.frames.length;
+    blocks_ = blocks;
+    factored_ = !kIsDual<N> && !scores_.segments && !scores_.frames.starts;
+    rescaled_ = factored_ && sums && Labels::kFree;
+    enter_.resize(length, blocks), emitted_.resize(length, blocks);
+    terms_.resize(1, longest_), by_duration_.resize(longest_);
+    durations_.assign(longest_, blocks, scores_.durations ? kForbidden<T> : 0);
+    for (Index d = 0; scores_.durations && d < std::min(longest_, length); ++d) {
+      for (Index k = 0; k < blocks; ++k) durations_[d][k] = load(scores_.durations, d, k);
+    }
+    if (rescaled_) begin_rescaled();
+  }
+
+  // The caller fills these two before close(t).
+  N* enter(Index t) const { return enter_[t]; }
+  N* emitted(Index t) const { return emitted_[t]; }
+
+  template <bool kMaximise>
+  void close(Index t, N* leave) {
+    for (Index k = 0; scores_.onset && k < blocks_; ++k)
+      enter_[t][k] = enter_[t][k] + load(scores_.onset, t, k);
+    if (!close_factored<kMaximise>(t, leave)) {
+      for (Index k = 0; k < blocks_; ++k) leave[k] = close_in_logs<kMaximise>(t, k);
+    }
+    for (Index k = 0; scores_.offset && k < blocks_; ++k)
+      leave[k] = leave[k] + load(scores_.offset, t, k);
+  }
+
+  // The score of each segment of a state that ends at t, by duration.
+  std::span<const T> choices(Index t, Index state) {
+    const Index count = candidates(t, state / V::kLanes);
+    const T* terms = reinterpret_cast<const T*>(terms_[0]) + state % V::kLanes;
+    for (Index d = 0; d < count; ++d) by_duration_[d] = terms[d * V::kLanes];
+    return {by_duration_.data(), std::size_t(count)};
+  }
+
+  void begin_backward() {
+    entered_.assign(ring_ + 1, blocks_, 0);
+    counts_.assign(2 * longest_, blocks_, 0);
+  }
+
+  // Shares the posterior of leaving at t among the segments that end there, as t falls. That
+  // completes the posteriors of entering at t, and of being in a segment there.
+  void open(Index t, const N* left, N* entered, N* occupied) {
+    const Index row = t * scores_.frames.labels;
+    if (rescaled_ && t + 1 >= longest_) expand(t + 1 - longest_);
+    for (Index k = 0; k < blocks_; ++k) {
+      labels_.store(scores_.offset, row, k, left[k]);
+      const bool trusted = rescaled_ && sums_[t][k].raw[0] > 0;
+      occupied[k] = trusted ? open_rescaled(t, k, left[k]) : open_in_logs(t, k, left[k]);
+      entered[k] = std::exchange(entered_[t & ring_][k], N::fill(0));
+      labels_.store(scores_.onset, row, k, entered[k]);
+    }
+    if (t % 256 != 0) return;
+    // Two levels of sums keep the counts of a long sequence precise.
+    N *recent = counts_[0], *total = counts_[longest_];
+    for (Index i = 0; i < longest_ * blocks_; ++i)
+      total[i] = total[i] + std::exchange(recent[i], N::fill(0));
+  }
+
+  void end_backward() const {
+    for (Index d = 0; d < longest_; ++d) {
+      for (Index k = 0; k < blocks_; ++k)
+        labels_.store(scores_.durations, d * scores_.frames.labels, k, counts_[longest_ + d][k]);
+    }
+  }
+
+ private:
+  struct Factors {
+    V fade, fresh;
+  };
+
+  SSVM_INLINE N load(const Slot<T>& slot, Index row, Index k) {
+    return watch_(labels_.load(slot, row * scores_.frames.labels, k));
+  }
+
+  Index count_at(Index t) const { return std::min(longest_, t + 1); }
+
+  // Puts into terms_ the score of each segment that ends at t, by duration, for block k. Their
+  // maximum goes into top_. Returns how many there are.
+  SSVM_INLINE Index candidates(Index t, Index k) {
+    const Index count = count_at(t), stride = blocks_;
+    const N *emitted = emitted_[t] + k, *enter = enter_[t] + k, *durations = durations_[0] + k;
+    N* terms = terms_[0];
+    N running = N::fill(0);
+    V top = V::fill(kForbidden<T>);
+    for (Index d = 0; d < count; ++d) {
+      running = running + emitted[-d * stride];
+      const N term = running + (enter[-d * stride] + durations[d * stride]);
+      terms[d] = term;
+      top = max(top, term.value());
+    }
+    const bool timed = scores_.frames.starts;
+    if (scores_.segments || timed) {
+      const Index only = timed ? scores_.frames_since_start(t) : -1;
+      top = V::fill(kForbidden<T>);
+      for (Index d = 0; d < count; ++d) {
+        if (scores_.segments)
+          terms[d] = terms[d] + load(scores_.segments, scores_.segment_row(t - d, d), k);
+        if (timed && d != only) terms[d] = N::fill(kForbidden<T>);
+        top = max(top, terms[d].value());
+      }
+    }
+    top_ = top;
+    return count;
+  }
+
+  // Replaces the candidates by exp(candidate - top_), and returns their sum.
+  SSVM_INLINE N exponentiate(Index count) {
+    const V top = top_;
+    N sum = N::fill(0), *terms = terms_[0];
+    for (Index d = 0; d < count; ++d) sum = sum + (terms[d] = exp(terms[d] - top));
+    return sum;
+  }
+
+  template <bool kMaximise>
+  N close_in_logs(Index t, Index k) {
+    const Index count = candidates(t, k);
+    return (kMaximise ? N::fill(0) : log(exponentiate(count))) + top_;
+  }
+
+  // Several blocks at a time, where the scores allow it. Returns whether they do.
+  template <bool kMaximise>
+  SSVM_INLINE bool close_factored(Index t, N* leave) {
+    if constexpr (!kIsDual<N> && kMaximise) {
+      if (factored_) for_panels(blocks_, [&](Index k, auto width) { best(t, k, width, leave); });
+      return factored_;
+    } else if constexpr (!kIsDual<N> && Labels::kFree) {
+      if (rescaled_) close_rescaled(t, leave);
+      return rescaled_;
+    }
+    return false;
+  }
+
+  // As candidates(), for its maximum alone.
+  template <int kWidth>
+  void best(Index t, Index first, std::integral_constant<int, kWidth>, N* leave) const {
+    const Index stride = blocks_;
+    const N *emitted = emitted_[t] + first, *enter = enter_[t] + first,
+            *durations = durations_[0] + first;
+    N running[kWidth], top[kWidth];
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) running[k] = N::fill(0), top[k] = N::fill(kForbidden<T>);
+    for (Index d = count_at(t); d > 0;
+         --d, emitted -= stride, enter -= stride, durations += stride) {
+#pragma GCC unroll 6
+      for (int k = 0; k < kWidth; ++k) {
+        running[k] = running[k] + emitted[k];
+        top[k] = max(top[k], running[k] + (enter[k] + durations[k]));
+      }
+    }
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) leave[first + k] = top[k];
+  }
+
+  void begin_rescaled() {
+    const Index length = scores_.frames.length;
+    leads_.resize(length, blocks_), sums_.resize(length, blocks_);
+    factors_.resize(ring_ + 1, blocks_), odds_.resize(longest_, blocks_);
+    bounds_.assign(2, blocks_, kForbidden<T>);
+    for (Index k = 0; k < blocks_; ++k) {
+      V& top = bounds_[1][k];
+      for (Index d = 0; d < longest_; ++d) top = max(top, durations_[d][k].value());
+      for (Index d = 0; d < longest_; ++d)
+        odds_[d][k] = where_greater(top, V::fill(kForbidden<T>),
+                                    exp(durations_[d][k].value() - top), V::fill(1));
+    }
+  }
+
+  // Puts a frame's factors into their ring. One of the two is 1.
+  SSVM_INLINE void expand(Index t) {
+    const V *leads = leads_[t], zero = V::fill(0), one = V::fill(1);
+    Factors* factors = factors_[t & ring_];
+    for (Index k = 0, blocks = blocks_; k < blocks; ++k) {
+      const V lead = leads[k], lesser = exp(min(lead, zero - lead));
+      factors[k] = {where_greater(lead, zero, one, lesser), where_greater(lead, zero, lesser, one)};
+    }
+  }
+
+  // A redone block is marked by sums of 0.
+  void close_rescaled(Index t, V* leave) {
+    const V *enter = enter_[t], *emitted = emitted_[t], zero = V::fill(0), one = V::fill(1);
+    V *bounds = bounds_[0], *sums = sums_[t], lost = zero;
+    const Index blocks = blocks_;
+    for (Index k = 0; k < blocks; ++k) {
+      leads_[t][k] = bounds[k] - enter[k];
+      bounds[k] = max(bounds[k], enter[k]) + emitted[k];
+    }
+    expand(t);
+    for_panels(blocks, [&](Index k, auto width) { add_up(t, k, width, sums); });
+    auto untrusted = [&](Index k) {
+      return where_greater(sums[k], V::fill(kTrusted<T>), zero, one);
+    };
+    for (Index k = 0; k < blocks; ++k) {
+      sums[k] = where_greater(bounds[k], V::fill(kForbidden<T>), sums[k], one);
+      leave[k] = log(sums[k]) + (bounds[k] + bounds_[1][k]);
+      lost = max(lost, untrusted(k));
+    }
+    if (across_max(lost).raw[0] == 0) return;
+    for (Index k = 0; k < blocks; ++k) {
+      if (across_max(untrusted(k)).raw[0] > 0)
+        leave[k] = close_in_logs<false>(t, k), sums[k] = zero;
+    }
+  }
+
+  // By Horner's rule, from the longest segment to the shortest.
+  template <int kWidth>
+  void add_up(Index t, Index first, std::integral_constant<int, kWidth>, V* sums) const {
+    V own[kWidth];
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) own[k] = V::fill(0);
+    for (Index d = count_at(t) - 1; d >= 0; --d) {
+      const Factors* factors = factors_[(t - d) & ring_] + first;
+      const V* odds = odds_[d] + first;
+#pragma GCC unroll 6
+      for (int k = 0; k < kWidth; ++k)
+        own[k] = own[k] * factors[k].fade + factors[k].fresh * odds[k];
+    }
+#pragma GCC unroll 6
+    for (int k = 0; k < kWidth; ++k) sums[first + k] = own[k];
+  }
+
+  // Adds posterior(d, row of the rings) to the segments of block k that end at t. The segments
+  // that have been entered by t and end no earlier are those that cover it: returns their sum.
+  template <class Posterior>
+  SSVM_INLINE N add_segments(Index t, Index k, Posterior posterior) {
+    const Index stride = blocks_, ring = ring_;
+    N *entered = entered_[0] + k, *counts = counts_[0] + k, covering = N::fill(0);
+    for (Index d = 0, count = count_at(t); d < count; ++d, counts += stride) {
+      const Index row = ((t - d) & ring) * stride;
+      const N own = posterior(d, row);
+      covering = covering + (entered[row] = entered[row] + own);
+      *counts = *counts + own;
+    }
+    return covering;
+  }
+
+  SSVM_INLINE N open_rescaled(Index t, Index k, N left) {
+    N weight = left * (V::fill(1) / sums_[t][k]);
+    const Factors* factors = factors_[0] + k;
+    const V* odds = odds_[0] + k;
+    return add_segments(t, k,
+                        [&, stride = blocks_](Index d, Index row) __attribute__((always_inline)) {
+                          return std::exchange(weight, weight * factors[row].fade) *
+                                 (factors[row].fresh * odds[d * stride]);
+                        });
+  }
+
+  N open_in_logs(Index t, Index k, N left) {
+    if (row_max(&left, 1) == 0) return add_segments(t, k, [](Index, Index) { return N::fill(0); });
+    const Index count = candidates(t, k);
+    const N weight = share(left, exponentiate(count));
+    N* terms = terms_[0];
+    const N covering =
+        add_segments(t, k, [&](Index d, Index) { return terms[d] = terms[d] * weight; });
+    for (Index d = 0; scores_.segments.gradient && d < count; ++d)
+      labels_.store(scores_.segments, scores_.segment_row(t - d, d) * scores_.frames.labels, k,
+                    terms[d]);
+    return covering;
+  }
+
+  const SegmentScores<T>& scores_;
+  const Labels& labels_;
+  Watch<T>& watch_;
+  const Index longest_, ring_;  // a ring holds the last D frames, at their number & ring_
+  Index blocks_ = 0;
+  bool factored_ = false, rescaled_ = false;
+  V top_ = V::fill(0);
+  Table<N> enter_, emitted_, durations_, terms_, entered_, counts_;
+  Table<V> leads_, sums_, odds_;  // a lead is log(fade / fresh)
+  Table<V> bounds_;               // bound + emitted, and then the top of the durations
+  Table<Factors> factors_;
+  std::vector<T> by_duration_;
+};
+
+}  // namespace ssvm

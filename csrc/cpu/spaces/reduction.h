@@ -1,0 +1,83 @@
+// Finishes in the kernel what would each be a further call of torch, and so cost as much as a
+// small search.
+//
+// The call needs no "lengths" and no "paths". Its results may have "values" in place of "totals",
+// in the dtype of the scores. With "mean" or "sum" in their place, the totals are reduced over the
+// batch to one number, and the gradients are those of that number, each in the shape of its score.
+#pragma once
+
+#include <list>
+#include <numeric>
+
+#include "cpu/math/parallel.h"
+#include "cpu/math/table.h"
+
+namespace ssvm {
+
+// The axes of a score that comes without one for the batch.
+inline std::size_t unbatched_rank(std::string_view name) {
+  return name == "start" || name == "end" || name == "weights" ? 1 : 2;
+}
+
+// out[i] = weight * the sum over b < batch of rows[b * size + i]. `out` may be `rows`.
+template <class T>
+void weigh_rows(const T* rows, Index batch, Index size, T weight, T* out, int threads) {
+  using V = Vec<T>;
+  const Index part = std::max<Index>((1 << 15) / batch / V::kLanes, 1) * V::kLanes;
+  for_each_in_parallel((size + part - 1) / part, threads, [=](Index n) {
+    for (Index i = n * part, end = std::min(i + part, size); i < end; i += V::kLanes) {
+      V sum = V::load(rows + i, end - i, 0);
+      for (Index b = 1; b < batch; ++b) sum = sum + V::load(rows + b * size + i, end - i, 0);
+      (sum * V::fill(weight)).store(out + i, end - i);
+    }
+  });
+}
+
+template <class T>
+void search_and_reduce(Call& call, void (*search)(const Call&)) {
+  const Index batch = call.scores.size("emissions", 0);
+  std::vector<Index> lengths(batch, call.scores.size("emissions", 1));
+  if (!call.structure.has("lengths"))
+    call.structure.set("lengths", {lengths.data(), Dtype::kInt64, {batch}});
+  const bool mean = call.results.has("mean"), reduced = mean || call.results.has("sum");
+  if (call.results.has("totals")) return search(call);
+  require(batch > 0, "the batch is empty");
+  std::vector<double> totals(batch);
+  call.results.set("totals", {totals.data(), Dtype::kFloat64, {batch}});
+  Block paths;
+  if (call.results.has("labels") && !call.results.has("paths")) {
+    const Shape shape = call.results.at("labels").shape;
+    paths.reserve(shape.volume() * sizeof(Index));
+    call.results.set("paths", {paths.data(), Dtype::kInt64, shape});
+  }
+  if (!reduced) {
+    search(call);
+    std::copy(totals.begin(), totals.end(), call.results.get<T>("values", {batch}));
+    return;
+  }
+  // The searches give each sequence its own gradient, also of a score that the batch shares.
+  const Arrays wanted = call.gradients;
+  std::list<Block> own;
+  for (const auto& [name, array] : wanted) {
+    const bool bare = array.shape.size() == unbatched_rank(name);
+    if (!bare && array.shape[0] == batch) continue;
+    Shape shape{batch};
+    for (std::size_t axis = !bare; axis < array.shape.size(); ++axis)
+      shape.push_back(array.shape[axis]);
+    own.emplace_back().reserve(shape.volume() * sizeof(T));
+    call.gradients.set(name, {own.back().data(), kDtype<T>, shape});
+  }
+  search(call);
+  const double divisor = mean ? batch : 1;
+  *call.results.get<T>(mean ? "mean" : "sum", {}) =
+      std::accumulate(totals.begin(), totals.end(), 0.0) / divisor;
+  for (const auto& [name, array] : wanted) {
+    const T* rows = static_cast<const T*>(call.gradients.at(name).data);
+    T* out = wanted.get<T>(name, array.shape);
+    if (rows != out || divisor != 1)
+      weigh_rows<T>(rows, rows == out ? 1 : batch, array.shape.volume(), 1 / divisor, out,
+                    call.threads);
+  }
+}
+
+}  // namespace ssvm

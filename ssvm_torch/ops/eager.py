@@ -1,0 +1,143 @@
+"""The short way to the CPU kernels, for plain tensors under ordinary autograd.
+
+A tagger's search takes some 20 µs, and so does a handful of torch's own calls. So here a kernel
+reads the caller's tensors as they are, and a loss with its mean over the batch is one node of the
+graph. Whatever is traced, transformed or differentiated twice goes through the operators.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from ssvm_torch.ops import batching, cuda, native
+from ssvm_torch.ops.derivatives import gradient
+from ssvm_torch.ops.dispatch import is_observed, transforming
+from ssvm_torch.ops.slopes import Terms, by_sequence, is_bare, make_problem
+
+_NONE: Terms = {}
+_keeps_graph = torch._C._autograd._get_current_graph_task_keep_graph
+
+
+def serves(scores: Terms) -> bool:
+    emissions = scores["emissions"]
+    if torch.compiler.is_compiling() or transforming() or is_observed(scores.values()):
+        return False
+    return emissions.is_cpu and cuda.DEVICE != "cpu" and emissions.shape[0] > 0
+
+
+def needs_gradient(scores: Terms) -> bool:
+    if torch.is_grad_enabled():
+        for x in scores.values():
+            if x.requires_grad:
+                return True
+    return False
+
+
+def best(search: str, scores: Terms, structure: Terms, margin: float) -> Terms:
+    """The best paths' `labels`, `starts` and `values`, and over arcs their codes as `paths`."""
+    emissions = scores["emissions"]
+    batch, frames, _ = emissions.shape
+    results = {
+        "labels": emissions.new_empty(batch, frames, dtype=torch.int64),
+        "starts": emissions.new_empty(batch, frames, dtype=torch.bool),
+        "values": emissions.new_empty(batch),
+    }
+    if search == "arcs":
+        results["paths"] = torch.empty_like(results["labels"])
+    threads = torch.get_num_threads()
+    native.kernel(search)(
+        "best", scores, structure, _NONE, _NONE, results, margin, threads, to_dlpack
+    )
+    return results
+
+
+def reduce(
+    search: str, function: str, scores: Terms, structure: Terms, margin: float, form: str
+) -> Tensor:
+    """A `function` of `slopes`, whose gradients are taken at once if they will be needed.
+
+    Its `form` is "totals", [B] in float64; "values", [B] in the scores' dtype; "mean" or "sum".
+    """
+    call = search, function, scores, structure, margin, form
+    if needs_gradient(scores):
+        return _apply(call, *scores.values())
+    return _run(call, _NONE)
+
+
+def _run(call: Any, gradients: Terms) -> Tensor:
+    search, function, scores, structure, margin, form = call
+    emissions = scores["emissions"]
+    if form in ("mean", "sum"):
+        result = emissions.new_empty(())
+    else:
+        dtype = torch.float64 if form == "totals" else None
+        result = emissions.new_empty(emissions.shape[0], dtype=dtype)
+    threads = torch.get_num_threads()
+    native.kernel(search)(
+        function, scores, structure, _NONE, gradients, {form: result}, margin, threads, to_dlpack
+    )
+    return result
+
+
+class _Reduced(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: Any, *tensors: Tensor) -> Tensor:
+        search, function, scores, structure, margin, form = call
+        gradients, reduced = {}, form in ("mean", "sum")
+        for name, x in scores.items():
+            if not x.requires_grad:
+                continue
+            if reduced:
+                gradients[name] = torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
+            else:
+                own = x.shape if is_bare(name, x) else x.shape[1:]
+                gradients[name] = x.new_empty(tensors[0].shape[0], *own)
+        result = _run(call, gradients)
+        ctx.call = search, function, [*scores], [*structure], margin, form
+        ctx.save_for_backward(*gradients.values(), *tensors, *structure.values())
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> Any:
+        needed, saved = ctx.needs_input_grad, ctx.saved_tensors
+        count = sum(needed)
+        found: Any = saved[:count]
+        if torch.is_grad_enabled():
+            found = _differentiable(ctx.call, needed[1:], saved[count:], weights)
+        elif weights.dim():
+            scores = [x for x, flag in zip(saved[count:], needed[1:], strict=False) if flag]
+            weights = weights.to(found[0].dtype)
+            found = [_weighed(*pair, weights) for pair in zip(found, scores, strict=True)]
+        elif _keeps_graph() or not _is_one(weights):  # otherwise nothing else holds them
+            found = [x * weights for x in found]
+        remaining = iter(found)
+        return tuple([next(remaining) if flag else None for flag in needed])
+
+
+# Function.apply would first look for the transforms that `serves` has ruled out.
+_apply = super(torch.autograd.Function, _Reduced).apply  # type: ignore[misc]
+
+
+def _is_one(x: Tensor) -> bool:
+    plain = type(x) is Tensor and not (transforming() or batching.is_legacy(x))
+    return plain and x.item() == 1
+
+
+def _weighed(slope: Tensor, score: Tensor, weights: Tensor) -> Tensor:
+    if slope.shape == score.shape:
+        return slope * by_sequence(weights, slope)
+    return (slope * by_sequence(weights, slope)).sum(0).view(score.shape)
+
+
+def _differentiable(call: Any, needed: Any, tensors: Any, weights: Tensor) -> list[Tensor]:
+    search, function, names, structure_names, margin, form = call
+    scores = dict(zip(names, tensors, strict=False))
+    structure = dict(zip(structure_names, tensors[len(names) :], strict=True))
+    problem, batch = make_problem(search, scores, structure, margin), len(tensors[0])
+    pairs = zip(problem.named.items(), needed, strict=True)
+    wanted = {name: len(x) == 1 for (name, x), flag in pairs if flag}
+    weights = weights.expand(batch) / (batch if form == "mean" else 1)
+    found = gradient(problem, function, weights, wanted)[0]
+    return [x.view(scores[name].shape) for name, x in found.items()]
