@@ -1,7 +1,7 @@
 """Times the searches beside their peers, after checking that the answers agree.
 
     pip install -e '.[bench]'
-    python scripts/benchmark.py [chain] [mask] [semi-markov] [ctc] [scaling] [hour] [--device cuda]
+    python scripts/benchmark.py [SUITE ...] [--device cuda] [--threads N ...]
 
 Each figure is the median of repeated calls through the public interface, in milliseconds.
 """
@@ -20,11 +20,15 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 
 CHAIN_SHAPES = [(32, 300, 48), (32, 300, 144), (32, 64, 9), (1, 100_000, 48)]
+UNEVEN_SHAPES = [(32, 300, 48, True), (32, 64, 9, True), (31, 299, 49), (29, 63, 11)]
+GRAPH_SHAPES = [(4, 100, 100, 500, 2000), (16, 100, 500, 10_000, 40_000)]
+THREADS = [1, 2]
 MASK_SHAPES = [(32, 64, 9), (32, 300, 48)]
 CTC_SHAPES = [(32, 500, 32, 100), (16, 250, 500, 60), (8, 200, 5000, 40), (32, 200, 5000, 40)]
 Calls = dict[str, Callable[[], object]]
@@ -53,14 +57,14 @@ def milliseconds(*calls: Callable[[], object], rounds: int = 7, budget: float = 
 
 def compare(title: str, calls: Calls) -> None:
     """The first call is ours."""
-    for threads in (1, 2):
+    for threads in THREADS:
         torch.set_num_threads(threads)
         ours, *theirs = milliseconds(*calls.values())
         peers = (
-            f"{name} {x:.1f} ({x / ours:.1f}x)"
+            f"{name} {x:.2f} ({x / ours:.1f}x)"
             for name, x in zip([*calls][1:], theirs, strict=True)
         )
-        print(f"{title}, {threads} thread(s): ours {ours:.2f}; {'; '.join(peers)}", flush=True)
+        print(f"{title}, {threads} thread(s): ours {ours:.3f}; {'; '.join(peers)}", flush=True)
 
 
 def gradients(value: Callable[[], Tensor], *leaves: Tensor) -> list[Tensor | None]:
@@ -70,7 +74,8 @@ def gradients(value: Callable[[], Tensor], *leaves: Tensor) -> list[Tensor | Non
     return [leaf.grad for leaf in leaves]
 
 
-def chain(batch: int, frames: int, labels: int) -> None:
+def chain(batch: int, frames: int, labels: int, ragged: bool = False) -> None:
+    """Ragged sequences have from half to all of the frames, in a random order."""
     from hmmlearn import _hmmc
     from torchcrf import CRF
 
@@ -86,12 +91,19 @@ def chain(batch: int, frames: int, labels: int) -> None:
     first, steps = (
         x.detach().double().exp().cpu().numpy() for x in (crf.start_transitions, crf.transitions)
     )
-    logs = emissions.detach().double().cpu().numpy()
+    shares = torch.linspace(1, 0.5 if ragged else 1, batch)[torch.randperm(batch)]
+    sizes = (frames * shares).long()
+    lengths, kept = (sizes, torch.arange(frames) < sizes[:, None]) if ragged else (None, None)
+    rows = zip(emissions.detach().double().cpu().numpy(), sizes.tolist(), strict=True)
+    logs = [x[:size] for x, size in rows]
 
     def space() -> ssvm.Chain:
         return ssvm.Chain(
-            emissions, crf.transitions, None, crf.start_transitions, crf.end_transitions
+            emissions, crf.transitions, lengths, crf.start_transitions, crf.end_transitions
         )
+
+    def crf_loss() -> Tensor:
+        return -crf(emissions, reference, kept, reduction="mean")
 
     def hmm_viterbi() -> list[tuple[float, np.ndarray]]:
         return [_hmmc.viterbi(first, steps, x) for x in logs]
@@ -99,7 +111,7 @@ def chain(batch: int, frames: int, labels: int) -> None:
     def hmm_sums() -> list[tuple[float, np.ndarray, np.ndarray]]:
         """With rescaling, the faster of hmmlearn's two implementations."""
         results = []
-        for x in np.exp(logs):
+        for x in map(np.exp, logs):
             total, forward, scales = _hmmc.forward_scaling(first, steps, x)
             backward = _hmmc.backward_scaling(first, steps, x, scales)
             counts = _hmmc.compute_scaling_xi_sum(forward, steps, backward, x)
@@ -111,21 +123,24 @@ def chain(batch: int, frames: int, labels: int) -> None:
     with torch.no_grad():
         best = space().viterbi()
         close(best.score, torch.tensor([score for score, _ in hmm_viterbi()]), rtol=1e-6)
-        close(best.score, space().restrict(torch.tensor(crf.decode(emissions))).viterbi().score)
-        close(ssvm.cml_loss(space(), reference), -crf(emissions, reference, reduction="mean"))
-    totals, posteriors, counts = (torch.tensor(np.array(x)) for x in zip(*hmm_sums(), strict=True))
+        decoded = pad_sequence(list(map(torch.tensor, crf.decode(emissions, kept))), True)
+        close(best.score, space().restrict(decoded).viterbi().score)
+        close(ssvm.cml_loss(space(), reference), crf_loss())
+    totals, posteriors, counts = (list(map(torch.tensor, x)) for x in zip(*hmm_sums(), strict=True))
+    totals, posteriors = torch.stack(totals), pad_sequence(posteriors, True)
     close(space().log_partition(), totals, rtol=1e-6)
-    close(gradients(lambda: space().log_partition().sum(), *leaves), [posteriors, counts.sum(0)])
+    close(gradients(lambda: space().log_partition().sum(), *leaves), [posteriors, sum(counts)])
 
-    title = f"B={batch} T={frames} C={labels}"
-    decoding = {"ours": lambda: space().viterbi(), "pytorch-crf": lambda: crf.decode(emissions)}
+    title = f"B={batch} T={frames} C={labels}{' ragged' * ragged}"
+    decoding = {
+        "ours": lambda: space().viterbi(),
+        "pytorch-crf": lambda: crf.decode(emissions, kept),
+    }
     with torch.no_grad():
         compare(f"{title} viterbi", decoding | {"hmmlearn": hmm_viterbi})
     learning: Calls = {
         "ours": partial(gradients, lambda: ssvm.cml_loss(space(), reference), *leaves),
-        "pytorch-crf": partial(
-            gradients, lambda: -crf(emissions, reference, reduction="mean"), *leaves
-        ),
+        "pytorch-crf": partial(gradients, crf_loss, *leaves),
         "hmmlearn": hmm_sums,
     }
     if frames > 10_000:  # its backward pass fills a [T, B, C] tensor for every frame
@@ -152,7 +167,7 @@ def mask(batch: int, frames: int, labels: int) -> None:
     cut = calls(packed, reference.gather(1, order), lengths=kept.sum(1))
     assert_close(masked["viterbi"](), cut["viterbi"]())
     assert_close(masked["cml + backward"]()[1], cut["cml + backward"]()[1])
-    for name, threads in itertools.product(masked, (1, 2)):
+    for name, threads in itertools.product(masked, THREADS):
         torch.set_num_threads(threads)
         with torch.set_grad_enabled(name != "viterbi"):
             ours, plain = milliseconds(masked[name], cut[name])
@@ -162,21 +177,30 @@ def mask(batch: int, frames: int, labels: int) -> None:
         )
 
 
+def chain_calls(batch: int, frames: int) -> Calls:
+    leaves = [torch.randn(x, requires_grad=True) for x in [(batch, frames, 48), (48, 48)]]
+    reference, space = torch.randint(48, (batch, frames)), partial(ssvm.Chain, *leaves)
+    learn = partial(gradients, lambda: ssvm.cml_loss(space(), reference), *leaves)
+    return {"viterbi": torch.no_grad()(lambda: space().viterbi()), "cml + backward": learn}
+
+
+def long(frames: int = 100_000) -> None:
+    """One sequence on two threads, against the same on one."""
+
+    def on(threads: int, call: Callable[[], object]) -> None:
+        torch.set_num_threads(threads)
+        call()
+
+    for name, call in chain_calls(1, frames).items():
+        one, two = milliseconds(partial(on, 1, call), partial(on, 2, call), rounds=21)
+        times = f"1 thread {one:.2f}; 2 threads {two:.2f} ({one / two:.2f}x)"
+        print(f"B=1 T={frames} C=48 {name}: {times}", flush=True)
+
+
 def scaling() -> None:
     torch.set_num_threads(2)
-    transitions = torch.randn(48, 48, requires_grad=True)
-
-    def calls(batch: int, frames: int) -> Calls:
-        emissions = torch.randn(batch, frames, 48, requires_grad=True)
-        reference = torch.randint(48, (batch, frames))
-        space = partial(ssvm.Chain, emissions, transitions)
-        learn = partial(
-            gradients, lambda: ssvm.cml_loss(space(), reference), emissions, transitions
-        )
-        return {"viterbi": lambda: space().viterbi(), "cml + backward": learn}
-
     for batch, frames in [(32, 300), (1, 10_000)]:
-        few, many = calls(batch, frames), calls(batch, 10 * frames)
+        few, many = chain_calls(batch, frames), chain_calls(batch, 10 * frames)
         for name in few:
             short, long = milliseconds(few[name], many[name])
             title = f"B={batch} T={frames} to {10 * frames} {name}"
@@ -267,6 +291,33 @@ def ctc(batch: int, frames: int, labels: int, tokens: int) -> None:
     compare(f"B={batch} T={frames} C={labels} U={tokens} ctc + backward", learning)
 
 
+def graph(batch: int, frames: int, labels: int, states: int, count: int) -> None:
+    """Against the same recursion in PyTorch alone, as a scatter over the arcs at each frame."""
+    emissions = torch.randn(batch, frames, labels, requires_grad=True)
+    source, label = torch.randint(states, (count,)), torch.randint(labels, (count,))
+    target, weights, start = torch.arange(count) % states, torch.randn(count), torch.zeros(states)
+    arcs = torch.stack([source, target, label], 1)
+
+    def ours() -> Tensor:
+        return ssvm.Graph(emissions, arcs, weights, start=start).log_partition().sum()
+
+    def plain() -> Tensor:
+        reach, total, odds = start.exp().expand(batch, -1), torch.zeros(batch), weights.exp()
+        for frame in emissions.exp().unbind(1):
+            terms = reach.index_select(1, source) * frame.index_select(1, label) * odds
+            reach = torch.zeros_like(reach).index_add(1, target, terms)
+            mass = reach.sum(1)
+            reach, total = reach / mass[:, None], total + mass.log()
+        return total.sum()
+
+    learning: Calls = {
+        name: partial(gradients, f, emissions)
+        for name, f in [("ours", ours), ("plain PyTorch", plain)]
+    }
+    assert_close(*(f() for f in learning.values()), rtol=1e-3, atol=1e-4)
+    compare(f"B={batch} T={frames} S={states} A={count} log Z + backward", learning)
+
+
 def hour() -> None:
     """Needs a process of its own, since it reads the peak of the memory."""
 
@@ -296,10 +347,13 @@ def main() -> None:
     suites: Calls = {
         "hour": hour,
         "chain": lambda: list(itertools.starmap(chain, CHAIN_SHAPES)),
+        "uneven": lambda: list(itertools.starmap(chain, UNEVEN_SHAPES)),
+        "long": long,
         "mask": lambda: list(itertools.starmap(mask, MASK_SHAPES)),
         "scaling": scaling,
         "semi-markov": semi_markov,
         "ctc": lambda: list(itertools.starmap(ctc, CTC_SHAPES)),
+        "graph": lambda: list(itertools.starmap(graph, GRAPH_SHAPES)),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
@@ -308,17 +362,20 @@ def main() -> None:
     parser.add_argument(
         "--device", choices=["cpu", "cuda"], default="cpu", help="hmmlearn stays on the CPU"
     )
+    parser.add_argument("--threads", type=int, nargs="+", default=THREADS, help="default: 1 2")
     arguments = parser.parse_args()
+    if min(arguments.threads) < 1:
+        parser.error("--threads must be at least 1")
+    THREADS[:] = arguments.threads
     if arguments.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda: torch finds no GPU")
     chosen = arguments.suites or list(suites)
     if unknown := set(chosen) - set(suites):
         parser.error(f"there is no suite {unknown.pop()!r}")
     if len(chosen) > 1:
+        options = ["--device", arguments.device, "--threads", *map(str, THREADS)]
         for name in chosen:
-            subprocess.run(
-                [sys.executable, __file__, name, "--device", arguments.device], check=True
-            )
+            subprocess.run([sys.executable, __file__, name, *options], check=True)
     else:
         torch.manual_seed(0)
         if arguments.device == "cuda":

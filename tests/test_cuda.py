@@ -10,6 +10,7 @@ import subprocess
 import sys
 
 import emulation
+import gpu_resources
 import pytest
 import torch
 from torch.testing import assert_close
@@ -80,6 +81,92 @@ def test_precision_over_many_frames_and_huge_gaps(device):
     )
 
 
+def graph_answers(name, dtype, states, own_arcs):
+    """A ragged batch. State 0 has more arcs, in and out, than a warp has threads."""
+    random = torch.Generator().manual_seed(0)
+    arcs = torch.randint(states, (3, 3 * states, 4), generator=random)
+    arcs[:, :40, 0] = arcs[:, 30:70, 1] = 0
+    arcs[..., 2] %= 7
+    arcs[..., 3] = arcs[..., 3] % 3 - 1
+    arcs[:, 100:110, 2] = -1
+    leaves = [
+        torch.randn(shape, generator=random).to(name, dtype).requires_grad_()
+        for shape in [(3, 11, 7), (3 * states,), (states,), (states,)]
+    ]
+    arcs = (arcs if own_arcs else arcs[0]).to(name)
+    space = ssvm.Graph(leaves[0], arcs, leaves[1], [11, 8, 3], *leaves[2:])
+    text = ssvm.Transcript(torch.tensor([[0, 1, 1], [1, 0, 0], [1, 0, 0]], device=name), [3, 2, 1])
+    paths = [x.viterbi() for x in (space, space.restrict(text))]
+    losses = torch.stack([ssvm.cml_loss(space, text), space.entropy().sum(), paths[1].score.sum()])
+    with torch.no_grad():
+        total = space.log_partition()
+    return [*(x.arcs for x in paths), total, losses, *torch.autograd.grad(losses.sum(), leaves)]
+
+
+@pytest.mark.parametrize("own_arcs", [False, True])
+@pytest.mark.parametrize("room", [1 << 30, 40_000, 0])
+@pytest.mark.parametrize("states", [50, 2100])
+def test_a_graph_on_many_blocks_and_in_little_room(device, states, room, own_arcs, monkeypatch):
+    monkeypatch.setattr(cuda, "ROOM", room)
+    dtype = torch.float64 if own_arcs else torch.float32
+    with device() as name:
+        got = graph_answers(name, dtype, states, own_arcs)
+    assert_agree(got, graph_answers("cpu", dtype, states, own_arcs))
+
+
+@pytest.mark.parametrize("frames", range(1, 11))
+def test_recomputing_at_every_length(device, frames, monkeypatch):
+    monkeypatch.setattr(cuda, "ROOM", 0)
+    with device() as name:
+        got = answers("graph", name, torch.float32, 4, frames + 2, 1)
+    assert_agree(got, answers("graph", "cpu", torch.float32, 4, frames + 2, 1))
+
+
+def test_a_large_graph_takes_many_blocks_and_bounded_memory(emulator):
+    """Whole, this trellis would take 8 * 1501 * 20000 * 41 * 8 bytes, which is 79 GB."""
+    with emulation.emulating(emulator, device="meta") as kernels, torch.device("meta"):
+        arcs, emissions = torch.zeros(60_000, 4, dtype=torch.int64), torch.zeros(8, 1500, 100)
+        space = ssvm.Graph(emissions, arcs, torch.zeros(60_000), end=torch.zeros(20_000))
+        space.restrict(ssvm.Transcript(torch.zeros(8, 40, dtype=torch.int64))).viterbi()
+        assert kernels.blocks >= 4  # for the two sequences that have room at a time
+        space.marginals()
+    assert kernels.workspace < 1.01 * cuda.ROOM
+
+
+@pytest.mark.parametrize("kind", ["chain", "graph", "ctc"])
+def test_float32_stays_precise_far_from_zero(device, kind):
+    """Totals reach -2e6, where float32 cannot tell apart scores that differ by 0.1."""
+    emissions, text = torch.randn(1, 2000, 4) - 1000, torch.tensor([[1, 2, 3] * 4])
+    arcs, weights = torch.cartesian_prod(*[torch.arange(4)] * 2)[:, [0, 1, 1]], torch.randn(16)
+
+    def ask(name, dtype):
+        x, w = emissions.to(name, dtype), weights.to(name, dtype)
+        space = {
+            "chain": lambda: ssvm.Chain(x, w.view(4, 4)),
+            "graph": lambda: ssvm.Graph(x, arcs.to(name), w, end=w[:4]),
+            "ctc": lambda: ssvm.Ctc(x),
+        }[kind]().restrict(ssvm.Transcript(text.to(name)))
+        return space.viterbi().labels.cpu(), space.marginals().float().cpu()
+
+    with device() as name:
+        got = ask(name, torch.float32)
+    assert_close(got, ask("cpu", torch.float64), atol=5e-5, rtol=0)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a driver is installed")
+@pytest.mark.skipif(cuda.kernels() is None, reason="the CUDA kernels were not built")
+def test_kernels_that_cannot_launch_fall_back_with_one_warning(monkeypatch):
+    """The real module, which finds no driver here."""
+    wanted = answers("chain", "cpu", torch.float32)
+    monkeypatch.setattr(cuda, "DEVICE", "cpu")
+    monkeypatch.setattr(cuda, "placement", lambda device: (0, 0))
+    monkeypatch.setattr(cuda, "obstacles", {})
+    cuda.warn_of_copies.cache_clear()
+    with pytest.warns(UserWarning, match="cannot launch on cpu: .*(driver|device)") as caught:
+        assert_agree(answers("chain", "cpu", torch.float32), wanted)
+    assert len(caught) == 1
+
+
 def test_a_bad_index_gives_nan_to_its_sequence(device):
     with device() as name:
         emissions, zeros = (
@@ -130,30 +217,21 @@ def test_under_address_sanitizer(tmp_path):
         "SSVM_TEST_EMULATOR": str(library),
     }
     chosen = "emulated and (bad_index or sizes and (33 or 89 or 128 or 257) or transcripts and 33)"
+    chosen += " or emulated and (many_blocks and 40000 or recomputing)"
     run = [sys.executable, "-m", "pytest", "-qs", __file__, "-k", chosen, "-p", "no:cacheprovider"]
     done = subprocess.run(run, env=os.environ | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:] + done.stdout[-3000:]
 
 
 @needs_nvcc
-def test_the_float32_kernels_spill_no_registers(tmp_path):
-    source = emulation.ROOT / "csrc"
-    options = [
-        "-std=c++20",
-        "-cubin",
-        "-arch=sm_80",
-        "-Xptxas=-v",
-        f"-I{source}",
-        "-o",
-        tmp_path / "x",
-    ]
-    report = subprocess.run(
-        ["nvcc", *options, source / "cuda/launch.cu"], capture_output=True, text=True, check=True
-    )
-    spills = re.findall(
-        r"properties for \S+_kernel\S+SearchIf\S+\s+.*?(\d+) bytes spill stores", report.stderr
-    )
-    assert spills == ["0"] * 9
+def test_the_float32_kernels_spill_nothing_and_keep_float64_out_of_their_searches():
+    """What is left of float64 totals a sequence once, or adds up the score of its best path."""
+    kernels = {x.name: x for x in gpu_resources.measure(80) if "float32" in x.name}
+    assert len(kernels) == 10
+    assert [x.name for x in kernels.values() if x.spilled] == []
+    for name, kernel in kernels.items():
+        assert not any(re.match("atom|red|div|fma|mul", x) for x in kernel.float64), name
+        assert len(kernel.float64) <= (60 if "best" in name else 12), name
 
 
 @needs_nvcc

@@ -50,13 +50,13 @@ class ArcScores {
   }
 
   // Without `start`, a graph begins in state 0, and a lattice in any state at time 0.
-  SSVM_SHARED double entering(Index state) const {
-    if (table.timed ? table.time(state) != 0 : !start && state != 0) return kForbidden<double>;
+  SSVM_SHARED T entering(Index state) const {
+    if (table.timed ? table.time(state) != 0 : !start && state != 0) return kForbidden<T>;
     return start ? start.value[state] : 0;
   }
 
-  SSVM_SHARED double leaving(Index state) const {
-    if (table.timed && table.time(state) != frames.length) return kForbidden<double>;
+  SSVM_SHARED T leaving(Index state) const {
+    if (table.timed && table.time(state) != frames.length) return kForbidden<T>;
     return end ? end.value[state] : 0;
   }
 
@@ -79,9 +79,9 @@ class ArcScores {
   // Whether no score in a share of those that belong to the sequence is NaN or +inf.
   SSVM_SHARED bool defined(Index first = 0, Index stride = 1) const {
     bool all = true;
-    auto see = [&](double x) { all &= x < -kForbidden<double>; };
+    auto see = [&](T x) { all &= x < -kForbidden<T>; };
     for (Index i = first; i < frames.length * frames.labels; i += stride) see(emissions.value[i]);
-    for (Index s = first; s < table.states(); s += stride) see(entering(s) + leaving(s));
+    for (Index s = first; s < table.states(); s += stride) see(entering(s)), see(leaving(s));
     for (Index a = first; a < table.count; a += stride) {
       if (table.label(a) >= 0 && table.end(a) <= frames.length) see(weights.value[a]);
     }

@@ -57,7 +57,7 @@ class ArcTable {
     if (timed) times_ = all_times_ + b * states_;
   }
 
-  bool same_for_all() const { return shared_ && !timed; }
+  SSVM_SHARED bool same_for_all() const { return shared_ && !timed; }
   SSVM_SHARED bool has_outputs() const { return columns_ == 4; }
   SSVM_SHARED Index states() const { return states_; }
   SSVM_SHARED Index source(Index a) const { return rows_[a * columns_]; }

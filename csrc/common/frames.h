@@ -21,6 +21,7 @@ class Frames {
         width(call.scores.size("emissions", 1)),
         labels(call.scores.size("emissions", 2)),
         margin(call.margin),
+        narrow_margin_(call.margin),
         lengths_(call.structure.get<Index>("lengths", {batch})),
         references_(call.structure.find<Index>("reference", {batch, width})),
         all_starts_(call.structure.find<Index>("starts", {batch, width})),
@@ -84,8 +85,9 @@ class Frames {
   SSVM_SHARED bool known(Index t) const { return reference && reference[t] >= 0; }
 
   // The Hamming cost, times the margin.
-  SSVM_SHARED double cost(Index t, Index label) const {
-    return known(t) && reference[t] != label ? margin : 0;
+  template <class T = double>
+  SSVM_SHARED T cost(Index t, Index label) const {
+    return known(t) && reference[t] != label ? (sizeof(T) == 4 ? T(narrow_margin_) : T(margin)) : 0;
   }
 
  private:
@@ -95,6 +97,7 @@ class Frames {
     return bits >> 1 == 0;
   }
 
+  const float narrow_margin_;  // even converting a float64 is slow on most GPUs
   const Index *lengths_, *references_, *all_starts_, *masks_;
   const Index *mask_ = nullptr, *places_ = nullptr;
   Index extent_ = 0;  // the length before the mask

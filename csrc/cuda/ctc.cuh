@@ -14,21 +14,22 @@ namespace ssvm::cuda {
 
 template <class T, Mode kMode>
 class CtcSearch {
-  using W = Wide<kMode>;
+  using W = Wide<T, kMode>;
   using R = Narrow<T, kMode>;
 
  public:
   using Scores = CtcScores<T>;
 
   struct Tables {
-    Reduced<W>* frames;     // [T], over the free labels
-    W *reach, *posteriors;  // [T + 1, states] and [2, states], along a transcript
+    Reduced<W>* frames;  // [T], over the free labels
+    W* reach;            // [T + 1, states], along a transcript
+    R* posteriors;       // [2, states]
 
     SSVM_SHARED Tables(const Scores& scores, bool backward, Carver& memory) {
       const Index states = scores.text ? parallel(scores) : 0;
       frames = memory.take<Reduced<W>>(scores.text ? 0 : scores.frames.width);
       reach = memory.take<W>((scores.frames.width + 1) * states);
-      posteriors = memory.take<W>(backward * 2 * states);
+      posteriors = memory.take<R>(backward * 2 * states);
     }
   };
 
@@ -49,15 +50,15 @@ class CtcSearch {
         states_(scores.states()) {}
 
   __device__ double forward(bool) {
-    const double total = scores_.text ? align() : reduce_frames();
+    const W total = scores_.text ? align() : reduce_frames();
     __syncthreads();
-    return block_.all(defined_) ? total : kUndefined;
+    return block_.all(defined_) ? to_double(total) : kUndefined;
   }
 
   // For one thread.
   __device__ void trace(Index* path) const {
     for (Index t = length_ - 1, s = states_ - 1; t >= 0; --t) {
-      s = scores_.text ? arrive(t + 1, s).best : tables_.frames[t].best;
+      s = scores_.text ? s - arrive(t + 1, s).best : tables_.frames[t].best;
       path[t] = 2 * s;
     }
   }
@@ -67,7 +68,7 @@ class CtcSearch {
     for_share(scores_.emissions.gradient ? length_ : 0, [&](Index t) {
       const W total = tables_.frames[t].total;
       for (Index c = 0; c < states_; ++c)
-        scores_.emissions.gradient[cell(t, c)] = answer(power(R(emitted(t, c) - total)));
+        scores_.emissions.gradient[cell(t, c)] = answer(odds(emitted(t, c), total));
     });
   }
 
@@ -77,7 +78,8 @@ class CtcSearch {
   }
 
   __device__ W emitted(Index t, Index s) const {
-    return read<W>(scores_.emissions, cell(t, s)) + scores_.frames.cost(t, scores_.label(s));
+    return read<W>(scores_.emissions, cell(t, s)) +
+           scores_.frames.template cost<T>(t, scores_.label(s));
   }
 
   __device__ W watched(Index t, Index s) {
@@ -85,13 +87,13 @@ class CtcSearch {
     return emitted(t, s);
   }
 
-  __device__ double reduce_frames() {
-    double sum = 0;
+  __device__ W reduce_frames() {
+    W sum = 0;
     for_share(length_, [&](Index t) {
-      tables_.frames[t] = reduce<kMode, W, R>([&](auto visit) {
+      tables_.frames[t] = reduce<kMode, W>([&](auto visit) {
         for (Index c = 0; c < states_; ++c) visit(c, watched(t, c));
       });
-      sum += value(tables_.frames[t].total);
+      sum = sum + tables_.frames[t].total;
     });
     return block_.sum(sum);
   }
@@ -103,21 +105,23 @@ class CtcSearch {
     return s == 0 ? 0 : s & 1 && scores_.skips_blank(s >> 1) ? s - 2 : s - 1;
   }
 
-  // Over the ways into s at frame t. All paths end by a step into the last blank, at t = length.
+  // Over the ways into s at frame t, by how many states they move on. All paths end by a step into
+  // the last blank, at t = length.
   __device__ Reduced<W> arrive(Index t, Index s) const {
-    return reduce<kMode, W, W>([&](auto visit) {
-      for (Index from = s, first = earliest(s); from >= first; --from) visit(from, reach(t, from));
+    return reduce<kMode, W>([&](auto visit) {
+      for (Index from = s, first = earliest(s); from >= first; --from)
+        visit(s - from, reach(t, from));
     });
   }
 
-  __device__ double align() {
-    for_share(states_, [&](Index s) { reach(0, s) = s == 0 ? 0 : kForbidden<double>; });
+  __device__ W align() {
+    for_share(states_, [&](Index s) { reach(0, s) = s == 0 ? 0 : kForbidden<T>; });
     __syncthreads();
     for (Index t = 0; t < length_; ++t) {
       for_share(states_, [&](Index s) { reach(t + 1, s) = arrive(t, s).total + watched(t, s); });
       __syncthreads();
     }
-    return value(arrive(length_, states_ - 1).total);
+    return arrive(length_, states_ - 1).total;
   }
 
   // Each state collects its posterior from the states that it leads to.
@@ -125,11 +129,11 @@ class CtcSearch {
     auto posteriors = [&](Index t) { return tables_.posteriors + t % 2 * states_; };
     for (Index t = length_; t > 0; --t) {
       for_share(states_, [&](Index s) {
-        W posterior = 0;
+        R posterior = 0;
         if (t == length_ && s + 2 >= states_)
-          posterior = power(reach(t, s) - arrive(t, states_ - 1).total);
+          posterior = odds(reach(t, s), arrive(t, states_ - 1).total);
         for (Index to = s; t < length_ && to < states_ && earliest(to) <= s; ++to) {
-          const W share = power(reach(t, s) + emitted(t, to) - reach(t + 1, to));
+          const R share = odds(reach(t, s) + emitted(t, to), reach(t + 1, to));
           posterior = posterior + posteriors(t + 1)[to] * share;
         }
         add_gradient(scores_.emissions, cell(t - 1, s), posteriors(t)[s] = posterior);

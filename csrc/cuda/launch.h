@@ -14,10 +14,16 @@ using Description = std::tuple<int, std::string, std::uintptr_t, int, std::vecto
 struct Device {
   int index;
   std::uintptr_t stream;
+  Index room;  // bytes of workspace that a search over a graph should stay within
   std::function<std::uintptr_t(Index)> allocate;  // bytes that last until the launch has run
 };
 
-// Enqueues one kernel and returns. Nothing is read from the device.
+// No kernel can run on this device, as with a driver that is too old. Nothing has been written.
+struct Unlaunchable : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// Enqueues the kernels and returns. Nothing is read from the device.
 void search(const std::string& space, const std::string& query,
             const std::vector<Description>& arrays, double margin, const Device& device);
 

@@ -23,19 +23,58 @@ struct Dual {
   friend __device__ Dual operator*(Dual a, Dual b) { return {a.x * b.x, a.x * b.dx + a.dx * b.x}; }
 };
 
-// Scores summed along a path are wide, so that a long sequence keeps its precision. What happens
-// C^2 times a frame, and every exponential of a segmental search, is narrow.
-template <Mode kMode>
-using Wide = std::conditional_t<kMode == Mode::kCovariance, Dual, double>;
+// hi + lo, where lo is what rounding has taken from hi: 48 bits from float32 arithmetic alone
+// (Dekker 1971). A sum is 11 operations, where most GPUs charge 32 or 64 for one in float64.
+struct Twofold {
+  float hi, lo;
+
+  Twofold() = default;
+  __device__ Twofold(float hi, float lo = 0) : hi(hi), lo(lo) {}
+
+  friend __device__ Twofold operator+(Twofold a, Twofold b) {
+    const float sum = a.hi + b.hi, taken = sum - a.hi;
+    const float error = (a.hi - (sum - taken)) + (b.hi - taken) + (a.lo + b.lo), hi = sum + error;
+    return error == error ? Twofold(hi, error - (hi - sum))
+                          : Twofold(sum);  // NaN if it is infinite
+  }
+  friend __device__ Twofold operator-(Twofold a, Twofold b) { return a + Twofold(-b.hi, -b.lo); }
+  friend __device__ bool operator==(Twofold a, Twofold b) { return a.hi == b.hi && a.lo == b.lo; }
+  friend __device__ bool operator>(Twofold a, Twofold b) {
+    return a.hi > b.hi || (a.hi == b.hi && a.lo > b.lo);
+  }
+};
+
+// Scores summed along a path are wide, so that a long sequence keeps its precision. Posteriors,
+// exponentials, and what happens C^2 times a frame are narrow.
 template <class T, Mode kMode>
 using Narrow = std::conditional_t<kMode == Mode::kCovariance, Dual, T>;
+template <class T, Mode kMode>
+using Wide = std::conditional_t<std::is_same_v<T, float>, Twofold, Narrow<T, kMode>>;
 
-__device__ inline float value(float x) { return x; }
-__device__ inline double value(double x) { return x; }
+// Without its derivative.
+template <class N>
+__device__ N value(N x) {
+  return x;
+}
 __device__ inline double value(Dual a) { return a.x; }
 
+template <class N>
+__device__ N narrow(N x) {
+  return x;
+}
+__device__ inline float narrow(Twofold a) { return a.hi; }
+
+template <class N>
+__device__ double to_double(N x) {
+  return value(x);
+}
+__device__ inline double to_double(Twofold a) { return double(a.hi) + a.lo; }
+
 // The part of a posterior that the caller asked for.
-__device__ inline double answer(double x) { return x; }
+template <class N>
+__device__ auto answer(N x) {
+  return narrow(x);
+}
 __device__ inline double answer(Dual a) { return a.dx; }
 
 // exp, but 0 for the NaN of (-inf) - (-inf), so that forbidden cells need no case of their own.
@@ -43,15 +82,16 @@ __device__ inline float power(float x) { return x == x ? expf(x) : 0; }
 __device__ inline double power(double x) { return x == x ? exp(x) : 0; }
 __device__ inline Dual power(Dual a) { return {power(a.x), power(a.x) * a.dx}; }
 
+// exp(a - b), narrow. The high parts of two numbers that are near each other cancel exactly.
+template <class A, class B>
+__device__ auto odds(A a, B b) {
+  return power(a - b);
+}
+__device__ inline float odds(Twofold a, Twofold b) { return power((a.hi - b.hi) + (a.lo - b.lo)); }
+
 __device__ inline float logarithm(float x) { return logf(x); }
 __device__ inline double logarithm(double x) { return log(x); }
 __device__ inline Dual logarithm(Dual a) { return {log(a.x), a.x > 0 ? a.dx / a.x : 0}; }
-
-__device__ inline void accumulate(double* sum, double x) { atomicAdd(sum, x); }
-__device__ inline void accumulate(Dual* sum, Dual a) {
-  atomicAdd(&sum->x, a.x);
-  atomicAdd(&sum->dx, a.dx);
-}
 
 // Cell i of a slot as the number N, where x is its value.
 template <class N, class T>
@@ -74,27 +114,10 @@ __device__ void add_gradient(const Slot<T>& slot, Index i, N posterior) {
   if (slot.gradient && answer(posterior) != 0) atomicAdd(slot.gradient + i, T(answer(posterior)));
 }
 
-__device__ inline bool is_defined(double x) { return x < -kForbidden<double>; }
-
 template <class N>
-struct Reduced {
-  N total;
-  Index best;  // the first of the largest terms
-};
-
-// The largest or the log-sum of one thread's terms, with exponentials in the precision of Small.
-// for_terms(visit) calls visit(index, term) for each.
-template <Mode kMode, class N, class Small, class ForTerms>
-__device__ Reduced<N> reduce(ForTerms for_terms) {
-  decltype(value(N())) top = kForbidden<double>;
-  Index best = 0;
-  for_terms([&](Index i, N term) {
-    if (value(term) > top) top = value(term), best = i;
-  });
-  if constexpr (kMode == Mode::kBest) return {top, best};
-  Small sum = 0;
-  for_terms([&](Index, N term) { sum = sum + power(Small(term - top)); });
-  return {N(logarithm(sum)) + top, best};
+__device__ bool is_defined(N x) {
+  const auto rough = value(narrow(x));
+  return rough < -kForbidden<std::remove_const_t<decltype(rough)>>;
 }
 
 }  // namespace ssvm::cuda

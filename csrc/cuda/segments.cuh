@@ -17,7 +17,7 @@ namespace ssvm::cuda {
 
 template <class T, Mode kMode>
 class SegmentSearch {
-  using W = Wide<kMode>;
+  using W = Wide<T, kMode>;
   using R = Narrow<T, kMode>;
 
  public:
@@ -27,9 +27,9 @@ class SegmentSearch {
     Index stride;
     W *enter, *leave;
     R *relative, *arrival;         // arrival is the first line's reduction, on `relative`
-    Index *source, *duration;      // back-pointers
-    W *entered, *occupied, *left;  // posteriors; `left` is that of leaving at the frame in hand
-    W *shares, *lasted;  // [D, S]: of the segments that end at that frame, and of all so far
+    int *source, *duration;        // back-pointers
+    R *entered, *left, *occupied;  // posteriors; the last two are those of the frame in hand
+    W* lasted;                     // [D, S], the posteriors of the durations so far
 
     SSVM_SHARED Tables(const Scores& scores, bool backward, Carver& memory)
         : stride(parallel(scores)) {
@@ -37,10 +37,9 @@ class SegmentSearch {
       const Index pointers = kMode == Mode::kBest ? cells : 0;
       enter = memory.take<W>(cells), leave = memory.take<W>(cells);
       relative = memory.take<R>(free), arrival = memory.take<R>(backward * free);
-      source = memory.take<Index>(pointers), duration = memory.take<Index>(pointers);
-      entered = memory.take<W>(backward * cells), occupied = memory.take<W>(backward * cells);
-      left = memory.take<W>(backward * stride),
-      shares = memory.take<W>(backward * scores.longest * stride);
+      source = memory.take<int>(pointers), duration = memory.take<int>(pointers);
+      entered = memory.take<R>(backward * cells);
+      left = memory.take<R>(backward * stride), occupied = memory.take<R>(backward * stride);
       lasted = memory.take<W>(backward * scores.longest * stride);
     }
   };
@@ -70,26 +69,26 @@ class SegmentSearch {
   __device__ double forward(bool backward) {
     if (!block_.all(prepare())) return kUndefined;
     __syncthreads();
-    double top = 0;
+    T top = 0;
     for (Index t = 0; t < length_; ++t) {
-      double best = kForbidden<double>;
+      T best = kLowest;
       for_share(states_, [&](Index s) {
         tables_.enter[cell(t, s)] = arrive(t, s, top, backward) + at(scores_.onset, t, s);
-        const auto ended = reduce<kMode, W, R>([&](auto visit) { for_segments(t, s, visit); });
+        const auto ended = reduce<kMode, W>([&](auto visit) { for_segments(t, s, visit); });
         const W leave = tables_.leave[cell(t, s)] = ended.total + at(scores_.offset, t, s);
         if constexpr (kMode == Mode::kBest) tables_.duration[cell(t, s)] = ended.best;
-        best = fmax(best, value(leave));
+        if (const T own = value(narrow(leave)); own > best) best = own;
       });
       if (!scores_.text) {
-        top = fmax(block_.max(best), -1e308);
+        top = block_.max(best);
         for_share(states_, [&](Index s) {
-          tables_.relative[cell(t, s)] = R(tables_.leave[cell(t, s)] - top);
+          tables_.relative[cell(t, s)] = narrow(tables_.leave[cell(t, s)] - top);
         });
       }
       __syncthreads();
     }
-    final_ = block_.reduce<kMode>(states_, [&](Index s) { return finish(s); });
-    return value(final_.total);
+    final_ = reduce<kMode, W>(block_, states_, [&](Index s) { return finish(s); });
+    return to_double(final_.total);
   }
 
   // For one thread.
@@ -103,19 +102,19 @@ class SegmentSearch {
 
   __device__ void backward() const {
     for_share(states_, [&](Index s) {
-      for (Index t = 0; t < length_; ++t)
-        tables_.entered[cell(t, s)] = tables_.occupied[cell(t, s)] = 0;
+      for (Index t = 0; t < length_; ++t) tables_.entered[cell(t, s)] = 0;
       for (Index d = 0; d < scores_.longest; ++d) tables_.lasted[cell(d, s)] = 0;
-      add(scores_.end, 0, s, tables_.left[s] = power(finish(s) - final_.total));
+      add(scores_.end, 0, s, tables_.left[s] = odds(finish(s), final_.total));
     });
     for (Index t = length_ - 1; t >= 0; --t) {
-      double mass = 0;
-      for_share(states_, [&](Index s) { mass += open_segments(t, s); });
+      T mass = 0;
+      for_share(states_,
+                [&](Index s) { mass += value(tables_.occupied[s] = open_segments(t, s)); });
       // A frame's posteriors sum to 1. Enforcing that keeps rounding from drifting.
-      const double correction = 1 / block_.sum(mass);
+      const T correction = 1 / block_.sum(mass);
       __syncthreads();
       for_share(states_, [&](Index s) {
-        const W occupied = tables_.occupied[cell(t, s)] * correction;
+        const R occupied = tables_.occupied[s] * correction;
         const Index row = scores_.frames.at(t);
         add(scores_.emissions, row, s, occupied);
         if (scores_.text) add_gradient(scores_.positions, row * scores_.places + s, occupied);
@@ -126,12 +125,12 @@ class SegmentSearch {
     }
     for_share(states_, [&](Index s) {
       for (Index d = 0; d < scores_.longest; ++d)
-        add(scores_.durations, d, s, tables_.lasted[cell(d, s)]);
+        add(scores_.durations, d, s, narrow(tables_.lasted[cell(d, s)]));
     });
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index pair) {
       W count = 0;
       for (Index t = 1; t < length_; ++t) {
-        const W posterior = free_posterior(t, pair / labels_, pair % labels_);
+        const R posterior = free_posterior(t, pair / labels_, pair % labels_);
         add_gradient(scores_.steps, scores_.step_row(t) * labels_ + pair, posterior);
         count = count + posterior;
       }
@@ -140,20 +139,22 @@ class SegmentSearch {
   }
 
  private:
+  static constexpr T kLowest = std::numeric_limits<T>::lowest();
+
   __device__ Index cell(Index t, Index s) const { return t * tables_.stride + s; }
 
-  __device__ W at(const Slot<T>& slot, Index row, Index s) const {
-    return read<W>(slot, row * labels_ + scores_.label(s));
+  __device__ R at(const Slot<T>& slot, Index row, Index s) const {
+    return read<R>(slot, row * labels_ + scores_.label(s));
   }
 
-  __device__ void add(const Slot<T>& slot, Index row, Index s, W posterior) const {
+  __device__ void add(const Slot<T>& slot, Index row, Index s, R posterior) const {
     add_gradient(slot, row * labels_ + scores_.label(s), posterior);
   }
 
   // Fills the cache. Returns whether this thread's share of the sequence's scores is defined.
   __device__ bool prepare() const {
     bool defined = true;
-    auto see = [&](W x) { defined &= is_defined(value(x)); };
+    auto see = [&](auto x) { defined &= is_defined(x); };
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index i) {
       if (cache_) cache_[i / labels_ * (labels_ | 1) + i % labels_] = scores_.transitions.value[i];
       if (length_ > 1) see(scores_.transitions.value[i]);
@@ -166,7 +167,7 @@ class SegmentSearch {
       if (t == 0) see(at(scores_.start, 0, s) + at(scores_.end, 0, s));
       if (t < scores_.longest) see(at(scores_.durations, t, s));
       if (scores_.text && (t == 1 || (t > 1 && scores_.steps)))
-        see(step(t, s, s) + (s > 0 ? step(t, s - 1, s) : 0));
+        see(step(t, s, s) + (s > 0 ? step(t, s - 1, s) : W(0)));
       for (Index d = 0; scores_.segments && d < scores_.longest && t + d < length_; ++d) {
         see(at(scores_.segments, scores_.segment_row(t, d), s));
       }
@@ -186,26 +187,27 @@ class SegmentSearch {
 
   // Along a transcript, where `from` is `to` or the position before.
   __device__ W step(Index t, Index from, Index to) const {
-    if (from == to && !scores_.text.loops[to]) return kForbidden<double>;
+    if (from == to && !scores_.text.loops[to]) return kForbidden<T>;
     const Index label = scores_.label(from);
-    return at(scores_.transitions, label, to) + at(scores_.steps, scores_.step_row(t) + label, to);
+    return W(at(scores_.transitions, label, to)) +
+           at(scores_.steps, scores_.step_row(t) + label, to);
   }
 
   __device__ Reduced<W> along_text(Index t, Index s) const {
-    return reduce<kMode, W, R>([&](auto visit) {
+    return reduce<kMode, W>([&](auto visit) {
       for (Index r = s - (s > 0); r <= s; ++r)
         visit(r, tables_.leave[cell(t - 1, r)] + step(t, r, s));
     });
   }
 
-  __device__ W arrive(Index t, Index s, double top, bool backward) const {
-    if (t == 0) return scores_.text && s > 0 ? kForbidden<double> : at(scores_.start, 0, s);
+  __device__ W arrive(Index t, Index s, T top, bool backward) const {
+    if (t == 0) return scores_.text && s > 0 ? R(kForbidden<T>) : at(scores_.start, 0, s);
     Reduced<W> found;
     if (scores_.text) {
       found = along_text(t, s);
     } else {
       const R* relative = tables_.relative + cell(t - 1, 0);
-      const auto near = reduce<kMode, R, R>([&](auto visit) {
+      const auto near = reduce<kMode, R>([&](auto visit) {
         for (Index r = 0; r < labels_; ++r) visit(r, relative[r] + transition(t, r, s));
       });
       if (backward) tables_.arrival[cell(t, s)] = near.total;
@@ -217,8 +219,9 @@ class SegmentSearch {
 
   __device__ W emitted(Index t, Index s) const {
     const Index row = scores_.frames.at(t);
-    const W placed = scores_.text ? read<W>(scores_.positions, row * scores_.places + s) : 0;
-    return at(scores_.emissions, row, s) + scores_.frames.cost(t, scores_.label(s)) + placed;
+    const R placed = scores_.text ? read<R>(scores_.positions, row * scores_.places + s) : R(0);
+    return W(at(scores_.emissions, row, s)) +
+           (placed + scores_.frames.template cost<T>(t, scores_.label(s)));
   }
 
   // Calls visit(d, score) for each segment of state s that ends at t.
@@ -229,53 +232,49 @@ class SegmentSearch {
     for (Index d = 0; d < scores_.longest && d <= t; ++d) {
       running = running + emitted(t - d, s);
       const W own =
-          at(scores_.durations, d, s) + at(scores_.segments, scores_.segment_row(t - d, d), s);
+          W(at(scores_.durations, d, s)) + at(scores_.segments, scores_.segment_row(t - d, d), s);
       visit(d, only < 0 || d == only ? tables_.enter[cell(t - d, s)] + (running + own)
-                                     : kForbidden<double>);
+                                     : W(kForbidden<T>));
     }
   }
 
   __device__ W finish(Index s) const {
-    if (scores_.text && s < states_ - 1) return kForbidden<double>;
+    if (scores_.text && s < states_ - 1) return kForbidden<T>;
     return tables_.leave[cell(length_ - 1, s)] + at(scores_.end, 0, s);
   }
 
-  // Shares the posterior of leaving s at t among the segments that end there. That completes the
-  // posterior of being in s at t, which it returns.
-  __device__ double open_segments(Index t, Index s) const {
-    const W left = tables_.left[s];
+  // Shares the posterior of leaving s at t among the segments that end there. Those that have been
+  // entered by t and end no earlier are the ones that cover it: returns their posterior.
+  __device__ R open_segments(Index t, Index s) const {
+    const R left = tables_.left[s];
     if (value(left) > 0) {
       add(scores_.offset, t, s, left);
       const W total = tables_.leave[cell(t, s)] - at(scores_.offset, t, s);
       for_segments(t, s, [&](Index d, W score) {
-        tables_.shares[cell(d, s)] = left * power(R(score - total));
-      });
-      W covering = 0;
-      for (Index d = t < scores_.longest ? t : scores_.longest - 1; d >= 0; --d) {
-        const W posterior = tables_.shares[cell(d, s)];
-        auto gain = [](W& sum, W x) { sum = sum + x; };
-        gain(covering, posterior);
-        gain(tables_.occupied[cell(t - d, s)], covering);
-        gain(tables_.entered[cell(t - d, s)], posterior);
-        gain(tables_.lasted[cell(d, s)], posterior);
+        const R posterior = left * odds(score, total);
+        tables_.entered[cell(t - d, s)] = tables_.entered[cell(t - d, s)] + posterior;
+        tables_.lasted[cell(d, s)] = tables_.lasted[cell(d, s)] + posterior;
         add(scores_.segments, scores_.segment_row(t - d, d), s, posterior);
-      }
+      });
     }
-    return value(tables_.occupied[cell(t, s)]);
+    R covering = 0;
+    for (Index d = 0; d < scores_.longest && d <= t; ++d)
+      covering = covering + tables_.entered[cell(t - d, s)];
+    return covering;
   }
 
-  __device__ W free_posterior(Index t, Index from, Index to) const {
+  __device__ R free_posterior(Index t, Index from, Index to) const {
     const R score = tables_.relative[cell(t - 1, from)] + transition(t, from, to);
-    return tables_.entered[cell(t, to)] * power(score - tables_.arrival[cell(t, to)]);
+    return tables_.entered[cell(t, to)] * odds(score, tables_.arrival[cell(t, to)]);
   }
 
   // The posterior of leaving s at t - 1, from those of entering each state at t.
-  __device__ W hand_back(Index t, Index s) const {
-    W left = 0;
+  __device__ R hand_back(Index t, Index s) const {
+    R left = 0;
     for (Index to = 0; !scores_.text && to < labels_; ++to) left = left + free_posterior(t, s, to);
     for (Index to = s; scores_.text && to <= s + 1 && to < states_; ++to) {
       const W score = tables_.leave[cell(t - 1, s)] + step(t, s, to);
-      const W posterior = tables_.entered[cell(t, to)] * power(R(score - along_text(t, to).total));
+      const R posterior = tables_.entered[cell(t, to)] * odds(score, along_text(t, to).total);
       add(scores_.transitions, scores_.label(s), to, posterior);
       add(scores_.steps, scores_.step_row(t) + scores_.label(s), to, posterior);
       left = left + posterior;

@@ -15,7 +15,7 @@ from ssvm_torch.spaces import checks
 Allowed = Tensor | Sequence[Any] | None
 
 _AXES = {"allowed": "CC", "allowed_start": "C", "allowed_end": "C"}
-_LOOKS = 10  # training calls that look for -inf in the parameters, which makes a GPU wait
+_LOOKS = 10  # training calls that look for -inf in the parameters
 
 
 class Constrained(nn.Module):
@@ -71,7 +71,9 @@ class Constrained(nn.Module):
             x = named[name]
             x.masked_fill_(self._infinite[name].to(x.device) & x.isnan(), -math.inf)
         if self._looks and self.training and torch.is_grad_enabled():
-            self._infinite = {k: x.isneginf() for k, x in named.items() if x.isneginf().any()}
+            masks = {k: x.isneginf() for k, x in named.items()}
+            # Asking a GPU whether a mask is empty would make the host wait.
+            self._infinite = {k: x for k, x in masks.items() if not x.is_cpu or x.any()}
             self._looks -= 1
 
     def _save_to_state_dict(self, *arguments: Any) -> None:

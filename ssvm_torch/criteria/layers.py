@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ssvm_torch.criteria import losses
 from ssvm_torch.criteria.constraints import Allowed, Constrained
 from ssvm_torch.criteria.tags import constraints
+from ssvm_torch.devices import resident
 from ssvm_torch.scorers import initial
 from ssvm_torch.scorers.durations import LearnedDurations
 from ssvm_torch.spaces import Chain, Path, Reference, SemiMarkov, Space, checks
@@ -282,4 +283,4 @@ def _beside(scores: Tensor, name: str, option: Any) -> Any:
         return option
     if option.is_meta and not scores.is_meta:
         raise RuntimeError(f"{name} {initial.LOST}")
-    return option.to(scores.device)
+    return resident(option, scores.device)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ssvm_torch.devices import resident
 from ssvm_torch.spaces import Graph
 
 INSIDE, BETWEEN = -1, -2  # in place of a word: a phone that does not end one, and a silence
@@ -58,7 +59,7 @@ class StateGraph(NamedTuple):
 
         `transitions` [C, 2] score staying in a label's state, and leaving it.
         """
-        arcs, weights, start, end, outputs, stays = (x.to(emissions.device) for x in self)
+        arcs, weights, start, end, outputs, stays = (resident(x, emissions.device) for x in self)
         columns = StateArcs(*arcs.unbind(1))
         if transitions is not None:
             weights = weights + transitions[columns.labels, (~stays).long()]

@@ -11,12 +11,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch.devices import resident
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.ops import hmm_graph
 from ssvm_torch.spaces import Graph, Path
 from ssvm_torch.spaces.checks import by_sequence
 from ssvm_torch.spaces.costs import Margin
+from ssvm_torch.spaces.totals import log_total
 
 
 class TimedStates(NamedTuple):
@@ -88,9 +90,9 @@ class PhoneNgramSpace:
 
     def log_partition(self) -> Tensor:
         if self.within is not None:
-            return self._reference_graph(self.within).log_partition()
+            return log_total(self._reference_graph(self.within))
         if not self._vectorised:
-            return self.as_graph().log_partition().double()
+            return log_total(self.as_graph())
         totals = hmm_graph.log_partition(self.ngram.graph, self._label_scores())
         if len(rows := totals.isnan().nonzero()[:, 0]):  # try a wider range, and then logarithms
             rest = dataclasses.replace(
@@ -107,7 +109,7 @@ class PhoneNgramSpace:
         if self.within is not None:
             best = self._reference_graph(self.within).viterbi()
             labels = self.within.labels.gather(1, best.labels.clamp_min(0))
-            score, labels = best.score, labels.where(best.labels >= 0, -1)
+            score, labels = best.score.double(), labels.where(best.labels >= 0, -1)
         elif self._vectorised:
             score, labels = hmm_graph.viterbi(self.ngram.graph, self._label_scores())
         else:
@@ -140,7 +142,7 @@ class PhoneNgramSpace:
         emissions = self.emissions.to(self._dtype) * self.scale
         if self.costs is not None:
             emissions = emissions + self.costs[..., self._groups]
-        arcs, weights, loops, end = (x.to(emissions.device) for x in self.ngram.frame_arcs)
+        arcs, weights, loops, end = (resident(x, emissions.device) for x in self.ngram.frame_arcs)
         stay, leave = self._transitions()[arcs[:, 2]].unbind(1)
         weights, end = weights + stay.where(loops, leave), end.to(emissions.dtype)
         return Graph(emissions, arcs, weights, self.lengths, end=end)
@@ -151,8 +153,8 @@ class PhoneNgramSpace:
 
     @property
     def _groups(self) -> Tensor:
-        groups = self.ngram.groups
-        return pad(groups, (0, self.emissions.shape[2] - len(groups))).to(self.emissions.device)
+        groups = resident(self.ngram.groups, self.emissions.device)
+        return pad(groups, (0, self.emissions.shape[2] - len(groups)))
 
     @property
     def _vectorised(self) -> bool:
@@ -186,15 +188,17 @@ class PhoneNgramSpace:
         """Its labels are the reference's positions, and its state s + 1 is position s."""
         allowed = reference.allowed(self.emissions.shape[1])
         labels = reference.labels[:, None].expand_as(allowed)
-        emissions = self.emissions.gather(2, labels).double() * self.scale
+        dtype = torch.float64 if self.emissions.is_cpu else self._dtype  # which a GPU is quick at
+        emissions = self.emissions.gather(2, labels).to(dtype) * self.scale
         if self.costs is not None:
             emissions = emissions + self.costs.gather(2, self._groups[labels])
         at = torch.arange(allowed.shape[2], device=allowed.device)
         arcs = torch.cat([torch.stack([source, at + 1, at], 1) for source in (0 * at, at + 1, at)])
-        stay, leave = self._transitions()[reference.labels].double().unbind(2)
+        stay, leave = self._transitions()[reference.labels].to(dtype).unbind(2)
         onward = (reference.weights + leave).masked_fill(at == 0, -math.inf)
         weights = torch.cat([reference.start + leave, stay, onward], 1)
-        return Graph(emissions.where(allowed, -math.inf), arcs, weights, self.lengths)
+        end = emissions.new_zeros(len(at) + 1)  # it tells a GPU how many states there are
+        return Graph(emissions.where(allowed, -math.inf), arcs, weights, self.lengths, end=end)
 
 
 def _checked(reference: Any) -> TimedStates:

@@ -26,9 +26,9 @@ class Topology:
     def size(self) -> int:
         return self.num_labels * self.states
 
-    def entries(self) -> Tensor:
+    def entries(self, device: torch.device | None = None) -> Tensor:
         """[S, S] bool, indexed [from, to]: the transitions that begin a label."""
-        index = torch.arange(self.size)
+        index = torch.arange(self.size, device=device)
         return (index % self.states == 0) & (index[:, None] != index)
 
     def allowed(self) -> Tensor:

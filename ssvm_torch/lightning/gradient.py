@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer, lr_scheduler
 
 from ssvm_torch.criteria.losses import cml_loss, hinge_loss, softmax_margin_loss
+from ssvm_torch.devices import resident
 from ssvm_torch.errors import InputError
 from ssvm_torch.lightning.evaluation import SpaceModule
 from ssvm_torch.solvers import LazyAdam
@@ -174,7 +175,7 @@ def _with_cost_moved(
     loss: Callable[..., Tensor], space: Any, reference: Any, cost: Tensor, **options: Any
 ) -> Tensor:
     labels = reference if isinstance(reference, Tensor) else reference.labels
-    return loss(space, reference, cost=cost.to(labels.device), **options)
+    return loss(space, reference, cost=resident(cost, labels.device), **options)
 
 
 class HingeModule(StructuredModule):

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 DEVICE = "cuda"
+ROOM = 1 << 30  # bytes of workspace, beyond which a graph keeps fewer rows and recomputes the rest
+obstacles: dict[torch.device, str] = {}  # why no kernel can launch there, once that is known
 _DTYPES = [torch.float32, torch.float64, torch.int64, torch.bool]  # as Dtype in common/call.h
 
 
@@ -25,7 +27,8 @@ def kernels() -> Any:
 def serves(search: str, query: str, groups: Sequence[Mapping[str, Tensor]]) -> bool:
     """`groups` are the scores, structure, directions, gradients and results."""
     scores, structure, *_, results = groups
-    if scores["emissions"].device.type != DEVICE or kernels() is None:
+    device = scores["emissions"].device
+    if device.type != DEVICE or kernels() is None or device in obstacles:
         return False
     if search == "arcs" and ("times" in structure or not ("start" in scores or "end" in scores)):
         return False
@@ -38,7 +41,7 @@ def placement(device: torch.device) -> tuple[int, int]:
 
 
 def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin: float) -> None:
-    """Enqueues the kernel on torch's current stream.
+    """Enqueues the kernel on torch's current stream, or adds the device to `obstacles`.
 
     Torch's allocator reuses memory in the order of that stream, so the workspace and any
     contiguous copies may be dropped as soon as the launch has been made.
@@ -55,15 +58,20 @@ def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin:
     arrays = [
         (i, name, x.data_ptr(), _DTYPES.index(x.dtype), list(x.shape)) for i, name, x in tensors
     ]
-    kernels().search(search, query, arrays, margin, *placement(device), allocate)
+    if obstacle := kernels().search(
+        search, query, arrays, margin, *placement(device), ROOM, allocate
+    ):
+        obstacles[device] = obstacle
 
 
 @functools.cache
-def warn_of_copies(device: str) -> None:
+def warn_of_copies(device: torch.device) -> None:
     cause = (
         "n-best lists, samples, third derivatives, lattices and graphs with neither start nor end "
         "have no CUDA kernel"
     )
-    if device != DEVICE or kernels() is None:
-        cause = f"this installation has no kernels for {device} (see `ssvm doctor`)"
+    if device.type != DEVICE or kernels() is None:
+        cause = f"this installation has no kernels for {device.type} (see `ssvm doctor`)"
+    elif device in obstacles:
+        cause = f"its kernels cannot launch on {device}: {obstacles[device]} (see `ssvm doctor`)"
     warnings.warn(f"ssvm_torch copies tensors to search them on the CPU: {cause}", stacklevel=2)

@@ -82,7 +82,7 @@ class PhoneRecognizer(Recognizer):
         if (edges or main.dim() == 4) and isinstance(self.layer, ChainLayer):
             raise InputError("model.scorer scores segments, so model.max_duration must be set")
         space = self.layer.space(main, self.frames(lengths), *edges)
-        penalties = -self.insertion_penalty * self.topology.entries().to(main.device)
+        penalties = -self.insertion_penalty * self.topology.entries(main.device)
         if self.transitions is not None:
             penalties = penalties + self.transitions()
         return with_scores_added(space, transitions=penalties[None])

@@ -72,7 +72,7 @@ def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Ten
 
 
 def are_frame_labels(x: Any, emissions: Tensor) -> TypeGuard[Tensor]:
-    """Says quickly whether `x` is int64 [B, T] on the CPU, which `check_indices` would pass as is."""
+    """Says quickly whether `x` is int64 [B, T] on the CPU, as `check_indices` would leave it."""
     return (
         type(x) is Tensor
         and x.dtype is torch.int64

@@ -68,12 +68,18 @@ class OverlapCost:
 
         met, share = along(reference.labels), along(1 / size.clamp_min(1).to(dtype))
         covered = torch.minimum(along(_since_start(reference.starts)), steps).add(1) * share
-        silence = torch.tensor(list(self.silence), dtype=torch.int64, device=begins.device)
-        total = (share * ~torch.isin(met, silence)).cumsum(2)[..., None]
+        total = (share * ~self._is_silence(met)).cumsum(2)[..., None]
         correct = (covered[..., None] * (met[..., None] == labels[:, :, None])).cummax(2).values
         spoken = (1 - correct).clamp_min(0) + (total - 1).clamp_min(0)
-        cost = torch.where(torch.isin(labels, silence)[:, :, None], total, spoken)
+        cost = torch.where(self._is_silence(labels)[:, :, None], total, spoken)
         return cost * ((met < 0).cumsum(2) == 0)[..., None]
+
+    def _is_silence(self, labels: Tensor) -> Tensor:
+        """A label at a time, since a tensor of them would have to be copied to a GPU."""
+        found = torch.zeros_like(labels, dtype=torch.bool)
+        for label in self.silence:
+            found = found | (labels == label)
+        return found
 
 
 @dataclass(frozen=True)

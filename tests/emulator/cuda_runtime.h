@@ -3,9 +3,9 @@
 // Each thread of a block is a coroutine. It runs until it meets a barrier or a shuffle, and then
 // another goes on, picked at random among those that may. So one warp can run far ahead of the
 // next, and a missing barrier shows as a wrong result. Threads that wait for ever are an error.
+// Blocks run one after another, in a shuffled order.
 #pragma once
 
-#include <bit>
 #include <cstddef>
 #include <functional>
 #include <utility>
@@ -25,7 +25,15 @@ inline dim3 threadIdx, blockIdx, blockDim;
 using cudaError_t = const char*;
 using cudaStream_t = void*;
 inline constexpr cudaError_t cudaSuccess = nullptr;
-enum { cudaDevAttrMaxSharedMemoryPerBlockOptin, cudaFuncAttributeMaxDynamicSharedMemorySize };
+inline constexpr cudaError_t cudaErrorInsufficientDriver = "old driver",
+                             cudaErrorCallRequiresNewerDriver{}, cudaErrorSystemDriverMismatch{},
+                             cudaErrorCompatNotSupportedOnDevice{}, cudaErrorStubLibrary{},
+                             cudaErrorNoDevice{}, cudaErrorNoKernelImageForDevice{},
+                             cudaErrorInvalidDeviceFunction{}, cudaErrorUnsupportedPtxVersion{},
+                             cudaErrorInvalidPtx{}, cudaErrorJitCompilerNotFound{},
+                             cudaErrorJitCompilationDisabled{};
+enum cudaDeviceAttr { cudaDevAttrMaxSharedMemoryPerBlockOptin, cudaDevAttrMultiProcessorCount };
+enum { cudaFuncAttributeMaxDynamicSharedMemorySize };
 
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
@@ -35,34 +43,34 @@ struct cudaLaunchConfig_t {
 
 namespace emulator {
 inline constexpr int kSharedLimit = 64 * 1024;  // as on a Turing GPU
+inline constexpr int kProcessors = 2;
 void allow_shared(void* kernel, int bytes);
 cudaError_t run(const cudaLaunchConfig_t& config, void* kernel,
                 const std::function<void()>& thread);
 }  // namespace emulator
 
 void __syncthreads();
-double __shfl_xor_sync(unsigned mask, double x, int lanes);
+double shuffle(double x, int lanes);
+
+template <class T>
+T __shfl_xor_sync(unsigned, T x, int lanes) {
+  return T(shuffle(x, lanes));
+}
 
 template <class T>
 T atomicAdd(T* place, T x) {
   return std::exchange(*place, *place + x);
 }
-inline long long atomicMax(long long* place, long long x) {
-  return std::exchange(*place, std::max(*place, x));
-}
-inline long long atomicMin(long long* place, long long x) {
-  return std::exchange(*place, std::min(*place, x));
-}
-inline long long __double_as_longlong(double x) { return std::bit_cast<long long>(x); }
-inline double __longlong_as_double(long long x) { return std::bit_cast<double>(x); }
 
 inline const char* cudaGetErrorString(cudaError_t error) { return error; }
 inline cudaError_t cudaGetDevice(int* device) { return *device = 0, cudaSuccess; }
 inline cudaError_t cudaSetDevice(int device) {
   return device == 0 ? cudaSuccess : "invalid device";
 }
-inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) {
-  return *value = emulator::kSharedLimit, cudaSuccess;
+inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr name, int) {
+  return *value = name == cudaDevAttrMultiProcessorCount ? emulator::kProcessors
+                                                         : emulator::kSharedLimit,
+         cudaSuccess;
 }
 
 template <class Kernel>

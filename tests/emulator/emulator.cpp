@@ -5,6 +5,7 @@
 
 #include <cstring>
 #include <memory>
+#include <numeric>
 #include <random>
 
 #include "cuda/launch.cu"
@@ -37,7 +38,8 @@ const void* scheduler_stack;
 std::size_t scheduler_stack_size;
 const std::function<void()>* body;
 std::vector<unsigned> ready[kMostThreads / kWarp], at_shuffle[kMostThreads / kWarp], at_barrier;
-unsigned finished, seed;
+unsigned finished, seed, last_grid;
+bool dry;
 std::map<void*, int> allowances;
 
 // AddressSanitizer has to be told of each change of stack.
@@ -131,7 +133,13 @@ cudaError_t run(const cudaLaunchConfig_t& config, void* kernel,
   char* memory = reinterpret_cast<char*>(ssvm::cuda::shared_memory);
   ASAN_POISON_MEMORY_REGION(memory, kSharedLimit);
   ASAN_UNPOISON_MEMORY_REGION(memory, shared);
-  for (blockIdx.x = 0; blockIdx.x < config.gridDim.x; ++blockIdx.x) {
+  std::vector<unsigned> blocks(config.gridDim.x);
+  std::iota(blocks.begin(), blocks.end(), 0);
+  std::shuffle(blocks.begin(), blocks.end(), std::minstd_rand(++seed));
+  last_grid = config.gridDim.x;
+  if (dry) return cudaSuccess;
+  for (unsigned block : blocks) {
+    blockIdx.x = block;
     std::memset(memory, 0xff, shared);  // NaN
     if (!run_block()) return "threads wait at a barrier or shuffle that others never reach";
   }
@@ -147,7 +155,7 @@ void __syncthreads() {
   emulator::pause();
 }
 
-double __shfl_xor_sync(unsigned, double x, int lanes) {
+double shuffle(double x, int lanes) {
   using namespace emulator;
   Thread& self = threads[threadIdx.x];
   self.offered = x;
@@ -169,13 +177,18 @@ extern "C" void describe(int group, const char* name, std::uintptr_t address, in
   arrays.emplace_back(group, name, address, dtype, std::vector(shape, shape + axes));
 }
 
+extern "C" unsigned last_blocks() { return emulator::last_grid; }
+
+// With a dry run, the launches are checked but touch no memory.
+extern "C" void set_dry(bool dry) { emulator::dry = dry; }
+
 // Returns an error message, or null.
 extern "C" const char* search(const char* space, const char* query, double margin, unsigned seed,
-                              std::uintptr_t (*allocate)(ssvm::Index)) {
+                              ssvm::Index room, std::uintptr_t (*allocate)(ssvm::Index)) {
   static std::string message;
   emulator::seed = seed;
   try {
-    ssvm::cuda::search(space, query, std::exchange(arrays, {}), margin, {0, 0, allocate});
+    ssvm::cuda::search(space, query, std::exchange(arrays, {}), margin, {0, 0, room, allocate});
   } catch (const std::exception& error) {
     return (message = error.what()).c_str();
   }

@@ -16,7 +16,14 @@ from ssvm_torch.language.lattice_free import TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.stages import strided
-from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target, loader, own_share
+from ssvm_torch.training.data.examples import (
+    AlignedPhones,
+    Examples,
+    Target,
+    loader,
+    own_share,
+    stack_transforms,
+)
 from ssvm_torch.training.settings import Rivals
 
 log = logging.getLogger(__name__)
@@ -44,10 +51,28 @@ class ChunkBatch:
     fits: Tensor  # [B] bool, whether the states have a path
     labels: Tensor  # [B, T / stride], the aligned label of each frame; -1 for garbage and padding
     weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
+    moved: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # what `to` has sent ahead
 
     def to(self, device: torch.device, **_: Any) -> "ChunkBatch":
-        moved = {x: getattr(self, x).to(device) for x in ("features", "states", "labels")}
-        return dataclasses.replace(self, **moved)
+        """A GPU gets all that a training step reads. `lengths` and `fits` stay on the CPU too."""
+        fields = {x: getattr(self, x).to(device) for x in ("features", "states", "labels")}
+        copied = {"lengths": self.lengths, "fits": self.fits, "transform": self.transforms()}
+        moved = {name: x.to(device) for name, x in copied.items() if x is not None}
+        return dataclasses.replace(self, **fields, moved=moved)
+
+    @property
+    def near_lengths(self) -> Tensor:
+        """The lengths, on the features' device."""
+        return self.moved.get("lengths", self.lengths)
+
+    @property
+    def near_fits(self) -> Tensor:
+        return self.moved.get("fits", self.fits)
+
+    def transforms(self) -> Tensor | None:
+        return (
+            self.moved["transform"] if "transform" in self.moved else stack_transforms(self.targets)
+        )
 
     def frames(self) -> Tensor:
         return self.labels

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 Session = tuple[str, str]  # as `Utterance.session`
+_STACKED = ("frames", "starts", "components", "transcript", "transcript_lengths", "transform")
 
 
 class AlignedPhones(NamedTuple):
@@ -65,17 +66,27 @@ class Target:
     transform: Tensor | None = None
 
     def adapted(self, encoded: Tensor) -> Tensor:
-        if self.transform is None:
-            return encoded
-        transform = self.transform.to(encoded)
-        return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
+        return encoded if self.transform is None else _transformed(encoded, self.transform)
 
 
-def adapted(encoded: Tensor, targets: Sequence[Target]) -> Tensor:
-    """Encoded frames [B, T, E] under their speakers' transforms, in speaker-adaptive training."""
-    if all(target.transform is None for target in targets):
+def stack_transforms(targets: Sequence[Target]) -> Tensor | None:
+    """[B, E, E + 1], the speakers' transforms, in speaker-adaptive training."""
+    if (some := next((x.transform for x in targets if x.transform is not None), None)) is None:
+        return None
+    same = torch.eye(*some.shape, dtype=some.dtype)
+    return torch.stack([same if x.transform is None else x.transform for x in targets])
+
+
+def adapted(encoded: Tensor, transforms: Tensor | None) -> Tensor:
+    """Encoded frames [B, T, E] under what `stack_transforms` gives."""
+    if transforms is None:
         return encoded
-    return torch.stack([y.adapted(x) for x, y in zip(encoded, targets, strict=True)])
+    return torch.stack([_transformed(*pair) for pair in zip(encoded, transforms, strict=True)])
+
+
+def _transformed(encoded: Tensor, transform: Tensor) -> Tensor:
+    transform = transform.to(encoded)
+    return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
 
 
 @dataclass
@@ -87,9 +98,38 @@ class Batch:
     targets: list[Target]
     weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
     cases: list[Case] = dataclasses.field(default_factory=list)  # for a second pass
+    moved: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # what `to` has sent ahead
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        return dataclasses.replace(self, features=self.features.to(device))
+        """A GPU gets all that a training step reads. `lengths` and `targets` stay on the CPU."""
+        moved = {}
+        if device.type != "cpu":
+            stacked = {name: self._stacked(name) for name in _STACKED} | {"lengths": self.lengths}
+            moved = {name: x.to(device) for name, x in stacked.items() if x is not None}
+        return dataclasses.replace(self, features=self.features.to(device), moved=moved)
+
+    @property
+    def near_lengths(self) -> Tensor:
+        """The lengths, on the features' device."""
+        return self.moved.get("lengths", self.lengths)
+
+    def _stacked(self, name: str) -> Tensor | None:
+        """One field of the targets as a tensor, or None if they lack it."""
+        if name in self.moved:
+            return self.moved[name]
+        if name == "transform":
+            return stack_transforms(self.targets)
+        rows = [getattr(x, name.removesuffix("_lengths")) for x in self.targets]
+        if not (rows := [x for x in rows if x is not None]):
+            return None
+        if name == "transcript_lengths":
+            return torch.tensor([len(x) for x in rows])
+        if name == "transcript":
+            return pad_sequence(rows, batch_first=True)
+        return self.padded(rows, False if name == "starts" else -1)
+
+    def transforms(self) -> Tensor | None:
+        return self._stacked("transform")
 
     @property
     def durations(self) -> list[float]:
@@ -103,10 +143,12 @@ class Batch:
         return x.to(self.features.device)
 
     def frames(self) -> Tensor:
-        return self.padded([target.frames for target in self.targets], -1)
+        frames = self._stacked("frames")
+        assert frames is not None, "a training batch has targets"
+        return frames
 
     def encoded(self, model: Recognizer) -> Tensor:
-        return adapted(model.encode(self.features, self.lengths), self.targets)
+        return adapted(model.encode(self.features, self.lengths), self.transforms())
 
     def recognized(
         self, model: Recognizer, conditions: Mapping[Session, Tensor] | None = None
@@ -129,15 +171,16 @@ class Batch:
 
     def pinning(self, model: Recognizer) -> AbstractContextManager:
         """Within this, the reference's labels score by their fixed components."""
-        fixed = [target.components for target in self.targets if target.components is not None]
-        return model.scorer.pinning(self.padded(fixed, -1)) if fixed else nullcontext()
+        fixed = self._stacked("components")
+        return nullcontext() if fixed is None else model.scorer.pinning(fixed)
 
     def reference(self, model: Recognizer) -> Reference:
-        texts = [target.transcript for target in self.targets if target.transcript is not None]
-        if texts:
+        if (texts := self._stacked("transcript")) is not None:
             split = isinstance(model, PhoneRecognizer)
-            return Transcript(pad_sequence(texts, batch_first=True), list(map(len, texts)), split)
-        return Segmentation(self.frames(), self.padded([x.starts for x in self.targets], False))
+            return Transcript(texts, self._stacked("transcript_lengths"), split)
+        starts = self._stacked("starts")
+        assert starts is not None, "a training batch has targets"
+        return Segmentation(self.frames(), starts)
 
 
 class Examples(Dataset[Batch]):

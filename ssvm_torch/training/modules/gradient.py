@@ -59,9 +59,13 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
             raise InputError("prior=start has no effect on this optimiser unless solver.C is set")
         weight = self.solver.prior == "start"
         self.prior = [x.detach() * weight for x in self.trained.values() if self.solver.C]
+        known = all(
+            type(x).__module__.startswith(("ssvm_torch.", "torch.")) for x in model.modules()
+        )
+        self._stays_on_device = known and (model.adaptation is None or model.adaptation.by_speaker)
 
     def losses(self, batch: Batch) -> Tensor:
-        """Reads nothing from the device, except at the steps that are logged."""
+        """Copies nothing to or from the device, except at the steps that are logged."""
         scored, frame_losses = self._deferred_scores(batch)
         if self._frames_alone:
             return frame_losses()
@@ -117,15 +121,19 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
                 lambda: second.frame_losses(model, batch.cases),
             )
         with batch.pinning(model):
-            scores = model.emit(self._encoded(batch), batch.lengths)
+            scores = model.emit(self._encoded(batch), self._lengths(batch))
         return (
-            lambda: (model.space(scores, batch.lengths), batch.reference(model)),
+            lambda: (model.space(scores, batch.near_lengths), batch.reference(model)),
             lambda: self._cross_entropy(scores, batch),
         )
 
+    def _lengths(self, batch: Batch) -> Tensor:
+        """For the networks. One that may read them in Python gets them on the CPU."""
+        return batch.near_lengths if self._stays_on_device else batch.lengths
+
     def _encoded(self, batch: Batch) -> Tensor:
         features = perturb(batch.features, self.model, self.augment)
-        return adapted(self.model.encode(features, batch.lengths), batch.targets)
+        return adapted(self.model.encode(features, self._lengths(batch)), batch.transforms())
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]

@@ -37,6 +37,7 @@ class LatticeFreeModule(StructuredModule):
         super().__init__(model, criterion, settings, len(chunks))
         self.chunks, self.seen = chunks, 0
         self.unfit: list[str] = []
+        self._scale = model.acoustic_scale.item()  # reading it at each step would make a GPU wait
         adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
         plain = str(settings.trainer.get("precision", 32)).startswith("32")
         # In 16 bits, Lightning refuses to clip the gradients of a fused optimiser.
@@ -56,10 +57,10 @@ class LatticeFreeModule(StructuredModule):
     def _label_scores(self, batch: Any) -> Tensor:
         model, encoded = self.model, self._encoded(batch)
         if model.adaptation is not None and not model.adaptation.by_speaker:
-            return model.emit(encoded, batch.lengths)[0][..., :-1]
+            return model.emit(encoded, self._lengths(batch))[0][..., :-1]
         if encoded.requires_grad or (mixtures := native_mixtures(model.scorer)) is None:
-            return model.unadapted_scores(encoded, batch.lengths)[0]
-        flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * model.acoustic_scale.item())
+            return model.unadapted_scores(encoded, self._lengths(batch))[0]
+        flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * self._scale)
         return flat.unflatten(0, encoded.shape[:2])
 
     def losses(self, batch: Any) -> Tensor:
@@ -72,6 +73,10 @@ class LatticeFreeModule(StructuredModule):
                 "criterion: a phone n-gram offers only viterbi, log_partition, restrict and "
                 f"augment, so this one needs rivals.graph=words ({error})"
             ) from error
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._scale = self.model.acoustic_scale.item()  # a checkpoint may have brought another
 
     def on_train_epoch_end(self) -> None:
         super().on_train_epoch_end()
@@ -98,8 +103,8 @@ class LatticeFreeModule(StructuredModule):
                 self.seen += len(batch.fits)
                 pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
-            lengths = model.frames(batch.lengths) * batch.fits
-            scale = model.acoustic_scale.item() * self.chunks.sharpness
+            lengths = model.frames(batch.near_lengths) * batch.near_fits
+            scale = self._scale * self.chunks.sharpness
             space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, model.transitions)
             return space, batch.states
 
