@@ -7,15 +7,20 @@ endif()
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+# The last component is there only for a wheel on the stable ABI.
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 find_package(OpenMP COMPONENTS CXX)
 
+set(SSVM_OPTIONS -O2 CACHE STRING "Compiler options for the extension modules")
+set(SSVM_AVX512_OPTIONS -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma
+    CACHE STRING "Compiler options that select AVX-512")
+
 function(add_extension name)
-  nanobind_add_module(${name} NOMINSIZE ${ARGN})
+  nanobind_add_module(${name} NOMINSIZE STABLE_ABI ${ARGN})
   target_include_directories(${name} PRIVATE csrc)
-  target_compile_options(${name} PRIVATE -O2 -Wall -Wextra -Wno-psabi -fno-math-errno
-                         -ffp-contract=fast)
+  target_compile_options(${name} PRIVATE -Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast
+                         ${SSVM_OPTIONS})
   if(OpenMP_CXX_FOUND)
     target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX)
   endif()
@@ -37,7 +42,7 @@ add_extension(_core csrc/bindings/core_module.cpp)
 add_vector_extension(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_vector_extension(avx2 -mavx2 -mfma)
-  add_vector_extension(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+  add_vector_extension(avx512 ${SSVM_AVX512_OPTIONS})
 endif()
 
 # SSVM_CUDA=ON or OFF in the environment forces the choice.

@@ -1,5 +1,8 @@
 import json
 import os
+import sys
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
 from pathlib import Path
 
 import emulation
@@ -8,6 +11,7 @@ import pytest
 import soundfile
 import speech
 import torch
+from filelock import FileLock
 from hypothesis import Phase, settings
 
 import ssvm_torch as ssvm
@@ -24,6 +28,13 @@ settings.register_profile(
     phases=[Phase.generate, Phase.shrink],
 )
 settings.load_profile("seeded")
+
+# The AVX-512 source as scripts/check_compilers.sh has compiled it, for a processor without AVX-512.
+if (folder := os.environ.get("SSVM_TEST_SIXTEEN_LANES")) and native.INSTRUCTION_SETS[0] == "avx2":
+    spec = PathFinder.find_spec("_avx512", [folder])
+    module = sys.modules["ssvm_torch.ops._avx512"] = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    native.INSTRUCTION_SETS += ("avx512",)
 
 
 @pytest.fixture(autouse=True)
@@ -118,9 +129,13 @@ def word_run(train_words):
 
 @pytest.fixture(scope="session")
 def emulator(tmp_path_factory):
-    return os.environ.get("SSVM_TEST_EMULATOR") or emulation.build(
-        tmp_path_factory.mktemp("emulator")
-    )
+    """The workers of one test run share it."""
+    if library := os.environ.get("SSVM_TEST_EMULATOR"):
+        return library
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    with FileLock(folder / "emulator.lock"):
+        return next(folder.glob("emulator.so"), None) or emulation.build(folder)
 
 
 @pytest.fixture(scope="session")

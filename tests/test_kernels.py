@@ -1,6 +1,7 @@
 """The vectorised kernels against plain float64 loops, at sizes that enumeration cannot reach."""
 
 import math
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
+from ssvm_torch.ops import native
 
 
 def log_sum(x, dim):
@@ -82,6 +84,29 @@ def test_gaussian_scores_on_a_left_to_right_model(instruction_set):
 
 def test_transitions_that_underflow(instruction_set):
     check(100 * torch.randn(2, 40, 21), 300 * torch.randn(21, 21), atol=2e-3)
+
+
+def test_a_label_that_leads_for_longer_than_any_segment(instruction_set):
+    """Its bound leaves its real segments behind by the cost of a segment each time."""
+    emissions, durations = torch.randn(1, 120, 11), torch.randn(3, 11) - 30
+    emissions[:, 10:100, 4] += 40
+    durations[0, :5] = -math.inf
+    check(emissions, torch.randn(11, 11), durations, atol=1e-3)
+
+
+@pytest.mark.parametrize("gap", [0.0, 600.0, 2000.0])
+def test_a_graph_whose_best_path_falls_far_behind(instruction_set, gap):
+    group = torch.arange(6) < 3
+    transitions = torch.randn(6, 6).double().masked_fill(group[:, None] != group, -math.inf)
+    emissions = torch.randn(2, 60, 6, dtype=torch.float64)
+    emissions[:, 10:15, ~group] -= gap / 5
+    emissions[:, 20:25, group] -= gap / 5 + 0.2
+    source, target = transitions.isfinite().nonzero().T
+    arcs, start = torch.stack([source, target, source], 1), torch.zeros(6).double()
+    graph = ssvm.Graph(emissions, arcs, transitions[source, target], start=start)
+    chain = ssvm.Chain(emissions, transitions, end=transitions.logsumexp(1))
+    for question in ("log_partition", "marginals"):
+        assert_close(getattr(graph, question)(), getattr(chain, question)(), atol=1e-10, rtol=0)
 
 
 def test_a_long_sequence_keeps_its_precision(instruction_set):
@@ -174,3 +199,23 @@ def test_imports_stay_light(program, also_absent):
     loaded = set(subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split())
     assert "ssvm_torch" in loaded
     assert not loaded & {"pytorch_lightning", "hydra", "torchaudio", *also_absent}
+
+
+@pytest.mark.skipif(len(native.INSTRUCTION_SETS) < 2, reason="there is one instruction set")
+def test_doctor_says_how_to_turn_off_a_set_that_is_wrong(command, monkeypatch):
+    """The fault lies past the first vector, where a problem small enough to list does not look."""
+    wrong, kernel = native.INSTRUCTION_SETS[0], native.kernel
+
+    def faulty(search):
+        def run(query, scores, *rest):
+            if native.instruction_set() == wrong and scores["emissions"].shape[2] > 16:
+                scores = scores | {"emissions": scores["emissions"].roll(1, 2)}
+            kernel(search)(query, scores, *rest)
+
+        return run
+
+    monkeypatch.setattr(native, "kernel", faulty)
+    with native.using(wrong):
+        printed = command("doctor", status=1).out
+    assert re.search(rf"self-test {wrong} +FAILED: differs from baseline", printed)
+    assert f"turn {wrong} off: export SSVM_INSTRUCTION_SET={native.INSTRUCTION_SETS[1]}" in printed

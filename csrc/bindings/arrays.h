@@ -6,11 +6,7 @@
 #include <nanobind/stl/map.h>
 #include <nanobind/stl/string.h>
 
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
-
-#include "common/call.h"
+#include "cpu/math/table.h"
 
 namespace ssvm {
 
@@ -33,22 +29,11 @@ inline Arrays to_arrays(const Tensors& tensors) {
   return arrays;
 }
 
-// A gradient of 32 MB comes fresh from the system, and faulting it in by small pages can take
-// longer than the search. This is only advice, so a refusal does not matter.
-inline void prefer_huge_pages([[maybe_unused]] const Arrays& arrays) {
-#if defined(MADV_HUGEPAGE)
-  constexpr std::uintptr_t kHuge = 1 << 21;
+inline void prefer_huge_pages(const Arrays& arrays) {
   for (const auto& [name, array] : arrays) {
-    const std::uintptr_t each = array.dtype == Dtype::kBool      ? 1
-                                : array.dtype == Dtype::kFloat32 ? 4
-                                                                 : 8;
-    const auto bytes = each * array.shape.volume();
-    if (bytes < 16 * kHuge) continue;
-    const auto address = reinterpret_cast<std::uintptr_t>(array.data);
-    const auto first = (address + kHuge - 1) & -kHuge, end = (address + bytes) & -kHuge;
-    madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+    const int each = array.dtype == Dtype::kBool ? 1 : array.dtype == Dtype::kFloat32 ? 4 : 8;
+    prefer_huge_pages(array.data, each * array.shape.volume());
   }
-#endif
 }
 
 }  // namespace ssvm

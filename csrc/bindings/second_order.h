@@ -34,7 +34,7 @@ inline void bind_second_order(nb::module_& module) {
     for (Index i = 0; i < labels * depth; ++i) {
       require_range("chains", chains[i], i % depth ? -1 : 0, width - 1);
     }
-    const auto get = [&](const char* name, const std::vector<Index>& shape) {
+    const auto get = [&](const char* name, const Shape& shape) {
       return given.get<double>(name, shape);
     };
     const NgramFeatures ngrams(given.get<Index>("ngrams", {listed, 3}),

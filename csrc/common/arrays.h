@@ -55,7 +55,8 @@ inline constexpr Dtype kDtype = std::is_same_v<T, float>    ? Dtype::kFloat32
 // A call looks at dozens of shapes, so they take no memory from the heap.
 class Shape {
  public:
-  Shape(std::initializer_list<Index> extents = {}) : Shape(extents.begin(), extents.size()) {}
+  Shape() = default;
+  Shape(std::initializer_list<Index> extents) : Shape(extents.begin(), extents.size()) {}
 
   Shape(const Index* extents, std::size_t rank) {
     for (std::size_t axis = 0; axis < rank; ++axis) push_back(extents[axis]);

@@ -39,6 +39,7 @@ struct Call {
   Arrays results;  // totals, seeds, weights [B, n]; paths, labels, starts [B, n, T]; n is optional
   double margin;   // added where a frame's label differs from structure["reference"]
   int threads;
+  double weight = 1;  // of each sequence's gradients, on the CPU
 
   bool maximises() const { return query == Query::kBest || query == Query::kBestGap; }
   bool measures_gap() const { return query == Query::kBestGap || query == Query::kTotalGap; }

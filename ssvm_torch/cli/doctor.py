@@ -32,11 +32,17 @@ def run(_: Namespace) -> int:
         checks |= {f"self-test CUDA {kind}": _check_cuda(kind) for kind in self_test.KINDS}
     for name, value in (facts | checks).items():
         print(f"{name:<25}{value}")
+    sound = [name for name in native.INSTRUCTION_SETS if checks[f"self-test {name}"] == "ok"]
+    if sound and (wrong := [name for name in sets if name not in sound]):
+        print(f"\nTo turn {' and '.join(wrong)} off: export SSVM_INSTRUCTION_SET={sound[0]}")
     return 0 if set(checks.values()) == {"ok"} else 1
 
 
 def _check_kernel(instruction_set: str) -> str:
-    """Compares the best score, log Z and its gradient with a list of all 81 paths."""
+    """Compares the best score, log Z and its gradient with a list of all 81 paths.
+
+    Larger problems of every kind are compared with the baseline's answers.
+    """
     random = torch.Generator().manual_seed(0)
     emissions = torch.randn(1, 4, 3, generator=random).requires_grad_()
     transitions = torch.randn(3, 3, generator=random).requires_grad_()
@@ -50,10 +56,26 @@ def _check_kernel(instruction_set: str) -> str:
                 (space.log_partition()[0], scores.logsumexp(0)),
             ]
             gradients = [torch.autograd.grad(x, [emissions, transitions]) for x in pairs[1]]
-    except ValueError as error:
+        differing = [kind for kind in self_test.KINDS if not _agrees(instruction_set, kind)]
+    except (ValueError, ImportError) as error:
         return f"FAILED: {error}"
     same = all(torch.allclose(a, b, atol=1e-5) for a, b in [*pairs, *zip(*gradients, strict=True)])
-    return "ok" if same else "FAILED: differs from enumeration"
+    if not same:
+        return "FAILED: differs from enumeration"
+    return f"FAILED: differs from baseline on {', '.join(differing)}" if differing else "ok"
+
+
+def _agrees(instruction_set: str, kind: str) -> bool:
+    """At a size that fills two of the widest vectors and part of a third."""
+    results = []
+    for name in (instruction_set, "baseline"):
+        with native.using(name):
+            results.append(self_test.answers(kind, "cpu", torch.float32, frames=6))
+    try:
+        self_test.assert_agree(*results)
+    except AssertionError:
+        return False
+    return True
 
 
 def _architectures() -> str:
@@ -72,6 +94,8 @@ def _check_cuda(kind: str) -> str:
             self_test.assert_agree(*(self_test.answers(kind, x, dtype) for x in ("cuda", "cpu")))
     except (AssertionError, RuntimeError) as error:
         return f"FAILED: {' '.join(str(error).split())}"
+    if obstacle := next(iter(cuda.obstacles.values()), None):
+        return f"FAILED: the kernels cannot launch, so searches run on the CPU: {obstacle}"
     return "ok"
 
 

@@ -88,10 +88,11 @@ def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tens
     if isinstance(lengths, (list, tuple)):
         lengths = torch.tensor(lengths) if lengths else torch.zeros(0, dtype=torch.int64)
     given = check_tensor(name, lengths)
-    checked = check_indices(name, given, "B", {"B": batch}, like)
+    ready = given.dtype is torch.int64 and given.shape == (batch,) and given.is_cpu and like.is_cpu
+    checked = given if ready else check_indices(name, given, "B", {"B": batch}, like)
     # The kernels check again. This one reports early, where looking at the values is free.
-    if readable(given):
-        for length in given.tolist():
+    if readable(given) and (values := sorted(given.tolist())):
+        for length in values[0], values[-1]:
             if not 0 <= length <= width:
                 raise ValueError(f"{name} holds {length}, outside 0 to {width}")
     return checked

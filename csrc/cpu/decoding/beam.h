@@ -59,22 +59,21 @@ class BeamSearch {
           across_ && from.place.is_junction() ? least_weight(from) : kForbidden<float>;
       graph_.for_moves(
           from.place, least,
-          [&](Place to, float weight, const Contexts::Node& node, bool stays)
-              __attribute__((always_inline)) {
-                const double emitted =
-                    double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
-                const double total = from.record.total + weight + options_.scale * emitted;
-                const Record record{total,
-                                    from.record.acoustic + emitted,
-                                    from.record.previous,
-                                    -1,
-                                    -1,
-                                    frame_,
-                                    from.record.words};
-                const double rank = total + ahead_.of_node(to.node, options_.scale * emitted);
-                if (within_beam(rank)) arrive(record, to, rank, false);
-                if (!across_ && node.set >= 0) leave(record, to, node, 0);
-              });
+          [&](Place to, float weight, const Contexts::Node& node, bool stays) SSVM_ALWAYS {
+            const double emitted =
+                double(emissions(node.label)) + options_.transitions[2 * node.label + !stays];
+            const double total = from.record.total + weight + options_.scale * emitted;
+            const Record record{total,
+                                from.record.acoustic + emitted,
+                                from.record.previous,
+                                -1,
+                                -1,
+                                frame_,
+                                from.record.words};
+            const double rank = total + ahead_.of_node(to.node, options_.scale * emitted);
+            if (within_beam(rank)) arrive(record, to, rank, false);
+            if (!across_ && node.set >= 0) leave(record, to, node, 0);
+          });
     }
     // Leaves are many across words, so only the winner of each goes on.
     for (std::size_t i = 0, count = across_ ? next_.size() : 0; i < count; ++i) {

@@ -49,8 +49,7 @@ struct BeamGraph {
   // whose weight is below `least` are left out.
   template <class Visit>
   SSVM_INLINE void for_moves(Place from, float least, Visit visit) const {
-    auto enter = [&](std::span<const Id> nodes, Id state, Id unit,
-                     float weight) __attribute__((always_inline)) {
+    auto enter = [&](std::span<const Id> nodes, Id state, Id unit, float weight) SSVM_ALWAYS {
       const Sketch next = following.empty() || nodes.size() < 2 ? ~Sketch(0) : following[state];
       for (Id i : nodes) {
         const auto& node = contexts->node(i);

@@ -119,4 +119,15 @@ class Watch {
   Vec<T> seen_ = Vec<T>::fill(0);
 };
 
+// The largest of `count` scores, or NaN if one of them is NaN or +inf.
+template <class T>
+T defined_max(const T* scores, Index count) {
+  using V = Vec<T>;
+  Watch<T> watch;
+  V top = V::fill(kForbidden<T>);
+  for (Index i = 0; i < count; i += V::kLanes)
+    top = max(top, watch(V::load(scores + i, count - i, kForbidden<T>)));
+  return watch.undefined() ? T(kUndefined) : across_max(top).raw[0];
+}
+
 }  // namespace ssvm

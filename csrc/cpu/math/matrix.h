@@ -7,6 +7,14 @@ namespace ssvm {
 
 inline constexpr int kPanel = 6;  // vectors
 
+// Calls body(integral_constant<n>) for each n below kCount.
+template <int kCount, class Body>
+SSVM_INLINE void unrolled(Body body) {
+  [&]<int... n>(std::integer_sequence<int, n...>) SSVM_ALWAYS {
+    (body(std::integral_constant<int, n>()), ...);
+  }(std::make_integer_sequence<int, kCount>());
+}
+
 template <int kMost, class Body>
 SSVM_INLINE void with_width(Index width, Body body) {
   if constexpr (kMost > 1) {
@@ -22,8 +30,7 @@ SSVM_INLINE void for_panels(Index blocks, Body body) {
   for (Index k = 0, width; k < blocks; k += width) {
     const Index left = blocks - k;
     width = left <= kPanel ? left : std::min<Index>(kPanel, (left + 1) / 2);
-    with_width<kPanel>(width,
-                       [&](auto constant) __attribute__((always_inline)) { body(k, constant); });
+    with_width<kPanel>(width, [&](auto constant) SSVM_ALWAYS { body(k, constant); });
   }
 }
 
@@ -62,7 +69,7 @@ SSVM_INLINE void panel_product(X x, const N* rows, Index stride, Index count, N*
   N sums[kDepth][kWidth];
 #pragma GCC unroll 12
   for (int n = 0; n < kDepth * kWidth; ++n) sums[n / kWidth][n % kWidth] = N::fill(Semiring::kZero);
-  auto take = [&](Index i, N* sum) __attribute__((always_inline)) {
+  auto take = [&](Index i, N* sum) SSVM_ALWAYS {
     const N factor = x(i);
 #pragma GCC unroll 6
     for (int k = 0; k < kWidth; ++k) {
@@ -85,32 +92,33 @@ SSVM_INLINE void panel_product(X x, const N* rows, Index stride, Index count, N*
 }
 
 // Calls add(i, k, the sum over t < count of left(t, i) * right(t, k)), for i < size and k < blocks.
-// Two values of i share each load of `right`, which is what limits a single one.
+// Several values of i share each load of `right`, which is what limits a single one.
 template <class N, class Left, class Right, class Add>
 SSVM_INLINE void outer_products(Index count, Index size, Index blocks, Left left, Right right,
                                 Add add) {
   for_panels(blocks, [&](Index first, auto width) {
-    constexpr int kWidth = decltype(width)::value;
-    for (Index i = 0; i < size; i += 2) {
-      const Index j = std::min(i + 1, size - 1);
-      N upper[kWidth], lower[kWidth];
-#pragma GCC unroll 6
-      for (int k = 0; k < kWidth; ++k) upper[k] = lower[k] = N::fill(0);
+    constexpr int kWidth = decltype(width)::value,
+                  kRows = kIsDual<N> ? 1 : std::min(12 / kWidth, 4);
+    for (Index i = 0; i < size; i += kRows) {
+      Index rows[kRows];
+      N sums[kRows][kWidth];
+      unrolled<kRows>([&](auto row) SSVM_ALWAYS {
+        rows[row] = std::min<Index>(i + row, size - 1);
+        unrolled<kWidth>([&](auto k) SSVM_ALWAYS { sums[row][k] = N::fill(0); });
+      });
 #pragma GCC unroll 2
       for (Index t = 0; t < count; ++t) {
-        const N a = left(t, i), b = left(t, j);
-#pragma GCC unroll 6
-        for (int k = 0; k < kWidth; ++k) {
-          const N factor = right(t, first + k);
-          upper[k] = upper[k] + a * factor;
-          lower[k] = lower[k] + b * factor;
-        }
+        // The side with fewer vectors stays in registers.
+        unrolled<kRows * kWidth>([&](auto n) SSVM_ALWAYS {
+          constexpr int kRow = kRows < kWidth ? n % kRows : n / kWidth;
+          constexpr int k = kRows < kWidth ? n / kRows : n % kWidth;
+          sums[kRow][k] = sums[kRow][k] + left(t, rows[kRow]) * right(t, first + k);
+        });
       }
-#pragma GCC unroll 6
-      for (int k = 0; k < kWidth; ++k) {
-        add(i, first + k, upper[k]);
-        if (j > i) add(j, first + k, lower[k]);
-      }
+      unrolled<kRows>([&](auto row) SSVM_ALWAYS {
+        if (i + row >= size) return;
+        unrolled<kWidth>([&](auto k) SSVM_ALWAYS { add(i + row, first + k, sums[row][k]); });
+      });
     }
   });
 }
@@ -131,7 +139,7 @@ class PanelMatrix {
 
   template <class Semiring>
   SSVM_INLINE void product(const N* x, N* out) const {
-    for_panels(blocks_, [&](Index first, auto width) __attribute__((always_inline)) {
+    for_panels(blocks_, [&](Index first, auto width) SSVM_ALWAYS {
       constexpr int kWidth = decltype(width)::value;
       panel_product<Semiring, kWidth>([x](Index i) { return N::element(x, i); }, data_[first],
                                       kWidth, size_, out + first);
@@ -142,7 +150,7 @@ class PanelMatrix {
   // alike in all of them.
   template <class Semiring, class Layout, class W>
   [[gnu::noinline]] void ordered_product(const W* x, W* out) const {
-    for_panels(blocks_, [&](Index first, auto width) __attribute__((always_inline)) {
+    for_panels(blocks_, [&](Index first, auto width) SSVM_ALWAYS {
       ordered_panel<Semiring, Layout, decltype(width)::value>(x, data_[first], out + first);
     });
   }
@@ -155,7 +163,7 @@ class PanelMatrix {
 #pragma GCC unroll 12
     for (int n = 0; n < kParts * kWidth; ++n)
       sums[n / kWidth][n % kWidth] = N::fill(Semiring::kZero);
-    auto take = [&](Index i, int n) __attribute__((always_inline)) {
+    auto take = [&](Index i, int n) SSVM_ALWAYS {
 #pragma GCC unroll 2
       for (int part = 0; part < kParts; ++part) {
         const N factor = Layout::part_element(x, part, i, n);

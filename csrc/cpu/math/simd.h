@@ -10,7 +10,8 @@
 #include <immintrin.h>
 #endif
 
-#define SSVM_INLINE inline __attribute__((always_inline))
+#define SSVM_ALWAYS __attribute__((always_inline))  // inlines a lambda
+#define SSVM_INLINE inline SSVM_ALWAYS
 
 namespace ssvm {
 
@@ -116,7 +117,7 @@ struct Vec {
     for (int i = 0; i < kLanes; ++i) {
       if (i & kStep) continue;
       const Vec a = rows[i], b = rows[i + kStep];
-      [&]<int... k>(std::integer_sequence<int, k...>) __attribute__((always_inline)) {
+      [&]<int... k>(std::integer_sequence<int, k...>) SSVM_ALWAYS {
         rows[i] = shuffle<(k & kStep ? kLanes + k - kStep : k)...>(a, b);
         rows[i + kStep] = shuffle<(k & kStep ? kLanes + k : k + kStep)...>(a, b);
       }(std::make_integer_sequence<int, kLanes>());
@@ -141,7 +142,8 @@ struct Vec {
     return x.template fold<kLanes / 2>([](Vec a, Vec b) { return a + b; });
   }
 
-  // For x <= 0. Gives exactly 0 where the result would be subnormal, and for the NaN that
+  // For x whose result does not overflow. Gives exactly 0 where the result would be subnormal, and
+  // for the NaN that
   // (-inf) - (-inf) makes, so that forbidden cells need no case of their own.
   friend SSVM_INLINE Vec exp(Vec x) {
     constexpr T kRound = T(1.5) * T(Word(1) << kMantissa);

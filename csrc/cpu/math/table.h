@@ -9,16 +9,40 @@
 
 #include "cpu/math/simd.h"
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 namespace ssvm {
+
+// Faulting fresh memory in by small pages, and then finding them, can take longer than the search.
+// This is only advice, so a refusal does not matter.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t kHuge = 1 << 21;
+  if (bytes < 4 * kHuge) return;
+  const auto address = reinterpret_cast<std::uintptr_t>(data);
+  const auto first = (address + kHuge - 1) & -kHuge, end = (address + bytes) & -kHuge;
+  madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
+}
+
+// Asks for `count` values to be brought into the cache. They need not exist.
+template <bool kToWrite = false, class X>
+SSVM_INLINE void prefetch(const X* values, Index offset, Index count) {
+  const auto first = reinterpret_cast<std::uintptr_t>(values) + offset * sizeof(X);
+  for (std::size_t i = 0; i < count * sizeof(X); i += 64)
+    __builtin_prefetch(reinterpret_cast<const void*>(first + i), kToWrite);
+}
 
 // Uninitialised bytes. Large blocks are kept for the next call, up to kKept in all: the allocator
 // would hand them back to the system, and faulting them in again costs as much as the search.
-class Block {
+class Memory {
  public:
-  Block() = default;
-  Block(const Block&) = delete;
-  Block& operator=(const Block&) = delete;
-  ~Block() { release(); }
+  Memory() = default;
+  Memory(const Memory&) = delete;
+  Memory& operator=(const Memory&) = delete;
+  ~Memory() { release(); }
 
   void* data() const { return data_; }
 
@@ -36,6 +60,7 @@ class Block {
     }
     data_ = ::operator new(size, kAlignment);
     size_ = size;
+    prefer_huge_pages(data_, size);
   }
 
  private:
@@ -83,6 +108,7 @@ class Table {
  public:
   void resize(Index rows, Index blocks) {
     blocks_ = blocks;
+    large_ = rows * blocks * sizeof(N) > 1 << 18;
     memory_.reserve(rows * blocks * sizeof(N));
   }
 
@@ -95,8 +121,15 @@ class Table {
     return static_cast<N*>(memory_.data()) + row * blocks_;
   }
 
+  // For a row that will be needed soon, in a table that is too large for the cache.
+  template <bool kToWrite = false>
+  SSVM_INLINE void prefetch(Index row) const {
+    if (large_) ssvm::prefetch<kToWrite>((*this)[0], row * blocks_, blocks_);
+  }
+
  private:
-  Block memory_;
+  bool large_ = false;
+  Memory memory_;
   Index blocks_ = 0;
 };
 

@@ -6,8 +6,9 @@
 //   Lattice   reach[j]        = reduce over arcs a = (i, j, c) of
 //                                 reach[i] + weights[a] + emissions[times[i] .. times[j] - 1, c]
 //
-// That is O(T A) for a graph, and the arcs' total length for a lattice. Scores are float64
-// logarithms throughout. The backward pass shares each state's posterior among its arcs.
+// That is O(T A) for a graph, and the arcs' total length for a lattice. Scores are stored as
+// float64 logarithms, also where rescaled_arcs.h takes a frame. The backward pass shares each
+// state's posterior among its arcs.
 //
 // With an order above 0, each quantity also carries its derivatives along the call's directions,
 // and the gradients receive the derivatives of the marginals.
@@ -19,7 +20,7 @@
 #include "common/arc_scores.h"
 #include "cpu/math/simd.h"
 #include "cpu/math/tangents.h"
-#include "cpu/spaces/network.h"
+#include "cpu/spaces/rescaled_arcs.h"
 
 namespace ssvm {
 
@@ -53,6 +54,7 @@ class ArcSearch {
     if (whole_.states.empty() || !table_.same_for_all()) whole_.assign(table_, frames_.length);
     if (!scores_.defined()) return kUndefined;
     prepare();
+    if (!kMaximise && rescales()) rescaled_.begin(*net_, fixed_, frames_.length);
     for (Index t = 1; t <= frames_.length; ++t) advance<kMaximise>(step(t));
     const double* last = reach_.data() + row(frames_.length);
     double top = kForbidden<double>, sum = 0;
@@ -136,8 +138,14 @@ class ArcSearch {
 
   template <class Function>
   static SSVM_INLINE void transform(double* x, Index first, Index end, Function function) {
-    for (Index i = first; i < end; i += V::kLanes)
-      function(V::load(x + i, end - i, 0)).store(x + i, end - i);
+    map_vectors(x + first, end - first, x + first, function);
+  }
+
+  // Along a transcript, the scores of one frame lie too far apart to be rescaled together.
+  bool rescales() const { return !kDual && !table_.timed && !transcripts_; }
+
+  void read_frame(Index t) {
+    for (Index c = 0; !table_.timed && c < frames_.labels; ++c) emitted_[c] = scores_.emitted(t, c);
   }
 
   Index row(Index t) const { return table_.timed ? 0 : t * net_->size(); }
@@ -185,8 +193,6 @@ class ArcSearch {
   // Calls use(i, edge, score of the paths that end with it).
   template <class Use>
   SSVM_INLINE void for_edges(Step step, Use use) {
-    for (Index c = 0; !table_.timed && c < frames_.labels; ++c)
-      emitted_[c] = scores_.emitted(step.t - 1, c);
     const double *from = reach_.data() + row(step.t - 1), *fixed = fixed_.data(),
                  *emitted = emitted_.data();
     const auto* edges = net_->edges.data();
@@ -206,6 +212,9 @@ class ArcSearch {
   template <bool kMaximise>
   void advance(Step step) {
     double *to = reach_.data() + row(step.t), *terms = terms_.data(), *sums = sums_.data();
+    read_frame(step.t - 1);
+    if (!kMaximise && rescales() && rescaled_.advance(step.t - 1, to - net_->size(), emitted_, to))
+      return;
     for_edges(step, [&](Index i, const auto& edge, double score) {
       to[edge.target] = std::max(to[edge.target], score);
       if constexpr (!kMaximise) terms[i] = score;
@@ -250,6 +259,24 @@ class ArcSearch {
 
   void retreat(Step step, const Posterior* later, Posterior* earlier) {
     const double* to = reach_.data() + row(step.t);
+    double *used = used_.data(), *occupied = occupied_.data();
+    auto share = [=](Index i, const Network::Edge& edge, double posterior) {
+      earlier[edge.source].value += posterior, used[i] += posterior,
+          occupied[edge.label] += posterior;
+    };
+    read_frame(step.t - 1);
+    if (!rescales() || !rescaled_.retreat(
+                           step.t - 1, to - net_->size(), emitted_, to,
+                           [=](Index s) { return later[s].value; }, share)) {
+      retreat_in_logs(step, later, earlier);
+    }
+    for (Index c = 0; !table_.timed && c < frames_.labels; ++c) {
+      add(scores_.emissions, (step.t - 1) * frames_.labels + c, std::exchange(occupied[c], 0));
+    }
+  }
+
+  void retreat_in_logs(Step step, const Posterior* later, Posterior* earlier) {
+    const double* to = reach_.data() + row(step.t);
     double *shares = terms_.data(), *used = used_.data(), *occupied = occupied_.data();
     for_edges(step, [&](Index i, const auto& edge, double score) {
       shares[i] = score - to[edge.target];
@@ -268,9 +295,6 @@ class ArcSearch {
       used[i] += p.answer();
       occupied[edges[i].label] += p.answer();
     }
-    for (Index c = 0; !table_.timed && c < frames_.labels; ++c) {
-      add(scores_.emissions, (step.t - 1) * frames_.labels + c, std::exchange(occupied[c], 0));
-    }
   }
 
   ArcScores<T> scores_;
@@ -278,6 +302,7 @@ class ArcSearch {
   const ArcTable& table_ = scores_.table;
   const Transcripts& transcripts_ = scores_.text;
   Network whole_, product_;
+  RescaledArcs rescaled_;
   const Network* net_ = nullptr;
   double total_ = 0;
   std::vector<Tangents> reach_tangents_, fixed_tangents_;

@@ -28,6 +28,8 @@ struct ChainMember {
   Index index = 0;
 };
 
+inline constexpr Index kAhead = 4;  // frames, by which memory is asked for before it is used
+
 // Which of a sequence's frames a search takes. It takes the last half backwards.
 enum class Stretch { kWhole, kFirstHalf, kLastHalf };
 
@@ -87,8 +89,7 @@ class ChainFrames {
     top = never;
     prefetch<false>(emissions_, t);
     Layout::load([from = emissions_, offsets](int s) { return from + offsets[s]; }, labels,
-                 kForbidden<T>,
-                 [&](Index k, W x) __attribute__((always_inline)) { top = max(top, row[k] = x); });
+                 kForbidden<T>, [&](Index k, W x) SSVM_ALWAYS { top = max(top, row[k] = x); });
     if (margin_ == 0) return top = Layout::largest(top);
     // A finite cost comes after the subtraction, where huge scores cannot round it away.
     const bool confined = margin_ == kForbidden<T>;
@@ -116,8 +117,6 @@ class ChainFrames {
   }
 
  private:
-  static constexpr Index kAhead = 3;  // frames
-
   SSVM_INLINE W reference(Index t) const {
     return Layout::each([row = references_[t]](int s) { return row[s]; });
   }
@@ -132,10 +131,8 @@ class ChainFrames {
     if (kSequences > 2) return;
     const Index* offsets = offsets_[t];
     const Index further = (reversed_ == kToWrite ? kAhead : -kAhead) * labels;
-    for (Index i = 0; i < labels; i += 64 / sizeof(T)) {
-      for (int s = 0; s < kSequences; ++s)
-        __builtin_prefetch(values + offsets[s] + further + i, kToWrite);
-    }
+    for (int s = 0; s < kSequences; ++s)
+      ssvm::prefetch<kToWrite>(values, offsets[s] + further, labels);
   }
 
   T margin_ = 0;
@@ -144,17 +141,6 @@ class ChainFrames {
   Table<Index> offsets_;  // from emissions_ to each sequence's row
   Table<T> references_;
 };
-
-// The largest of `count` scores, or NaN if one of them is NaN or +inf.
-template <class T>
-T defined_max(const T* scores, Index count) {
-  using V = Vec<T>;
-  Watch<T> watch;
-  V top = V::fill(kForbidden<T>);
-  for (Index i = 0; i < count; i += V::kLanes)
-    top = max(top, watch(V::load(scores + i, count - i, kForbidden<T>)));
-  return watch.undefined() ? T(kUndefined) : across_max(top).raw[0];
-}
 
 // Rows of `stride` values, of which row j starts with column j of a square matrix.
 template <class T>

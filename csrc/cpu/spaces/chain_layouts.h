@@ -61,7 +61,7 @@ struct LabelLanes {
   // get(s) for each sequence s, and back.
   template <class Get>
   static SSVM_INLINE W each(Get get) {
-    return join([&](int s) __attribute__((always_inline)) { return V::fill(get(s)); });
+    return join([&](int s) SSVM_ALWAYS { return V::fill(get(s)); });
   }
   static SSVM_INLINE T of(W x, int s) {
     if constexpr (kCount == 1) {
@@ -76,8 +76,7 @@ struct LabelLanes {
     return reinterpret_cast<T*>(row)[i + (kCount - 1) * (i & -kLanes) + s * kLanes];
   }
   static SSVM_INLINE W element(const W* row, Index i) {
-    return each([&](int s)
-                    __attribute__((always_inline)) { return at(const_cast<W*>(row), s, i); });
+    return each([&](int s) SSVM_ALWAYS { return at(const_cast<W*>(row), s, i); });
   }
 
   // One vector of element(row, i + n), where n does not reach into the next block.
@@ -94,10 +93,8 @@ struct LabelLanes {
   static SSVM_INLINE void load(Source source, Index count, T rest, Take take) {
     const T* from[kCount];
     for (int s = 0; s < kCount; ++s) from[s] = source(s);
-    auto block = [&](Index k, Index size) __attribute__((always_inline)) {
-      take(k, join([&](int s) __attribute__((always_inline)) {
-             return V::load(from[s] + k * kLanes, size, rest);
-           }));
+    auto block = [&](Index k, Index size) SSVM_ALWAYS {
+      take(k, join([&](int s) SSVM_ALWAYS { return V::load(from[s] + k * kLanes, size, rest); }));
     };
     const Index whole = std::size_t(count) / kLanes;
     for (Index k = 0; k < whole; ++k) block(k, kLanes);
@@ -146,7 +143,7 @@ struct SequenceLanes {
 
   template <class Get>
   static SSVM_INLINE W each(Get get) {
-    return [&]<int... s>(std::integer_sequence<int, s...>) __attribute__((always_inline)) {
+    return [&]<int... s>(std::integer_sequence<int, s...>) SSVM_ALWAYS {
       return W{typename W::Raw{T(get(s))...}};
     }(std::make_integer_sequence<int, kSequences>());
   }
@@ -167,8 +164,7 @@ struct SequenceLanes {
 #pragma GCC unroll 16
       for (int s = 0; s < kSequences; ++s) take(i + s, tile[s]);
     }
-    for (; i < count; ++i)
-      take(i, each([&](int s) __attribute__((always_inline)) { return source(s)[i]; }));
+    for (; i < count; ++i) take(i, each([&](int s) SSVM_ALWAYS { return source(s)[i]; }));
   }
 
   template <class Target>

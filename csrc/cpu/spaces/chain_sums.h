@@ -83,12 +83,14 @@ class ChainSweep {
     const Index blocks = frames.blocks, longest = frames.longest;
     const bool counting = frames.scores[0]->transitions.gradient;
     prepare_backward();
+    w_.resize(kRun, blocks);
     W *b = rows_[0], *marginals = rows_[1];
     const W zero = W::fill(0), scale = Layout::each([&](int s) { return T(1 / mass(s)); });
     std::fill_n(b, blocks, zero);
     counts.assign(counting ? frames.labels : 0, blocks, 0);
     for (Index t = longest - 1, ending = longest; t >= 0; --t) {
-      W *x = x_[t], *w = q_[t];
+      W *x = x_[t], *q = q_[t], *w = w_[t % kRun];
+      x_.prefetch(t - kAhead), q_.prefetch(t - kAhead);
       const bool ends = t + 1 == ending;
       if (ends) {
         const W here = Layout::each([&](int s) { return T(frames.lengths[s] == t + 1); });
@@ -98,7 +100,7 @@ class ChainSweep {
         for (Index length : frames.lengths) ending = std::max(ending, length <= t ? length : 0);
       }
       if (t % kRun == 0) normalise(x, b, marginals);
-      for (Index k = 0; k < blocks; ++k) marginals[k] = x[k] * b[k], w[k] = w[k] * b[k];
+      for (Index k = 0; k < blocks; ++k) marginals[k] = x[k] * b[k], w[k] = q[k] * b[k];
       if (t > 0) backward_.template ordered_product<SumProduct, Layout>(w, b);
       frames.write(t, marginals);
       if (ends && ended) write_edge(marginals, ended, t);
@@ -111,7 +113,7 @@ class ChainSweep {
   }
 
  private:
-  static constexpr Index kRun = 48;  // frames between checks, and in one product for the counts
+  static constexpr Index kRun = 64;  // frames between checks, and in one product for the counts
 
   // exp(scores - their largest), which it returns. That is NaN if one of them is undefined.
   T exponentiate(const Slot<T>& slot, V* row) {
@@ -170,28 +172,19 @@ class ChainSweep {
     const Index blocks = frames.blocks, longest = frames.longest;
     x_.resize(longest, blocks), q_.resize(longest, blocks);
     const W zero = W::fill(0), one = W::fill(1);
-    W peak = one, least = one, seen = zero;
+    W peak = one, least = one;
     unsigned trusted = ~0u;
     for (Index first = 0; first < longest && trusted; first += kRun) {
+      const Index end = std::min(first + kRun, longest);
       W left = Layout::each([&](int s) { return T(std::min(frames.lengths[s] - first, kRun)); });
       W powers = zero;
-      double tops[kSequences] = {};
-      for (Index t = first; t < std::min(first + kRun, longest); ++t, left = left - one) {
+      const W seen = read_run(first, end, left);
+      for (Index t = first; t < end; ++t, left = left - one) {
         W *x = x_[t], *q = q_[t];
-        const V* entering = t ? entering_[0] : edges_[0];
-        W top;
-        const W cost = frames.most_cost(t), excess = frames.read(t, q, top) + cost;
+        x_.template prefetch<true>(t + kAhead);
         peak = Layout::largest(peak);
         const W scale = where_greater(left, zero, inverse_power(peak), zero);
         powers = powers + where_greater(left, zero, exponent(peak), zero);
-        const W taken = where_greater(left, zero, top, zero),
-                added = where_greater(left, zero, cost, zero);
-        for (int s = 0; s < kSequences; ++s)
-          tops[s] += double(Layout::of(taken, s)) + Layout::of(added, s);
-        for (Index k = 0; k < blocks; ++k) {
-          const W score = q[k] - excess;
-          seen = seen + score, q[k] = exp(score) * entering[k] * scale;
-        }
         if (t > 0) {
           forward_.template ordered_product<SumProduct, Layout>(x - blocks, x);
         } else {
@@ -200,9 +193,9 @@ class ChainSweep {
         W low = one;
         peak = zero;
         for (Index k = 0; k < blocks; ++k) {
-          const W sum = x[k];
+          const W sum = x[k], factor = q[k] = q[k] * scale;
           low = min(low, sum);
-          peak = max(peak, x[k] = sum * q[k]);
+          peak = max(peak, x[k] = sum * factor);
         }
         least = where_greater(left, zero, min(least, low), least);
       }
@@ -210,12 +203,42 @@ class ChainSweep {
       const W faults = Layout::largest(where_greater(sound, W::fill(kTrusted<T>), zero, one));
       trusted = 0;
       for (int s = 0; s < kSequences; ++s) {
-        removed[s] += tops[s] + Layout::of(powers, s) * std::numbers::ln2;
+        removed[s] += Layout::of(powers, s) * std::numbers::ln2;
         trusted |= unsigned(Layout::of(faults, s) == 0) << s;
       }
-      seen = zero, least = where_greater(faults, zero, zero, one);
+      least = where_greater(faults, zero, zero, one);
     }
     return trusted;
+  }
+
+  // Fills these rows of q but for their powers of two, of which each member has `left`. No frame
+  // waits for another here. Returns a sum that is NaN if a score is undefined.
+  [[gnu::noinline]] W read_run(Index first, Index end, W left) {
+    const Index blocks = frames.blocks;
+    const W zero = W::fill(0);
+    W seen = zero;
+    double tops[kSequences] = {};
+    for (Index t = first; t < end; ++t, left = left - W::fill(1)) {
+      W top, *q = q_[t];
+      q_.template prefetch<true>(t + kAhead);
+      const W cost = frames.most_cost(t), excess = frames.read(t, q, top) + cost;
+      for (Index k = 0; k < blocks; ++k) seen = seen + (q[k] = q[k] - excess);
+      const W taken = where_greater(left, zero, top, zero),
+              added = where_greater(left, zero, cost, zero);
+      for (int s = 0; s < kSequences; ++s)
+        tops[s] += double(Layout::of(taken, s)) + Layout::of(added, s);
+    }
+    constexpr int kParts = sizeof(W) / sizeof(V);
+    V* q = reinterpret_cast<V*>(q_[first]);
+    for (Index t = first; t < end; ++t) {
+      const V* entering = t ? entering_[0] : edges_[0];
+      for (Index k = 0; k < blocks; ++k) {
+#pragma GCC unroll 2
+        for (int part = 0; part < kParts; ++part, ++q) *q = exp(*q) * entering[k];
+      }
+    }
+    for (int s = 0; s < kSequences; ++s) removed[s] += tops[s];
+    return seen;
   }
 
   // A frame's marginals sum to 1. Enforcing that keeps rounding from drifting over an hour.
@@ -236,14 +259,14 @@ class ChainSweep {
     }
   }
 
-  // The steps into these frames, where q has become w.
+  // The steps into these frames, which lie in one run.
   [[gnu::noinline]] void count(Index first, Index end) {
     if (first >= end) return;
     constexpr int kParts = sizeof(W) / sizeof(V);
     const Index blocks = frames.blocks;
     for (int part = 0; part < kParts; ++part) {
       const W* x = x_[first - 1];
-      const V* w = reinterpret_cast<const V*>(q_[first]) + part;
+      const V* w = reinterpret_cast<const V*>(w_[first % kRun]) + part;
       V* sums = reinterpret_cast<V*>(counts[0]) + part;
       outer_products<V>(
           end - first, frames.labels, blocks,
@@ -262,7 +285,7 @@ class ChainSweep {
   std::vector<T> zeros_;
   Table<V> factors_, entering_, edges_;  // E; exp(top[j] - top_); the first and the last scores
   PanelMatrix<V> forward_, backward_;
-  Table<W> x_, q_, rows_, ending_;
+  Table<W> x_, q_, w_, rows_, ending_;
 };
 
 // log Z and the marginals. Long sequences run from both ends, on two threads if there are two.

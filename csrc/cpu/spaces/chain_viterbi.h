@@ -30,7 +30,8 @@ class ChainViterbi {
     if (!prepare(*frames_.scores[0])) return 0;
     for (int s = 0; s < kSequences; ++s) paths_[s] = paths[s < Index(members.size()) ? s : 0];
     const Index length = frames_.longest;
-    parts_ = std::clamp<Index>(length / kLeastPart, 1, threads);
+    // Parts outnumber the threads, so that a slow one holds up no other.
+    parts_ = threads == 1 ? 1 : std::clamp<Index>(length / kLeastPart, 1, 16 * threads);
     leave_.resize(length, frames_.blocks);
     seen_.assign(parts_, 1, 0);
     for_each_in_parallel(parts_, threads, [&](Index part) {
@@ -45,7 +46,7 @@ class ChainViterbi {
   }
 
  private:
-  static constexpr Index kLeastPart = 2048, kMended = 32;  // frames
+  static constexpr Index kLeastPart = 1024, kMended = 16;  // frames
 
   Index border(Index part) const { return frames_.longest * part / parts_; }
 
@@ -85,6 +86,7 @@ class ChainViterbi {
     for (Index k = 0; follow && k < blocks; ++k) shift = max(shift, leave_[first - 1][k]);
     for (Index t = first; t < stop; ++t) {
       W* leave = leave_[t];
+      leave_.template prefetch<true>(t + kAhead);
       shift = Layout::largest(shift);
       W top;
       const W excess = frames_.read(t, row, top);
@@ -133,12 +135,13 @@ class ChainViterbi {
     const W zero = W::fill(0), never = W::fill(kForbidden<T>);
     for (Index t = stop - 1; t >= first; --t) {
       const W* leave = leave_[t];
+      leave_.prefetch(t - 4 * kAhead);
       W top = never, place = zero;
       Vec<T> here =
           Vec<T>::fill(0) - Layout::labels(0);  // less than 0, so that the first is the largest
       const Vec<T> step = Layout::labels(1) - Layout::labels(0);
       Layout::load([&](int s) { return after[s]; }, stride, 0,
-                   [&](Index k, W into) __attribute__((always_inline)) {
+                   [&](Index k, W into) SSVM_ALWAYS {
                      const W x = leave[k] + into;
                      place = where_greater(x, top, here, place);
                      top = max(x, top), here = here - step;

@@ -56,20 +56,28 @@ struct PlainScores {
   static bool segmental() { return false; }
   static Index label(Index state) { return state; }
 
+  // The terms come in the order of SegmentScores::terms, so that their sum is rounded alike.
   template <class Visit>
-  SSVM_INLINE double terms(const Index* path, Index t, Visit visit) const {
-    const Index own = path[t] >> 1;
-    visit(emissions, frames.at(t) * frames.labels + own);
-    if (t > 0)
-      visit(transitions, (path[t - 1] >> 1) * frames.labels + own);
-    else if (start)
-      visit(start, own);
-    if (t + 1 == frames.length && end) visit(end, own);
-    return frames.margin != 0 ? frames.cost(t, own) : 0;
+  SSVM_INLINE double visit_path(const Index* path, Index first, Index stop, Visit visit) const {
+    const Frames own = frames;  // a copy, which can stay in registers
+    Index t = first, before = path[std::max<Index>(first - 1, 0)] >> 1;
+    if (first == 0) {
+      visit(emissions, own.at(t++) * own.labels + before);
+      if (start) visit(start, before);
+    }
+    for (; t < stop; ++t) {
+      const Index label = path[t] >> 1;
+      visit(emissions, own.at(t) * own.labels + label);
+      visit(transitions, std::exchange(before, label) * own.labels + label);
+    }
+    if (stop == own.length && end) visit(end, before);
+    double cost = 0;
+    for (t = first; own.margin != 0 && t < stop; ++t) cost += own.cost(t, path[t] >> 1);
+    return cost;
   }
 
-  const Frames frames;
-  const Slot<T> emissions, transitions, start, end;
+  const Frames& frames;
+  const Slot<T>&emissions, &transitions, &start, &end;
 };
 
 // One thread's searches and working memory.
@@ -157,7 +165,7 @@ class Worker {
       describe_path(own, path, batch_.labels + row(s), batch_.starts + row(s), threads_);
     } else if (batch_.learning) {
       chosen_[s]->scores.for_slots([](const Slot<T>& slot) { slot.clear(); });
-      count_path(own, path, T(1));
+      count_path(own, path, T(1), threads_);
     }
     return finish(s, score_path(own, path, threads_));
   }
@@ -179,10 +187,11 @@ class Worker {
     if (call_.measures_gap()) {
       const PlainScores<T> own(scores(s));
       total -= score_path(own, reference_path(s), threads_);
-      if (batch_.learning) count_path(own, reference_path(s), T(-1));
+      if (batch_.learning) count_path(own, reference_path(s), T(-1), threads_);
       if (std::isfinite(total)) total = std::max(total, 0.0);  // anything below 0 is rounding
     }
     batch_.totals[chosen_[s]->index] = total;
+    weigh_gradients<T>(call_, chosen_[s]->index);
     return std::isfinite(total);
   }
 

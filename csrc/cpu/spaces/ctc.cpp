@@ -27,6 +27,7 @@ void measure_ctc_losses(const Call& call) {
       if (std::isfinite(total + correct)) {
         own.backward(-1);
         losses[b] = std::max(total - correct, 0.0);  // anything below 0 is rounding
+        weigh_gradients<typename N::Scalar>(call, b);
       } else {
         all.scores().emissions.clear();
         losses[b] = std::isnan(total + correct) ? kUndefined : -kForbidden<double>;

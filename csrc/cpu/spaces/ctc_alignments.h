@@ -177,7 +177,7 @@ class CtcAlignments {
 
   template <class Get>
   static SSVM_INLINE V gather(Get get) {
-    return [&]<int... lane>(std::integer_sequence<int, lane...>) __attribute__((always_inline)) {
+    return [&]<int... lane>(std::integer_sequence<int, lane...>) SSVM_ALWAYS {
       return V{typename V::Raw{double(get(lane))...}};
     }(std::make_integer_sequence<int, V::kLanes>());
   }
@@ -185,7 +185,7 @@ class CtcAlignments {
   // The emissions and costs at frame t of label(lane).
   template <class Label>
   SSVM_INLINE W emitted(Index t, Watch<double>& watch, Label label) const {
-    auto load = [&](const T* p, T) __attribute__((always_inline)) {
+    auto load = [&](const T* p, T) SSVM_ALWAYS {
       return gather([&](int lane) { return p[t * frames_.labels + label(lane)]; });
     };
     W x;

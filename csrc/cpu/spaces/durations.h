@@ -278,11 +278,10 @@ class Durations {
     N weight = left * (V::fill(1) / sums_[t][k]);
     const Factors* factors = factors_[0] + k;
     const V* odds = odds_[0] + k;
-    return add_segments(t, k,
-                        [&, stride = blocks_](Index d, Index row) __attribute__((always_inline)) {
-                          return std::exchange(weight, weight * factors[row].fade) *
-                                 (factors[row].fresh * odds[d * stride]);
-                        });
+    return add_segments(t, k, [&, stride = blocks_](Index d, Index row) SSVM_ALWAYS {
+      return std::exchange(weight, weight * factors[row].fade) *
+             (factors[row].fresh * odds[d * stride]);
+    });
   }
 
   N open_in_logs(Index t, Index k, N left) {

@@ -1,6 +1,7 @@
 // What a path that was found scores, counts and spells, for the score tensors of any space.
 #pragma once
 
+#include <functional>
 #include <numeric>
 
 #include "cpu/math/parallel.h"
@@ -20,28 +21,62 @@ SSVM_INLINE void for_path_parts(Index length, int threads, Visit visit) {
   parts == 1 ? one(0) : for_each_in_parallel(parts, threads, one);
 }
 
+// Calls visit(slot, index) for each score that a path takes in these frames, and returns its cost
+// there. `Scores` may offer a quicker way.
+template <class Scores, class Visit>
+SSVM_INLINE double visit_path(const Scores& scores, const Index* path, Index first, Index end,
+                              Visit visit) {
+  if constexpr (requires { scores.visit_path(path, first, end, visit); }) {
+    return scores.visit_path(path, first, end, visit);
+  } else {
+    double cost = 0;
+    for (Index t = first; t < end; ++t) cost += scores.terms(path, t, visit);
+    return cost;
+  }
+}
+
 // Summed afresh in float64, so that one path scores the same whichever search found it.
 template <class Scores>
 double score_path(const Scores& scores, const Index* path, int threads = 1) {
   double head = 0;
   std::vector<double> rest((scores.frames.length - 1) / kPathPart);
   for_path_parts(scores.frames.length, threads, [&](Index part, Index first, Index end) {
-    const Scores own = scores;  // a copy, which can stay in registers
-    double sum = 0, cost = 0;
-    for (Index t = first; t < end; ++t)
-      cost += own.terms(path, t, [&](const auto& slot, Index i) { sum += slot.value[i]; });
+    double sum = 0;
+    const double cost = visit_path(scores, path, first, end,
+                                   [&](const auto& slot, Index i) { sum += slot.value[i]; });
     (part ? rest[part - 1] : head) = sum + cost;
   });
   return std::accumulate(rest.begin(), rest.end(), head);
 }
 
-// Adds `weight` to the gradient of each score on a path.
+// Adds `weight` to the gradient of each score on a path. Threads can share the emissions alone.
 template <class Scores, class T>
-void count_path(const Scores scores, const Index* path, T weight) {
-  for (Index t = 0; t < scores.frames.length; ++t) {
-    scores.terms(path, t, [&](const auto& slot, Index i) {
-      if (slot.gradient) slot.gradient[i] += weight;
+void count_path(const Scores& scores, const Index* path, T weight, int threads = 1) {
+  auto count = [&](Index first, Index end, auto chosen) {
+    visit_path(scores, path, first, end, [&](const auto& slot, Index i) {
+      if (chosen(&slot == &scores.emissions) && slot.gradient) slot.gradient[i] += weight;
     });
+  };
+  if (threads == 1) return count(0, scores.frames.length, [](bool) { return true; });
+  for_path_parts(scores.frames.length, threads,
+                 [&](Index, Index first, Index end) { count(first, end, std::identity()); });
+  count(0, scores.frames.length, std::logical_not());
+}
+
+// Applies the call's weight to sequence b's gradients, while they are still in the cache.
+template <class T>
+void weigh_gradients(const Call& call, Index b) {
+  using V = Vec<T>;
+  if (call.weight == 1) return;
+  const V weight = V::fill(call.weight);
+  for (const auto& [name, array] : call.gradients) {
+    const Index size = array.shape.volume(1);
+    T* x = static_cast<T*>(array.data) + b * size;
+    Index i = 0;
+#pragma GCC unroll 4
+    for (; i + V::kLanes <= size; i += V::kLanes)
+      (V::load(x + i, V::kLanes, 0) * weight).store(x + i, V::kLanes);
+    for (; i < size; ++i) x[i] *= T(call.weight);
   }
 }
 

@@ -156,6 +156,7 @@ void answer_batch(const Call& call, const std::vector<Index>* chosen = nullptr) 
       } else {
         totals[first] = sum_paths_or_one(search, !call.gradients.empty());
       }
+      weigh_gradients<typename Search::Scalar>(call, b);
     }
   });
 }

@@ -19,16 +19,17 @@ inline std::size_t unbatched_rank(std::string_view name) {
   return name == "start" || name == "end" || name == "weights" ? 1 : 2;
 }
 
-// out[i] = weight * the sum over b < batch of rows[b * size + i]. `out` may be `rows`.
+// out[i] = the sum over b < batch of rows[b * size + i]
 template <class T>
-void weigh_rows(const T* rows, Index batch, Index size, T weight, T* out, int threads) {
+void add_rows(const T* rows, Index batch, Index size, T* out, int threads) {
   using V = Vec<T>;
-  const Index part = std::max<Index>((1 << 15) / batch / V::kLanes, 1) * V::kLanes;
+  const Index part = std::max<Index>((1 << 14) / batch / V::kLanes, 16) * V::kLanes;
   for_each_in_parallel((size + part - 1) / part, threads, [=](Index n) {
-    for (Index i = n * part, end = std::min(i + part, size); i < end; i += V::kLanes) {
-      V sum = V::load(rows + i, end - i, 0);
-      for (Index b = 1; b < batch; ++b) sum = sum + V::load(rows + b * size + i, end - i, 0);
-      (sum * V::fill(weight)).store(out + i, end - i);
+    const Index first = n * part, end = std::min(first + part, size);
+    std::copy(rows + first, rows + end, out + first);
+    for (const T* row = rows + size; row < rows + batch * size; row += size) {
+      for (Index i = first; i < end; i += V::kLanes)
+        (V::load(out + i, end - i, 0) + V::load(row + i, end - i, 0)).store(out + i, end - i);
     }
   });
 }
@@ -44,7 +45,7 @@ void search_and_reduce(Call& call, void (*search)(const Call&)) {
   require(batch > 0, "the batch is empty");
   std::vector<double> totals(batch);
   call.results.set("totals", {totals.data(), Dtype::kFloat64, {batch}});
-  Block paths;
+  Memory paths;
   if (call.results.has("labels") && !call.results.has("paths")) {
     const Shape shape = call.results.at("labels").shape;
     paths.reserve(shape.volume() * sizeof(Index));
@@ -57,7 +58,7 @@ void search_and_reduce(Call& call, void (*search)(const Call&)) {
   }
   // The searches give each sequence its own gradient, also of a score that the batch shares.
   const Arrays wanted = call.gradients;
-  std::list<Block> own;
+  std::list<Memory> own;
   for (const auto& [name, array] : wanted) {
     const bool bare = array.shape.size() == unbatched_rank(name);
     if (!bare && array.shape[0] == batch) continue;
@@ -67,16 +68,15 @@ void search_and_reduce(Call& call, void (*search)(const Call&)) {
     own.emplace_back().reserve(shape.volume() * sizeof(T));
     call.gradients.set(name, {own.back().data(), kDtype<T>, shape});
   }
-  search(call);
   const double divisor = mean ? batch : 1;
+  call.weight = 1 / divisor;
+  search(call);
   *call.results.get<T>(mean ? "mean" : "sum", {}) =
       std::accumulate(totals.begin(), totals.end(), 0.0) / divisor;
   for (const auto& [name, array] : wanted) {
     const T* rows = static_cast<const T*>(call.gradients.at(name).data);
     T* out = wanted.get<T>(name, array.shape);
-    if (rows != out || divisor != 1)
-      weigh_rows<T>(rows, rows == out ? 1 : batch, array.shape.volume(), 1 / divisor, out,
-                    call.threads);
+    if (rows != out) add_rows(rows, batch, array.shape.volume(), out, call.threads);
   }
 }
 

@@ -157,13 +157,13 @@ class SegmentSearch {
   // The emissions of frame t with their cost, less their maximum and `shift`. Returns those two.
   SSVM_INLINE double emit(Index t, T shift, N* row) {
     const Index blocks = blocks_;
-    auto each = [&](auto change) __attribute__((always_inline)) {
+    auto each = [&](auto change) SSVM_ALWAYS {
       for (Index k = 0; k < blocks; ++k) row[k] = change(k);
     };
     const Index place = frames_.at(t), first = place * frames_.labels;
     each([&](Index k) { return watch_(labels_.load(scores_.emissions, first, k)); });
     const bool known = frames_.known(t), confined = frames_.margin == kForbidden<double>;
-    auto with_cost = [&](Index k) __attribute__((always_inline)) {
+    auto with_cost = [&](Index k) SSVM_ALWAYS {
       return row[k] + labels_.unless_label(k, frames_.reference[t], frames_.margin);
     };
     // A finite cost comes after the subtraction, where huge scores cannot round it away.
