@@ -117,7 +117,7 @@ class _Reduced(torch.autograd.Function):
 
 
 # Function.apply would first look for the transforms that `serves` has ruled out.
-_apply = super(torch.autograd.Function, _Reduced).apply  # type: ignore[misc]
+_apply = super(torch.autograd.Function, _Reduced).apply
 
 
 def _is_one(x: Tensor) -> bool:

@@ -12,6 +12,9 @@
 //
 // The marginals are x b, and the transitions' counts are E[i, j] times the sum of x[t - 1, i] w[t,
 // j].
+//
+// Scalar products are fused by std::fma, since a compiler may fuse them in one layout and not
+// another.
 #pragma once
 
 #include <cmath>
@@ -44,7 +47,7 @@ class ChainSweep {
     prepare(scores.transitions.value, reversed);
     const double first = exponentiate(reversed ? scores.end : scores.start, edges_[0]);
     for (int s = 0; s < kSequences; ++s)
-      removed[s] = first + (frames.lengths[s] - 1) * double(top_);
+      removed[s] = std::fma(frames.lengths[s] - 1.0, double(top_), first);
     return std::isfinite(first + top_) ? sweep() : 0;
   }
 
@@ -73,7 +76,7 @@ class ChainSweep {
   double mass(int s) const {
     double sum = 0;
     for (Index i = 0; i < frames.labels; ++i)
-      sum += double(last(s, i)) * Layout::at(ending_[0], s, i);
+      sum = std::fma(double(last(s, i)), double(Layout::at(ending_[0], s, i)), sum);
     return sum;
   }
 
@@ -203,7 +206,7 @@ class ChainSweep {
       const W faults = Layout::largest(where_greater(sound, W::fill(kTrusted<T>), zero, one));
       trusted = 0;
       for (int s = 0; s < kSequences; ++s) {
-        removed[s] += Layout::of(powers, s) * std::numbers::ln2;
+        removed[s] = std::fma(double(Layout::of(powers, s)), std::numbers::ln2, removed[s]);
         trusted |= unsigned(Layout::of(faults, s) == 0) << s;
       }
       least = where_greater(faults, zero, zero, one);
@@ -344,7 +347,7 @@ class ChainSums {
       for (Index i = 0; i < labels; ++i) {
         for (Index j = 0; j < labels; ++j) {
           const double factor = std::exp(double(transitions.value[i * labels + j]) - head_.top());
-          const double between = factor * head_.last(s, i) / mass * tail_.last(s, j);
+          const double between = factor * head_.last(s, i) * tail_.last(s, j) / mass;
           transitions.gradient[i * labels + j] += Layout::at(tail_.counts[j], s, i) + between;
         }
       }
