@@ -64,7 +64,7 @@ class Memory {
   }
 
  private:
-  static constexpr std::size_t kLarge = 1 << 17, kKept = 1 << 27;
+  static constexpr std::size_t kLarge = 1 << 15, kKept = 1 << 27;
   static constexpr std::align_val_t kAlignment{64};
 
   struct Pool {

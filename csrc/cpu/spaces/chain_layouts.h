@@ -25,6 +25,13 @@ struct VecPair {
   SSVM_INLINE VecPair(V both) : a(both), b(both) {}
   SSVM_INLINE VecPair(V a, V b) : a(a), b(b) {}
 
+  // GCC would copy the pair through memory, 16 bytes at a time, and each next load would stall.
+  SSVM_INLINE VecPair(const VecPair& other) : a{other.a.raw}, b{other.b.raw} {}
+  SSVM_INLINE VecPair& operator=(const VecPair& other) {
+    a.raw = other.a.raw, b.raw = other.b.raw;
+    return *this;
+  }
+
   static SSVM_INLINE VecPair fill(T x) { return V::fill(x); }
 
   friend SSVM_INLINE VecPair operator+(VecPair x, VecPair y) { return {x.a + y.a, x.b + y.b}; }
