@@ -94,6 +94,26 @@ def test_a_label_that_leads_for_longer_than_any_segment(instruction_set):
     check(emissions, torch.randn(11, 11), durations, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_long_segments_win_where_they_should(instruction_set, seed):
+    """Whole numbers, so that the search that stops early must also break ties as the full one."""
+    torch.manual_seed(seed)
+    emissions, transitions = (
+        torch.randint(4, (3, 90, 19)).float(),
+        torch.randint(3, (19, 19)).float(),
+    )
+    durations = torch.randint(3, (21, 19)) - 4.0 * seed
+    durations[torch.rand(21, 19) < 0.3] = -math.inf
+    durations[17, 5] = 70
+    emissions[:, 30:44, 2] += 3
+    emissions[torch.rand(3, 90, 19) < 0.02] = -math.inf
+    space = ssvm.SemiMarkov.from_frames(emissions, durations, transitions)
+    full = space._plus({"segments": torch.zeros(3, 90, 21, 19)})
+    assert_close([*space.viterbi()][:3], [*full.viterbi()][:3], atol=0, rtol=0)
+    assert torch.equal(space.nbest(5).score, full.nbest(5).score)
+    assert not space.viterbi().starts[:, 1:].unfold(1, 10, 1).any(2).all()
+
+
 @pytest.mark.parametrize("gap", [0.0, 600.0, 2000.0])
 def test_a_graph_whose_best_path_falls_far_behind(instruction_set, gap):
     group = torch.arange(6) < 3

@@ -13,6 +13,8 @@
 //
 // No factor exceeds 1, so the sum is exact to rounding while it stays above kTrusted. A vector of
 // labels with a smaller one is redone in logarithms, for that frame alone.
+//
+// A maximum stops at the duration from which that bound shows that no longer segment can win.
 #pragma once
 
 #include <bit>
@@ -29,10 +31,11 @@ class Durations {
   using T = typename N::Scalar;
   using V = Vec<T>;
 
-  Durations(const SegmentScores<T>& scores, const Labels& labels, Watch<T>& watch)
+  Durations(const SegmentScores<T>& scores, const Labels& labels, Watch<T>& watch, bool best_alone)
       : scores_(scores),
         labels_(labels),
         watch_(watch),
+        best_alone_(best_alone),
         longest_(scores.longest),
         ring_(std::bit_ceil(std::size_t(longest_)) - 1) {}
 
@@ -48,6 +51,7 @@ class Durations {
       for (Index k = 0; k < blocks; ++k) durations_[d][k] = load(scores_.durations, d, k);
     }
     if (rescaled_) begin_rescaled();
+    if (factored_ && !sums) begin_bounded();
   }
 
   // The caller fills these two before close(t).
@@ -67,7 +71,8 @@ class Durations {
 
   // The score of each segment of a state that ends at t, by duration.
   std::span<const T> choices(Index t, Index state) {
-    const Index count = candidates(t, state / V::kLanes);
+    const Index most = factored_ && best_alone_ ? contenders(t, state) : longest_;
+    const Index count = candidates(t, state / V::kLanes, most);
     const T* terms = reinterpret_cast<const T*>(terms_[0]) + state % V::kLanes;
     for (Index d = 0; d < count; ++d) by_duration_[d] = terms[d * V::kLanes];
     return {by_duration_.data(), std::size_t(count)};
@@ -117,8 +122,8 @@ class Durations {
 
   // Puts into terms_ the score of each segment that ends at t, by duration, for block k. Their
   // maximum goes into top_. Returns how many there are.
-  SSVM_INLINE Index candidates(Index t, Index k) {
-    const Index count = count_at(t), stride = blocks_;
+  SSVM_INLINE Index candidates(Index t, Index k, Index most = INT64_MAX) {
+    const Index count = std::min(count_at(t), most), stride = blocks_;
     const N *emitted = emitted_[t] + k, *enter = enter_[t] + k, *durations = durations_[0] + k;
     N* terms = terms_[0];
     N running = N::fill(0);
@@ -171,25 +176,61 @@ class Durations {
     return false;
   }
 
+  void begin_bounded() {
+    const Index length = scores_.frames.length;
+    reach_.resize(length, blocks_);
+    tails_.assign(longest_ + 1, blocks_, kForbidden<T>);
+    for (Index d = longest_ - 1; d >= 0; --d) {
+      for (Index k = 0; k < blocks_; ++k)
+        tails_[d][k] = max(tails_[d + 1][k], durations_[d][k].value());
+    }
+  }
+
+  // By how much a segment of more than d frames that ends at t might beat `top`, where `running` is
+  // the sum of those d frames.
+  SSVM_INLINE V headroom(Index t, Index d, Index k, V running, V top) const {
+    return running + (reach_[t - d][k] + tails_[d][k]) - top;
+  }
+
+  // The first durations, up to where no longer one can be the best.
+  Index contenders(Index t, Index state) {
+    const Index k = state / V::kLanes, lane = state % V::kLanes, count = count_at(t);
+    V running = V::fill(0), top = V::fill(kForbidden<T>);
+    for (Index d = 0; d < count; ++d) {
+      if (headroom(t, d, k, running, top).raw[lane] < 0) return std::max<Index>(d, 1);
+      running = running + emitted_[t - d][k].value();
+      top = max(top, running + (enter_[t - d][k] + durations_[d][k]).value());
+    }
+    return count;
+  }
+
   // As candidates(), for its maximum alone.
   template <int kWidth>
-  void best(Index t, Index first, std::integral_constant<int, kWidth>, N* leave) const {
-    const Index stride = blocks_;
-    const N *emitted = emitted_[t] + first, *enter = enter_[t] + first,
+  void best(Index t, Index first, std::integral_constant<int, kWidth>, V* leave) const {
+    const Index stride = blocks_, count = count_at(t);
+    const V *emitted = emitted_[t] + first, *enter = enter_[t] + first,
             *durations = durations_[0] + first;
-    N running[kWidth], top[kWidth];
-#pragma GCC unroll 6
-    for (int k = 0; k < kWidth; ++k) running[k] = N::fill(0), top[k] = N::fill(kForbidden<T>);
-    for (Index d = count_at(t); d > 0;
-         --d, emitted -= stride, enter -= stride, durations += stride) {
-#pragma GCC unroll 6
-      for (int k = 0; k < kWidth; ++k) {
-        running[k] = running[k] + emitted[k];
-        top[k] = max(top[k], running[k] + (enter[k] + durations[k]));
+    V running[kWidth], top[kWidth];
+    unrolled<kWidth>([&](auto k) SSVM_ALWAYS {
+      running[k] = V::fill(0), top[k] = V::fill(kForbidden<T>);
+      reach_[t][first + k] = (t ? max(reach_[t - 1][first + k], enter[k]) : enter[k]) + emitted[k];
+    });
+    for (Index d = 0, stop = 4;; stop *= 2) {
+      for (; d < std::min(stop, count);
+           ++d, emitted -= stride, enter -= stride, durations += stride) {
+        unrolled<kWidth>([&](auto k) SSVM_ALWAYS {
+          running[k] = running[k] + emitted[k];
+          top[k] = max(top[k], running[k] + (enter[k] + durations[k]));
+        });
       }
+      if (d == count) break;
+      V most = V::fill(kForbidden<T>);  // max() passes over the NaN of a label that is forbidden
+      unrolled<kWidth>([&](auto k) SSVM_ALWAYS {
+        most = max(headroom(t, d, first + k, running[k], top[k]), most);
+      });
+      if (across_max(most).raw[0] < 0) break;
     }
-#pragma GCC unroll 6
-    for (int k = 0; k < kWidth; ++k) leave[first + k] = top[k];
+    unrolled<kWidth>([&](auto k) SSVM_ALWAYS { leave[first + k] = top[k]; });
   }
 
   void begin_rescaled() {
@@ -300,6 +341,7 @@ class Durations {
   const SegmentScores<T>& scores_;
   const Labels& labels_;
   Watch<T>& watch_;
+  const bool best_alone_;       // whether choices() may leave out those that cannot be the best
   const Index longest_, ring_;  // a ring holds the last D frames, at their number & ring_
   Index blocks_ = 0;
   bool factored_ = false, rescaled_ = false;
@@ -307,6 +349,7 @@ class Durations {
   Table<N> enter_, emitted_, durations_, terms_, entered_, counts_;
   Table<V> leads_, sums_, odds_;  // a lead is log(fade / fresh)
   Table<V> bounds_;               // bound + emitted, and then the top of the durations
+  Table<V> reach_, tails_;        // bound + emitted, by frame; the best duration from d on
   Table<Factors> factors_;
   std::vector<T> by_duration_;
 };

@@ -37,7 +37,8 @@ class SegmentSearch {
       : scores_(call),
         labels_(call, frames_.labels),
         varying_(scores_, labels_),
-        durations_(scores_, labels_, watch_),
+        durations_(scores_, labels_, watch_,
+                   call.maximises() && call.result_shape().volume(1) == 1),
         chain_(!scores_.segmental()),
         kept_(frames_.mask_memory()) {}
 
