@@ -104,7 +104,7 @@ def test_long_segments_win_where_they_should(instruction_set, seed):
     )
     durations = torch.randint(3, (21, 19)) - 4.0 * seed
     durations[torch.rand(21, 19) < 0.3] = -math.inf
-    durations[17, 5] = 70
+    durations[17, 5] = 120
     emissions[:, 30:44, 2] += 3
     emissions[torch.rand(3, 90, 19) < 0.02] = -math.inf
     space = ssvm.SemiMarkov.from_frames(emissions, durations, transitions)

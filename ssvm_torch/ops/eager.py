@@ -17,7 +17,7 @@ from ssvm_torch.ops.dispatch import is_observed, transforming
 from ssvm_torch.ops.slopes import Terms, by_sequence, is_bare, make_problem
 
 _NONE: Terms = {}
-_keeps_graph = torch._C._autograd._get_current_graph_task_keep_graph
+_keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 
 def serves(scores: Terms) -> bool:
