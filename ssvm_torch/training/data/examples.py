@@ -103,7 +103,7 @@ class Batch:
     def to(self, device: torch.device, **_: Any) -> "Batch":
         """A GPU gets all that a training step reads. `lengths` and `targets` stay on the CPU."""
         moved = {}
-        if device.type != "cpu":
+        if torch.device(device).type != "cpu":
             stacked = {name: self._stacked(name) for name in _STACKED} | {"lengths": self.lengths}
             moved = {name: x.to(device) for name, x in stacked.items() if x is not None}
         return dataclasses.replace(self, features=self.features.to(device), moved=moved)
