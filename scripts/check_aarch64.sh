@@ -15,10 +15,11 @@ arm=$work/python
 if [ ! -d "$work/packages" ]; then
   micromamba create --quiet --yes --prefix "$arm" --platform linux-aarch64 --channel conda-forge \
     python=3.11 libstdcxx libgomp
-  # Later versions of torch for Arm bring gigabytes of CUDA.
-  python -m pip install --quiet --target "$work/packages.partial" --upgrade --only-binary :all: \
-    --python-version 3.11 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
-    torch==2.9.1 numpy pytest hypothesis soundfile
+  install=(python -m pip install --quiet --target "$work/packages.partial" --upgrade --only-binary :all:
+    --python-version 3.11 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64)
+  # Later versions of torch for Arm need CUDA, and pip would choose its dependencies for this machine.
+  "${install[@]}" --no-deps torch==2.9.1
+  "${install[@]}" filelock fsspec jinja2 networkx sympy typing-extensions numpy pytest hypothesis soundfile
   mv "$work/packages.partial" "$work/packages"
 fi
 
