@@ -91,7 +91,7 @@ def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tens
     ready = given.dtype is torch.int64 and given.shape == (batch,) and given.is_cpu and like.is_cpu
     checked = given if ready else check_indices(name, given, "B", {"B": batch}, like)
     # The kernels check again. This one reports early, where looking at the values is free.
-    if readable(given) and (values := sorted(given.tolist())):
+    if readable(given) and (values := sorted(_listed(given))):
         for length in values[0], values[-1]:
             if not 0 <= length <= width:
                 raise ValueError(f"{name} holds {length}, outside 0 to {width}")
@@ -125,7 +125,7 @@ def check_factor(name: str, value: Any) -> Any:
     if type(value) is not float and isinstance(value, Tensor):  # the first is quicker to ask
         if value.dim() > 1 or value.is_complex():
             raise ValueError(f"{name} must be one real number or [B], not {list(value.shape)}")
-        for x in value.flatten().tolist() if readable(value) else ():
+        for x in _listed(value) if readable(value) else ():
             check_factor(name, x)
         return value
     if not isinstance(value, (float, numbers.Real)):
@@ -152,3 +152,11 @@ def traced(x: Tensor) -> bool:
 def readable(x: Tensor) -> bool:
     """Whether Python can look at the values for free."""
     return x.is_cpu and not traced(x)
+
+
+def _listed(x: Tensor) -> list[Any]:
+    """The values of a readable tensor of at most one axis."""
+    if x.dim() == 1 and not torch._C._are_functorch_transforms_active():
+        return x.tolist()
+    with torch._C._DisableFuncTorch():  # torch 2.9 cannot otherwise read it within a transform
+        return x.flatten().tolist()
