@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from ssvm_torch.ops import batching, cuda, native
+from ssvm_torch.ops import batching, native
+from ssvm_torch.ops.calls import on_host
 from ssvm_torch.ops.derivatives import gradient
 from ssvm_torch.ops.dispatch import is_observed, transforming
 from ssvm_torch.ops.slopes import Terms, by_sequence, is_bare, make_problem
@@ -24,7 +25,7 @@ def serves(scores: Terms) -> bool:
     emissions = scores["emissions"]
     if torch.compiler.is_compiling() or transforming() or is_observed(scores.values()):
         return False
-    return emissions.is_cpu and cuda.DEVICE != "cpu" and emissions.shape[0] > 0
+    return on_host(emissions) and emissions.shape[0] > 0
 
 
 def needs_gradient(scores: Terms) -> bool:

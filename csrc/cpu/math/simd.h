@@ -143,8 +143,7 @@ struct Vec {
   }
 
   // For x whose result does not overflow. Gives exactly 0 where the result would be subnormal, and
-  // for the NaN that
-  // (-inf) - (-inf) makes, so that forbidden cells need no case of their own.
+  // for the NaN that (-inf) - (-inf) makes, so that forbidden cells need no case of their own.
   friend SSVM_INLINE Vec exp(Vec x) {
     constexpr T kRound = T(1.5) * T(Word(1) << kMantissa);
     const Raw rounded = x.raw * T(1.4426950408889634) + kRound;

@@ -10,8 +10,9 @@
 //
 //   w[t, j] = b[t, j] q[t, j]       b[t - 1, i] = sum over j of E[i, j] w[t, j]
 //
-// The marginals are x b, and the transitions' counts are E[i, j] times the sum of x[t - 1, i] w[t,
-// j].
+// The marginals are x b, and the transitions' counts are
+//
+//   E[i, j] times the sum over t of x[t - 1, i] w[t, j]
 //
 // Scalar products are fused by std::fma, since a compiler may fuse them in one layout and not
 // another.

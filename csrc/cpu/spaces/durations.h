@@ -7,12 +7,13 @@
 // exponential a label and frame. bound[t] is the best score of a segment of any length so far:
 //
 //   bound[t] = max(bound[t - 1] + emitted[t - 1], enter[t])
-//   fade[t]  = exp(bound[t - 1] + emitted[t - 1] - bound[t])     fresh[t] = exp(enter[t] -
-//   bound[t]) sum[t]   = sum over d of  fresh[t - d] fade[t - d + 1] ... fade[t] exp(durations[d] -
-//   their top)
+//   fade[t]  = exp(bound[t - 1] + emitted[t - 1] - bound[t])
+//   fresh[t] = exp(enter[t] - bound[t])
+//   sum[t]   = sum over d of  fresh[t - d] fade[t - d + 1] ... fade[t] exp(durations[d] - top)
 //
-// No factor exceeds 1, so the sum is exact to rounding while it stays above kTrusted. A vector of
-// labels with a smaller one is redone in logarithms, for that frame alone.
+// top is the largest of the durations. No factor exceeds 1, so the sum is exact to rounding while
+// it stays above kTrusted. A vector of labels with a smaller one is redone in logarithms, for that
+// frame alone.
 //
 // A maximum stops at the duration from which that bound shows that no longer segment can win.
 #pragma once
