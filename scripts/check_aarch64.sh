@@ -37,6 +37,6 @@ rm -rf "$work/source" && mkdir "$work/source"
 git ls-files -z ssvm_torch tests pyproject.toml | xargs -0 cp --parents --target-directory "$work/source"
 cmake --install "$work/cmake" > /dev/null
 cd "$work/source"
-[ $# -gt 0 ] || set -- tests/test_{kernels,plain_chains,arcs}.py \
+[ $# -gt 0 ] || set -- tests/ops/test_{kernels,plain_chains}.py tests/spaces/test_arcs.py \
   -k "not (default_compiler or imports_stay or thousands)"
 PYTHONPATH=$work/source:$work/packages OMP_NUM_THREADS=1 "${emulate[@]}" "$arm/bin/python3.11" -m pytest -q "$@"

@@ -16,4 +16,4 @@ compile() {  # a compiler, its options, and those that select AVX-512
 }
 
 compile g++-11 -O0
-compile clang++-14 -O1 "-mavx2;-mfma;-include;$PWD/tests/emulator/sixteen_lanes.h"
+compile clang++-14 -O1 "-mavx2;-mfma;-include;$PWD/tests/support/emulator/sixteen_lanes.h"

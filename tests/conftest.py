@@ -19,6 +19,7 @@ from ssvm_torch.cli import main
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.ops import native
 
+pytest.register_assert_rewrite("contract")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -24,7 +24,7 @@ plugins:
           options:
             extensions: [examples.py]
             docstring_section_style: list
-            # tests/test_docstrings.py checks the arguments.
+            # tests/docs/test_docstrings.py checks the arguments.
             docstring_options: {warnings: false, returns_multiple_items: false}
             filters: ["!^_"]
             inherited_members: true

@@ -1,0 +1,289 @@
+"""Training across processes, from the installed command, and on other devices."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+from places import SUPPORT
+
+import ssvm_torch as ssvm
+from ssvm_torch import ranks
+from ssvm_torch.cli import main
+from ssvm_torch.cli.train import CONFIGS
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.recognizer.parts import build
+from ssvm_torch.training.data.examples import SpeechData
+from ssvm_torch.training.initialize.start import start
+from ssvm_torch.training.modules.gradient import StructuredModule
+from ssvm_torch.training.settings import check_settings
+
+SSVM = [str(Path(sys.executable).with_name("ssvm"))]
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+TORCHRUN += ["--nproc-per-node=2", "-m", "ssvm_torch"]
+# Adam would blow the rounding of a near-zero gradient up to a whole step.
+COMMON = ["trainer.accelerator=cpu", "trainer.max_epochs=2", "data.batch_size=2", "solver=pegasos"]
+COMMON += [
+    "solver.lr=1e-3",
+    "em.flat_start_iterations=6",
+    "em.iterations=3",
+    "trainer.log_every_n_steps=3",
+]
+
+
+def run(launcher, *overrides):
+    return subprocess.run(
+        [*launcher, "train", *COMMON, *overrides], capture_output=True, text=True, timeout=300
+    )
+
+
+@pytest.fixture(scope="module")
+def five(corpus, tmp_path_factory):
+    """Five utterances to train on, so that one process has none of the last batch."""
+    root = tmp_path_factory.mktemp("five")
+    sounds = iter(sorted(corpus.glob("train/*/*.wav")))
+    for split, count in [("train", 5), ("dev", 3), ("test", 1)]:
+        (root / split).mkdir()
+        for _, sound in zip(range(count), sounds, strict=False):
+            for suffix in (".wav", ".lab", ".txt"):
+                shutil.copy(sound.with_suffix(suffix), root / split / f"{sound.stem}{suffix}")
+    return root
+
+
+def assert_same_run(got, wanted, starts=1):
+    torch.testing.assert_close(
+        *(ssvm.load(x).state_dict() for x in (got, wanted)), atol=1e-4, rtol=1e-4
+    )
+    metrics = [json.loads((x / "metrics.json").read_text()) for x in (got, wanted)]
+    assert metrics[0] == metrics[1]
+    assert len(list(got.glob("tensorboard/events*"))) == starts
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@contextmanager
+def started(command, variables):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | variables, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def run_together(jobs):
+    """Runs pairs of a command and its variables, and gives all that they printed."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(started(*job)) for job in jobs]
+        printed = "".join("".join(x.communicate(timeout=300)) for x in processes)
+    assert [x.returncode for x in processes] == [0] * len(jobs), printed
+    return printed
+
+
+def batch_script(tasks, nodes=1):
+    """What sbatch --ntasks sets."""
+    values = {"JOB_ID": 4711, "JOB_NAME": "train", "NTASKS": tasks, "NNODES": nodes}
+    values |= {"NODELIST": "127.0.0.1", "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    return {f"SLURM_{name}": str(value) for name, value in values.items()}
+
+
+def srun_task(rank, tasks, nodes=1):
+    local, node = divmod(rank, nodes)
+    values = {"STEP_ID": 0, "STEP_NUM_TASKS": tasks, "STEP_NODELIST": "127.0.0.1"}
+    values |= {"PROCID": rank, "LOCALID": local, "NODEID": node}
+    return batch_script(tasks, nodes) | {f"SLURM_{k}": str(x) for k, x in values.items()}
+
+
+@pytest.fixture(scope="module")
+def alone(five, tmp_path_factory):
+    """The run of one process that those on a cluster must equal."""
+    folder = tmp_path_factory.mktemp("alone") / "run"
+    assert main(["train", *COMMON, f"data.root={five}", f"run_dir={folder}"]) == 0
+    return folder
+
+
+def test_two_torchrun_nodes_with_their_own_caches_equal_one_process(five, alone, tmp_path):
+    torchrun = [*TORCHRUN[:3], "--nnodes=2", "--nproc-per-node=1", "--local-addr=127.0.0.1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    train = ["-m", "ssvm_torch", "train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}/two"]
+    printed = run_together(
+        [
+            ([*torchrun, f"--node-rank={i}", *train, f"data.cache_dir={tmp_path}/cache{i}"], {})
+            for i in range(2)
+        ]
+    )
+    assert printed.count("trained") == 1
+    assert [len(list(tmp_path.glob(f"cache{i}/*.features"))) for i in range(2)] == [3, 3]
+    assert_same_run(tmp_path / "two", alone)
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_the_tasks_of_srun_are_the_processes_of_one_run(five, alone, tmp_path, nodes):
+    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]
+    command += [f"trainer.devices={2 // nodes}"]
+    port = {"MASTER_PORT": free_port()}
+    printed = run_together([(command, srun_task(i, 2, nodes) | port) for i in range(2)])
+    assert printed.count("trained") == 1
+    assert_same_run(tmp_path, alone)
+
+
+def test_two_devices_in_a_batch_script_stop_on_sigterm_and_resume_under_srun(five, alone, tmp_path):
+    folder, waiting = tmp_path / "run", tmp_path / "waiting"
+    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={folder}"]
+    command += ["trainer.devices=2", "resume=true"]
+    stall = f"+trainer.callbacks=[{{_target_:interruptions.Stall,mark:'{waiting}'}}]"
+    path = os.pathsep.join([str(SUPPORT), os.environ.get("PYTHONPATH", "")])
+    with started([*command, stall], batch_script(2) | {"PYTHONPATH": path}) as process:
+        while not waiting.exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        said = process.communicate(timeout=300)[1]
+    assert process.returncode == 143, said
+    assert said.endswith(f"go on with: ssvm train run_dir={folder} resume=true\n")
+    assert said.count("SIGTERM") == 1 and "Traceback" not in said
+    assert "Resuming from" in run_together([(command, srun_task(0, 1))])
+    assert_same_run(folder, alone, starts=2)
+
+
+@pytest.mark.parametrize(
+    ("variables", "tasks"),
+    [
+        (batch_script(4), 1),
+        (srun_task(3, 4, 2), 4),
+        (srun_task(0, 4) | {"SLURM_STEP_NUM_TASKS": "1"}, 1),
+        (srun_task(0, 4) | {"SLURM_STEP_ID": "4294967290"}, 1),
+        (srun_task(0, 4) | {"SLURM_PTY_PORT": "1"}, 1),
+        (srun_task(0, 4) | {"TORCHELASTIC_RUN_ID": "x"}, 1),
+    ],
+    ids=["sbatch", "srun", "srun -n1", "salloc", "srun --pty", "srun torchrun"],
+)
+def test_only_tasks_that_run_the_command_are_counted(monkeypatch, variables, tasks):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert ranks.srun_tasks() == tasks
+
+
+def test_the_first_host_of_a_node_list():
+    lists = ["a", "a1,b2", "gpu[07-09,12],cpu[1-2]", "r[1,3]n[05-06]", "a,b[1-2]"]
+    assert list(map(ranks.first_host, lists)) == ["a", "a1", "gpu07", "r1n05", "a"]
+
+
+def test_one_process_ignores_the_job_around_it(command, five, alone, tmp_path, monkeypatch):
+    for name, value in batch_script(4, 2).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("of another program, which Lightning would resume")
+    command("train", *COMMON, f"data.root={five}", "run_dir=run")
+    assert_same_run(tmp_path / "run", alone)
+
+
+def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):
+    sweep = [
+        "-m",
+        f"data.root={five}",
+        "data.times=true,false",
+        "model.states_per_label=2",
+        "em.components=1",
+    ]
+    done = run(
+        SSVM,
+        *sweep,
+        f"run_dir={tmp_path}/two",
+        "trainer.devices=2",
+        f"data.cache_dir={tmp_path}/cache",
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("trained") == done.stderr.count("Keeping epoch") == 2
+    command("train", *COMMON, *sweep, f"run_dir={tmp_path}/one")
+    for job in "01":
+        assert_same_run(tmp_path / "two" / job, tmp_path / "one" / job)
+    assert len(list((tmp_path / "cache").iterdir())) == 3
+
+
+def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, tmp_path):
+    words = [
+        "experiment=words_gmm",
+        f"data.root={five}",
+        f"data.lexicon={lexicon}",
+        "frame_loss.epochs=1",
+    ]
+    done = run(TORCHRUN, *words, f"run_dir={tmp_path}/two")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("trained") == 1
+    command("train", *COMMON, *words, f"run_dir={tmp_path}/one")
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+@pytest.mark.parametrize(
+    "solver", ["solver=one_slack solver.cache_size=2", "solver=n_slack solver.parallel=true"]
+)
+def test_two_ranks_find_the_same_cutting_plane_solution(command, five, tmp_path, solver):
+    planes = [
+        "train",
+        f"data.root={five}",
+        "data.batch_size=2",
+        "trainer.accelerator=cpu",
+        "model=plain",
+    ]
+    planes += [*solver.split(), "solver.tolerance=1e-4"]
+    done = subprocess.run(
+        [*TORCHRUN, *planes, f"run_dir={tmp_path}/two"], capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    command(*planes, f"run_dir={tmp_path}/one")
+    one, two = (json.loads((tmp_path / x / "metrics.json").read_text()) for x in ("one", "two"))
+    assert two["train/primal"] == pytest.approx(one["train/primal"], rel=1e-4)
+    # The objective is 1-strongly convex, so each lies within sqrt(2 gap) of the optimum.
+    a, b = (ssvm.load(tmp_path / x).scorer.weight for x in ("one", "two"))
+    assert (a - b).norm() <= sum((2 * x["train/gap"]) ** 0.5 for x in (one, two)) < 0.05 * a.norm()
+
+
+def test_bad_input_in_a_process_is_one_message(five, tmp_path):
+    done = run(
+        SSVM, f"data.root={five}", f"run_dir={tmp_path}", "trainer.devices=2", "features.num_bins=2"
+    )
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[-1].startswith("ssvm: error: features: cannot build")
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("experiment", ["gaussian_hmm", "segmental", "words_margin"])
+def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experiment):
+    """A meta tensor has no values to read, and mixes with no tensor of the CPU."""
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        overrides = [*COMMON, f"experiment={experiment}", "run_dir=x", "frame_loss.epochs=0"]
+        settings = check_settings(compose("train", overrides))
+    data = SpeechData(
+        read_corpus(five),
+        build("features", settings.features, True),
+        settings.features,
+        tmp_path,
+        2,
+        0,
+    )
+    model = start(None, settings, data, {u.name for u in data.corpus["train"]}, set())[0]
+    module = StructuredModule(
+        model, instantiate(settings.criterion, _partial_=True), settings, 5
+    ).to("meta")
+    module.training_step(data.train[[0, 1]].to("meta"), 0).backward()
+    assert all(x.grad.is_meta for x in model.parameters())

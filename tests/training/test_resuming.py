@@ -1,0 +1,169 @@
+"""Runs that are interrupted, and disks that fill up."""
+
+import dataclasses
+import json
+import resource
+import shutil
+import signal
+
+import pytest
+import torch
+import yaml
+from places import TESTS
+from torch.testing import assert_close
+
+import ssvm_torch as ssvm
+from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.training import settings
+from ssvm_torch.training.modules.validation import RecognizerModule
+from ssvm_torch.training.run import folder as run_folder
+
+NETWORK = [
+    "experiment=tdnn",
+    "model.encoder.channels=8",
+    "augment.time_masks=0.1",
+    "solver.average_from=0.2",
+]
+PLANES = ["solver=one_slack", "model=kernel", "model.scorer.budget=30", "solver.steps_per_epoch=4"]
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.fixture
+def interrupt(command, monkeypatch):
+    """Runs `ssvm train` until that epoch begins."""
+
+    def run(epoch, *overrides):
+        begin = RecognizerModule.on_train_batch_start
+
+        def stop(module, *batch):
+            if module.current_epoch == epoch:
+                raise Killed
+            begin(module, *batch)
+
+        with monkeypatch.context() as patch, pytest.raises(Killed):
+            patch.setattr(RecognizerModule, "on_train_batch_start", stop)
+            command("train", *overrides)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "recipe", [NETWORK, PLANES, ["solver=match", "model=plain"]], ids=lambda x: x[0]
+)
+def test_a_resumed_run_equals_the_unbroken_one(train, command, interrupt, corpus, tmp_path, recipe):
+    settings = [*recipe, "trainer.max_epochs=3", f"data.root={corpus}"]
+    metrics, broken, moved = train(*settings), tmp_path / "broken", tmp_path / "moved"
+    interrupt(1, *settings, f"run_dir={broken}")
+    assert "resume=true" in command("train", *settings, f"run_dir={broken}", status=1).err
+    interrupt(2, *settings, f"run_dir={broken}", "resume=true")
+    (broken / "checkpoints/.0123456789ab.part").write_text("half a checkpoint")
+    command("train", f"run_dir={broken.rename(moved)}", "resume=true")
+    assert json.loads((moved / "metrics.json").read_text()) == metrics
+    assert_close(*(ssvm.load(x).state_dict() for x in (moved, tmp_path / "run")), atol=0, rtol=0)
+    lasts = (
+        torch.load(x / "checkpoints/last.ckpt")["state_dict"] for x in (moved, tmp_path / "run")
+    )
+    assert_close(*lasts, atol=0, rtol=0)
+    assert not list(moved.glob("checkpoints/*.part"))
+
+
+def test_what_cannot_be_resumed_is_named(command, interrupt, corpus, tmp_path):
+    run = [f"run_dir={tmp_path}", "resume=true"]
+    assert "whole command again" in command("train", *run, status=1).err
+    interrupt(1, f"data.root={corpus}", *run)
+    changed = command("train", f"data.root={corpus}", "seed=1", *run, status=1)
+    assert "resume: seed is 1, but the run has 0" in changed.err
+    last = tmp_path / "checkpoints/last.ckpt"
+    torch.save(torch.load(last, weights_only=True) | {"format_version": 99}, last)
+    assert "format version 99 is newer" in command("train", *run, status=1).err
+    last.write_bytes(last.read_bytes()[:5000])
+    assert "last.ckpt: the checkpoint is damaged" in command("train", *run, status=1).err
+
+
+def test_a_finished_run_is_left_as_it_is(command, phone_run):
+    before = {x: x.stat().st_mtime_ns for x in phone_run.rglob("*")}
+    assert "finished already" in command("train", f"run_dir={phone_run}", "resume=true").err
+    assert {x: x.stat().st_mtime_ns for x in phone_run.rglob("*")} == before
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with run_folder.occupied(tmp_path, {}), pytest.raises(ValueError, match="still working"):
+        run_folder.occupied(tmp_path, {}).__enter__()
+
+
+def test_a_full_disk_leaves_no_half_cache(command, corpus, tmp_path):
+    run = [
+        "train",
+        f"data.root={corpus}",
+        f"run_dir={tmp_path}/run",
+        f"data.cache_dir={tmp_path}/cache",
+        "trainer.max_epochs=0",
+    ]
+    limit, handler = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+    )
+    try:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limit[1]))
+        printed = command(*run, status=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert printed.err.endswith(".features: File too large\n")
+    assert not list((tmp_path / "cache").iterdir())
+    command(*run)
+
+
+def test_a_loss_that_is_not_finite_names_its_utterance(command, corpus, tmp_path, monkeypatch):
+    emit = Recognizer.emit
+
+    def spoilt(model, features, lengths=None):
+        (scores,) = emit(model, features, lengths)
+        return (scores * torch.nan if model.training else scores,)
+
+    monkeypatch.setattr(Recognizer, "emit", spoilt)
+    printed = command("train", f"data.root={corpus}", f"run_dir={tmp_path}", status=1)
+    assert ".wav: the loss is NaN" in printed.err
+    assert not list(tmp_path.glob("checkpoints/*"))
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(TESTS.glob("checkpoints/*/*.ckpt")),
+    ids=lambda x: f"{x.parent.name}/{x.stem}",
+)
+def test_stored_checkpoints_of_every_format_still_resume(train, tmp_path, path):
+    """Each is the first epoch of the solver that it is named for. Never rewrite one."""
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    for name in ("best", "last"):
+        shutil.copy(path, tmp_path / f"run/checkpoints/{name}.ckpt")
+    metrics = train(
+        "model=plain",
+        f"solver={path.stem}",
+        "trainer.max_epochs=2",
+        "data.batch_size=2",
+        "resume=true",
+    )
+    assert metrics["test/per"] < 15
+    old, new = (
+        torch.load(x, weights_only=True) for x in (path, tmp_path / "run/checkpoints/last.ckpt")
+    )
+    assert new["global_step"] > old["global_step"] > 0
+
+
+def test_settings_saved_before_adaptation_and_second_passes_resume(train, command, tmp_path):
+    train("trainer.max_epochs=1")
+    shutil.rmtree((run := tmp_path / "run") / "model")
+    (run / "metrics.json").unlink()
+    saved = yaml.safe_load((run / "config.yaml").read_text("utf-8"))
+    del saved["adaptation"], saved["second_pass"]
+    for group, kind in (("data", settings.Data), ("em", settings.Em)):
+        for field in dataclasses.fields(kind):
+            if (field.default, field.default_factory) != (dataclasses.MISSING,) * 2:
+                del saved[group][field.name]
+    (run / "config.yaml").write_text(yaml.safe_dump(saved), "utf-8")
+    command("train", f"run_dir={run}", "resume=true", "trainer.max_epochs=2")
+    assert json.loads((run / "metrics.json").read_text())["test/per"] < 15
