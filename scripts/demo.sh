@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Trains a phone recogniser on the built-in corpus, and decodes one test utterance with it.
 set -euo pipefail
-source "$(dirname "$0")/environment.sh"
+source "$(dirname "$0")/build/environment.sh"
 
 run="runs/demo-$(date +%Y-%m-%d_%H-%M-%S)"
 summary=$(ssvm train "run_dir=$run" "$@")

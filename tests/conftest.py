@@ -30,7 +30,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# The AVX-512 source as scripts/check_compilers.sh has compiled it, for a processor without AVX-512.
+# The AVX-512 source as check_compilers.sh has compiled it, for a processor without AVX-512.
 if (folder := os.environ.get("SSVM_TEST_SIXTEEN_LANES")) and native.INSTRUCTION_SETS[0] == "avx2":
     spec = PathFinder.find_spec("_avx512", [folder])
     module = sys.modules["ssvm_torch.ops._avx512"] = module_from_spec(spec)

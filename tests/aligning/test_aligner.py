@@ -6,12 +6,12 @@ import json
 import random
 import shutil
 
-import measure_aligner
 import numpy as np
 import pytest
 import soundfile
 import speech
 import torch
+from benchmarks import aligner as measure_aligner
 
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import BUILT_IN, read_corpus

@@ -10,9 +10,9 @@ import subprocess
 import sys
 
 import emulation
-import gpu_resources
 import pytest
 import torch
+from benchmarks import gpu_resources
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm

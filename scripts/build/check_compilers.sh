@@ -5,7 +5,7 @@
 # clang's module is the AVX-512 source on AVX2. The tests run it on a processor without AVX-512 if
 # SSVM_TEST_SIXTEEN_LANES names build/clang++-14.
 set -euo pipefail
-source "$(dirname "$0")/build_tools.sh"
+source "$(dirname "$0")/tools.sh"
 
 compile() {  # a compiler, its options, and those that select AVX-512
   command -v "$1" > /dev/null || { echo "$1 is not on the PATH" >&2; exit 1; }

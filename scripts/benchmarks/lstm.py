@@ -1,6 +1,6 @@
 """Runs the first script of docs/lightning.md with each module and layer, and prints its table.
 
-usage: measure_lstm.py CORPUS
+usage: python scripts/benchmarks/lstm.py CORPUS
 """
 
 import re
@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs/lightning.md"
+PAGE = Path(__file__).parents[2] / "docs/lightning.md"
 COLUMNS = {
     "`ChainLayer`": {},
     "`SemiMarkovLayer`, `max_duration=20`": {

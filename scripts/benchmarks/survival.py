@@ -1,7 +1,7 @@
 """Kills a run again and again, resumes it each time, and compares it with an unbroken one.
 
-python scripts/check_survival.py experiment=tdnn model.encoder.channels=32 trainer.max_epochs=40
-python scripts/check_survival.py --stages experiment=words_gmm data.root=CORPUS
+python scripts/benchmarks/survival.py experiment=tdnn trainer.max_epochs=40
+python scripts/benchmarks/survival.py --stages experiment=words_gmm data.root=CORPUS
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Cuts the built-in corpus from Debian's festvox-ru package.
 
 apt-get download festvox-ru && dpkg -x festvox-ru_*.deb festvox-ru
-python scripts/cut_russian_corpus.py festvox-ru OUT
+python scripts/models/cut_russian_corpus.py festvox-ru OUT
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Aligns the given phones of some speakers, and compares the boundaries with their labels'.
 
-python scripts/measure_boundaries.py MODEL CORPUS 'dr7*' 'dr8*'
+python scripts/benchmarks/boundaries.py MODEL CORPUS 'dr7*' 'dr8*'
 """
 
 import argparse

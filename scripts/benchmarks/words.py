@@ -1,7 +1,7 @@
 """Measures word decoding, graph compilation and long alignment, on one thread.
 
     pip install -e '.[bench]'
-    python scripts/benchmark_words.py decode|large|hour MODEL AN4
+    python scripts/benchmarks/words.py decode|large|hour MODEL AN4
 
 MODEL is a word model trained on the AN4 corpus.
 """

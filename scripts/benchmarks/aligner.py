@@ -1,8 +1,8 @@
 """Measures `ssvm align` against boundaries that people have marked, through the command itself.
 
-    python scripts/measure_aligner.py timit TIMIT_SAMPLE [--speakers 'dr[1-4]*']
-    python scripts/measure_aligner.py speed TIMIT_SAMPLE
-    python scripts/measure_aligner.py voxangeles VOXANGELES [SETTING...]
+    python scripts/benchmarks/aligner.py timit TIMIT_SAMPLE [--speakers 'dr[1-4]*']
+    python scripts/benchmarks/aligner.py speed TIMIT_SAMPLE
+    python scripts/benchmarks/aligner.py voxangeles VOXANGELES [SETTING...]
 
 `timit` compares the start and the end of every word, also after harming the corpus in three ways.
 `speed` times one sentence, and an hour of the same sentences as an interview. `voxangeles` trains

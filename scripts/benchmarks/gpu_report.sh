@@ -2,11 +2,11 @@
 # Checks and times the CUDA kernels on this machine's GPU, beside the peers. It writes all of that
 # to a new file, which holds nothing about you but the GPU and the versions of the software.
 #
-#   scripts/gpu_report.sh [FILE]
+#   scripts/benchmarks/gpu_report.sh [FILE]
 set -euo pipefail
 report=$(realpath -m "${1:-gpu-report-$(date +%Y-%m-%d_%H-%M-%S).txt}")
 [ ! -e "$report" ] || { echo "$report exists already" >&2; exit 1; }
-source "$(dirname "$0")/environment.sh" "[dev,bench]"
+source "$(dirname "$0")/../build/environment.sh" "[dev,bench]"
 python -c 'import sys, torch; sys.exit(0 if torch.cuda.is_available() else "torch finds no GPU")'
 
 failed=0
@@ -20,8 +20,8 @@ everything() {
   section Compiler nvcc --version
   section Self-tests ssvm doctor
   section "Tests against the CPU" python -m pytest -q -m gpu --tb=short
-  section "Times on the GPU, in ms" python scripts/benchmark.py --device cuda --threads 2
-  section "Times on the CPU, in ms" python scripts/benchmark.py uneven semi-markov ctc graph --threads 2
+  section "Times on the GPU, in ms" python scripts/benchmarks/searches.py --device cuda --threads 2
+  section "Times on the CPU, in ms" python scripts/benchmarks/searches.py uneven semi-markov ctc graph --threads 2
   return $failed
 }
 status=0

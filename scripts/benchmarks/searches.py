@@ -1,7 +1,7 @@
 """Times the searches beside their peers, after checking that the answers agree.
 
     pip install -e '.[bench]'
-    python scripts/benchmark.py [SUITE ...] [--device cuda] [--threads N ...]
+    python scripts/benchmarks/searches.py [SUITE ...] [--device cuda] [--threads N ...]
 
 Each figure is the median of repeated calls through the public interface, in milliseconds.
 """

@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Builds manylinux_2_28 wheels for x86-64 into dist/: one for Python 3.11, and one on the stable ABI
-# for 3.12 and later. Arguments choose among those two, as in `build_wheels.sh 3.12`.
+# for 3.12 and later. Arguments choose among those two, as in `wheels.sh 3.12`.
 #
 # It needs micromamba, which fetches the Pythons and a compiler for glibc 2.28. The CUDA kernels are
 # included if nvcc is found, as in any build.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 command -v micromamba > /dev/null || { echo "micromamba is not on the PATH" >&2; exit 1; }
 versions=("$@")
 [ $# -gt 0 ] || versions=(3.11 3.12)

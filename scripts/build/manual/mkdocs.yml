@@ -1,7 +1,7 @@
-# The manual as a web site. scripts/build_manual.sh builds it.
+# The manual as a web site. scripts/build/manual.sh builds it.
 site_name: ssvm-torch
-docs_dir: ../../docs
-site_dir: ../../build/manual
+docs_dir: ../../../docs
+site_dir: ../../../build/manual
 use_directory_urls: false  # so that it can be read from disk
 theme:
   name: readthedocs
@@ -20,7 +20,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [../..]
+          paths: [../../..]
           options:
             extensions: [examples.py]
             docstring_section_style: list

@@ -2,7 +2,7 @@
 
     apt-get download pocketsphinx-en-us && dpkg -x pocketsphinx-en-us_*.deb sphinx
     pip install pocketsphinx
-    python scripts/train_english.py MINI_LIBRISPEECH sphinx WORK
+    python scripts/models/train_english.py MINI_LIBRISPEECH sphinx WORK
 
 It leaves the model in WORK/english, whose files replace those in ssvm_torch/recognizer/english.
 A step whose result is in WORK already is not done again.

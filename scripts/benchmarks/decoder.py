@@ -1,7 +1,7 @@
 """Measures the word decoder at a real vocabulary, on one thread.
 
     pip install -e '.[bench]'
-    python scripts/benchmark_decoder.py whole|kaldi MODEL CORPUS
+    python scripts/benchmarks/decoder.py whole|kaldi MODEL CORPUS
 
 `whole` runs `ssvm eval` at the model's beam and at a wide one. `kaldi` times the search alone,
 beside Kaldi's FasterDecoder on the same graph and scores. The graph has to be written out for

@@ -1,6 +1,6 @@
 """Prints what each CUDA kernel takes of a GPU, from nvcc and ptxas. It needs no GPU.
 
-python scripts/gpu_resources.py [COMPUTE_CAPABILITY]
+python scripts/benchmarks/gpu_resources.py [COMPUTE_CAPABILITY]
 """
 
 import argparse
@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-SOURCES = Path(__file__).parents[1] / "csrc"
+SOURCES = Path(__file__).parents[2] / "csrc"
 THREADS = 256  # in the largest block
 _WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64}  # that a multiprocessor can hold
 _SPACES = {"Segment": "Chain and SemiMarkov", "Graph": "Graph", "Ctc": "Ctc"}

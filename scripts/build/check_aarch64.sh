@@ -5,7 +5,7 @@
 # It needs micromamba, aarch64-linux-gnu-g++ and qemu-aarch64, the last two from Debian's
 # g++-aarch64-linux-gnu and qemu-user.
 set -euo pipefail
-source "$(dirname "$0")/build_tools.sh"
+source "$(dirname "$0")/tools.sh"
 for tool in micromamba aarch64-linux-gnu-g++ qemu-aarch64; do
   command -v $tool > /dev/null || { echo "$tool is not on the PATH" >&2; exit 1; }
 done
