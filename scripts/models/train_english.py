@@ -20,12 +20,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import ssvm_torch as ssvm
+from ssvm_torch.aligning.guessing import Guesser
+from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.files import staged, write_text
 from ssvm_torch.formats.arpa import to_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
 from ssvm_torch.language.ngrams import BEGIN, END
-from ssvm_torch.recognizer.guessing import Guesser
-from ssvm_torch.recognizer.letter_to_sound import LetterToSound
 
 WORDS, BIGRAMS = 20_000, 200_000
 _PAIRS = 2_000_000  # a pair of words is looked up if the product of their ranks is at most this

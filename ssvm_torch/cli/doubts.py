@@ -6,12 +6,12 @@ import logging
 from collections import Counter
 from pathlib import Path
 
+from ssvm_torch.aligning.confidence import SUSPECT
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.files import write_text
 from ssvm_torch.formats.lexicon import JOINER, to_lexicon
 from ssvm_torch.language.lexicon import Word, is_tag
 from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
-from ssvm_torch.recognizer.confidence import SUSPECT
 
 log = logging.getLogger(__name__)
 

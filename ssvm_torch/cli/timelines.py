@@ -74,7 +74,7 @@ def pages(out: Path, name: str, duration: float) -> Iterator[tuple[Path, tuple[f
 
 def plot(out: Path, name: str, utterance: Utterance, timeline: Timeline) -> None:
     """`utterance` is any of the timeline's."""
-    from ssvm_torch.recognizer import pictures
+    from ssvm_torch.aligning import pictures
 
     offset = 0 if utterance.recording else (utterance.source.span or [0])[0]
     for path, span in pages(out, name, timeline.duration):

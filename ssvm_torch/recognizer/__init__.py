@@ -1,9 +1,9 @@
 """Trained models: load, save, transcribe, align and score."""
 
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.storage import load
-from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.recognizer.words import WordRecognizer
 
 __all__ = ["PhoneRecognizer", "Recognizer", "Transcription", "WordRecognizer", "load"]

@@ -17,6 +17,7 @@ from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
 from ssvm_torch.features.framing import extract
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.source import Source
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.parts import all_built_in, build
 from ssvm_torch.recognizer.saving import write_folder
@@ -28,7 +29,6 @@ from ssvm_torch.recognizer.stages import (
     strided,
     total_context,
 )
-from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Space
 

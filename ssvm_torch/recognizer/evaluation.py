@@ -11,10 +11,10 @@ import numpy as np
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Tier, frame_places
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.edits import count_edits
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
-from ssvm_torch.recognizer.transcription import Transcription
 
 _EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
 

@@ -11,12 +11,12 @@ from ssvm_torch import limits
 from ssvm_torch.criteria.layers import ChainLayer, Layer, SemiMarkovLayer
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.slf import Link
+from ssvm_torch.formats.transcription import Transcription, to_tier
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import GraphBuilder
 from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer, Scores
 from ssvm_torch.recognizer.stages import build_table
-from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.spaces import Space, Transcript
 from ssvm_torch.spaces.editing import with_scores_added
 from ssvm_torch.spaces.references import label_changes

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.boundaries import log_spectra, refine, without_deltas
+from ssvm_torch.aligning.confidence import fits
+from ssvm_torch.aligning.gaps import find_gaps, with_gaps
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.lexicon import Pronunciations
+from ssvm_torch.formats.transcription import Transcription, to_tier
 from ssvm_torch.language.lexicon import Word
 from ssvm_torch.ops.beam import Emissions
-from ssvm_torch.recognizer.boundaries import log_spectra, refine, without_deltas
-from ssvm_torch.recognizer.confidence import fits
-from ssvm_torch.recognizer.gaps import find_gaps, with_gaps
-from ssvm_torch.recognizer.transcription import Transcription, to_tier
 from ssvm_torch.recognizer.word_search import WordSearch
 
 _BLOCK = 512  # boundaries scored at once

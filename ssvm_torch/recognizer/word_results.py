@@ -6,8 +6,8 @@ from itertools import accumulate
 
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.slf import Link
+from ssvm_torch.formats.transcription import Transcription, to_tier
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.recognizer.transcription import Transcription, to_tier
 
 
 def from_links(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.slf import Link
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
@@ -18,7 +19,6 @@ from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.base import Recognizer, Scores
-from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.recognizer.word_results import from_links
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces import Graph

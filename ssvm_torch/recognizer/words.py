@@ -12,11 +12,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.guessing import Guesser
+from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import JOINER, Pronunciations, read_lexicon
 from ssvm_torch.formats.ngram_table import unigrams
 from ssvm_torch.formats.source import Source
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.compiler import Compiler, match_words
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import PhoneGraph
@@ -25,15 +28,12 @@ from ssvm_torch.language.lexicon import SILENCE, Lexicon, Word, is_tag, spell
 from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer.base import Audio
-from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.recognizer.language_files import (
     LETTERS,
     read_compact_language,
     read_language,
     write_language,
 )
-from ssvm_torch.recognizer.letter_to_sound import LetterToSound
-from ssvm_torch.recognizer.transcription import Transcription
 from ssvm_torch.recognizer.word_alignment import align
 from ssvm_torch.recognizer.word_results import best_of
 from ssvm_torch.recognizer.word_search import TIES, WordSearch

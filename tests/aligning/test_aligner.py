@@ -14,20 +14,20 @@ import torch
 from benchmarks import aligner as measure_aligner
 
 import ssvm_torch as ssvm
+from ssvm_torch.aligning.boundaries import refine
+from ssvm_torch.aligning.gaps import with_gaps
 from ssvm_torch.corpora import BUILT_IN, read_corpus
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.lexicon import read_lexicon
 from ssvm_torch.formats.results import write_textgrid
 from ssvm_torch.formats.textgrid import read_tiers
+from ssvm_torch.formats.transcription import Transcription, to_tier
 from ssvm_torch.language import numbers
 from ssvm_torch.language.ipa import nearest_english
 from ssvm_torch.language.lexicon import Lexicon, Word
 from ssvm_torch.recognizer import confidence, guessing
-from ssvm_torch.recognizer.boundaries import refine
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.recognizer.gaps import with_gaps
 from ssvm_torch.recognizer.storage import ENGLISH
-from ssvm_torch.recognizer.transcription import Transcription, to_tier
 
 
 @pytest.fixture(scope="module")

@@ -16,9 +16,9 @@ import ssvm_torch as ssvm
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.source import Source
+from ssvm_torch.formats.transcription import to_tier
 from ssvm_torch.recognizer import PhoneRecognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.recognizer.transcription import to_tier
 
 PHONES = ["sil", "b", "a", "k", "é", "b", "sil"]
 

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 
 import torch
 
+from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
-from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples

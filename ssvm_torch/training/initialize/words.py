@@ -8,6 +8,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
@@ -17,7 +18,6 @@ from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.guessing import Guesser
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.data.rivals import uses_phones

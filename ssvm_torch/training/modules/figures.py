@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ssvm_torch.aligning import pictures
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.formats.audio import read_audio
 from ssvm_torch.formats.features import read_features
 from ssvm_torch.formats.intervals import Interval
-from ssvm_torch.recognizer import Transcription, pictures
+from ssvm_torch.recognizer import Transcription
 
 _SECONDS = 4.0
 _TOKENS = 64

@@ -7,12 +7,12 @@ import unicodedata
 
 from safetensors import SafetensorError
 
+from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.corpora import default_cache
 from ssvm_torch.corpora.cache import digest
 from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.language import numbers
 from ssvm_torch.language.lexicon import Lexicon, is_tag
-from ssvm_torch.recognizer.letter_to_sound import LetterToSound
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ssvm_torch.aligning.confidence import SUSPECT
 from ssvm_torch.features import LogMel
 from ssvm_torch.formats.intervals import Tier
-from ssvm_torch.recognizer.confidence import SUSPECT
 
 
 def spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from ssvm_torch.formats.intervals import Interval
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.lexicon import SILENCE
-from ssvm_torch.recognizer.transcription import Transcription
 
 _SNAP = 0.1  # seconds; a gap further than this from a word's edge is a dropout within the word
 _LEAST = 1e-3  # seconds that a phone keeps

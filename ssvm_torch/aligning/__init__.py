@@ -1,0 +1,1 @@
+"""What an aligner does besides searching: boundaries, confidences, gaps, guesses and pictures."""
