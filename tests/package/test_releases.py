@@ -2,46 +2,30 @@
 
 Each line of releases/*.txt is a name in one of that release's `__all__`s, or a public member of
 such a class, as `module:name(arguments)`. `...` stands for a default that is no plain value.
+releases/*.json has the rest. scripts/build/record_release.py writes both.
 """
 
+import collections
 import functools
 import importlib.util
 import inspect
+import json
 
 import pytest
+import release_interface
 from places import TESTS
 
-MODULES = """
-__main__ adaptation adaptation.adaptive_training adaptation.base adaptation.gaussians
-adaptation.linear adaptation.vts cli cli.align cli.arguments cli.decode cli.doctor cli.evaluate
-cli.inspect cli.models cli.output cli.recipes cli.self_test cli.tables cli.train corpora
-corpora.annotations corpora.arrays corpora.cache corpora.corpus corpora.folders corpora.kaldi
-corpora.manifests corpora.mixing corpora.reading corpora.sphinx corpora.timit criteria
-criteria.costs criteria.layers criteria.losses errors features features.front_ends features.kernels
-features.maps features.pretrained features.segments files formats formats.arpa formats.audio
-formats.ctm formats.features formats.htk formats.intervals formats.labels formats.lexicon
-formats.mlf formats.results formats.slf formats.source formats.tables formats.text formats.textgrid
-language language.compiler language.decoder language.edits language.graphs language.lattices
-language.lexicon language.ngrams language.topology language.tree language.tying limits ops ops.beam
-ops.calls ops.cuda ops.dispatch ops.hmm_segments ops.library ops.native ops.qp ops.second_order
-passes passes.base passes.classifiers passes.evidence passes.lattices passes.networks
-passes.ngram_features passes.second_order ranks recognizer recognizer.base recognizer.evaluation
-recognizer.parts recognizer.phones recognizer.storage recognizer.transcription recognizer.words
-scorers scorers.durations scorers.gaussian scorers.kernel scorers.neural scorers.segmental
-scorers.thresholds solvers solvers.certified solvers.em solvers.frank_wolfe solvers.n_slack
-solvers.one_slack solvers.online solvers.problem solvers.semidefinite solvers.solver
-solvers.subgradient solvers.weights solvers.working_set spaces spaces.arcs spaces.checks
-spaces.references spaces.segmental spaces.space training training.augment training.callbacks
-training.checkpoints training.corpus training.data training.evidence training.figures
-training.finetune training.fit training.gaussians training.launch training.module training.passes
-training.phones training.run training.run_folder training.scoring training.settings training.solving
-training.statistics training.validation training.words
-"""
-RECORDS = sorted(TESTS.glob("releases/*.txt"))
+RELEASES = {x.stem: json.loads(x.read_bytes()) for x in sorted(TESTS.glob("releases/*.json"))}
+# Every release's overrides by choice, one for each key.
+SETTINGS = collections.defaultdict(dict)
+for record in RELEASES.values():
+    for choice, overrides in record["settings"].items():
+        SETTINGS[choice] |= {x.partition("=")[0]: x for x in overrides}
 
 
-def test_every_module_of_b7be11a_imports():
-    for name in MODULES.split():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_module_imports(release):
+    for name in RELEASES[release]["modules"]:
         if name == "__main__":  # importing it would run the command
             assert importlib.util.find_spec("ssvm_torch.__main__")
         else:
@@ -86,9 +70,9 @@ def signature(arguments):
     return inspect.signature(eval(f"lambda {arguments}: None"))
 
 
-def broken(record):
+def broken(lines, exported):
     found = []
-    for line in record.read_text("utf-8").splitlines():
+    for line in lines:
         name, called, arguments = line.partition("(")
         home, inner = name.split(":")
         if home in ("adaptation", "passes") and "." in inner:
@@ -99,7 +83,7 @@ def broken(record):
         except AttributeError:
             found.append(f"{name} is gone")
             continue
-        if inner.split(".")[0] not in module.__all__:
+        if exported and inner.split(".")[0] not in module.__all__:
             found.append(f"{name} has left __all__")
         if called:
             old, new = signature(arguments[:-1]), inspect.signature(thing)
@@ -107,9 +91,11 @@ def broken(record):
     return found
 
 
-@pytest.mark.parametrize("record", RECORDS, ids=lambda x: x.stem)
-def test_every_public_name_takes_the_arguments_that_it_took(record):
-    assert broken(record) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_name_takes_the_arguments_that_it_took(release):
+    names = (TESTS / f"releases/{release}.txt").read_text("utf-8").splitlines()
+    assert broken(names, exported=True) == []
+    assert broken(RELEASES[release]["documented"], exported=False) == []
 
 
 @pytest.mark.parametrize(
@@ -124,3 +110,26 @@ def test_every_public_name_takes_the_arguments_that_it_took(record):
 )
 def test_a_change_that_breaks_a_call_is_noticed(new, wanted):
     assert list(changes(signature("a, b=1, *, c=2"), signature(new))) == wanted
+
+
+def takes_as_much(old, new):
+    """Whether an argument still takes every value that it took, and may still be left out."""
+    wider = {None: ["?", "+", "*"], "+": ["*"]}.get(old["values"], [])
+    counted = new["values"] in [old["values"], *wider]
+    chosen = not new["choices"] or (old["choices"] and set(old["choices"]) <= set(new["choices"]))
+    return counted and chosen and new["required"] <= old["required"]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_takes_the_arguments_that_it_took(release):
+    commands = release_interface.commands()
+    for name, old in RELEASES[release]["commands"].items():
+        then, now = (dict(enumerate(x["positional"])) | x["flags"] for x in (old, commands[name]))
+        assert [x for x in then if x not in now or not takes_as_much(then[x], now[x])] == [], name
+        assert [x for x in now if x not in then and now[x]["required"]] == [], name
+
+
+@pytest.mark.parametrize("choice", SETTINGS, ids=lambda x: x or "defaults")
+def test_every_choice_takes_the_keys_that_it_took(choice, command):
+    printed = command("train", "--cfg", "job", *choice.split(), *SETTINGS[choice].values())
+    assert "run_dir: " in printed.out
