@@ -10,16 +10,31 @@ from pathlib import Path
 
 
 @contextmanager
+def naming_errors(path: Path) -> Iterator[None]:
+    """Gives `path` to an `OSError` that names no file, as that of a full disk does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
+
+
+@contextmanager
 def staged(path: Path) -> Iterator[Path]:
-    """Yields a temporary name, and renames the file or folder made there to `path` on success."""
+    """Yields a temporary name, and renames the file or folder made there to `path` on success.
+
+    An `OSError` names `path`, since the temporary name would mean nothing to a user.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
     try:
-        yield temporary
-        os.replace(temporary, path)
+        with naming_errors(path):
+            yield temporary
+            os.replace(temporary, path)
     except OSError as error:
-        if error.errno and not error.filename:  # as when the disk is full
-            error.filename = str(path)
+        if isinstance(error.filename, str | Path):
+            error.filename = str(error.filename).replace(str(temporary), str(path))
         raise
     finally:
         _remove(temporary)
@@ -36,7 +51,8 @@ def remove_leftovers(folder: Path, hours: float = 0) -> None:
 def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path)
-    path.unlink(missing_ok=True)
+    elif os.path.lexists(path):  # on a read-only disk, even removing a missing file is an error
+        path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

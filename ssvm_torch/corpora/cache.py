@@ -21,15 +21,14 @@ from tqdm import tqdm
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
-from ssvm_torch.features import FrontEnd, LogMel, Mfcc, StoredFeatures, Waveform
+from ssvm_torch.features import FrontEnd
 from ssvm_torch.features.calling import inference
-from ssvm_torch.features.framing import read_at_speeds
+from ssvm_torch.features.framing import is_stateless, read_at_speeds
 from ssvm_torch.files import remove_leftovers, staged
 from ssvm_torch.formats.source import Source
 from ssvm_torch.threads import in_parallel
 
 _VERSION = 3
-_STATELESS = (LogMel, Mfcc, StoredFeatures, Waveform)  # threads may share these, but no subclass
 
 
 class CachedFeatures:
@@ -77,8 +76,7 @@ class CachedFeatures:
         lengths = []
         remove_leftovers(self.path.parent, hours=1)
         with staged(self.path) as temporary, temporary.open("wb") as file, inference(front_end):
-            shared = type(front_end) in _STATELESS
-            results = in_parallel(read, speeds) if shared else map(read, speeds)
+            results = in_parallel(read, speeds) if is_stateless(front_end) else map(read, speeds)
             for copies in tqdm(
                 results, "Features", len(speeds), leave=False, disable=None, file=sys.stderr
             ):

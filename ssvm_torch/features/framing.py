@@ -57,6 +57,8 @@ class FrontEnd(nn.Module):
 
     Attributes:
         output_size: The number of features, with deltas.
+        stateless: A class sets this to True if a call changes nothing in the front end, so that
+            several threads may use it at once. It is not inherited: a subclass must say so again.
 
     Example:
         >>> import torch
@@ -68,6 +70,7 @@ class FrontEnd(nn.Module):
         torch.Size([100, 3])
     """
 
+    stateless = False
     _logarithmic = False  # whether digital silence must be filled
 
     def __init__(
@@ -185,6 +188,12 @@ class FrontEnd(nn.Module):
                 block = resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up]
                 whole[first * up : (end := first * up + len(block))] = block
         return whole[:end]
+
+
+def is_stateless(front_end: nn.Module) -> bool:
+    """Whether several threads may use a front end at once: its own class sets `stateless`."""
+    module = front_end.module if isinstance(front_end, _Wrapped) else front_end
+    return vars(type(module)).get("stateless") is True
 
 
 def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float]) -> list[Tensor]:

@@ -28,6 +28,8 @@ class Waveform(FrontEnd):
         torch.Size([50, 320])
     """
 
+    stateless = True
+
     def __init__(self, sample_rate: int = 16000, frame_shift: float = 0.02) -> None:
         size = round(frame_shift * sample_rate)
         super().__init__(size, sample_rate, frame_shift, frame_shift, 0, subtract_mean=False)
@@ -51,6 +53,8 @@ class StoredFeatures(FrontEnd):
         >>> StoredFeatures(13, deltas=2)(torch.zeros(100, 13)).shape
         torch.Size([100, 39])
     """
+
+    stateless = True
 
     def __init__(
         self, size: int, frame_shift: float = 0.01, deltas: int = 0, subtract_mean: bool = False
@@ -113,6 +117,7 @@ class Mfcc(FrontEnd):
         torch.Size([100, 39])
     """
 
+    stateless = True
     _logarithmic = True
 
     def __init__(self, num_coefficients: int = 13, num_bins: int = 23, **options: Any) -> None:
@@ -154,6 +159,7 @@ class LogMel(FrontEnd):
         torch.Size([100, 24])
     """
 
+    stateless = True
     _logarithmic = True
 
     def __init__(self, num_bins: int = 40, deltas: int = 0, **options: Any) -> None:

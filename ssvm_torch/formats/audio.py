@@ -9,15 +9,19 @@ import logging
 import math
 import os
 import re
+import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
 
 from ssvm_torch import limits
 from ssvm_torch.errors import InputError
+from ssvm_torch.files import naming_errors
 from ssvm_torch.formats import containers
 
 log = logging.getLogger(__name__)
@@ -36,6 +40,7 @@ SUFFIXES = (
 )
 _AURORA = {"samplerate": 8000, "channels": 1, "subtype": "PCM_16", "endian": "BIG", "format": "RAW"}
 _BLOCK = 1 << 22  # samples of every channel held at once
+_CHUNK = 1 << 20  # bytes taken from a file object at once
 _SLACK = 0.15  # seconds by which a coder's padding may change a length
 
 
@@ -69,53 +74,75 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
     if not path.is_file():
         raise InputError(f"{path}: no such audio file")
     status = path.stat()
-    try:
-        copy = (
-            None
-            if _reads_whole(path, status.st_size, status.st_mtime_ns)
-            else containers.decoded(path)
-        )
-        with _open(Path(copy.name) if copy else path) as sound:
-            limits.check(path, sound.samplerate, limits.SAMPLE_RATE, "Hz")
-            hours = math.ceil(sound.frames / sound.samplerate / 3600)
-            limits.check(path, hours, limits.RECORDING_HOURS, "hours of audio")
+    with _refusing_damage(path):
+        if _remembered_reads_whole(path, status.st_size, status.st_mtime_ns):
+            sound = _open(path, path)
+        else:
+            copy = containers.decode_once(path)  # its file lasts as long as this name
+            sound = copy.open()
+        with sound:
+            _check_size(sound, path)
             yield sound
+
+
+@contextmanager
+def _refusing_damage(name: Path | str) -> Iterator[None]:
+    try:
+        yield
     except soundfile.LibsndfileError as error:
         reason = error.error_string.rstrip(".")
-        raise InputError(f"{path}: cannot be read as audio ({reason})") from None
+        raise InputError(f"{name}: cannot be read as audio ({reason})") from None
 
 
-def _open(path: Path) -> soundfile.SoundFile:
-    return soundfile.SoundFile(os.fsencode(path), **(_AURORA if path.suffix == ".08" else {}))
+def _check_size(sound: soundfile.SoundFile, name: Path | str) -> None:
+    limits.check(name, sound.samplerate, limits.SAMPLE_RATE, "Hz")
+    hours = math.ceil(sound.frames / sound.samplerate / 3600)
+    limits.check(name, hours, limits.RECORDING_HOURS, "hours of audio")
+
+
+def _open(path: Path, name: Path | str) -> soundfile.SoundFile:
+    if path.suffix.lower() == ".raw":
+        raise InputError(f"{name}: raw samples do not state their rate; convert them to WAV")
+    if path.suffix == ".08":
+        return soundfile.SoundFile(os.fsencode(path), **_AURORA)
+    return soundfile.SoundFile(os.fsencode(path))
 
 
 @functools.lru_cache(1 << 16)
-def _reads_whole(path: Path, size: int, _changed: int) -> bool:
-    """Whether libsndfile would. It trusts a header's length, which a pipe leaves out."""
+def _remembered_reads_whole(path: Path, *_stamp: int) -> bool:
+    return _reads_whole(path, path)
+
+
+def _reads_whole(path: Path, name: Path | str) -> bool:
+    """Whether libsndfile would read all the sound. It trusts a header's length, which a pipe omits.
+
+    Messages call the file `name`.
+    """
     if path.suffix.lower() in containers.SUFFIXES:
         return False
     try:
-        sound = _open(path)
+        sound = _open(path, name)
     except soundfile.LibsndfileError:
         with path.open("rb") as file:
             head = file.read(1024)
         if re.match(rb"(?s)NIST_1A.*shorten", head):
             raise InputError(
-                f"{path}: shorten-compressed SPHERE is not read. Convert it first, with "
+                f"{name}: shorten-compressed SPHERE is not read. Convert it first, with "
                 "`sph2pipe -f wav IN OUT.wav` or `ffmpeg -i IN OUT.wav`"
             ) from None
-        if head[4:8] == b"ftyp" or head.startswith(b"\x1a\x45\xdf\xa3"):  # as browsers record
+        if containers.SIGNATURE.match(head):  # browsers, for one, call such recordings .wav
             return False
         raise
     with sound:
         if sound.format == "MP3":
-            return abs(containers.packet_seconds(path) - sound.frames / sound.samplerate) < _SLACK
+            stated = sound.frames / sound.samplerate
+            return abs(containers.packet_seconds(path, name) - stated) < _SLACK
         sizes = re.search(r"(?m)^(?:data|SSND) : (\d+) \(should be (\d+)\)", sound.extra_info)
         if sizes and int(sizes[2]) + 4096 < int(sizes[1]) < 0x7F000000:  # a pipe states more
             log.warning(
-                "%s is cut short: it holds %s of %s bytes of sound", path, sizes[2], sizes[1]
+                "%s is cut short: it holds %s of %s bytes of sound", name, sizes[2], sizes[1]
             )
-        return sound.frames < 1 << 62 and (sound.frames > 0 or size < 1 << 14)
+        return sound.frames < 1 << 62 and (sound.frames > 0 or path.stat().st_size < 1 << 14)
 
 
 def audio_size(path: Path) -> tuple[int, int]:
@@ -128,12 +155,15 @@ class Samples:
     """A recording's samples, of which only the last slice is held. Slices must come in order."""
 
     def __init__(
-        self, sound: soundfile.SoundFile, path: Path, span: tuple[float, float] | None
+        self, sound: soundfile.SoundFile, name: Path | str, span: tuple[float, float] | None
     ) -> None:
-        self._sound, self._path, self.rate = sound, path, sound.samplerate
+        self._sound = sound
+        self._name = name
+        self.rate = sound.samplerate
         first, end = (0, sound.frames) if span is None else (round(x * self.rate) for x in span)
-        self._size, self._first = max(min(end, sound.frames) - first, 0), 0
+        self._size = max(min(end, sound.frames) - first, 0)
         self._held = np.zeros(0, np.float32)
+        self._first = 0  # the place of the held slice
         if first:
             sound.seek(first)
 
@@ -142,19 +172,22 @@ class Samples:
 
     def __getitem__(self, part: slice) -> np.ndarray:
         first, end, _ = part.indices(self._size)
-        kept, samples = self._held[first - self._first :], np.empty(end - first, np.float32)
-        samples[: (count := len(kept))] = kept
+        kept = self._held[first - self._first :]
+        count = len(kept)
+        samples = np.empty(end - first, np.float32)
+        samples[:count] = kept
         while count < len(samples):
             block = self._sound.read(min(_BLOCK, len(samples) - count), "float32", always_2d=True)
             if not len(block):
                 break
             if not np.isfinite(block).all():
-                raise InputError(f"{self._path}: the audio holds samples that are NaN or infinite")
+                raise InputError(f"{self._name}: the audio holds samples that are NaN or infinite")
             samples[count : count + len(block)] = block.mean(1)
             count += len(block)
         if count < len(samples) and first + count < self._size - _SLACK * self.rate:
-            raise InputError(f"{self._path}: the audio is cut short")
-        self._held, self._first = samples[:count], first
+            raise InputError(f"{self._name}: the audio is cut short")
+        self._held = samples[:count]
+        self._first = first
         return self._held
 
 
@@ -169,3 +202,51 @@ def read_audio(path: Path, span: tuple[float, float] | None = None) -> tuple[np.
     """All that `open_audio` gives, and the sample rate."""
     with open_audio(path, span) as samples:
         return samples[:], samples.rate
+
+
+def read_audio_file(file: BinaryIO) -> tuple[np.ndarray, int]:
+    """As `read_audio`, for the bytes from a file object's present position to its end.
+
+    The object need not be seekable, and is left open. The format is told from the bytes, and from
+    the suffix of the object's `name` if it has one. Only AURORA 2's files need that.
+    """
+    name = name_of(file)
+    suffix = re.search(r"\.[0-9A-Za-z]{1,5}\Z", name)
+    # Both decoders seek, and a copy on disk is sure to be read as any other file is.
+    with tempfile.TemporaryDirectory(prefix="ssvm-") as folder, _refusing_damage(name):
+        path = Path(folder, f"audio{suffix[0] if suffix else ''}")
+        with naming_errors(path), path.open("wb") as sink:
+            sink.writelines(_chunks(file, name))
+        if not path.stat().st_size:
+            raise InputError(f"{name}: holds no bytes from its present position on")
+        if _reads_whole(path, name):
+            sound = _open(path, name)
+        else:
+            copy = containers.decode(path, name)
+            sound = copy.open()
+        with sound:
+            _check_size(sound, name)
+            return Samples(sound, name, None)[:], sound.samplerate
+
+
+def name_of(file: BinaryIO) -> str:
+    """What messages call a file object."""
+    name = getattr(file, "name", None)
+    if name and isinstance(name, str | bytes | Path):
+        return os.fsdecode(name)
+    return "the file object"
+
+
+def _chunks(file: BinaryIO, name: str) -> Iterator[bytes]:
+    def read(size: int) -> bytes:
+        try:
+            return file.read(size)
+        except (OSError, ValueError, EOFError, zlib.error) as error:  # closed, or a damaged gzip
+            raise InputError(f"{name}: cannot be read ({error})") from None
+
+    if isinstance(read(0), str):
+        raise InputError(f'{name}: is open as text; open audio in binary mode, with "rb"')
+    while chunk := read(_CHUNK):
+        yield chunk
+    if chunk is None:
+        raise InputError(f"{name}: is non-blocking, and has not reached its end")

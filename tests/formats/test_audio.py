@@ -1,37 +1,11 @@
 """Audio as people have it gives the clean file's samples, or a message with the cause."""
 
-import io
-
-import av
 import pytest
-from real_files import RATE, SOUND, folder
+from real_files import encode, folder
 
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.audio import read_audio
-
-
-class Pipe(io.BytesIO):
-    seek = tell = None
-
-    def seekable(self):
-        return False
-
-
-def encode(path, container, codec, piped=False, delay=0, **options):
-    sink = Pipe() if piped else io.BytesIO()
-    with av.open(sink, "w", container) as file:
-        if delay:
-            video = file.add_stream("mpeg4", 5, width=16, height=16)
-        stream = file.add_stream(codec, RATE, options, layout="mono")
-        if delay:
-            for picture in (av.VideoFrame(16, 16), None):
-                file.mux(video.encode(picture))
-        frame = av.AudioFrame.from_ndarray(SOUND[None], "flt", "mono")
-        frame.rate, frame.pts = RATE, delay * RATE
-        file.mux([*stream.encode(frame), *stream.encode(None)])
-    path.write_bytes(sink.getvalue())
-    return path
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,8 @@
 """Writes small folders of recordings and texts."""
 
+import io
+
+import av
 import numpy as np
 import soundfile
 
@@ -24,3 +27,26 @@ def folder(root, **files):
 
 def said(root):
     return [(u.speaker, u.source.span, u.text) for u in read_corpus(root).utterances]
+
+
+class Pipe(io.BytesIO):
+    seek = tell = None
+
+    def seekable(self):
+        return False
+
+
+def encode(path, container, codec, piped=False, delay=0, **options):
+    sink = Pipe() if piped else io.BytesIO()
+    with av.open(sink, "w", container) as file:
+        if delay:
+            video = file.add_stream("mpeg4", 5, width=16, height=16)
+        stream = file.add_stream(codec, RATE, options, layout="mono")
+        if delay:
+            for picture in (av.VideoFrame(16, 16), None):
+                file.mux(video.encode(picture))
+        frame = av.AudioFrame.from_ndarray(SOUND[None], "flt", "mono")
+        frame.rate, frame.pts = RATE, delay * RATE
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    path.write_bytes(sink.getvalue())
+    return path
