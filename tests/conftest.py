@@ -104,9 +104,7 @@ def train(command, corpus, tmp_path):
 
 @pytest.fixture(scope="session")
 def lexicon(tmp_path_factory):
-    path = tmp_path_factory.mktemp("lexicon") / "words.dict"
-    path.write_text("".join(f"{word} {phones}\n" for word, phones in speech.WORDS.items()), "utf-8")
-    return path
+    return speech.write_lexicon(tmp_path_factory.mktemp("lexicon") / "words.dict")
 
 
 @pytest.fixture(scope="session")

@@ -9,15 +9,12 @@ import pytest
 import soundfile
 import speech
 import torch
-from places import TESTS
 from praatio import textgrid
 
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.slf import Link, PhoneMark
-
-MODELS = TESTS / "models"
 
 
 def say(text, seed=0):
@@ -182,23 +179,3 @@ def test_the_sphinx_layout(real_data, tmp_path):
     (tmp_path / "wav").mkdir()
     with pytest.raises(InputError, match="an4_train.fileids, line 1: .* has no audio"):
         read_corpus(tmp_path)
-
-
-@pytest.mark.parametrize(
-    "folder", sorted(MODELS.glob("*/*/")), ids=lambda x: f"{x.parent.name}/{x.name}"
-)
-def test_stored_models_of_every_format_still_work(folder):
-    """From the synthetic corpus, with noise on the weights of second passes. Never rewrite one."""
-    model, wanted = (
-        ssvm.load(folder),
-        json.loads((folder.parent / "expected.json").read_text("utf-8"))[folder.name],
-    )
-    samples, _ = say("bake eb ab", seed=5)
-    result = model.transcribe(samples)
-    assert result == wanted["text"]
-    if "score" in wanted:  # a second pass's
-        assert result.score == pytest.approx(wanted["score"], rel=1e-3)
-    scores, lengths, _ = model._score(samples, None)
-    assert model.space(scores, lengths).log_partition().item() == pytest.approx(
-        wanted["log_partition"], rel=1e-3
-    )

@@ -41,6 +41,11 @@ def write_corpus(root):
     return root
 
 
+def write_lexicon(path):
+    path.write_text("".join(f"{word} {phones}\n" for word, phones in WORDS.items()), "utf-8")
+    return path
+
+
 def write_digits(root):
     """Three words, named as the Free Spoken Digit Dataset names them."""
     random = np.random.default_rng(0)
