@@ -20,6 +20,8 @@ MODULES = {
     "recognizer.letter_to_sound": "aligning.letter_to_sound",
     "recognizer.pictures": "aligning.pictures",
     "recognizer.transcription": "formats.transcription",
+    "recognizer.word_alignment": "recognizer.aligner",
+    "recognizer.word_search": "recognizer.word_graph",
     "training.augment": "training.data.augment",
     "training.callbacks": "training.modules.callbacks",
     "training.checkpoints": "training.run.checkpoints",

@@ -55,7 +55,7 @@ def whole(folder: Path, utterances: list[Utterance]) -> None:
 
 def write_hclg(model: WordRecognizer, path: Path) -> None:
     """The model's graph as Kaldi has one: labels from 1, and epsilons only between words."""
-    graph, scale = model.decoder.states, model.acoustic_scale.item()
+    graph, scale = model.language.decoder.states, model.acoustic_scale.item()
     sources, targets, labels, units = (x.numpy() for x in StateArcs(*graph.arcs.int().unbind(1)))
     stays, weights = graph.stays.numpy(), graph.weights.numpy().copy()
     if model.transitions is not None:
@@ -63,7 +63,10 @@ def write_hclg(model: WordRecognizer, path: Path) -> None:
     emitting = np.flatnonzero(units < 0)
     emitting = emitting[sources[emitting].argsort(kind="stable")]
     first = sources[emitting].searchsorted(np.arange(len(graph.end) + 1))
-    exits, words = np.flatnonzero((units >= 0) & stays), model.decoder.graph.unit_columns.words
+    exits, words = (
+        np.flatnonzero((units >= 0) & stays),
+        model.language.decoder.graph.unit_columns.words,
+    )
     inside = words.numpy()[units[exits]] == INSIDE
     inner, outer, starts = exits[inside], exits[~inside], np.flatnonzero(graph.start.isfinite())
     # Within a word, a phone's last state takes over the arcs of the junction after it.
@@ -91,7 +94,8 @@ def write_hclg(model: WordRecognizer, path: Path) -> None:
     names, sizes = (5, b"const", 8, b"standard"), (len(states) - 1, len(states), len(arcs))
     header = struct.pack("<ii5si8siiQqqq", 2125659606, *names, 2, 0, 1, *sizes)  # OpenFst's
     path.write_bytes(header + states.tobytes() + arcs[origins.argsort(kind="stable")].tobytes())
-    print(f"{len(model.decoder.graph.arcs):,} arcs of phones are {len(arcs):,} arcs for Kaldi")
+    phone_arcs = len(model.language.decoder.graph.arcs)
+    print(f"{phone_arcs:,} arcs of phones are {len(arcs):,} arcs for Kaldi")
 
 
 def kaldi(folder: Path, utterances: list[Utterance]) -> None:
@@ -103,11 +107,18 @@ def kaldi(folder: Path, utterances: list[Utterance]) -> None:
         write_hclg(model, Path(name, "HCLG.fst"))
         fst = kaldifst.StdConstFst.read(f"{name}/HCLG.fst")
     with model.evaluating():
-        scores = [model.first_pass(model.front_end.read(x.source)[0]).emissions for x in utterances]
+        scores = [
+            model.searcher.first_pass(model.acoustic, model.front_end.read(x.source)[0]).emissions
+            for x in utterances
+        ]
     said = [model.tokens((x.text or "").split()) for x in utterances]
 
     def ours(emissions: torch.Tensor) -> list[str]:
-        return [x.word for x in model.beam_search(model.decoder, emissions).links if x.word]
+        return [
+            x.word
+            for x in model.searcher.beam_search(model.language.decoder, emissions).links
+            if x.word
+        ]
 
     def theirs(scaled: DecodableCtc) -> list[str]:
         decoder.decode(scaled)

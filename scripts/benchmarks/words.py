@@ -88,7 +88,8 @@ def large(folder: Path, corpus: Corpus, size: int = 5000) -> None:
         seconds = time.perf_counter() - start
     print(f"{size} words, {len(ngrams) - size - 2} bigrams: compiled in {seconds:.1f} s")
     transcribe(model, corpus)
-    print(f"{len(model.decoder.states.arcs)} arcs, peak memory {peak(resource.RUSAGE_SELF):.2f} GB")
+    arcs = len(model.language.decoder.states.arcs)
+    print(f"{arcs} arcs, peak memory {peak(resource.RUSAGE_SELF):.2f} GB")
 
 
 def hour(folder: Path, corpus: Corpus) -> None:

@@ -9,6 +9,7 @@ A step whose result is in WORK already is not done again.
 """
 
 import argparse
+import dataclasses
 import gzip
 import heapq
 import json
@@ -20,7 +21,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import ssvm_torch as ssvm
-from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.files import staged, write_text
 from ssvm_torch.formats.arpa import to_arpa
@@ -74,9 +74,10 @@ def _rounded(score: float) -> float:
 def pack(run: Path, dictionary: Path, bigram: Path, folder: Path) -> None:
     """Compresses the texts, and leaves out the graph, which only decoding needs."""
     model = ssvm.load(run)
-    model.config["model"].update(refine_boundaries=True, guess_pronunciations=True)
+    model.refine_boundaries = model.guess_pronunciations = True
     model.config["english"] = True
-    model.guesser = Guesser(model.lexicon, LetterToSound.learn(model.lexicon.entries, steps=6000))
+    guesses = LetterToSound.learn(model.lexicon.entries, steps=6000)
+    model.language = dataclasses.replace(model.language, letter_to_sound=guesses)
     model.save(folder)
     for name, source in ("lexicon.txt", dictionary), ("language_model.arpa", bigram):
         (folder / name).unlink()

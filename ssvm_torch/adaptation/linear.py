@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ssvm_torch.adaptation.estimators import FeatureEstimator, MeanEstimator, affine
 from ssvm_torch.ops.mixtures import OnDemand
-from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
+from ssvm_torch.recognizer.adaptation import Adaptable, Adaptation, Decodable
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces.checks import check_amount
 
@@ -26,7 +26,7 @@ class SpeakerTransform(Adaptation):
 
     def __init__(
         self,
-        model: AcousticModel,
+        model: Adaptable,
         rounds: int = 2,
         prior_frames: float = 200.0,
         beam: float | None = None,
@@ -46,32 +46,35 @@ class SpeakerTransform(Adaptation):
         size = model.scorer.scale.shape[-1]
         self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
 
-    def condition(self, model: AcousticModel, x: Tensor) -> Tensor:
+    def condition(self, model: Decodable, x: Tensor) -> Tensor:
         return self.transform
 
     @torch.no_grad()
-    def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
-        self.transform = torch.eye(*self.transform.shape)
+    def for_speaker(self, model: Decodable, recordings: Sequence[Tensor]) -> Tensor:
+        transform = torch.eye(*self.transform.shape)
         if not recordings:
-            return
-        unadapted, whole = Gaussians.of(model.scorer), list(_opening(recordings, self.max_frames))
+            return transform
+        unadapted = Gaussians.of(model.scorer)
+        whole = list(_opening(recordings, self.max_frames))
         for done in range(self.rounds):
             early = done + 1 < self.rounds
             part = list(_opening(whole, self.first_frames)) if early else whole
-            adapted, moved = self.adapt(model, unadapted, torch.cat(part), self.transform)
-            states = model.adapted_states(adapted, moved.split([len(x) for x in part]), self.beam)
+            adapted, moved = self.adapt(model, unadapted, torch.cat(part), transform)
+            pieces = moved.split([len(x) for x in part])
+            states = model.searcher.adapted_states(adapted, pieces, self.beam)
             for _ in range(self.steps):
-                self.transform = self.estimate(model, unadapted, part, states)
+                transform = self.estimate(transform, unadapted, part, states)
+        return transform
 
     @torch.no_grad()
     def estimate(
         self,
-        model: AcousticModel,
+        transform: Tensor,
         unadapted: Gaussians,
         recordings: Sequence[Tensor],
         states: Sequence[Tensor],
     ) -> Tensor:
-        """One EM step from the present transform, for frames in the given states."""
+        """One EM step from `transform`, for frames in the given states."""
         estimator = self._estimator
         if (
             estimator is None
@@ -80,14 +83,14 @@ class SpeakerTransform(Adaptation):
         ):
             copy = Gaussians(*(x.clone() for x in unadapted))
             estimator = self._estimator = self._kind(copy, self.prior_frames)
-        return estimator.step(self.transform, zip(recordings, states, strict=True))
+        return estimator.step(transform, zip(recordings, states, strict=True))
 
 
 class Mllr(SpeakerTransform):
     """Maximum likelihood linear regression: moves each mean to A mean + b, for one speaker.
 
     The transform is estimated by maximum likelihood from the model's own hypotheses, so it needs no
-    transcripts. `model.adapt_to(recordings)` estimates it. Until then it is the identity.
+    transcripts. `model.speaker(recordings)` estimates it. Without a speaker it is the identity.
 
     Args:
         model: The recogniser to adapt. Its scorer must be a `GaussianMixture` with diagonal
@@ -102,7 +105,8 @@ class Mllr(SpeakerTransform):
         steps: The steps of EM in each round, on the same hypotheses.
 
     Attributes:
-        transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
+        transform: [F, F + 1] for F features: A, with b as a last column. It is that of the last
+            `model.adapt_to`, and is not saved.
 
     Example:
         >>> import ssvm_torch as ssvm
@@ -119,7 +123,7 @@ class Mllr(SpeakerTransform):
     _kind = MeanEstimator
 
     def adapt(
-        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: Adaptable, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         return gaussians._replace(means=affine(condition, gaussians.means)), x
 
@@ -130,7 +134,7 @@ class ConstrainedMllr(SpeakerTransform):
     That is the same as transforming all means and covariances by one matrix.
 
     The transform is estimated by maximum likelihood from the model's own hypotheses, so it needs no
-    transcripts. `model.adapt_to(recordings)` estimates it. Until then it is the identity.
+    transcripts. `model.speaker(recordings)` estimates it. Without a speaker it is the identity.
 
     Args:
         model: The recogniser to adapt. Its scorer must be a `GaussianMixture` with diagonal
@@ -145,7 +149,8 @@ class ConstrainedMllr(SpeakerTransform):
         steps: The steps of EM in each round, on the same hypotheses.
 
     Attributes:
-        transform: [F, F + 1] for F features: A, with b as a last column. It is not saved.
+        transform: [F, F + 1] for F features: A, with b as a last column. It is that of the last
+            `model.adapt_to`, and is not saved.
 
     Example:
         >>> import ssvm_torch as ssvm
@@ -162,12 +167,12 @@ class ConstrainedMllr(SpeakerTransform):
     _kind = FeatureEstimator
 
     def adapt(
-        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: Adaptable, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         log_weights = gaussians.log_weights + condition[:, :-1].slogdet()[1]
         return gaussians._replace(log_weights=log_weights), affine(condition, x)
 
-    def on_demand(self, model: AcousticModel, x: Tensor, condition: Tensor) -> OnDemand:
+    def on_demand(self, model: Adaptable, x: Tensor, condition: Tensor) -> OnDemand:
         if (mixtures := native_mixtures(model.scorer)) is None:
             return super().on_demand(model, x, condition)
         bias = mixtures.bias + condition[:, :-1].slogdet()[1]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.adaptation.estimators import Aligned, FeatureEstimator, affine, first_frames
-from ssvm_torch.recognizer.adaptation import AcousticModel
+from ssvm_torch.recognizer.adaptation import Adaptable
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces.checks import check_amount
@@ -24,7 +24,7 @@ class SpeakerTransforms:
     """
 
     def __init__(
-        self, model: AcousticModel, prior_frames: float = 200.0, max_frames: int = 30_000
+        self, model: Adaptable, prior_frames: float = 200.0, max_frames: int = 30_000
     ) -> None:
         if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
             raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")

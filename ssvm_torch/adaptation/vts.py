@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.features import Mfcc, Normalize
-from ssvm_torch.recognizer.adaptation import AcousticModel, Adaptation
+from ssvm_torch.recognizer.adaptation import Adaptable, Adaptation, Decodable
 from ssvm_torch.scorers.moments import Gaussians, Statistics
 from ssvm_torch.spaces.checks import check_amount
 
@@ -85,7 +85,7 @@ class Vts(Adaptation):
 
     def __init__(
         self,
-        model: AcousticModel,
+        model: Adaptable,
         edge_frames: int = 20,
         rounds: int = 2,
         steps: int = 2,
@@ -128,7 +128,7 @@ class Vts(Adaptation):
         return x.unflatten(-1, (-1, self.size))
 
     def adapt(
-        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: Adaptable, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         indices = gaussians.used()
         noisy = self.compensate(unnormalized(gaussians.take(indices), model.normalize), condition)[
@@ -138,7 +138,7 @@ class Vts(Adaptation):
 
     @torch.no_grad()
     def condition(
-        self, model: AcousticModel, x: Tensor, align: Callable[[Tensor], Tensor] | None = None
+        self, model: Decodable, x: Tensor, align: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
         """`align` takes frame scores to states. By default it is the model's own best path."""
         observed, edge = x * model.normalize.deviation + model.normalize.mean, self.edge_frames
@@ -152,11 +152,11 @@ class Vts(Adaptation):
         clean = Gaussians.of(model.scorer)
         for _ in range(self.rounds):
             noisy = self.adapt(model, clean, x, condition)[0]
-            states = (align or model.best_states)(noisy.scores(x))
+            states = (align or model.searcher.best_states)(noisy.scores(x))
             condition = self.refine(model, noisy.statistics(x, states, observed), condition)
         return condition
 
-    def refine(self, model: AcousticModel, stats: Statistics, condition: Tensor) -> Tensor:
+    def refine(self, model: Adaptable, stats: Statistics, condition: Tensor) -> Tensor:
         """A condition under which the frames behind `stats` are likelier."""
         clean = unnormalized(Gaussians.of(model.scorer).take(stats.indices), model.normalize)
         clean, condition = Gaussians(*(x.double() for x in clean)), condition.double()

@@ -30,15 +30,11 @@ _AUDIBLE = 0.1  # how far a frame of speech lies on the way from its silence's l
 _PARTING = 200.0  # the weight of a second on the wrong side
 
 
-def without_deltas(front_end: FrontEnd, features: Tensor) -> Tensor:
-    return features[:, : front_end.output_size // (front_end.deltas.order + 1)]
-
-
 def log_spectra(front_end: FrontEnd, features: Tensor) -> np.ndarray | None:
     """[T, bands], up to a constant in each band. None if the features do not tell."""
     if not isinstance(front_end, (Mfcc, LogMel)):
         return None
-    static = without_deltas(front_end, features).float().cpu()
+    static = features[:, : front_end.deltas.input_size].float().cpu()
     if isinstance(front_end, Mfcc):
         static = static @ torch.linalg.pinv(front_end.cepstral_matrix()).T
     return static.numpy()

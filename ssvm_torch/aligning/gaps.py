@@ -69,4 +69,6 @@ def with_gaps(result: Transcription, gaps: Sequence[Gap], duration: float) -> Tr
         x._replace(start=whole[numbers[first]].start, end=whole[numbers[end - 1]].end)
         for x, (first, end) in zip(words, spans, strict=True)
     )
-    return Transcription(whole, tuple(moved), duration, confidence=result.confidence)
+    return Transcription(
+        whole, tuple(moved), duration, result.unknown, confidence=result.confidence
+    )

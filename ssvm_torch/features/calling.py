@@ -2,9 +2,11 @@
 
 import inspect
 import os
+import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
@@ -93,17 +95,41 @@ def reporting(broken: Callable[[str], InputError]) -> Iterator[None]:
         raise broken(f"raised {describe_error(error)}") from error
 
 
+@dataclass
+class _Modes:
+    """Whether each submodule was in training mode, and how many blocks are keeping it out of it."""
+
+    training: list[tuple[nn.Module, bool]]
+    blocks: int = 0
+
+
+_MODES: dict[int, _Modes] = {}  # by the id of a module that is within `inference`
+_MODES_LOCK = threading.Lock()
+
+
 @contextmanager
 def inference(module: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients. Afterwards each submodule is back in its own mode."""
-    modes = [(x, x.training) for x in module.modules()]
+    """Eval mode without gradients. Afterwards each submodule is back in its own mode.
+
+    The blocks of several threads may overlap. The modes come back when the last one ends.
+    """
+    with _MODES_LOCK:
+        if (modes := _MODES.get(id(module))) is None:
+            modes = _MODES[id(module)] = _Modes([(x, x.training) for x in module.modules()])
+        modes.blocks += 1
     try:
-        module.eval()
+        if any(x.training for x in module.modules()):
+            module.eval()
         with torch.no_grad():
             yield
     finally:
-        for x, training in modes:
-            x.training = training
+        with _MODES_LOCK:
+            modes.blocks -= 1
+            if not modes.blocks:
+                del _MODES[id(module)]
+                for x, training in modes.training:  # each parent comes before its children
+                    if x.training != training:
+                        x.train(training)
 
 
 @contextmanager

@@ -52,7 +52,7 @@ class Deltas(nn.Module):
         if order < 0 or width < 1:
             raise ValueError("deltas need an order of at least 0 and a width of at least 1")
         self.order, self.offsets = order, [n for n in range(-width, width + 1) if n]
-        self.output_size = input_size * (order + 1)
+        self.input_size, self.output_size = input_size, input_size * (order + 1)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Appends the derivatives.

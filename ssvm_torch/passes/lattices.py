@@ -277,11 +277,11 @@ class LatticeRescorer(LikelihoodPass):
 
     def _from_gaussians(self, model: WordRecognizer, case: _Case) -> tuple[Tensor, Tensor]:
         """A case's features, and the score of its derivatives."""
-        evidence, x = case.evidence, model.encode(case.features[None])[0]
+        evidence, x = case.evidence, model.acoustic.encode_recording(case.features)
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
         if model.adaptation is not None:
             gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence.condition)
-        emissions = model.complete((gaussians.scores(x)[None],))[0][0].double()
+        emissions = model.searcher.complete((gaussians.scores(x)[None],))[0][0].double()
         features, scores = evidence.features, torch.zeros(len(evidence.classes))
         if self.gaussians is not None:
             features = self.segments(evidence).scores(emissions) - evidence.levels[:, None]

@@ -104,8 +104,10 @@ class LikelihoodPass(SecondPass):
         words, language = ([], 0.0) if utterance is None else transcript_words(model, utterance)
         searched: Emissions = emissions
         if model.tying.cross_word and native_mixtures(model.scorer):  # the search looks ahead
-            searched = model.emissions(output.features, output.condition)
-        lattice = model.beam_search(model.decoder, searched, self.lattice_beam, widening)
+            searched = model.searcher.emissions(model.acoustic, output.features, output.condition)
+        lattice = model.searcher.beam_search(
+            model.language.decoder, searched, self.lattice_beam, widening
+        )
         if lattice is None:
             if utterance is not None:
                 raise Unusable("no path through the graph fits it")
@@ -115,7 +117,7 @@ class LikelihoodPass(SecondPass):
             return self._evidence(model, lattice, output, first)
         transcript = torch.tensor([model.lexicon.numbers[x] for x in words], dtype=torch.int64)
         if not _best_links(lattice, _link_table(model, lattice), transcript).any():
-            forced = model.force_align(words, emissions, self.lattice_beam)
+            forced = model.searcher.forced_lattice(words, emissions, self.lattice_beam)
             if forced is None:
                 raise Unusable("it is too short for its words")
             lattice = _union(lattice, forced, language)
@@ -170,7 +172,7 @@ class LikelihoodPass(SecondPass):
         """
         phones, shift = model.compiler.numbers, model.frame_shift
         marks, found, types = [], dict[tuple[int, int, int, float], int](), dict[tuple, int]()
-        differs = model.tying.cross_word or model.transitions is not None
+        differs = model.tying.cross_word or model.hmm_transitions is not None
         across = model.tying.cross_word and self.unit == "phone"
         # The paths that meet at a node agree on the HMMs there, so any of them gives the context.
         before = {x.target: x.phones[-1].label for x in lattice.links if across}
@@ -218,7 +220,9 @@ class LikelihoodPass(SecondPass):
             (left, name, right), own = triphones(key[1])[key[2]], tying.labels(*key[:2])[key[2]]
         if (hmms := self._rivals.get((left, right))) is None:
             hmms = self._rivals[left, right] = tuple(
-                model.word_states(x) if self.unit == "word" else tying.in_context(left, x, right)  # type: ignore[arg-type]
+                model.language.word_states(x)
+                if self.unit == "word"
+                else tying.in_context(left, x, right)  # type: ignore[arg-type]
                 for x in self.names
             )
         number, *neighbours = (self._numbers.get(x, 0) for x in (name, left, right))  # or garbage

@@ -10,8 +10,6 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.second_pass import Unusable
-from ssvm_torch.spaces import Transcript
-from ssvm_torch.spaces.traces import transcript_places
 
 _STRAYING = 10.0  # what a frame beyond the tolerance costs an alignment
 
@@ -32,7 +30,7 @@ class PooledPhones(PhoneNetwork):
         """The last label reaches to the end, and one that is shorter than a frame is dropped."""
         if not utterance.intervals:
             raise Unusable("its labels have no times")
-        labels = self.model.indices([x.label for x in utterance.intervals])
+        labels = self.model.searcher.indices([x.label for x in utterance.intervals])
         times = torch.tensor([x.end for x in utterance.intervals], dtype=torch.float64)
         ends = (times / self.model.frame_shift).round().long().clamp_max(len(emissions))
         ends[-1] = len(emissions)
@@ -94,8 +92,7 @@ def nearest_alignment(
     for phone, end, size in torch.stack([phones, path.ends, path.sizes()], 1).tolist():
         outside[max(end - size - tolerance, 0) : end + tolerance, phone] = 0
     held = emissions - _STRAYING / model.acoustic_scale * outside.repeat_interleave(depth, 1)
-    space = model.space((held[None],), torch.tensor([len(held) * model.stride]))
-    states = Transcript(model.topology.expand(phones)[None], split=True)
-    if (places := transcript_places(space.restrict(states))[0])[0] < 0:
+    places = model.searcher.state_places((held[None],), model.topology.expand(phones))
+    if places[0] < 0:
         raise Unusable("it is too short for its phones")
     return path._replace(classes=phones, ends=(places // depth).bincount().cumsum(0))

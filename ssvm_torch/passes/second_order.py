@@ -34,7 +34,7 @@ from ssvm_torch.passes.networks import (
 from ssvm_torch.passes.ngram_features import NgramFeatures
 from ssvm_torch.passes.phone_network import OrderedPhones, PooledPhones, nearest_alignment
 from ssvm_torch.passes.word_network import WordNetwork
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
+from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
@@ -122,7 +122,7 @@ class SecondOrderModel(SecondPass):
         states: str = "ordered",
     ) -> None:
         super().__init__()
-        tasks = ("recognize",) if model.metric == "wer" else ("recognize", "align")
+        tasks = ("recognize",) if model.units == "words" else ("recognize", "align")
         self.selects = check_choice("task", task, tasks) == "recognize"
         self.max_duration = check_amount("max_duration", max_duration, whole=True)
         self.tolerance = check_amount("tolerance", tolerance, zero=True, whole=True)
@@ -131,7 +131,7 @@ class SecondOrderModel(SecondPass):
         self._network: tuple[Any, PhoneNetwork] | None = None
         self.ordered = check_choice("states", states, ("ordered", "pooled")) == "ordered"
         self.completed_settings = {"states": states}
-        size = len(model.compiler.phones if isinstance(model, WordRecognizer) else model.labels)  # type: ignore[arg-type]
+        size = len(model.searcher.phones)
         self.weights = nn.Parameter(
             torch.zeros(8).index_fill(0, torch.tensor([_CLASSIFIER, _GRAPH]), 1)
         )
@@ -144,9 +144,9 @@ class SecondOrderModel(SecondPass):
         self.register_buffer("pauses", torch.zeros(size, dtype=torch.bool))  # seen to last longer
 
     def network(self, model: Recognizer) -> PhoneNetwork:
-        decoder = getattr(model, "decoder", None)  # a new language model brings a new one
-        if self._network is None or self._network[0] is not decoder:
-            self._network = decoder, _network_of(model, self.ordered)
+        language = getattr(model, "language", None)  # a new language model brings a new one
+        if self._network is None or self._network[0] is not language:
+            self._network = language, _network_of(model, self.ordered)
         return self._network[1]
 
     def evidence_settings(self) -> list[Any]:
@@ -336,11 +336,10 @@ class SecondOrderModel(SecondPass):
         return model.tokens([names[i] for i in _words(path)])
 
 
-def _network_of(model: Recognizer, ordered: bool) -> PhoneNetwork:
+def _network_of(model: Any, ordered: bool) -> PhoneNetwork:
     """If it is `ordered`, its paths and their scores are those of the first pass."""
-    if isinstance(model, WordRecognizer):
+    if model.units == "words":
         return WordNetwork(model, ordered)
-    assert isinstance(model, PhoneRecognizer)
     with torch.no_grad():
         return OrderedPhones(model) if ordered else PooledPhones(model)
 

@@ -71,7 +71,7 @@ class SegmentationSearch(LikelihoodPass):
         super().__init__(model, alignments=alignments, floor=floor)
         self.max_duration = check_amount("max_duration", max_duration, whole=True)
         self._graph = model.ngrams, WordGraph.of(model)
-        self.chains = padded_chains([model.word_states(x) for x in self.names])
+        self.chains = padded_chains([model.language.word_states(x) for x in self.names])
         self.weights = nn.Parameter(torch.eye(len(self.names)))
         self.language_weight = nn.Parameter(torch.ones(()))
 
@@ -89,10 +89,10 @@ class SegmentationSearch(LikelihoodPass):
         if utterance is None:
             return FrameEvidence(*frames)
         words = transcript_words(model, utterance)[0]
-        needed = [len(model.word_states(x)) for x in words]
+        needed = [len(model.language.word_states(x)) for x in words]
         if max(needed, default=0) > self.max_duration:
             raise Unusable("a word of it has more states than second_pass.max_duration")
-        forced = model.force_align(words, output.emissions)
+        forced = model.searcher.forced_lattice(words, output.emissions)
         if forced is None or sum(needed) > len(peaks):
             raise Unusable("it is too short for its words")
         aligned = torch.zeros(len(peaks), dtype=torch.int64)

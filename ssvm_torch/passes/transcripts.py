@@ -11,7 +11,7 @@ from ssvm_torch.recognizer.second_pass import Unusable
 def transcript_words(model: WordRecognizer, utterance: Utterance) -> tuple[list[str], float]:
     """The transcript as the lexicon spells it, and its score under the language model."""
     words = model.lexicon.split(utterance.text or "")
-    spellings = model.grammar_words
+    spellings = model.language.grammar_words
     if missing := [x.written for x in words if x.entry not in spellings]:
         raise Unusable(f"the lexicon or the language model lacks {missing[0]!r}")
     entries = [x.entry or "" for x in words]

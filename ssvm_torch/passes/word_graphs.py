@@ -45,7 +45,10 @@ class WordGraph(NamedTuple):
         """The language model, with exact back-off."""
         histories, silence = Histories(model.ngrams), model.compiler.silence_probability
         numbers = histories.table.numbers
-        words = [(model.lexicon.numbers[x] + 1, numbers[y]) for x, y in model.grammar_words.items()]
+        words = [
+            (model.lexicon.numbers[x] + 1, numbers[y])
+            for x, y in model.language.grammar_words.items()
+        ]
         states, arcs = [histories.start], []
         for source, history in enumerate(states):  # it grows
             arcs += [(source, source, 0, math.log(silence))] if silence else []

@@ -22,7 +22,7 @@ _MOST_ARCS = 100_000  # of a graph that is expanded into contexts across words
 
 class WordNetwork(PhoneNetwork):
     def __init__(self, model: WordRecognizer, ordered: bool) -> None:
-        self.model, self.names, graph = model, model.compiler.phones, model.decoder.graph
+        self.model, self.names, graph = model, model.compiler.phones, model.language.decoder.graph
         self.across = ordered and model.tying.cross_word
         if self.across and len(graph.arcs) > _MOST_ARCS:
             log.warning("The graph is large, so the second pass takes no context across words")
@@ -42,7 +42,7 @@ class WordNetwork(PhoneNetwork):
         self.arcs = arcs._replace(classes=classes[arcs.classes]).by_source()
 
     def transitions(self) -> tuple[Tensor, Tensor]:
-        table, size = self.model.transitions, self.model.tying.size + 1
+        table, size = self.model.searcher.transitions, self.model.tying.size + 1
         stay, leave = (
             torch.zeros(size, 2) if table is None else table
         ).T * self.model.acoustic_scale
@@ -54,7 +54,7 @@ class WordNetwork(PhoneNetwork):
     def reference(self, emissions: Tensor, utterance: Utterance) -> SegmentPath:
         model, rows, end = self.model, [], 0
         words, language = transcript_words(model, utterance)
-        if (forced := model.force_align(words, emissions)) is None:
+        if (forced := model.searcher.forced_lattice(words, emissions)) is None:
             raise Unusable("it is too short for its words")
         spoken = [(link.word, [x.label for x in link.phones]) for link in forced.links]
         alone = (x for word in spoken for x in model.tying.labels(*word))

@@ -3,7 +3,8 @@
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
+from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.storage import load
 from ssvm_torch.recognizer.words import WordRecognizer
 
-__all__ = ["PhoneRecognizer", "Recognizer", "Transcription", "WordRecognizer", "load"]
+__all__ = ["PhoneRecognizer", "Recognizer", "Speaker", "Transcription", "WordRecognizer", "load"]

@@ -11,19 +11,27 @@ from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians
 
 
-class AcousticModel(Protocol):
-    """The members of a recogniser that an adaptation uses."""
+class Adaptable(Protocol):
+    """The modules that an adaptation reads, of a recogniser or of its acoustic model."""
 
-    front_end: FrontEnd
-    normalize: Normalize
-    encoder: Any
-    scorer: Any
+    @property
+    def front_end(self) -> FrontEnd: ...
 
-    def best_states(self, emissions: Tensor) -> Tensor: ...
+    @property
+    def normalize(self) -> Normalize: ...
 
-    def adapted_states(
-        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
-    ) -> list[Tensor]: ...
+    @property
+    def encoder(self) -> Any: ...
+
+    @property
+    def scorer(self) -> Any: ...
+
+
+class Decodable(Adaptable, Protocol):
+    """A recogniser, from whose own hypotheses an adaptation learns."""
+
+    @property
+    def searcher(self) -> Any: ...
 
 
 class Adaptation(nn.Module):
@@ -36,28 +44,30 @@ class Adaptation(nn.Module):
 
     by_speaker: ClassVar[bool] = False
 
-    def __init__(self, model: AcousticModel) -> None:
+    def __init__(self, model: Adaptable) -> None:
         super().__init__()
         if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
             raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")
 
-    def fit_speaker(self, model: AcousticModel, recordings: Sequence[Tensor]) -> None:
-        """Learns from the frames of one speaker's recordings, and forgets any other speaker."""
+    def for_speaker(self, model: Decodable, recordings: Sequence[Tensor]) -> Tensor:
+        """If it goes `by_speaker`: the condition that one speaker's recordings share."""
+        raise NotImplementedError
 
-    def condition(self, model: AcousticModel, x: Tensor) -> Tensor:
+    def condition(self, model: Decodable, x: Tensor) -> Tensor:
+        """That of a recording for which no speaker is given."""
         raise NotImplementedError
 
     def adapt(
-        self, model: AcousticModel, gaussians: Gaussians, x: Tensor, condition: Tensor
+        self, model: Adaptable, gaussians: Gaussians, x: Tensor, condition: Tensor
     ) -> tuple[Gaussians, Tensor]:
         """The Gaussians and the frames to score with them. Differentiable in the Gaussians."""
         raise NotImplementedError
 
-    def scores(self, model: AcousticModel, x: Tensor, condition: Tensor) -> Tensor:
+    def scores(self, model: Adaptable, x: Tensor, condition: Tensor) -> Tensor:
         gaussians, x = self.adapt(model, Gaussians.of(model.scorer), x, condition)
         return gaussians.scores(x)
 
-    def on_demand(self, model: AcousticModel, x: Tensor, condition: Tensor) -> OnDemand:
+    def on_demand(self, model: Adaptable, x: Tensor, condition: Tensor) -> OnDemand:
         """What `scores` gives, for a search that computes only those that it needs."""
         gaussians, x = self.adapt(model, Gaussians.of(model.scorer), x, condition)
         return OnDemand(gaussians.native(), x)

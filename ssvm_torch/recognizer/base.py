@@ -1,48 +1,39 @@
-"""What phone and word recognisers share: the way from audio to scores."""
+"""A recogniser: the owner of a model's weights, and a thin front over the parts that use them."""
 
 import copy
+import functools
 import os
-import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
-from ssvm_torch.features.framing import extract
-from ssvm_torch.formats.slf import Link
-from ssvm_torch.formats.source import Source
+from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.features.calling import inference
 from ssvm_torch.formats.transcription import Transcription
+from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
 from ssvm_torch.recognizer.adaptation import Adaptation
+from ssvm_torch.recognizer.aligner import Aligner
+from ssvm_torch.recognizer.audio import Audio, is_list
 from ssvm_torch.recognizer.parts import all_built_in, build
+from ssvm_torch.recognizer.released import ReleasedRecognizer
 from ssvm_torch.recognizer.saving import write_folder
-from ssvm_torch.recognizer.second_pass import Case, FirstPassOutput, SecondPass
-from ssvm_torch.recognizer.stages import (
-    build_encoder,
-    build_scorer,
-    full_lengths,
-    strided,
-    total_context,
-)
-from ssvm_torch.scorers.moments import Gaussians
+from ssvm_torch.recognizer.search import Search
+from ssvm_torch.recognizer.second_pass import Case, SecondPass
+from ssvm_torch.recognizer.speaker import Speaker
+from ssvm_torch.recognizer.stages import build_encoder, build_scorer
 from ssvm_torch.spaces import Space
 
-Audio = str | os.PathLike[str] | Source | Tensor | np.ndarray
-Scores = tuple[Tensor, ...]  # frame or segment scores, then any onset and offset scores
 
-_BLOCK = 6000  # frames scored at once
-_OWN_PARTS = threading.RLock()
-
-
-class Recognizer(nn.Module):
+class Recognizer(nn.Module, ReleasedRecognizer):
     """A trained speech recogniser: the base of `PhoneRecognizer` and `WordRecognizer`.
 
-    Get one from `ssvm_torch.load`, and use `transcribe` and `align`. The audio goes through
+    Get one from `ssvm_torch.load`, and use `transcribe` and `align`. Neither changes the model, so
+    threads may share it. The audio goes through
 
         front_end -> normalize -> encoder -> scorer -> search
 
@@ -53,6 +44,7 @@ class Recognizer(nn.Module):
             code.
 
     Attributes:
+        units: What it recognises: "phones" or "words".
         config: Plain data from which the modules are built.
         acoustic_scale: Multiplies the scorer's output.
         insertion_penalty: Is subtracted for each phone or word.
@@ -67,6 +59,7 @@ class Recognizer(nn.Module):
         (0.01, True)
     """
 
+    units: ClassVar[str]
     metric: ClassVar[str]
     front_end: FrontEnd
     encoder: Any
@@ -88,29 +81,131 @@ class Recognizer(nn.Module):
         self.scorer, self._scoring = build_scorer(model, trusted, shape, num_labels)
         self.register_buffer("acoustic_scale", torch.ones(()))
         self.register_buffer("insertion_penalty", torch.zeros(()))
-        self.adaptation = self.second_pass = None
-        config.update(adaptation=None, second_pass=None)
+        self.set_adaptation(None)
+        self._attach("second_pass", None, trusted)
 
     @property
     def stride(self) -> int:
         """The frames of features for each frame of scores: 1, unless a part lowers the rate."""
-        return self._encoding.stride * self._scoring.stride
+        return self.acoustic.stride
 
     @property
     def frame_shift(self) -> float:
         """The seconds from one frame of scores to the next."""
         return self.front_end.frame_shift * self.stride
 
-    def frames(self, lengths: Tensor) -> Tensor:
-        """Counts the frames of scores that come from so many frames of features.
+    @overload
+    def transcribe(
+        self, audio: Audio, sample_rate: int | None = None, speaker: Speaker | None = None
+    ) -> Transcription: ...
+
+    @overload
+    def transcribe(
+        self, audio: list[Audio], sample_rate: int | None = None, speaker: Speaker | None = None
+    ) -> list[Transcription]: ...
+
+    def transcribe(
+        self,
+        audio: Audio | list[Audio],
+        sample_rate: int | None = None,
+        speaker: Speaker | None = None,
+    ) -> Transcription | list[Transcription]:
+        """Recognises one recording, or a list of them side by side.
 
         Args:
-            lengths: [B], frames of features.
+            audio: The path of a file, a binary file object, or a tensor or array of float or int16
+                samples, [N] or [channels, N]. A model of stored features takes their file's path,
+                or features [T, F].
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+            speaker: From `speaker`, to adapt to that voice.
 
         Returns:
-            [B], `lengths / stride`, rounded up.
+            The words or phones, as a string that also has their times; for a list, a list of them.
+            A word model's is empty if the audio is too short for any path.
         """
-        return strided(torch.as_tensor(lengths), self.stride)
+        condition = self._condition(speaker)
+
+        def one(recording: Any) -> Transcription:
+            return self._transcribe(recording, sample_rate, condition)
+
+        with self.evaluating():
+            return list(self.acoustic.map(one, audio)) if is_list(audio) else one(audio)
+
+    @overload
+    def align(
+        self,
+        audio: Audio,
+        text: str | Sequence[str],
+        sample_rate: int | None = None,
+        speaker: Speaker | None = None,
+    ) -> Transcription: ...
+
+    @overload
+    def align(
+        self,
+        audio: list[Audio],
+        text: Sequence[str | Sequence[str]],
+        sample_rate: int | None = None,
+        speaker: Speaker | None = None,
+    ) -> list[Transcription]: ...
+
+    def align(
+        self,
+        audio: Audio | list[Audio],
+        text: str | Sequence[str | Sequence[str]],
+        sample_rate: int | None = None,
+        speaker: Speaker | None = None,
+    ) -> Transcription | list[Transcription]:
+        """Finds when each word or phone of a known text is spoken.
+
+        Args:
+            audio: One recording or a list of them, as for `transcribe`.
+            text: Words for a word model and phones for a phone model, as one string or a list. A
+                list of recordings takes a list of such texts.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+            speaker: From `speaker`, to adapt to that voice.
+
+        Returns:
+            The text, with its times in seconds; for a list, a list of them.
+        """
+        aligner, condition = self.aligner, self._condition(speaker)
+
+        def one(pair: tuple[Any, Any]) -> Transcription:
+            recording, said = pair
+            features, duration = aligner.acoustic.read(recording, sample_rate)
+            joined = said if isinstance(said, str) else " ".join(said)
+            return aligner(features, joined, duration, condition)
+
+        with self.evaluating():
+            if not is_list(audio):
+                return one((audio, text))
+            if isinstance(text, str) or len(text) != len(audio):
+                raise InputError(f"text must be a list of {len(audio)}, one for each recording")
+            return list(aligner.acoustic.map(one, zip(audio, text, strict=True)))
+
+    def speaker(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> Speaker:
+        """Learns a voice from its recordings, for `transcribe` and `align`. It needs no texts.
+
+        Args:
+            recordings: One speaker's, each as for `transcribe`. A model without speaker transforms
+                does not read them.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+
+        Returns:
+            The speaker. The model does not change.
+        """
+        if isinstance(recordings, (str, os.PathLike)) or hasattr(recordings, "read"):
+            raise InputError("recordings must be a list, even of one")
+        return self.speaker_from_features(self.acoustic.read(x, sample_rate)[0] for x in recordings)
+
+    def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
+        """Makes their `speaker` the one that is meant where none is given. It is not saved.
+
+        Args:
+            recordings: One speaker's. An empty list ends the adaptation.
+            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
+        """
+        self._remember(self.speaker(recordings, sample_rate))
 
     def set_adaptation(self, spec: Mapping[str, Any] | None, trusted: bool = False) -> None:
         """Replaces the model's adaptation to speakers or noise.
@@ -132,78 +227,17 @@ class Recognizer(nn.Module):
         """
         self._attach("second_pass", spec, trusted)
 
-    def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
-        """Fits a speaker transform to these recordings, until the next call. It is not saved.
-
-        Args:
-            recordings: One speaker's audio files or samples. A model without a speaker transform
-                does not read them.
-            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
-        """
-        self.fit_speaker(self._features(x, sample_rate)[0] for x in recordings)
-
-    def transcribe(self, audio: Audio, sample_rate: int | None = None) -> Transcription:
-        """Recognises one recording.
-
-        Args:
-            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
-                [channels, N]. A model of stored features takes their file, or features [T, F].
-            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
-
-        Returns:
-            The words or phones, as a string that also has their times.
-        """
-        with self.evaluating():
-            if self.second_pass is not None:
-                return self.rescore(*self._second_pass_input(audio, sample_rate))
-            return self.search(*self._score(audio, sample_rate))[0]
-
-    def align(
-        self, audio: Audio, text: str | Sequence[str], sample_rate: int | None = None
-    ) -> Transcription:
-        """Finds when each word or phone of a known text is spoken.
-
-        Args:
-            audio: The path of a file, or a tensor or array of float or int16 samples, [N] or
-                [channels, N]. A model of stored features takes their file, or features [T, F].
-            text: Words for a word model and phones for a phone model, as one string or a list.
-            sample_rate: That of the samples, in Hz. By default the model's. A file tells its own.
-
-        Returns:
-            The text, with its times in seconds.
-        """
-        with self.evaluating():
-            features, duration = self._features(audio, sample_rate)
-            return self._align(
-                features,
-                text if isinstance(text, str) else " ".join(text),
-                duration,
-            )
-
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes a model folder for `ssvm_torch.load`.
 
         Args:
             folder: It must not exist yet, or be empty.
         """
-        write_folder(Path(folder), self.config, self.state_dict(), self._write_resources)
-
-    def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Normalises features and runs the encoder, if there is one.
-
-        Args:
-            features: [B, T, F], from the front end.
-            lengths: [B], each sequence's frames of features, whatever the model's `stride`. None
-                means no padding.
-
-        Returns:
-            [B, T', E], the scorer's input. T' is T unless the encoder lowers the frame rate.
-        """
-        x, lengths = self.normalize(features), full_lengths(features, lengths)
-        return x if self.encoder is None else self._encoding(self.encoder, x, lengths)
+        config = self._saved_config()
+        write_folder(Path(folder).expanduser(), config, self.state_dict(), self._write_resources)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Scores:
-        """Scores a batch of features: `encode`, then `emit`.
+        """Scores a batch of features, under any adaptation.
 
         Args:
             features: [B, T, F], from the front end.
@@ -212,141 +246,10 @@ class Recognizer(nn.Module):
 
         Returns:
             A tuple of unscaled scores: frame scores [B, T', C] or segment scores [B, T', D, C],
-            then any onset and offset scores [B, T', C]. T' is `frames(T)`.
+            then any onset and offset scores [B, T', C]. T' is T / `stride`, rounded up.
         """
-        return self.emit(self.encode(features, lengths), lengths)
-
-    def emit(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
-        """Runs the scorer, under any adaptation.
-
-        Args:
-            encoded: [B, T', E], from `encode`.
-            lengths: [B], each sequence's frames of features, whatever the model's `stride`. None
-                means no padding.
-
-        Returns:
-            A tuple of unscaled scores, the same as from calling the model.
-        """
-        if (adaptation := self.adaptation) is None:
-            return self.complete(self.unadapted_scores(encoded, lengths))
-        rows = []
-        for i, x in enumerate(encoded):
-            x = x if lengths is None else x[: strided(lengths[i], self._encoding.stride)]
-            scores = adaptation.scores(self, x, adaptation.condition(self, x))
-            rows.append(nn.functional.pad(scores, (0, 0, 0, encoded.shape[1] - len(x))))
-        return self.complete((torch.stack(rows),))
-
-    def unadapted_scores(self, encoded: Tensor, lengths: Tensor | None = None) -> Scores:
-        """Runs the scorer alone, with no adaptation and without `complete`.
-
-        Args:
-            encoded: [B, T', E], from `encode`.
-            lengths: [B], each sequence's frames of features. None means no padding.
-
-        Returns:
-            The scorer's output, as a tuple.
-        """
-        if lengths is not None:
-            lengths = strided(torch.as_tensor(lengths), self._encoding.stride)
-        scores = self._scoring(self.scorer, encoded, full_lengths(encoded, lengths))
-        return (scores,) if isinstance(scores, Tensor) else tuple(scores)
-
-    def complete(self, scores: Scores) -> Scores:
-        """Adds to the scorer's output what the search needs besides. A phone model needs nothing.
-
-        Args:
-            scores: The scorer's output, as a tuple.
-
-        Returns:
-            The scores that `space` and `search` take.
-        """
-        return scores
-
-    def first_pass(self, features: Tensor, condition: Tensor | None = None) -> FirstPassOutput:
-        """Scores one recording, under any adaptation. A long one is scored in blocks.
-
-        Args:
-            features: [T, F], from the front end.
-            condition: What the adaptation has found for it. None asks the adaptation.
-
-        Returns:
-            The features, their unscaled scores as a batch of one, and what the adaptation found.
-        """
-        if self.adaptation is None:
-            scores, condition = self._score_in_blocks(features[None]), torch.zeros(0)
-        else:
-            x = self.encode(features[None])[0]
-            condition = self.adaptation.condition(self, x) if condition is None else condition
-            scores = self.complete((self.adaptation.scores(self, x, condition)[None],))
-        return FirstPassOutput(features, scores, condition)
-
-    def decode_first_pass(self, output: FirstPassOutput, duration: float) -> Transcription:
-        """Finds the best path of the first pass, ignoring any second pass.
-
-        Args:
-            output: From `first_pass`.
-            duration: The recording's, in seconds.
-
-        Returns:
-            The words or phones, with their times.
-        """
-        return self.search(output.scores, torch.tensor([len(output.features)]), [duration])[0]
-
-    def rescore(self, case: Case, duration: float) -> Transcription:
-        """Finds the best path of the second pass.
-
-        Args:
-            case: One recording's features, and what the second pass has taken from the first.
-            duration: The recording's, in seconds.
-
-        Returns:
-            The words or phones, with their times.
-        """
-        assert self.second_pass is not None
-        lattice = self.second_pass.decode(self, case)
-        return self._from_links(lattice.links if lattice else (), duration)
-
-    # Their names in earlier releases.
-    hear, conclude = first_pass, rescore
-
-    def first_opinion(self, heard: FirstPassOutput, duration: float) -> Transcription:
-        """The name of `decode_first_pass` in earlier releases.
-
-        Args:
-            heard: From `first_pass`.
-            duration: The recording's, in seconds.
-
-        Returns:
-            The first pass's own result.
-        """
-        return self.decode_first_pass(heard, duration)
-
-    def best_states(self, emissions: Tensor) -> Tensor:
-        """Finds the scorer's label for each frame, along the best path.
-
-        Args:
-            emissions: [T, C], the scorer's output for one recording.
-
-        Returns:
-            [T], the labels; -1 where there is none.
-        """
-        lengths = torch.tensor([len(emissions) * self.stride])
-        return self.space((emissions[None],), lengths).viterbi().labels[0]
-
-    def adapted_states(
-        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
-    ) -> list[Tensor]:
-        """Finds the scorer's label for each frame of some recordings, under adapted Gaussians.
-
-        Args:
-            gaussians: They take the place of the scorer's.
-            recordings: Encoded frames, [T, E] each, after any transform.
-            beam: The beam of the search, if it has one. None means the model's own.
-
-        Returns:
-            For each recording [T], the labels along the best path; -1 where there is none.
-        """
-        return [self.best_states(gaussians.scores(x)) for x in recordings]
+        acoustic = self.acoustic
+        return self.searcher.complete(acoustic.scores(acoustic.encode(features, lengths), lengths))
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         """Builds the search space of all that the model could say, for a loss or a search.
@@ -358,22 +261,7 @@ class Recognizer(nn.Module):
         Returns:
             The space, with the acoustic scale and the insertion penalty applied.
         """
-        raise NotImplementedError
-
-    def search(
-        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
-    ) -> list[Transcription]:
-        """Decodes a batch of scores, ignoring any second pass.
-
-        Args:
-            scores: What calling the model gives.
-            lengths: [B], each sequence's frames of features, whatever the model's `stride`.
-            durations: Each recording's, in seconds.
-
-        Returns:
-            The words or phones of each recording, with their times.
-        """
-        raise NotImplementedError
+        return self.searcher.space(scores, lengths)
 
     def tokens(self, text: Sequence[str]) -> list[str]:
         """Normalises a reference or a hypothesis for the error rate.
@@ -386,112 +274,96 @@ class Recognizer(nn.Module):
         """
         raise NotImplementedError
 
-    def _align(self, features: Tensor, text: str, duration: float) -> Transcription:
+    def evaluating(self) -> AbstractContextManager:
+        """Puts the model in eval mode, without gradients, for a `with` block.
+
+        Returns:
+            A context manager, which gives each module its own mode back.
+        """
+        return inference(self)
+
+    # The rest is for this package, and the manual leaves it out. The three parts are views of the
+    # modules as they now are, so take them anew after changing the model.
+
+    @property
+    def acoustic(self) -> AcousticModel:
+        adaptation = self.adaptation
+        return AcousticModel(
+            self.front_end,
+            self.normalize,
+            self.encoder,
+            self.scorer,
+            self._encoding,
+            self._scoring,
+            adaptation,
+            None if adaptation is None else functools.partial(adaptation.condition, self),
+            self._built_in,
+        )
+
+    @property
+    def searcher(self) -> Search:
         raise NotImplementedError
 
-    def _from_links(self, links: Sequence[Link], duration: float) -> Transcription:
-        raise NotImplementedError
+    @property
+    def aligner(self) -> Aligner:
+        return Aligner(self.acoustic, self.searcher)
+
+    def speaker_from_features(self, recordings: Iterable[Tensor]) -> Speaker:
+        """Does for features what `speaker` does for audio.
+
+        Args:
+            recordings: One speaker's features, [T, F] each.
+
+        Returns:
+            The speaker.
+        """
+        if self.adaptation is None or not self.adaptation.by_speaker:
+            return Speaker()
+        acoustic = self.acoustic
+        with self.evaluating():
+            encoded = [acoustic.encode_recording(acoustic.placed(x)) for x in recordings if len(x)]
+            with acoustic.lock:
+                return Speaker(self.adaptation.for_speaker(self, encoded))
+
+    def _transcribe(
+        self, audio: Audio, sample_rate: int | None, condition: Tensor | None
+    ) -> Transcription:
+        features, duration = self.acoustic.read(audio, sample_rate)
+        with self.acoustic.lock:
+            if self.second_pass is not None:
+                return self.second_pass.transcribe(self, self._case(features, condition), duration)
+            search = self.searcher
+            return search.best_of(search.first_pass(self.acoustic, features, condition), duration)
+
+    def _case(self, features: Tensor, condition: Tensor | None) -> Case:
+        """The second pass's input."""
+        assert self.second_pass is not None
+        output = self.searcher.first_pass(self.acoustic, features, condition)
+        return Case(features, self.second_pass.lattice_features(self, output))
+
+    def _condition(self, speaker: Speaker | None) -> Tensor | None:
+        if speaker is not None and not isinstance(speaker, Speaker):
+            raise TypeError(f"speaker must come from model.speaker(recordings), not be {speaker!r}")
+        if speaker is None or speaker.transform is None:
+            return None
+        own = getattr(self.adaptation, "transform", None)
+        if own is None or own.shape != speaker.transform.shape:
+            raise InputError("speaker: its transform is for another model")
+        return speaker.transform
+
+    def _remember(self, speaker: Speaker) -> None:
+        if self.adaptation is not None and speaker.transform is not None:
+            self.adaptation.transform = speaker.transform
 
     def _attach(self, key: str, spec: Mapping[str, Any] | None, trusted: bool) -> None:
         spec = copy.deepcopy(dict(spec)) if spec else None
         setattr(self, key, spec and build(key, spec, trusted, model=self).train(self.training))
         self.config[key] = spec
+        parts = [self.config.get(x) for x in ("model", "adaptation", "second_pass")]
+        self._built_in = all_built_in(parts)
 
-    def fit_speaker(self, recordings: Iterable[Tensor]) -> None:
-        """Fits any speaker transform to features, as `adapt_to` does to audio.
-
-        Args:
-            recordings: One speaker's features, [T, F] each.
-        """
-        if self.adaptation is not None and self.adaptation.by_speaker:
-            with self.evaluating():
-                self.adaptation.fit_speaker(
-                    self, [self.encode(x[None])[0] for x in recordings if len(x)]
-                )
-
-    def _second_pass_input(self, audio: Audio, sample_rate: int | None) -> tuple[Case, float]:
-        assert self.second_pass is not None
-        features, duration = self._features(audio, sample_rate)
-        return Case(
-            features, self.second_pass.lattice_features(self, self.first_pass(features))
-        ), duration
+    def _saved_config(self) -> dict[str, Any]:
+        return self.config
 
     def _write_resources(self, folder: Path) -> None:
         """Adds to a model folder what is neither config nor weights."""
-
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """Puts the model in eval mode, without gradients, for a `with` block.
-
-        Returns:
-            A context manager, which restores the mode.
-        """
-        training = self.training
-        try:
-            self.eval()
-            with torch.no_grad():
-                yield
-        finally:
-            self.train(training)
-
-    def taking_turns(self) -> AbstractContextManager:
-        """Lets one thread at a time into a `with` block, if the model has parts of your own.
-
-        Returns:
-            A context manager.
-        """
-        parts = [self.config["model"][x] for x in ("encoder", "scorer")]
-        return nullcontext() if all_built_in([*parts, self.config["adaptation"]]) else _OWN_PARTS
-
-    def _score(self, audio: Audio, sample_rate: int | None) -> tuple[Scores, Tensor, list[float]]:
-        features, duration = self._features(audio, sample_rate)
-        return self._score_in_blocks(features[None]), torch.tensor([len(features)]), [duration]
-
-    def _features(self, audio: Audio, sample_rate: int | None) -> tuple[Tensor, float]:
-        if isinstance(audio, (str, os.PathLike, Source)):
-            features, duration = self.front_end.read(
-                audio if isinstance(audio, Source) else Path(audio)
-            )
-        elif isinstance(self.front_end, StoredFeatures):
-            features = self.front_end(torch.as_tensor(audio))
-            duration = len(features) * self.front_end.frame_shift
-        else:
-            samples, rate = _mono(audio), self.front_end.sample_rate
-            if sample_rate is not None and not (isinstance(sample_rate, int) and sample_rate > 0):
-                raise ValueError(f"sample_rate must be a positive integer, not {sample_rate!r}")
-            rate = sample_rate or rate
-            features, duration = extract(self.front_end, samples, rate), len(samples) / rate
-        return features.to(self.acoustic_scale), duration
-
-    def _score_in_blocks(self, features: Tensor) -> Scores:
-        """As `forward`, in bounded memory if the modules say how far they look (`context`)."""
-        parts = (self.encoder, self._encoding), (self.scorer, self._scoring)
-        context = total_context(x for x in parts if x[0] is not None)
-        if features.shape[1] <= _BLOCK or context is None:
-            return self(features)
-        # These count frames of scores, so that every block begins on one.
-        stride, whole = self.stride, None
-        length, size = strided(features.shape[1], stride), strided(_BLOCK, stride)
-        reach = strided(context, stride)
-        for first in range(0, length, size):
-            lead = min(first, reach)
-            block = self(features[:, (first - lead) * stride : (first + size + reach) * stride])
-            whole = whole or tuple(x.new_empty(1, length, *x.shape[2:]) for x in block)
-            for target, x in zip(whole, block, strict=True):
-                target[:, first : first + size] = x[:, lead : lead + size]
-        return whole or ()
-
-
-def _mono(audio: Any) -> Tensor:
-    if not isinstance(audio, (Tensor, np.ndarray)):
-        raise TypeError(f"audio must be a path, a tensor or an array, not {type(audio).__name__}")
-    samples = audio.cpu() if isinstance(audio, Tensor) else torch.from_numpy(audio.copy())
-    if samples.dtype == torch.int16:
-        samples = samples / 32768
-    if not samples.is_floating_point() or samples.dim() not in (1, 2):
-        raise ValueError("audio must hold float or int16 samples, shaped [N] or [channels, N]")
-    if not samples.isfinite().all():
-        raise InputError("audio holds samples that are NaN or infinite")
-    if samples.dim() == 2:  # soundfile puts the channels last
-        samples = samples.mean(0 if len(samples) <= samples.shape[1] else 1)
-    return samples.float()

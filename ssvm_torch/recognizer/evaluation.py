@@ -14,7 +14,6 @@ from ssvm_torch.formats.intervals import Tier, frame_places
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.edits import count_edits
 from ssvm_torch.recognizer.base import Recognizer
-from ssvm_torch.recognizer.phones import PhoneRecognizer
 
 _EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
 
@@ -45,11 +44,11 @@ class Errors:
     def add(self, utterance: Utterance, result: str, frames: bool = True) -> None:
         """Frames are counted only for a `Transcription`."""
         model = self.model
-        said = reference_text(utterance, isinstance(model, PhoneRecognizer))
+        said = reference_text(utterance, model.units == "phones")
         pair = model.tokens(said), model.tokens(result.split())
         counts = Counter({_EDITS[key]: count for key, count in count_edits(*pair).items()})
         counts["tokens"] = len(pair[0])
-        timed = frames and isinstance(model, PhoneRecognizer)
+        timed = frames and model.units == "phones"
         if timed and utterance.intervals and isinstance(result, Transcription):
             count = round(utterance.duration / model.front_end.frame_shift)
             wanted, got = (_frames(model, x, count) for x in (utterance.intervals, result.phones))

@@ -16,6 +16,7 @@ from ssvm_torch.formats.lexicon import read_lexicon, to_lexicon
 from ssvm_torch.formats.ngram_table import Ngrams, NgramTable
 from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import Lexicon
+from ssvm_torch.recognizer.language import Language
 
 _LEXICON, _LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
 LETTERS = "letter_to_sound.safetensors"
@@ -59,11 +60,13 @@ def _read_ngrams(path: Path, checksum: int | None) -> Ngrams:
     return read_arpa(path)
 
 
-def write_language(folder: Path, lexicon: Lexicon, ngrams: Ngrams, graph: PhoneGraph) -> None:
-    (folder / _LEXICON).write_text(to_lexicon(lexicon.entries), encoding="utf-8")
-    if isinstance(ngrams, StoredNgrams):
-        (folder / _LANGUAGE_MODEL).write_bytes(ngrams.data)
+def write_language(folder: Path, language: Language) -> None:
+    (folder / _LEXICON).write_text(to_lexicon(language.lexicon.entries), encoding="utf-8")
+    if isinstance(language.ngrams, StoredNgrams):
+        (folder / _LANGUAGE_MODEL).write_bytes(language.ngrams.data)
     else:
         with (folder / _LANGUAGE_MODEL).open("w", encoding="utf-8") as file:
-            file.writelines(arpa_lines(ngrams))
-    (folder / _GRAPH).write_bytes(to_bytes(graph._asdict()))
+            file.writelines(arpa_lines(language.ngrams))
+    (folder / _GRAPH).write_bytes(to_bytes(language.decoder.graph._asdict()))
+    if language.letter_to_sound is not None:
+        language.letter_to_sound.write(folder / LETTERS)

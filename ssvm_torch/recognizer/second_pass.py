@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.recognizer.acoustic import FirstPassOutput
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.spaces import Reference, Space
 
@@ -31,18 +33,6 @@ class Evidence:
 
 
 _E = TypeVar("_E", bound=Evidence)
-
-
-class FirstPassOutput(NamedTuple):
-    """One recording after the first pass."""
-
-    features: Tensor  # [T, F], the front end's
-    scores: tuple[Tensor, ...]  # unscaled, as a batch of one
-    condition: Tensor  # the adaptation's, if there is one
-
-    @property
-    def emissions(self) -> Tensor:
-        return self.scores[0][0]
 
 
 Heard = FirstPassOutput  # its name in earlier releases
@@ -120,6 +110,10 @@ class SecondPass(nn.Module):
     def decode(self, model: Any, case: Case, whole: bool = False) -> WordLattice | None:
         """The best path, and with `whole` its competitors too. None if no path fits."""
         raise NotImplementedError
+
+    def transcribe(self, model: Any, case: Case, duration: float) -> Transcription:
+        lattice = self.decode(model, case)
+        return model.searcher.from_links(lattice.links if lattice else (), duration)
 
     def align(self, model: Any, output: FirstPassOutput, labels: Tensor) -> list[int] | None:
         """The first frame of each of a phone model's labels. None leaves it to the first pass."""

@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,9 +17,8 @@ from torch import Tensor, nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import BoundaryFrames, SegmentPooling, calling
 from ssvm_torch.features.maps import frames_at
+from ssvm_torch.features.strides import strided
 from ssvm_torch.recognizer.parts import build
-
-Count = TypeVar("Count", int, Tensor)
 
 _PROBED = 240  # frames, which every usual stride divides
 _CALL = "forward(frames, lengths) takes floats [B, T, input_size] and lengths [B], and returns"
@@ -29,11 +28,6 @@ _SCORER = (
     f"A scorer's {_CALL} floats [B, T, num_labels], or for segments [B, T, max_duration, "
     f"num_labels] or SegmentScores. {_RATE}"
 )
-
-
-def strided(frames: Count, stride: int) -> Count:
-    """How many frames are left of so many, at a rate `stride` times lower."""
-    return frames if stride == 1 else -(-frames // stride)
 
 
 @dataclass(frozen=True)

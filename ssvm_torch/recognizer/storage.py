@@ -4,16 +4,20 @@ A change to what is stored raises FORMAT_VERSION, adds a migration here, and add
 `tests/models`.
 """
 
+import dataclasses
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 
+from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.language_files import LETTERS, read_compact_language, read_language
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
 from ssvm_torch.recognizer.second_pass import as_first_released
@@ -80,7 +84,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
                 raise ValueError(f"{file.name} is not as it was saved")
         if config["model"]["kind"] == "words":
             whole = config | {"checksums": checksums}
-            model: Recognizer = WordRecognizer.from_folder(folder, whole, trusted)
+            model: Recognizer = read_word_model(WordRecognizer, folder, whole, trusted)
         else:
             model = PhoneRecognizer(config, trusted)
         model.set_adaptation(config["adaptation"], trusted)
@@ -103,3 +107,22 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
             f"{folder}: the model is damaged: {' '.join(str(error).split())}"
         ) from None
     return model.eval()
+
+
+def read_word_model(
+    make: type[WordRecognizer], folder: Path, config: dict[str, Any], trusted: bool
+) -> WordRecognizer:
+    """With its language, but without its weights."""
+    config = dict(config)
+    checksums = config.pop("checksums", {})
+    if config.pop("compact", False):
+        model = make(config, *read_compact_language(folder), trusted)
+    else:
+        lexicon, ngrams, graph = read_language(folder, checksums)
+        model = make(config, lexicon, ngrams, trusted, graph)
+    if LETTERS in checksums:
+        guesses = LetterToSound.read(folder / LETTERS)
+        model.language = dataclasses.replace(model.language, letter_to_sound=guesses)
+    if model.language.graph is not None:
+        model.language.compiled()  # so that a damaged graph shows now
+    return model

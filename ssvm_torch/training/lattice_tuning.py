@@ -8,12 +8,11 @@ import numpy as np
 import torch
 
 from ssvm_torch import ranks
-from ssvm_torch.corpora import Utterance
 from ssvm_torch.language.edits import count_edits
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.evaluation import reference_text
+from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.settings import Tuning
@@ -48,17 +47,22 @@ def _distance(a: Point, b: Point) -> float:
 
 
 def _error_rates(model: WordRecognizer, dev: Examples, points: list[Point]) -> list[float]:
-    def count(utterance: Utterance, emissions: Emissions) -> list[int]:
+    acoustic, search, conditions = model.acoustic, model.searcher, dev.conditions(model)
+
+    def count(i: int) -> list[int]:
         """The errors at each point, and then the words said."""
+        utterance, features = dev.utterances[i], acoustic.placed(dev.features[i])
+        emissions = search.emissions(acoustic, features, conditions.get(utterance.session))
         said = model.tokens(reference_text(utterance, phones=False))
-        lattice = model.beam_search(model.decoder, emissions, _LATTICE_BEAM)
+        lattice = model.searcher.beam_search(model.language.decoder, emissions, _LATTICE_BEAM)
         errors = functools.cache(lambda x: sum(count_edits(said, model.tokens(x)).values()))
         found = best_words(lattice, points) if lattice else [()] * len(points)
         return [*map(errors, found), len(said)]
 
     totals = torch.zeros(len(points) + 1, dtype=torch.int64)
     with model.evaluating():
-        for _, row in dev.searched(model, count, "Tuning"):
+        share = dev.used[ranks.rank() :: ranks.count()]
+        for row in progress.bar(in_parallel(count, share), "Tuning", len(share)):
             totals += torch.tensor(row)
     *errors, words = ranks.add_up(totals).tolist()
     return [100 * x / max(words, 1) for x in errors]

@@ -1,33 +1,18 @@
 """Error rates on a split, and the decoding settings that give the lowest on dev."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from ssvm_torch import ranks
+from ssvm_torch.corpora import Utterance
 from ssvm_torch.corpora.cache import checksums
-from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
+from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.examples import Batch, Examples, SpeechData
+from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.lattice_tuning import best_in_lattices
 from ssvm_torch.training.settings import Settings, Tuning
-
-
-def _batches(model: Recognizer, examples: Examples) -> Iterator[Batch]:
-    """A second pass has its evidence from the adapted model already."""
-    for part in [examples] if model.second_pass is not None else examples.by_speaker(model):
-        yield from part
-
-
-def _count(
-    model: Recognizer, found: Iterable[tuple[Batch, list[Transcription]]], frames: bool
-) -> Errors:
-    errors = Errors(model)
-    for batch, results in found:
-        for utterance, result in zip(batch.utterances, results, strict=True):
-            errors.add(utterance, result, frames)
-    return gathered(errors)
 
 
 def gathered(errors: Errors) -> Errors:
@@ -44,18 +29,25 @@ def gathered(errors: Errors) -> Errors:
 
 def count_errors(model: Recognizer, examples: Examples) -> Errors:
     with model.evaluating():
-        if isinstance(model, WordRecognizer) and model.second_pass is None:
-            return _count_words(model, examples)
-        batches = progress.bar(_batches(model, examples), "Decoding", examples.batch_count)
-        return _count(model, ((x, x.recognized(model)) for x in batches), True)
+        conditions = examples.conditions(model)
+        if model.second_pass is None:
+            batches = (x.recordings(conditions) for x in examples)
+            results = model.searcher.decode(model.acoustic, batches)
+        else:
+            results = (y for x in examples for y in x.recognized(model, conditions))
+        utterances = examples.own_utterances()
+        return _count(model, utterances, progress.bar(results, "Decoding", len(utterances)))
 
 
-def _count_words(model: WordRecognizer, examples: Examples) -> Errors:
-    """Without batches, so that no thread waits for another."""
+def _count(
+    model: Recognizer,
+    utterances: list[Utterance],
+    results: Iterable[Transcription],
+    frames: bool = True,
+) -> Errors:
     errors = Errors(model)
-    results = examples.searched(model, lambda x, y: model.best_path(y, x.duration), "Decoding")
-    for utterance, result in results:
-        errors.add(utterance, result)
+    for utterance, result in zip(utterances, results, strict=True):
+        errors.add(utterance, result, frames)
     return gathered(errors)
 
 
@@ -68,7 +60,7 @@ def tune(model: Recognizer, dev: Examples, tuning: Tuning, curve: str = "baselin
     if model.second_pass is not None or not (tuning.scales or tuning.penalties):
         return
     which = [curve, checksums(model.state_dict())]
-    choose: Any = best_in_lattices if isinstance(model, WordRecognizer) else _best_point
+    choose: Any = best_in_lattices if model.searcher.has_lattices else _best_point
     best = progress.stage("tuning", lambda: choose(model, dev, tuning, curve), which)
     _apply(model, best)
 
@@ -84,15 +76,16 @@ def _best_point(
     """Decodes dev at each point, moving the scale and the penalty in turn while that helps."""
     with model.evaluating():
         base = model.acoustic_scale.item()
-        scored = [
-            (x, model(x.features.to(model.acoustic_scale), x.lengths)) for x in _batches(model, dev)
-        ]
+        acoustic, conditions, scored = model.acoustic, dev.conditions(model), []
+        for x in (batch.recordings(conditions) for batch in dev):
+            encoded = acoustic.encode(acoustic.placed(x.features), x.lengths)
+            scored.append((acoustic.scores(encoded, x.lengths, x.conditions), x))
 
         @functools.cache
         def error(point: tuple[float, float]) -> float:
-            _apply(model, point)
-            found = ((x, model.search(scores, x.lengths, x.durations)) for x, scores in scored)
-            rate = _count(model, found, frames=False).rates()[model.metric]
+            search = model.searcher.at(*point)
+            found = (y for scores, x in scored for y in search.best(scores, x.lengths, x.durations))
+            rate = _count(model, dev.own_utterances(), found, frames=False).rates()[model.metric]
             progress.draw(f"tuning/{curve}", rate)
             return rate
 

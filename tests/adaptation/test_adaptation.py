@@ -11,6 +11,7 @@ from ssvm_torch.adaptation.vts import normalized, unnormalized
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel, Mfcc
 from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.recognizer.search import Search
 from ssvm_torch.scorers.moments import Gaussians
 
 LABELS = 12
@@ -177,8 +178,7 @@ def test_a_speaker_transform_is_recovered_without_labels(kind):
     else:
         x, states = sample(clean, 4000)
         x = torch.linalg.solve(true[:, :8], (x - true[:, 8]).T).T
-    model.adaptation.fit_speaker(model, x.split(1500))
-    found = model.adaptation.transform
+    found = model.adaptation.for_speaker(model, x.split(1500))
     torch.testing.assert_close(found, true, rtol=0, atol=0.03)
     for other in [true, *(found + 0.002 * torch.randn(10, 8, 9))]:
         assert likelihood(model, x, states, found) > likelihood(model, x, states, other)
@@ -188,7 +188,8 @@ def test_a_speaker_transform_is_recovered_without_labels(kind):
 def test_a_few_frames_barely_move_the_transform(kind):
     model = recognizer(kind, prior_frames=1000)
     before = copy.deepcopy(model.state_dict())
-    model.adaptation.fit_speaker(model, [sample(Gaussians.of(model.scorer), 3)[0] + 0.3])
+    few = sample(Gaussians.of(model.scorer), 3)[0] + 0.3
+    model.fit_speaker([few * model.normalize.deviation + model.normalize.mean])
     assert 0 < (model.adaptation.transform - torch.eye(8, 9)).abs().max() < 0.02
     torch.testing.assert_close(model.state_dict(), before)
     model.adapt_to([])
@@ -214,22 +215,20 @@ def test_what_cannot_be_adapted_is_named():
 @pytest.mark.parametrize("kind", ["Mllr", "ConstrainedMllr"])
 def test_a_transform_takes_its_beam_its_first_frames_and_the_present_gaussians(kind, monkeypatch):
     model, calls = recognizer(kind, beam=7.0, max_frames=250), []
-    search = model.adapted_states
+    search = Search.adapted_states
 
-    def spy(gaussians, recordings, beam):
+    def spy(self, gaussians, recordings, beam):
         calls.append((list(map(len, recordings)), beam))
-        return search(gaussians, recordings, beam)
+        return search(self, gaussians, recordings, beam)
 
-    monkeypatch.setattr(model, "adapted_states", spy)
+    monkeypatch.setattr(Search, "adapted_states", spy)
     x = sample(Gaussians.of(model.scorer), 600)[0] + 0.1
-    model.adaptation.fit_speaker(model, x.split(200))
+    model.adaptation.for_speaker(model, x.split(200))
     assert calls == [([200, 50], 7.0)] * 2
     model.scorer.shift[..., 0] += 0.5
-    model.adaptation.fit_speaker(model, x.split(200))
-    found = model.adaptation.transform
+    found = model.adaptation.for_speaker(model, x.split(200))
     model.set_adaptation({"_target_": PATH + kind})
-    model.adaptation.fit_speaker(model, x[:250].split(200))
-    assert torch.equal(found, model.adaptation.transform)
+    assert torch.equal(found, model.adaptation.for_speaker(model, x[:250].split(200)))
     with pytest.raises(InputError, match="max_frames must be"):
         recognizer(kind, max_frames=0)
 
@@ -238,12 +237,12 @@ def test_early_rounds_decode_less_and_each_round_takes_its_steps(monkeypatch):
     model, sizes = recognizer("ConstrainedMllr", rounds=3, first_frames=120, steps=2), []
     estimate = model.adaptation.estimate
 
-    def spy(model, gaussians, recordings, states):
+    def spy(transform, gaussians, recordings, states):
         sizes.append(list(map(len, states)))
-        return estimate(model, gaussians, recordings, states)
+        return estimate(transform, gaussians, recordings, states)
 
     monkeypatch.setattr(model.adaptation, "estimate", spy)
-    model.adaptation.fit_speaker(model, sample(Gaussians.of(model.scorer), 300)[0].split(100))
+    model.adaptation.for_speaker(model, sample(Gaussians.of(model.scorer), 300)[0].split(100))
     assert sizes == 4 * [[100, 20]] + 2 * [[100, 100, 100]]
 
 

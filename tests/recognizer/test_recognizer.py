@@ -56,7 +56,7 @@ def test_long_audio_is_scored_in_blocks_without_seams(model):
     long = PhoneRecognizer(model.config | {"model": model.config["model"] | parts}).eval()
     features = torch.randn(1, 12_345, 39)
     torch.testing.assert_close(
-        long._score_in_blocks(features), long(features), atol=1e-4, rtol=1e-4
+        long.first_pass(features[0]).scores, long(features), atol=1e-4, rtol=1e-4
     )
 
 

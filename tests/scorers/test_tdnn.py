@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from ssvm_torch.recognizer import PhoneRecognizer, base, load
+from ssvm_torch.recognizer import PhoneRecognizer, acoustic, load
 from ssvm_torch.scorers import Tdnn
 from ssvm_torch.scorers.convolution import convolve_by_products, drop
 
@@ -59,5 +59,5 @@ def test_a_strided_model_scores_alike_in_blocks(phone_run, monkeypatch, part):
     features = torch.randn(200, model.front_end.output_size)
     (whole,) = model(features[None])
     assert (model.stride, whole.shape[1]) == (3, 67)
-    monkeypatch.setattr(base, "_BLOCK", 40)
+    monkeypatch.setattr(acoustic, "_BLOCK", 40)
     torch.testing.assert_close(model.first_pass(features).scores[0], whole, atol=1e-4, rtol=0)

@@ -75,7 +75,7 @@ def test_scores_depend_on_neither_padding_nor_blocks(scorer, monkeypatch):
     features, lengths = torch.randn(3, 101, 3), torch.tensor([101, 37, 0])
     (batched,), (alone,) = model(features, lengths), model(features[1:2, :37])
     torch.testing.assert_close(batched[1:2, : alone.shape[1]], alone)
-    monkeypatch.setattr("ssvm_torch.recognizer.base._BLOCK", 20)
+    monkeypatch.setattr("ssvm_torch.recognizer.acoustic._BLOCK", 20)
     torch.testing.assert_close(model.first_pass(features[0]).emissions, batched[0])
     assert model.transcribe(features[0, :0]) == ""
 

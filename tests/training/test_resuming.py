@@ -13,7 +13,7 @@ from places import TESTS
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.acoustic import AcousticModel
 from ssvm_torch.training import settings
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run import folder as run_folder
@@ -118,13 +118,13 @@ def test_a_full_disk_leaves_no_half_cache(command, corpus, tmp_path):
 
 
 def test_a_loss_that_is_not_finite_names_its_utterance(command, corpus, tmp_path, monkeypatch):
-    emit = Recognizer.emit
+    score = AcousticModel.scores
 
-    def spoilt(model, features, lengths=None):
-        (scores,) = emit(model, features, lengths)
-        return (scores * torch.nan if model.training else scores,)
+    def spoilt(acoustic, *arguments):
+        (scores,) = score(acoustic, *arguments)
+        return (scores * torch.nan if acoustic.scorer.training else scores,)
 
-    monkeypatch.setattr(Recognizer, "emit", spoilt)
+    monkeypatch.setattr(AcousticModel, "scores", spoilt)
     printed = command("train", f"data.root={corpus}", f"run_dir={tmp_path}", status=1)
     assert ".wav: the loss is NaN" in printed.err
     assert not list(tmp_path.glob("checkpoints/*"))

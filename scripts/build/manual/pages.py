@@ -17,6 +17,8 @@ ROOT = Path(__file__).resolve().parents[3]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
 # Code is matched too, so that what looks like a link within it is left alone.
 LINK = re.compile(r"(?s)```.*?```|`[^`\n]*`|(?<=\]\()(?P<target>[^)#:\s]+)(?=[)#])")
+RELEASED = "ssvm_torch.recognizer.released"
+PARTS = ("acoustic", "searcher", "aligner", "speaker_from_features")
 
 
 def public_modules() -> list[str]:
@@ -29,6 +31,13 @@ def public_modules() -> list[str]:
         if "\n__all__" in source.read_text("utf-8")
     ]
     return ["ssvm_torch", *(f"ssvm_torch.{name}" for name in sorted(names))]
+
+
+def left_out(thing: object) -> list[str]:
+    """A recogniser's parts, and the members that it keeps only for released programs."""
+    bases = [x for x in getattr(thing, "__mro__", ()) if x.__module__ == RELEASED]
+    names = {name for base in bases for name in vars(base) if not name.startswith("_")}
+    return sorted(names | set(PARTS)) if bases else []
 
 
 def reference_page(name: str) -> str:
@@ -44,6 +53,8 @@ def reference_page(name: str) -> str:
             options = "show_if_no_docstring: true"  # a constant or a type alias
         elif not (inspect.isclass(thing) or inspect.isroutine(thing)):
             options = "show_signature: false"  # an operator, whose source has other arguments
+        elif hidden := left_out(thing):
+            options = f"filters: ['!^_', '!^({'|'.join(hidden)})$']"
         parts.append(f"::: {name}.{member}" + (options and f"\n    options: {{{options}}}"))
     if above:
         parts.insert(2, f"It also exports these names of `ssvm_torch`: {', '.join(above)}.")

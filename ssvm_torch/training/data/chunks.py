@@ -12,10 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from ssvm_torch.corpora import Utterance
+from ssvm_torch.features.strides import strided
 from ssvm_torch.language.lattice_free import TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.training.data.examples import (
     AlignedPhones,
     Examples,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ssvm_torch.corpora.cache import checksums, digest
 from ssvm_torch.files import staged
-from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.recognizer.second_pass import Evidence, Unusable
 from ssvm_torch.threads import in_parallel
@@ -64,12 +64,15 @@ def _conditions(model: Recognizer, examples: Examples, path: Path) -> dict[int, 
     with contextlib.suppress(OSError, SafetensorError):
         return {int(i): x for i, x in load_file(path).items()}
 
-    def estimate(i: int) -> tuple[int, Tensor]:
-        with model.taking_turns():
-            return i, adaptation.condition(model, model.encode(examples.features[i][None])[0])
+    acoustic, transforms = model.acoustic, examples.transforms(model)
 
-    results = (x for part in examples.by_speaker(model) for x in in_parallel(estimate, part.used))
-    found = dict(progress.bar(results, "Adapting", len(examples.used)))
+    def estimate(i: int) -> tuple[int, Tensor]:
+        if adaptation.by_speaker:
+            return i, transforms[examples.utterances[i].session]
+        with acoustic.lock:
+            return i, adaptation.condition(model, acoustic.encode_recording(examples.features[i]))
+
+    found = dict(progress.bar(in_parallel(estimate, examples.used), "Adapting", len(examples.used)))
     with staged(path) as temporary:
         temporary.write_bytes(to_bytes({str(i): x.clone().contiguous() for i, x in found.items()}))
     return found
@@ -86,8 +89,7 @@ def _compute(
     assert second is not None
 
     def work(i: int) -> tuple[int, Evidence | Unusable, str]:
-        with model.taking_turns():
-            output = model.first_pass(examples.features[i], conditions.get(i))
+        output = model.searcher.first_pass(model.acoustic, examples.features[i], conditions.get(i))
         utterance = examples.utterances[i]
         try:
             evidence = second.lattice_features(model, output, utterance if training else None)
@@ -95,7 +97,7 @@ def _compute(
             return i, reason, ""
         words = [] if training else second.first_words(model, evidence)
         if words is None:
-            return i, evidence, str(model.decode_first_pass(output, utterance.duration))
+            return i, evidence, str(model.searcher.best_of(output, utterance.duration))
         return i, evidence, " ".join(words)
 
     each: Any = in_parallel if all_built_in(model.config["second_pass"]) else map
@@ -114,9 +116,9 @@ def _key(model: Recognizer, examples: Examples) -> str:
     """Stands for a first pass and the utterances that it is run on."""
     weights = {k: x for k, x in model.state_dict().items() if not k.startswith("second_pass.")}
     config = {k: x for k, x in model.config.items() if k not in ("second_pass", "recipe")}
-    if isinstance(model, WordRecognizer):
-        weights |= {f"graph.{k}": x for k, x in model.decoder.graph._asdict().items()}
-        config["words"] = model.lexicon.words
+    tensors, plain = model.searcher.fingerprint()
+    weights |= tensors
+    config |= plain
     utterances = [examples.utterances[i] for i in examples.used]
     corpus = [examples.used, [(u.name, u.speaker, u.text, u.intervals) for u in utterances]]
     return digest([_VERSION, config, checksums(weights), examples.features.path.name, corpus])

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,12 +20,11 @@ from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
-from ssvm_torch.ops.beam import Emissions
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, Transcription, WordRecognizer
+from ssvm_torch.features.strides import strided
+from ssvm_torch.recognizer import Recognizer, Transcription
+from ssvm_torch.recognizer.search import Recordings
 from ssvm_torch.recognizer.second_pass import Case, Evidence
-from ssvm_torch.recognizer.stages import strided
-from ssvm_torch.spaces import Reference, Segmentation, Transcript
-from ssvm_torch.threads import in_parallel
+from ssvm_torch.spaces import Reference, Segmentation
 from ssvm_torch.training import progress
 
 log = logging.getLogger(__name__)
@@ -148,26 +147,20 @@ class Batch:
         return frames
 
     def encoded(self, model: Recognizer) -> Tensor:
-        return adapted(model.encode(self.features, self.lengths), self.transforms())
+        return adapted(model.acoustic.encode(self.features, self.lengths), self.transforms())
+
+    def recordings(self, conditions: Mapping[Session, Tensor]) -> Recordings:
+        """To decode, each under its speaker's transform in `conditions`, if it has one."""
+        found = [conditions.get(utterance.session) for utterance in self.utterances]
+        return Recordings(self.features, self.lengths, self.durations, found)
 
     def recognized(
-        self, model: Recognizer, conditions: Mapping[Session, Tensor] | None = None
+        self, model: Recognizer, conditions: Mapping[Session, Tensor]
     ) -> list[Transcription]:
-        """A word model takes its speakers' transforms from `conditions`."""
-        if model.second_pass is not None:
-            return list(map(model.rescore, self.cases, self.durations))
-        if isinstance(model, WordRecognizer):
-
-            def decode(row: tuple[Utterance, Tensor, Tensor]) -> Transcription:
-                utterance, x, length = row
-                emissions = model.emissions(x[:length], (conditions or {}).get(utterance.session))
-                return model.best_path(emissions, utterance.duration)
-
-            features = self.features.to(model.acoustic_scale)
-            rows = zip(self.utterances, features, self.lengths, strict=True)
-            return list(in_parallel(decode, rows))
-        scores = model(self.features.to(model.acoustic_scale), self.lengths)
-        return model.search(scores, self.lengths, self.durations)
+        if (second := model.second_pass) is None:
+            return list(model.searcher.decode(model.acoustic, [self.recordings(conditions)]))
+        pairs = zip(self.cases, self.durations, strict=True)
+        return [second.transcribe(model, case, duration) for case, duration in pairs]
 
     def pinning(self, model: Recognizer) -> AbstractContextManager:
         """Within this, the reference's labels score by their fixed components."""
@@ -176,8 +169,7 @@ class Batch:
 
     def reference(self, model: Recognizer) -> Reference:
         if (texts := self._stacked("transcript")) is not None:
-            split = isinstance(model, PhoneRecognizer)
-            return Transcript(texts, self._stacked("transcript_lengths"), split)
+            return model.searcher.reference(texts, self._stacked("transcript_lengths"))
         starts = self._stacked("starts")
         assert starts is not None, "a training batch has targets"
         return Segmentation(self.frames(), starts)
@@ -215,39 +207,25 @@ class Examples(Dataset[Batch]):
         view.used = used
         return view
 
-    def by_speaker(self, model: Recognizer) -> Iterator["Examples"]:
-        """A model with a speaker transform is adapted to each part. For any other there is one."""
-        if model.adaptation is None or not model.adaptation.by_speaker:
-            yield self
-            return
-        for used in self._sessions():
-            model.fit_speaker(self.features[i] for i in used)
-            yield self.view(used)
-        model.fit_speaker(())
-
     def conditions(self, model: Recognizer) -> dict[Session, Tensor]:
-        """Each speaker's transform, if the model has them. The processes share the work."""
-        adaptation, found = model.adaptation, {}
-        if adaptation is None or not adaptation.by_speaker:
+        """Each speaker's transform, if the model has them. The processes share the work.
+
+        A second pass needs none, since its evidence comes from the adapted model.
+        """
+        if model.second_pass is not None:
             return {}
-        for used in progress.bar(self._sessions()[ranks.rank() :: ranks.count()], "Speakers"):
-            model.fit_speaker(self.features[i].to(model.acoustic_scale) for i in used)
-            found[self.utterances[used[0]].session] = adaptation.condition(model, torch.zeros(0))
-        model.fit_speaker(())
-        return ranks.merged(found)
+        return ranks.merged(self.transforms(model, slice(ranks.rank(), None, ranks.count())))
 
-    def searched(
-        self, model: WordRecognizer, search: Callable[[Utterance, Emissions], Item], label: str
-    ) -> Iterable[tuple[Utterance, Item]]:
-        """Searches this process's share of the utterances, on all threads, under a progress bar."""
-        conditions, share = self.conditions(model), self.used[ranks.rank() :: ranks.count()]
-
-        def work(i: int) -> tuple[Utterance, Item]:
-            utterance, features = self.utterances[i], self.features[i].to(model.acoustic_scale)
-            emissions = model.emissions(features, conditions.get(utterance.session))
-            return utterance, search(utterance, emissions)
-
-        return progress.bar(in_parallel(work, share), label, len(share))
+    def transforms(self, model: Recognizer, share: slice = slice(None)) -> dict[Session, Tensor]:
+        """The transforms of a `share` of the speakers, found by this process alone."""
+        if model.adaptation is None or not model.adaptation.by_speaker:
+            return {}
+        found = {}
+        for used in progress.bar(self._sessions()[share], "Speakers"):
+            speaker = model.speaker_from_features(self.features[i] for i in used)
+            assert speaker.transform is not None
+            found[self.utterances[used[0]].session] = speaker.transform
+        return found
 
     def _sessions(self) -> list[list[int]]:
         sessions: dict[Session, list[int]] = {}
@@ -261,12 +239,19 @@ class Examples(Dataset[Batch]):
 
     def __iter__(self) -> Iterator[Batch]:
         """This process's share of the batches."""
-        return map(self.load, list(Buckets(self))[ranks.rank() :: ranks.count()])
+        return map(self.load, self._own_batches())
+
+    def own_utterances(self) -> list[Utterance]:
+        """Those of this process's batches, in their order."""
+        return [self.utterances[i] for batch in self._own_batches() for i in batch]
+
+    def _own_batches(self) -> list[list[int]]:
+        return list(Buckets(self))[ranks.rank() :: ranks.count()]
 
     @property
     def batch_count(self) -> int:
         """How many batches this process iterates over."""
-        return len(range(ranks.rank(), len(Buckets(self)), ranks.count()))
+        return len(self._own_batches())
 
     def load(self, indices: list[int], multiple: int = 16) -> Batch:
         """Convolutions are planned anew for each shape, so a greater width is a `multiple`."""

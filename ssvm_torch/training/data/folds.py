@@ -7,13 +7,13 @@ speakers can be taken out of the total, and one M step gives the Gaussians of al
 
 import copy
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor
 
 from ssvm_torch.adaptation import ConstrainedMllr
 from ssvm_torch.errors import InputError
 from ssvm_torch.ops.mixtures import OnDemand
-from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.threads import in_parallel
@@ -23,11 +23,11 @@ from ssvm_torch.training.settings import Em
 
 
 def folds(
-    model: Recognizer, examples: Examples, conditions: dict[int, Tensor], em: Em
+    model: Any, examples: Examples, conditions: dict[int, Tensor], em: Em
 ) -> Iterator[list[int]]:
     """Each fold's utterances. Until the next, the model holds the Gaussians of the other folds."""
     moves_frames = model.adaptation is None or isinstance(model.adaptation, ConstrainedMllr)
-    if not (isinstance(model, WordRecognizer) and native_mixtures(model.scorer) and moves_frames):
+    if not (model.units == "words" and native_mixtures(model.scorer) and moves_frames):
         raise InputError(
             "em.folds needs a word model of diagonal Gaussians, with adaptation=none or cmllr"
         )
@@ -40,9 +40,11 @@ def folds(
         raise InputError("em.folds must be 0, or at least 2 on a corpus of several speakers")
 
     def align(i: int) -> tuple[Tensor, Tensor] | None:
-        emissions = model.emissions(examples.features[i], conditions.get(i))
-        words = [x.entry for x in model.lexicon.split(examples.utterances[i].text or "")]
-        path = model.state_path(emissions, words, em.beam)
+        emissions = model.searcher.emissions(
+            model.acoustic, examples.features[i], conditions.get(i)
+        )
+        words = model.language.entries(examples.utterances[i].text)
+        path = model.searcher.state_path(emissions, words, em.beam)
         assert isinstance(emissions, OnDemand)
         return path and (emissions.frames, path.frame_labels(len(emissions), model.tying.size))
 

@@ -11,13 +11,13 @@ from torch import Tensor
 from ssvm_torch import ranks
 from ssvm_torch.adaptation.speaker_training import SpeakerTransforms
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.strides import strided
 from ssvm_torch.language.decoder import Spoken
 from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
@@ -78,25 +78,27 @@ class ForcedAligner:
         """Under a weak grammar the acoustic model has to tell the words apart by itself."""
         model, unigrams = self.model, estimate(self.texts.values(), 1)
         graph = model.compiler.grammar(self.lexicon, unigrams, (UNKNOWN,) in unigrams)
-        model.competitors = model.decoder_for(graph, self.lexicon.words).states
+        model.competitors = model.language.decoder_for(graph, self.lexicon.words).states
 
     def encoded(self, i: int) -> Tensor:
         """[T, E], an utterance's frames as the model's scorer takes them."""
-        return self.train.targets[i].adapted(self.model.encode(self.train.features[i][None])[0])
+        return self.train.targets[i].adapted(
+            self.model.acoustic.encode_recording(self.train.features[i])
+        )
 
     def realign(self, examples: Examples) -> None:
         model, mixtures = self.model, native_mixtures(self.model.scorer)
 
         def emissions(i: int) -> Emissions:
-            with model.taking_turns():
-                if mixtures is not None:
-                    return OnDemand(mixtures, self.encoded(i))
-                if self.transforms:
-                    return model.emit(self.encoded(i)[None])[0][0]
-                return model.emissions(self.train.features[i])
+            if mixtures is not None:
+                return OnDemand(mixtures, self.encoded(i))
+            if not self.transforms:
+                return model.searcher.emissions(model.acoustic, self.train.features[i])
+            with model.acoustic.lock:
+                return model.searcher.complete(model.acoustic.scores(self.encoded(i)[None]))[0][0]
 
         def align(i: int) -> tuple[int, Alignment]:
-            if (path := model.state_path(emissions(i), self.texts[i], self.beam)) is None:
+            if (path := model.searcher.state_path(emissions(i), self.texts[i], self.beam)) is None:
                 raise InputError(f"{self.train.utterances[i].source}: no path fits its transcript")
             return i, self._alignment(i, path.words, path.slots)
 
@@ -114,7 +116,10 @@ class ForcedAligner:
 
         def aligned(used: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
             for i in used:
-                yield self.model.encode(examples.features[i][None])[0], examples.targets[i].frames
+                yield (
+                    self.model.acoustic.encode_recording(examples.features[i]),
+                    examples.targets[i].frames,
+                )
 
         share = list(speakers)[ranks.rank() :: ranks.count()]
         found = SpeakerTransforms(self.model, prior_frames)

@@ -1,7 +1,7 @@
 """A start from the English model, for a corpus in any language whose phones resemble its own."""
 
 import logging
-from pathlib import Path
+from typing import cast
 
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.language.ipa import nearest_english
@@ -23,8 +23,7 @@ def english_start(
     settings: Settings, corpus: Corpus
 ) -> tuple[WordRecognizer, tuple[Lexicon, bool]] | None:
     """The model, and what `choose_lexicon` gives. None if the run must begin with a flat start."""
-    model, data = load(Path(ENGLISH)), settings.data
-    assert isinstance(model, WordRecognizer)
+    model, data = cast(WordRecognizer, load(ENGLISH)), settings.data
     if settings.features != model.config["features"]:
         log.info("A flat start is made, since the features are not the English model's")
         return None

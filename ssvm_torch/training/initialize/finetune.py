@@ -69,7 +69,7 @@ def continued_word_model(
     elif letters or data.lexicon or corpus.lexicon or data.word_units:
         found = words.choose_lexicon(data, corpus)[0]
         lexicon = Lexicon(lexicon.entries | found.entries) if letters else found
-    guesser = old.guesser if lexicon is old.lexicon else Guesser(lexicon)
+    guesser = old.language.guesser if lexicon is old.lexicon else Guesser(lexicon)
     if data.guess_pronunciations and not letters:
         lexicon = words.with_guesses(guesser, corpus)
     if old.config.get("english") and not set(lexicon.phones) <= set(tying.trees):
@@ -89,7 +89,7 @@ def continued_word_model(
     if tying.trees.keys() != old.tying.trees.keys():
         config.pop("english", None)  # its phones are no longer those
     model = WordRecognizer(config, lexicon, ngrams, trusted=True)
-    model.guesser = Guesser(lexicon, guesser.given)
+    model.language = dataclasses.replace(model.language, letter_to_sound=guesser.given)
     _carry_over(old, model, old.tying.size, tying.size)
     baseline = old if added else copy.deepcopy(model)
     aligner.attach(model)

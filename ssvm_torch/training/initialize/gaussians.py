@@ -83,7 +83,7 @@ def fix_components(model: Recognizer, train: Examples) -> None:
         raise InputError("em.fixed_components needs phones with times, and data.reference=frames")
     with model.evaluating():
         for i in train.used:
-            x, target = model.encode(train.features[i][None]), train.targets[i]
+            x, target = model.acoustic.encode(train.features[i][None]), train.targets[i]
             target.components = model.scorer.best_components(x, target.frames[None])[0]
 
 

@@ -94,7 +94,7 @@ class HmmStages:
 
     def _project(self, spec: Spec) -> Spec:
         front_end, context = self.aligner.model.front_end, self.settings.em.projection
-        columns = front_end.output_size // (front_end.deltas.order + 1)
+        columns = front_end.deltas.input_size
         size = min(_PROJECTED, columns * (2 * context + 1))
         encoder = {"context": context, "columns": columns, "output_size": size}
         spec = spec | {"encoder": {"_target_": "ssvm_torch.features.SplicedProjection"} | encoder}

@@ -38,9 +38,9 @@ def _train_adaptively(model: WordRecognizer, vts: Vts, em: Em, train: Examples) 
     with model.evaluating():
         for step in range(1, em.adaptive_iterations + 1):
             for i in progress.bar(train.used, "Adaptive training"):
-                words = [x.entry for x in model.lexicon.split(train.utterances[i].text or "")]
-                align = functools.partial(model.best_states, words=words)
-                training.add(i, model.encode(train.features[i][None])[0], align)
+                words = model.language.entries(train.utterances[i].text)
+                align = functools.partial(model.searcher.best_states, words=words)
+                training.add(i, model.acoustic.encode_recording(train.features[i]), align)
             progress.draw("em/vts", likelihood := training.update())
             log.info("Adaptive training %d: log-likelihood %.3f", step, likelihood)
     return model.scorer.state_dict()

@@ -13,10 +13,10 @@ from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus, Utterance
 from ssvm_torch.criteria.layers import SemiMarkovLayer
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.strides import strided
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
-from ssvm_torch.recognizer.stages import strided
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training import progress
@@ -87,7 +87,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
     for i in list(train.used):
         utterance, length = train.utterances[i], train.features.lengths[i]
         try:
-            labels = model.indices(utterance.labels or ())
+            labels = model.searcher.indices(utterance.labels or ())
         except InputError as error:
             raise InputError(f"{utterance.source}: {error}") from None
         texts[i] = labels.unique_consecutive()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ssvm_torch.recognizer.stages import strided
+from ssvm_torch.features.strides import strided
 
 
 def at_stride(labels: Tensor, stride: int, least: int = 1) -> Tensor:

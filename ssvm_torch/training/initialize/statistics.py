@@ -40,5 +40,5 @@ def _inputs(
 
     with model.evaluating(), part.register_forward_pre_hook(keep_some):
         for i in chosen:
-            model.encode(train.features[train.used[i]][None])
+            model.acoustic.encode(train.features[train.used[i]][None])
     return torch.cat(rows)

@@ -63,14 +63,14 @@ def new_word_model(
 
     def make(tying: Tying, spec: dict[str, Any]) -> WordRecognizer:
         config = {"features": settings.features, "model": spec, "letters": letters}
-        # The monophones of a flat start only align, and so need no real graph.
+        # The monophones of a flat start only align, and so need no graph.
         starts = spec["context"] != "monophone" and not hasattr(aligner, "model")
         model = WordRecognizer(
             config | {"tying": dataclasses.asdict(tying)},
             lexicon,
             ngrams,
             trusted=True,
-            graph=Compiler(tying).sentence([]) if starts else graph(tying, not tying.cross_word),
+            graph=None if starts else graph(tying, not tying.cross_word),
         )
         fit_feature_maps(model, train, settings.initialize.normalization)
         model.acoustic_scale.fill_(em.acoustic_scale if is_gaussian(spec) else 1)

@@ -13,7 +13,7 @@ from ssvm_torch import lightning, ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.lightning.gradient import scheduled
 from ssvm_torch.recognizer import Recognizer
-from ssvm_torch.recognizer.base import Scores
+from ssvm_torch.recognizer.acoustic import Scores
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Reference, Space
 from ssvm_torch.training.data.augment import perturb
@@ -121,7 +121,9 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
                 lambda: second.frame_losses(model, batch.cases),
             )
         with batch.pinning(model):
-            scores = model.emit(self._encoded(batch), self._lengths(batch))
+            scores = model.searcher.complete(
+                model.acoustic.scores(self._encoded(batch), self._lengths(batch))
+            )
         return (
             lambda: (model.space(scores, batch.near_lengths), batch.reference(model)),
             lambda: self._cross_entropy(scores, batch),
@@ -133,7 +135,9 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
 
     def _encoded(self, batch: Batch) -> Tensor:
         features = perturb(batch.features, self.model, self.augment)
-        return adapted(self.model.encode(features, self._lengths(batch)), batch.transforms())
+        return adapted(
+            self.model.acoustic.encode(features, self._lengths(batch)), batch.transforms()
+        )
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
@@ -171,7 +175,7 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
 
     def _log_per_frame(self, name: str, total: Tensor, batch: Batch) -> None:
         sums = ranks.add_up(
-            torch.tensor([total.item(), self.model.frames(batch.lengths).sum().item()])
+            torch.tensor([total.item(), self.model.searcher.frames(batch.lengths).sum().item()])
             * batch.weight
         )
         self.log(name, sums[0] / sums[1], prog_bar=name.endswith("loss"))

@@ -52,14 +52,14 @@ class LatticeFreeModule(StructuredModule):
         # Where the word is unknown there is no right label, so no label may be pushed down.
         scores = scores.masked_fill(batch.labels[..., None] < 0, 0)
         # Garbage would widen a Gaussian that no rival holds, until it outscored all the rest.
-        return torch.cat([scores, self.model.complete((scores.detach(),))[0][..., -1:]], 2)
+        return torch.cat([scores, self.model.searcher.garbage(scores.detach())], 2)
 
     def _label_scores(self, batch: Any) -> Tensor:
         model, encoded = self.model, self._encoded(batch)
         if model.adaptation is not None and not model.adaptation.by_speaker:
-            return model.emit(encoded, self._lengths(batch))[0][..., :-1]
+            return model.acoustic.scores(encoded, self._lengths(batch))[0]
         if encoded.requires_grad or (mixtures := native_mixtures(model.scorer)) is None:
-            return model.unadapted_scores(encoded, self._lengths(batch))[0]
+            return model.acoustic.unadapted_scores(encoded, self._lengths(batch))[0]
         flat = mixtures.scores(encoded.flatten(0, 1), _NEGLIGIBLE * self._scale)
         return flat.unflatten(0, encoded.shape[:2])
 
@@ -103,9 +103,11 @@ class LatticeFreeModule(StructuredModule):
                 self.seen += len(batch.fits)
                 pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
-            lengths = model.frames(batch.near_lengths) * batch.near_fits
+            lengths = model.searcher.frames(batch.near_lengths) * batch.near_fits
             scale = self._scale * self.chunks.sharpness
-            space = PhoneNgramSpace(self.chunks.ngram, scores, lengths, scale, model.transitions)
+            space = PhoneNgramSpace(
+                self.chunks.ngram, scores, lengths, scale, model.searcher.transitions
+            )
             return space, batch.states
 
         return space_and_reference, lambda: self._cross_entropy((scores,), batch)

@@ -11,7 +11,7 @@ from ssvm_torch import lightning
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.edits import edit_distance
-from ssvm_torch.recognizer import PhoneRecognizer, Recognizer
+from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import SecondPass
 from ssvm_torch.solvers import Lbfgs, Problem, Semidefinite
 from ssvm_torch.solvers.n_slack import BlockSolver
@@ -62,7 +62,7 @@ class SolverModule(RecognizerModule, lightning.SolverModule):
             raise InputError(f"{make.func.__name__} works on criterion=hinge alone")
         elif issubclass(make.func, (OnlineSolver, BlockSolver)):
             extra["seed"] = spec.get("seed", seed)
-        if spec.get("distance") == "edits" and isinstance(model, PhoneRecognizer) and not second:
+        if spec.get("distance") == "edits" and model.units == "phones" and not second:
             extra["distance"] = _phone_edits(model)
         self.solver = make(problem, **extra)
         self.selects = isinstance(self.solver, (OnlineSolver, Semidefinite))
@@ -98,14 +98,14 @@ class _Scorer:
         if (found := self.kept.get(key)) is None:
             batch = self.train.load([self.train.used[i] for i in places], multiple=1)
             batch = batch.to(model.acoustic_scale.device)
-            encoded: Tensor = model.encode(batch.features, batch.lengths)
+            encoded: Tensor = model.acoustic.encode(batch.features, batch.lengths)
             batch.features = batch.features[..., :0].clone()  # only their shape is needed now
             found = encoded, batch, batch.reference(model), batch.frames()
             if encoded.nbytes <= self.room:
                 self.kept[key], self.room = found, self.room - encoded.nbytes
         encoded, batch, reference, guess = found
         with batch.pinning(model):
-            scores = model.emit(encoded, batch.lengths)
+            scores = model.searcher.complete(model.acoustic.scores(encoded, batch.lengths))
         return Scored(model.space(scores, batch.lengths), reference, guess)
 
 
@@ -119,7 +119,7 @@ def _second_scorer(
     return lambda places: second.space_and_reference(model, collated(*places))
 
 
-def _phone_edits(model: PhoneRecognizer) -> Callable[[Path, Path], int]:
+def _phone_edits(model: Any) -> Callable[[Path, Path], int]:
     def distance(*paths: Path) -> int:
         phones = (x.labels[x.labels >= 0] // model.topology.states for x in paths)
         return edit_distance(*(x.unique_consecutive().tolist() for x in phones))

@@ -7,7 +7,7 @@ import torch
 
 from ssvm_torch import ranks
 from ssvm_torch.lightning.evaluation import SpaceModule
-from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
+from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data.examples import Batch
 from ssvm_torch.training.scoring import gathered
@@ -41,11 +41,9 @@ class RecognizerModule(SpaceModule):
 
     def on_validation_epoch_start(self) -> None:
         super().on_validation_epoch_start()
-        model = self.model
-        self.errors, self.conditions = Errors(model), {}
-        if isinstance(model, WordRecognizer) and model.second_pass is None:
-            loader: Any = self.trainer.val_dataloaders
-            self.conditions = loader.dataset.conditions(model)
+        loader: Any = self.trainer.val_dataloaders
+        self.errors = Errors(self.model)
+        self.conditions = loader.dataset.conditions(self.model)
 
     def validation_step(
         self, batch: Batch, batch_idx: int, dataloader_idx: int = 0

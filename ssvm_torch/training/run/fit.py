@@ -7,7 +7,7 @@ import math
 import signal
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
@@ -69,7 +69,8 @@ class Fit:
                 raise InputError(
                     f"{type(second).__name__} needs an online learner, such as passive_aggressive"
                 )
-            if isinstance(model, WordRecognizer) and uses_phones(settings, data.train):
+            if uses_phones(settings, data.train):
+                model = cast(WordRecognizer, model)
                 chunks = Chunks(data.train, model, settings.rivals)
                 return LatticeFreeModule(model, self.criterion, settings, chunks)
             if gradient:

@@ -1,0 +1,167 @@
+"""What a word model can say: its lexicon and language model, and all that is derived from them."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from ssvm_torch.aligning.guessing import Guesser
+from ssvm_torch.aligning.letter_to_sound import LetterToSound
+from ssvm_torch.formats.arpa import read_arpa
+from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon
+from ssvm_torch.formats.ngram_table import Ngrams, unigrams
+from ssvm_torch.language.compiler import Compiler, match_words
+from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.graphs import PhoneGraph
+from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
+from ssvm_torch.language.rescoring import Rescorer
+from ssvm_torch.language.tying import Tying
+
+_LOCK = threading.RLock()  # so that threads do not each compile a graph, or learn to guess
+
+
+@dataclass(frozen=True, eq=False)
+class Language:
+    """A change makes a new one, so nothing that was derived from the old words outlives them.
+
+    What is derived is computed when it is first needed. Aligning never needs the graph.
+
+    Attributes:
+        compiler: Knows the model's HMMs.
+        frame_shift: The seconds from one frame of scores to the next.
+        letters: Whether words are spelt out, in place of having pronunciations.
+        graph: The lexicon and the n-grams, if they are compiled already.
+        letter_to_sound: Guesses pronunciations. Without it, one is learned from the lexicon.
+        rescoring: Another language model, with which lattices are rescored.
+    """
+
+    compiler: Compiler
+    frame_shift: float
+    letters: bool
+    lexicon: Lexicon
+    ngrams: Ngrams
+    graph: PhoneGraph | None = None
+    letter_to_sound: LetterToSound | None = None
+    rescoring: Ngrams | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copies of a model share it, since it is large."""
+        return self
+
+    @property
+    def tying(self) -> Tying:
+        return self.compiler.tying
+
+    @property
+    def decoder(self) -> Decoder:
+        """Searches the graph of the lexicon and the language model."""
+        with _LOCK:
+            return self._decoder
+
+    @functools.cached_property
+    def _decoder(self) -> Decoder:
+        graph = self.graph or self.compiler.grammar(self.lexicon, self.ngrams)
+        return self.decoder_for(graph, self.lexicon.words, look_ahead=True)
+
+    @functools.cached_property
+    def rescorer(self) -> Rescorer | None:
+        if self.rescoring is None:
+            return None
+        numbers = self.decoder.graph.unit_columns.words.unique().tolist()
+        words = (self.lexicon.words[i] for i in numbers if i >= 0)
+        return Rescorer(self.rescoring, self.lexicon, self.compiler.silence_probability, words)
+
+    @functools.cached_property
+    def guesser(self) -> Guesser:
+        return Guesser(self.lexicon, self.letter_to_sound)
+
+    @functools.cached_property
+    def grammar_words(self) -> dict[str, str]:
+        """The language model's spelling of each word of the lexicon that it has."""
+        matched = match_words(self.lexicon, self.ngrams, report=False)
+        return {self.lexicon.words[i]: spelling for spelling, i in matched.items()}
+
+    def compiled(self) -> Self:
+        """Builds the decoder and any rescorer now, so that a fault in them shows."""
+        _ = self.decoder, self.rescorer
+        return self
+
+    def with_files(self, lexicon: Path | None, language_model: Path | None) -> Self:
+        """With another lexicon, another language model, or both. None keeps the present one."""
+        words = self.lexicon if lexicon is None else self._read_lexicon(lexicon)
+        ngrams = self.ngrams if language_model is None else read_arpa(language_model)
+        if self.letters and lexicon is None:
+            spelt = Lexicon.from_letters(unigrams(ngrams)).entries
+            usable = {x: y for x, y in spelt.items() if self._spelt(x)}
+            words = Lexicon(words.entries | usable)
+        guesses = self.letter_to_sound if words is self.lexicon else None
+        return dataclasses.replace(
+            self, lexicon=words, ngrams=ngrams, graph=None, letter_to_sound=guesses
+        )
+
+    def with_words(self, lexicon: Path) -> Self:
+        """With a lexicon's words added, in place of any that it has already."""
+        added = self._read_lexicon(lexicon).entries
+        self.compiler.sentence(list(added.items()))  # refuses a phone that the model lacks
+        entries = {self.lexicon.find(x) or x: y for x, y in added.items()}
+        words = Lexicon(self.lexicon.entries | entries)
+        return dataclasses.replace(self, lexicon=words, graph=None)
+
+    def with_rescoring(self, language_model: Path | None) -> Self:
+        if language_model is not None:
+            ngrams = read_arpa(language_model)
+            return dataclasses.replace(self, graph=self.decoder.graph, rescoring=ngrams)
+        if self.rescoring is None:
+            return self
+        return dataclasses.replace(self, graph=self.decoder.graph, rescoring=None)
+
+    def decoder_for(
+        self, graph: PhoneGraph, words: Sequence[str], look_ahead: bool = False
+    ) -> Decoder:
+        """Puts the model's HMMs on a graph. `words` are the names behind its word numbers."""
+        return Decoder(graph, words, self.compiler.phones, self.frame_shift, self.tying, look_ahead)
+
+    def sentence(self, words: Sequence[str | None]) -> Decoder:
+        """The paths that spell these entries of the lexicon. None among them is garbage."""
+        graph = self.compiler.sentence([(x, self.lexicon.pronunciations(x)) for x in words])
+        return self.decoder_for(graph, [x or UNKNOWN for x in words])
+
+    def entries(self, text: str | None) -> list[str | None]:
+        """The lexicon's entry for each word of a text, or None where it has none."""
+        return [word.entry for word in self.lexicon.split(text or "")]
+
+    def knows(self, word: Word) -> bool:
+        """Whether a word can be pronounced without guessing."""
+        return word.entry is not None or bool(self._spelt(word.written))
+
+    def pronounce(self, word: Word, guess: bool) -> Pronunciations:
+        """Each sequence of phones with its weight. With none, the word is aligned as garbage."""
+        if word.entry is not None:
+            return self.lexicon.pronunciations(word.entry)
+        if letters := self._spelt(word.written):
+            return {letters: 1.0}
+        if not guess:
+            return {}
+        with _LOCK:
+            return self.guesser(word.written)
+
+    def usual_phones(self, word: str | None) -> tuple[str, ...]:
+        """The likeliest pronunciation of an entry of the lexicon. None stands for silence."""
+        if word is None:
+            return (SILENCE,)
+        variants = self.lexicon.pronunciations(word)
+        return max(variants, key=variants.__getitem__)
+
+    def word_states(self, word: str | None) -> tuple[int, ...]:
+        """The scorer's label for each HMM state of that pronunciation."""
+        return sum(self.tying.labels(word, self.usual_phones(word)), ())
+
+    def _read_lexicon(self, path: Path) -> Lexicon:
+        return Lexicon(read_lexicon(path)).for_phones(self.tying.trees)
+
+    def _spelt(self, word: str) -> tuple[str, ...]:
+        letters = spell(word) if self.letters else ()
+        return letters if set(letters) <= self.tying.trees.keys() else ()

@@ -1,0 +1,221 @@
+"""The search of a word model: a beam search of HMMs under a lexicon and a language model."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.slf import Link
+from ssvm_torch.formats.transcription import Transcription
+from ssvm_torch.language.decoder import Decoder, StatePath
+from ssvm_torch.language.graphs import StateGraph
+from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.language.lexicon import SILENCE
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.mixtures import OnDemand
+from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
+from ssvm_torch.recognizer.language import Language
+from ssvm_torch.recognizer.search import AlignedWords, ForcedPath, Recordings, Search
+from ssvm_torch.recognizer.word_results import from_links
+from ssvm_torch.scorers.moments import Gaussians
+from ssvm_torch.spaces import Graph, Transcript
+from ssvm_torch.threads import in_parallel
+
+_TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
+_WIDENING = 10  # of the beam, for one sentence, which has few paths
+
+
+@dataclass(frozen=True, eq=False)
+class WordGraph(Search):
+    """Complete scores have a last label for garbage. Given words are entries of the lexicon.
+
+    Attributes:
+        hmm_transitions: [C, 2], the log probabilities of staying in and of leaving each label's
+            state, if the model has learned them.
+        beam: A hypothesis that scores this much less than the best is dropped.
+        max_active: The most states that stay alive at a frame.
+        lattice_beam: `lattice` keeps the paths within this score of the best.
+        guesses: Whether `force` guesses the words that the lexicon lacks.
+        competitors: The graph of `space`, where training wants another than the language's.
+    """
+
+    has_lattices = True
+    silence = SILENCE
+
+    language: Language
+    hmm_transitions: Tensor | None
+    beam: float
+    max_active: int
+    lattice_beam: float
+    guesses: bool
+    competitors: StateGraph | None = None
+
+    @property
+    def phones(self) -> Sequence[str]:
+        return self.language.compiler.phones
+
+    @property
+    def transitions(self) -> Tensor | None:
+        """[C + 1, 2], a part of the acoustic score. Garbage has the mean of the other labels."""
+        table = self.hmm_transitions
+        return None if table is None else torch.cat([table, table.mean(0, keepdim=True)])
+
+    def garbage(self, scores: Tensor) -> Tensor:
+        """[B, T, 1]: at the acoustic scale, the mean likelihood of all labels [B, T, C]."""
+        total = (scores * self.scale).logsumexp(2, keepdim=True)
+        return (total - math.log(scores.shape[2])) / self.scale
+
+    def complete(self, scores: Scores) -> Scores:
+        if len(scores) > 1 or (frames := scores[0]).dim() != 3:
+            raise InputError("model.scorer must give frame scores in a word model")
+        return (torch.cat([frames, self.garbage(frames)], 2),)
+
+    def emissions(
+        self, acoustic: AcousticModel, features: Tensor, condition: Tensor | None = None
+    ) -> Emissions:
+        """One recording's complete scores [T, C + 1], or what computes them on demand."""
+        if (on_demand := acoustic.on_demand(features, condition)) is not None:
+            return on_demand
+        return self.first_pass(acoustic, features, condition).emissions
+
+    def fingerprint(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        graph = {f"graph.{k}": x for k, x in self.language.decoder.graph._asdict().items()}
+        return graph, {"words": self.language.lexicon.words}
+
+    def space(self, scores: Scores, lengths: Tensor) -> Graph:
+        graph = self.competitors or self.language.decoder.states
+        steps = None if self.transitions is None else self.transitions * self.scale
+        return graph.space(scores[0] * self.scale, self.frames(lengths), self.penalty, steps)
+
+    def reference(self, labels: Tensor, lengths: Tensor | None) -> Transcript:
+        return Transcript(labels, lengths)
+
+    def best(
+        self, scores: Scores, lengths: Tensor, durations: Sequence[float]
+    ) -> list[Transcription]:
+        rows = zip(scores[0], self.frames(lengths), durations, strict=True)
+        return list(in_parallel(lambda x: self.best_path(x[0][: x[1]], x[2]), rows))
+
+    def decode(
+        self, acoustic: AcousticModel, batches: Iterable[Recordings]
+    ) -> Iterator[Transcription]:
+        """The batches are taken apart, so that no thread waits for another."""
+
+        def decode_one(row: tuple[Tensor, Tensor, float, Tensor | None]) -> Transcription:
+            features, length, duration, condition = row
+            emissions = self.emissions(acoustic, acoustic.placed(features[:length]), condition)
+            return self.best_path(emissions, duration)
+
+        return in_parallel(decode_one, (row for x in batches for row in zip(*x, strict=True)))
+
+    def best_path(self, emissions: Emissions, duration: float) -> Transcription:
+        """With no rescoring and no confidences. Ties are broken as in a whole lattice."""
+        lattice = self.beam_search(self.language.decoder, emissions, _TIES)
+        return self.from_links(lattice.nbest(1)[0][1] if lattice else (), duration)
+
+    def lattice(self, emissions: Emissions) -> WordLattice | None:
+        """After any rescoring. None if no path fits."""
+        lattice = self.beam_search(self.language.decoder, emissions, max(self.lattice_beam, _TIES))
+        if lattice is None or (rescorer := self.language.rescorer) is None:
+            return lattice
+        return rescorer(lattice, self.lattice_beam)
+
+    def forced_lattice(
+        self, words: Sequence[str | None], emissions: Emissions, lattice_beam: float = 0.0
+    ) -> WordLattice | None:
+        """The paths that spell these words, within `lattice_beam` of the best."""
+        return self.beam_search(self.language.sentence(words), emissions, lattice_beam, _WIDENING)
+
+    def beam_search(
+        self,
+        decoder: Decoder,
+        emissions: Emissions,
+        lattice_beam: float = 0.0,
+        widening: float = 1.0,
+    ) -> WordLattice | None:
+        """The paths of any graph that lie within `lattice_beam`. `widening` multiplies the beam."""
+        limits = self.beam * widening, self.max_active, lattice_beam
+        return decoder(emissions, self.scale.item(), self.penalty.item(), *limits, self.transitions)
+
+    def state_path(
+        self,
+        emissions: Emissions,
+        words: Sequence[str | None] | None = None,
+        beam: float | None = None,
+    ) -> StatePath | None:
+        """The best path, or the best that spells `words`, down to its HMM states.
+
+        With a beam and no words, a search that loses every final state gives the whole words of
+        its best path.
+        """
+        if words is not None:
+            return self.sentence_path(self.language.sentence(words), emissions, beam)
+        return self._path(self.language.decoder, emissions, beam or self.beam, beam is not None)
+
+    def sentence_path(
+        self, decoder: Decoder, emissions: Emissions, beam: float | None = None
+    ) -> StatePath | None:
+        return self._path(decoder, emissions, beam or self.beam * _WIDENING)
+
+    def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
+        return self._labels(self.complete((emissions[None],))[0][0], words)
+
+    def adapted_states(
+        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+    ) -> list[Tensor]:
+        mixtures = gaussians.native()
+        return list(
+            in_parallel(lambda x: self._labels(OnDemand(mixtures, x), None, beam), recordings)
+        )
+
+    def force(
+        self,
+        acoustic: AcousticModel,
+        features: Tensor,
+        text: str,
+        duration: float,
+        condition: Tensor | None,
+    ) -> ForcedPath:
+        language = self.language
+        if not (words := language.lexicon.split(text)):
+            raise InputError("the text to align holds no words")
+        garbage = language.lexicon.pronunciations(None)
+        spoken = [(x.entry, language.pronounce(x, self.guesses) or garbage) for x in words]
+        decoder = language.decoder_for(
+            language.compiler.sentence(spoken), [x.written for x in words]
+        )
+        emissions = self.emissions(acoustic, features, condition)
+        if (path := self.sentence_path(decoder, emissions)) is None:
+            raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
+        phones = [x for _, phones in path.words for x in phones]
+        sizes = (path.slots // path.labels.shape[1]).bincount(minlength=len(phones))
+        aligned = AlignedWords(
+            words=[(word, len(phones)) for word, phones in path.words],
+            unknown=tuple(dict.fromkeys(x.written for x in words if not language.knows(x))),
+            emissions=emissions,
+            frame_labels=path.frame_labels(len(emissions), language.tying.size),
+            phone_labels=path.labels.long().where(path.labels < language.tying.size, -1),
+        )
+        return ForcedPath(phones, (sizes.cumsum(0) - sizes).tolist(), aligned)
+
+    def from_links(self, links: Sequence[Link], duration: float) -> Transcription:
+        return from_links(links, self.frame_shift, duration)
+
+    def _labels(
+        self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
+    ) -> Tensor:
+        if (path := self.state_path(emissions, words, beam)) is None:
+            return torch.full((len(emissions),), -1)
+        return path.frame_labels(len(emissions), self.language.tying.size)
+
+    def _path(
+        self, decoder: Decoder, emissions: Emissions, beam: float, partial: bool = False
+    ) -> StatePath | None:
+        weights = self.scale.item(), self.penalty.item()
+        return decoder.state_path(
+            emissions, *weights, beam, self.max_active, self.transitions, partial
+        )
