@@ -12,6 +12,7 @@ MODULES = {
     "adaptation.base": "recognizer.adaptation",
     "adaptation.gaussians": "scorers.moments",
     "criteria.costs": "spaces.costs",
+    "ops.slopes": "ops.gradients",
     "passes.base": "recognizer.second_pass",
     "recognizer.boundaries": "aligning.boundaries",
     "recognizer.confidence": "aligning.confidence",

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch.ops.dispatch import transforming
+from ssvm_torch import torch_private
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces import checks
 
@@ -64,7 +64,9 @@ class Constrained(nn.Module):
 
     def _keep_infinities(self) -> None:
         """A -inf that a parameter has as training begins is put back if it turns to NaN."""
-        if torch.compiler.is_compiling() or not (self._looks or self._infinite) or transforming():
+        if torch.compiler.is_compiling() or not (self._looks or self._infinite):
+            return
+        if torch_private.transforming():
             return
         named = {k: x.data for k, x in self.named_parameters(recurse=False) if _has_values(x)}
         for name in named.keys() & self._infinite.keys():
@@ -96,18 +98,21 @@ class Constrained(nn.Module):
         return torch.where(allowed, scores, -math.inf)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        given = {name: x for name in _AXES if (x := self._buffers.get(name)) is not None}
+        given = {name: x for name in _AXES if (x := getattr(self, name, None)) is not None}
         # Those without values are held back, since they cannot be moved.
-        self._buffers.update({name: None for name, x in given.items() if not initial.known(x)})
+        for name, x in given.items():
+            if not initial.known(x):
+                setattr(self, name, None)
         try:
             super()._apply(fn, recurse)
         except Exception:
-            self._buffers.update(given)
+            for name, x in given.items():
+                setattr(self, name, x)
             raise
         for name, x in given.items():
-            if (moved := self._buffers[name]) is not x:
+            if (moved := getattr(self, name)) is not x:
                 device = x.device if moved is None else moved.device
-                self._buffers[name] = initial.buffer(name, x, device)
+                setattr(self, name, initial.buffer(name, x, device))
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -117,7 +122,7 @@ class Constrained(nn.Module):
             own, key = getattr(self, name), prefix + name
             if key in state_dict and (own is None or not initial.known(own)):
                 shape = [len(self.start)] * len(axes)
-                self._buffers[name] = torch.ones(shape, dtype=torch.bool, device=self.start.device)
+                setattr(self, name, torch.ones(shape, dtype=torch.bool, device=self.start.device))
             elif key not in state_dict and own is not None and name != "allowed":
                 device = state_dict.get(prefix + "allowed", own).device
                 state_dict[key] = initial.buffer(name, own, device)
@@ -126,7 +131,8 @@ class Constrained(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name in _AXES:  # a layer that an earlier release pickled has only the first
-            self._buffers.setdefault(name, None)
+            if not hasattr(self, name):
+                self.register_buffer(name, None)
 
 
 def _has_values(x: Tensor) -> bool:

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch import torch_private
 from ssvm_torch.errors import InputError
 
 # An optional second argument with one of these in its name is something else than lengths.
@@ -25,7 +26,7 @@ _WAYS: WeakKeyDictionary[Any, _Way] = WeakKeyDictionary()  # how each method tak
 
 def with_lengths(network: Callable[..., Any], inputs: Any, lengths: Tensor | None) -> Any:
     """`network(inputs, lengths)`, or `network(inputs)` if it has no argument for them."""
-    inner = getattr(network, "_orig_mod", network)  # what torch.compile has wrapped
+    inner = torch_private.uncompiled(network)
     function = inner.forward if isinstance(inner, nn.Module) else inner
     plain = getattr(function, "__func__", function)
     kept = inspect.ismethod(function) and inspect.isfunction(plain)

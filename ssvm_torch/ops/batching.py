@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ssvm_torch import torch_private
 from ssvm_torch.ops.arguments import flatten, unflatten
 from ssvm_torch.ops.calls import parse_layout
 
@@ -39,27 +39,18 @@ def folded(
     return [x.unflatten(0, (size, batch)) for x in outputs]
 
 
-def is_legacy(x: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(x)
-
-
 def call_batched(operator: Any, *arguments: Any) -> Sequence[Tensor]:
     """Calls an operator from a backward pass, whose gradients may be batched in the older way.
 
     That is how `autograd.grad(is_grads_batched=True)` and `jacobian(vectorize=True)` work.
     """
     shape, tensors = flatten(arguments)
-    axes = [0 if is_legacy(x) else None for x in tensors]
+    axes = [0 if torch_private.is_legacy_batch(x) else None for x in tensors]
     if 0 not in axes:
         return operator(*arguments)
-    level = torch._C._vmapmode_decrement_nesting() + 1
-    try:
-        pairs = list(zip(tensors, axes, strict=True))
-        tensors = [
-            x if axis is None else torch._remove_batch_dim(x, level, 1, 0) for x, axis in pairs
-        ]
-        size = len(tensors[axes.index(0)])
-        outputs = operator.vmap(size, unflatten(shape, axes), unflatten(shape, tensors))
-    finally:
-        torch._C._vmapmode_increment_nesting()
-    return [torch._add_batch_dim(x, 0, level) for x in outputs]
+
+    def call(plain: list[Tensor]) -> Sequence[Tensor]:
+        size = len(plain[axes.index(0)])
+        return operator.vmap(size, unflatten(shape, axes), unflatten(shape, plain))
+
+    return torch_private.outside_legacy_vmap(call, tensors)

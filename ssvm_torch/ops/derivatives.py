@@ -1,6 +1,6 @@
 """The two operators in which every derivative is written, to the third order.
 
-With f_b a function of sequence b's scores (see `slopes`), and directions v_1 to v_k,
+With f_b a function of sequence b's scores (see `gradients`), and directions v_1 to v_k,
 
     derivative[b] = D^k f_b [v_1, ..., v_k]
     gradient      = the gradient in the scores of  sum_b weights[b] derivative[b]
@@ -20,19 +20,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch import torch_private
 from ssvm_torch.ops import batching
 from ssvm_torch.ops.dispatch import PROBLEM, Rules, define, no_kernel
-from ssvm_torch.ops.refusal import Refusal
-from ssvm_torch.ops.slopes import (
+from ssvm_torch.ops.gradients import (
     HIGHEST_ORDER,
     LINEAR,
     Problem,
     Terms,
+    inner_product,
     new_totals,
     parts,
     rows_of,
-    slopes,
+    sequence_gradients,
 )
+from ssvm_torch.ops.refusal import Refusal
 
 _TOO_HIGH = (
     "ssvm_torch differentiates log_partition and the losses three times, and marginals, entropy, "
@@ -72,7 +74,7 @@ def gradient(
 
 def _constant(x: Tensor) -> Tensor:
     """A backward pass that is batched in the older way cannot detach, and has no use for it."""
-    return x if batching.is_legacy(x) else x.detach()
+    return x if torch_private.is_legacy_batch(x) else x.detach()
 
 
 def _arguments(
@@ -111,10 +113,9 @@ def _derivative(run: Any, *arguments: Any) -> list[Tensor]:
         one = [x[:, column] for x in found] if result.dim() > 1 else found
         ones, sums = torch.ones_like(totals) if found else None, torch.zeros_like(totals)
         for rows in parts(problem):
-            own, totals[rows] = slopes(problem, rows, function, one, along, last, ones)
-            for name, x in own.items():  # a direction is not read where nothing depends on it
-                used = x * torch.where(x != 0, rows_of(last[name], rows), 0)
-                sums[rows] += used.flatten(1).sum(1, dtype=torch.float64)
+            own, totals[rows] = sequence_gradients(problem, rows, function, one, along, last, ones)
+            for name, x in own.items():
+                sums[rows] += inner_product(x, rows_of(last[name], rows))
         (result[:, column] if result.dim() > 1 else result).copy_(sums)
     return [result, totals]
 
@@ -129,7 +130,9 @@ def _gradient(run: Any, *arguments: Any) -> list[Tensor]:
         return [*(scores[k].new_empty((n, *scores[k].shape[1:])) for k, n in sizes.items()), totals]
     pieces: dict[str, list[Tensor]] = {name: [] for name in wanted}
     for rows in parts(problem):
-        own, totals[rows] = slopes(problem, rows, function, found, along, wanted, weights)
+        own, totals[rows] = sequence_gradients(
+            problem, rows, function, found, along, wanted, weights
+        )
         for name, x in own.items():
             if wanted[name]:
                 pieces[name] = [sum(pieces[name], x.sum(0, keepdim=True))]

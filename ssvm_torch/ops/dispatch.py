@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ssvm_torch import torch_private
 from ssvm_torch.ops import batching
 from ssvm_torch.ops.arguments import Shape, flatten, unflatten
 from ssvm_torch.ops.calls import run_kernel
@@ -47,11 +48,6 @@ class Rules:
         raise NotImplementedError
 
 
-def transforming() -> bool:
-    """Whether torch.func or forward mode is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def no_kernel(*_: Any) -> None:
     pass
 
@@ -65,7 +61,8 @@ class Operator:
     rules: Rules
 
     def __init__(self, schema: str, function: Callable[..., list[Tensor]]) -> None:
-        name, self.implementation = schema.split("(")[0], functools.partial(function, run_kernel)
+        name, _, parameters = schema.partition(")")[0].partition("(")
+        self.implementation = functools.partial(function, run_kernel)
         _library.define(schema, tags=[torch.Tag.pt2_compliant_tag])
         _library.impl(name, self.implementation, "CompositeExplicitAutograd")
         torch.library.register_fake(
@@ -73,8 +70,9 @@ class Operator:
         )
         self.registered = getattr(torch.ops.ssvm, name).default
         self.__doc__, self.__name__ = function.__doc__, name  # for help()
-        names, kind = self.registered._schema.arguments, inspect.Parameter.POSITIONAL_ONLY
-        self.__signature__ = inspect.Signature([inspect.Parameter(x.name, kind) for x in names])
+        names = [typed.split()[-1] for typed in parameters.split(",")]
+        kind = inspect.Parameter.POSITIONAL_ONLY
+        self.__signature__ = inspect.Signature([inspect.Parameter(x, kind) for x in names])
         self.vmap: Callable[..., list[Tensor]] = functools.partial(batching.folded, self)
 
     def differentiate(self, rules: Rules) -> None:
@@ -95,7 +93,7 @@ class Operator:
         torch.library.register_autograd(self.registered, backward, setup_context=save)
 
     def __call__(self, *arguments: Any) -> Sequence[Tensor]:
-        if transforming():
+        if torch_private.transforming():
             return _transformed(self, arguments)
         if torch.compiler.is_compiling() or _needs_dispatcher(arguments[1]):
             return self.registered(*arguments)
@@ -112,8 +110,7 @@ def define(schema: str) -> Callable[[Any], Operator]:
 
 def is_observed(scores: Iterable[Tensor]) -> bool:
     """Whether a tracer or a tensor subclass has to see the call."""
-    subclass = not PLAIN.issuperset(map(type, scores))
-    return subclass or torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_tracing()
+    return not PLAIN.issuperset(map(type, scores)) or torch_private.tracing()
 
 
 def _needs_dispatcher(scores: Sequence[Tensor]) -> bool:
@@ -190,7 +187,7 @@ class _Transformed(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Any:
         # Torch turns forward mode off here, which would hide this rule from an outer jvp.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with torch_private.forward_mode_enabled():
             saved = [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
             given = unflatten(ctx.shape, tangents)
             found = list(ctx.operator.rules.tangents(*_restore(ctx, saved), given))

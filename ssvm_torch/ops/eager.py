@@ -11,19 +11,23 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from ssvm_torch.ops import batching, native
+from ssvm_torch import torch_private
+from ssvm_torch.ops import native
 from ssvm_torch.ops.calls import on_host
 from ssvm_torch.ops.derivatives import gradient
-from ssvm_torch.ops.dispatch import is_observed, transforming
-from ssvm_torch.ops.slopes import Terms, by_sequence, is_bare, make_problem
+from ssvm_torch.ops.dispatch import is_observed
+from ssvm_torch.ops.gradients import Terms, by_sequence, is_unbatched, make_problem
 
 _NONE: Terms = {}
-_keeps_graph = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 
 def serves(scores: Terms) -> bool:
     emissions = scores["emissions"]
-    if torch.compiler.is_compiling() or transforming() or is_observed(scores.values()):
+    if (
+        torch.compiler.is_compiling()
+        or torch_private.transforming()
+        or is_observed(scores.values())
+    ):
         return False
     return on_host(emissions) and emissions.shape[0] > 0
 
@@ -57,7 +61,7 @@ def best(search: str, scores: Terms, structure: Terms, margin: float) -> Terms:
 def reduce(
     search: str, function: str, scores: Terms, structure: Terms, margin: float, form: str
 ) -> Tensor:
-    """A `function` of `slopes`, whose gradients are taken at once if they will be needed.
+    """A `function` of `gradients`, whose gradients are taken at once if they will be needed.
 
     Its `form` is "totals", [B] in float64; "values", [B] in the scores' dtype; "mean" or "sum".
     """
@@ -93,7 +97,7 @@ class _Reduced(torch.autograd.Function):
             if reduced:
                 gradients[name] = torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
             else:
-                own = x.shape if is_bare(name, x) else x.shape[1:]
+                own = x.shape if is_unbatched(name, x) else x.shape[1:]
                 gradients[name] = x.new_empty(tensors[0].shape[0], *own)
         result = _run(call, gradients)
         ctx.call = search, function, [*scores], [*structure], margin, form
@@ -110,26 +114,26 @@ class _Reduced(torch.autograd.Function):
         elif weights.dim():
             scores = [x for x, flag in zip(saved[count:], needed[1:], strict=False) if flag]
             weights = weights.to(found[0].dtype)
-            found = [_weighed(*pair, weights) for pair in zip(found, scores, strict=True)]
-        elif _keeps_graph() or not _is_one(weights):  # otherwise nothing else holds them
+            found = [_weighted(*pair, weights) for pair in zip(found, scores, strict=True)]
+        elif torch_private.retains_graph() or not _is_one(weights):  # else they need no copy
             found = [x * weights for x in found]
         remaining = iter(found)
         return tuple([next(remaining) if flag else None for flag in needed])
 
 
-# Function.apply would first look for the transforms that `serves` has ruled out.
-_apply = super(torch.autograd.Function, _Reduced).apply
+_apply = torch_private.bare_apply(_Reduced)  # `serves` has ruled out transforms
 
 
 def _is_one(x: Tensor) -> bool:
-    plain = type(x) is Tensor and not (transforming() or batching.is_legacy(x))
-    return plain and x.item() == 1
+    if type(x) is not Tensor or torch_private.transforming() or torch_private.is_legacy_batch(x):
+        return False
+    return x.item() == 1
 
 
-def _weighed(slope: Tensor, score: Tensor, weights: Tensor) -> Tensor:
-    if slope.shape == score.shape:
-        return slope * by_sequence(weights, slope)
-    return (slope * by_sequence(weights, slope)).sum(0).view(score.shape)
+def _weighted(by_row: Tensor, score: Tensor, weights: Tensor) -> Tensor:
+    """Weights each sequence's gradient of a score, and adds them up if the batch shares it."""
+    weighted = by_row * by_sequence(weights, by_row)
+    return weighted if by_row.shape == score.shape else weighted.sum(0).view(score.shape)
 
 
 def _differentiable(call: Any, needed: Any, tensors: Any, weights: Tensor) -> list[Tensor]:

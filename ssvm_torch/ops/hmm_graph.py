@@ -76,9 +76,9 @@ class _LogPartition(torch.autograd.Function):
         return totals
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
         emissions, marginals = ctx.saved_tensors
-        gradient = marginals * (ctx.scale * slope).to(marginals.dtype)[:, None, None]
+        gradient = marginals * (ctx.scale * weights).to(marginals.dtype)[:, None, None]
         if torch.is_grad_enabled():
             message = "log Z over a phone n-gram can be differentiated only once"
             gradient = gradient + Refusal.apply(message, emissions)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.ops.dispatch import PROBLEM, define
+from ssvm_torch.ops.gradients import new_gradients, new_totals
 from ssvm_torch.ops.search_rules import CountRules, PathRules, SumRules
-from ssvm_torch.ops.slopes import new_gradients, new_totals
 
 
 @define(f"paths({PROBLEM}, SymInt? n, Tensor? seeds) -> Tensor[]")

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ssvm_torch.ops.derivatives import added, derivative, gradient, gradient_like, present
 from ssvm_torch.ops.dispatch import Rules
-from ssvm_torch.ops.slopes import LINEAR, Problem, by_sequence
+from ssvm_torch.ops.gradients import LINEAR, Problem, by_sequence
 
 _SCORES = 1  # its place among the arguments
 
 
 class _ValueRules(Rules):
-    """For an operator whose first output is one of the functions of `slopes`."""
+    """For an operator whose first output is one of the functions of `gradients`."""
 
     def _function(self, arguments: Any, kept: Any) -> tuple[str, Sequence[Tensor]]:
         """Its name, and any paths that were found."""
@@ -64,8 +64,8 @@ class SumRules(_ValueRules):
             weights = weights if self.gap else weights.to(kept[0].dtype)
             shaped = {x.dim(): x for x in kept}
             shaped = {rank: by_sequence(weights, x) for rank, x in shaped.items()}
-            for i, slope in enumerate(kept):
-                gradients[i] = slope * shaped[slope.dim()] if needed[_SCORES][i] else None
+            for i, taken in enumerate(kept):
+                gradients[i] = taken * shaped[taken.dim()] if needed[_SCORES][i] else None
         if any(x is not None for x in directions):
             named = Problem(*arguments[:4]).named
             compute = functools.partial(self._curvature, arguments, directions)

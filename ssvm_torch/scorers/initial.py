@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch import torch_private
+
 Device = torch.device | str | int | None
 
 LOST = (
@@ -27,8 +29,7 @@ class _Meta(Tensor):
     def __torch_function__(
         cls, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
-            result = func(*args, **(kwargs or {}))
+        result = Tensor.__torch_function__(func, (), args, kwargs)  # as for plain tensors
         initial = getattr(args[0], "initial", None) if args else None
         if initial is None or func not in (torch.empty_like, Tensor.detach):
             return result
@@ -46,7 +47,7 @@ class _MetaParameter(_Meta, nn.Parameter):
     def __new__(cls, data: Tensor, requires_grad: bool = True, initial: Any = None) -> Any:
         if initial is None:  # a loader is making the real parameter, of the old one's type
             return nn.Parameter(data, requires_grad)
-        made = Tensor._make_subclass(cls, data, requires_grad)
+        made = torch_private.make_subclass(cls, data, requires_grad)
         made.initial = initial
         return made
 
@@ -67,7 +68,8 @@ def add_parameters(
         module.register_parameter(name, nn.Parameter(data))
         # accelerate, and transformers before version 5, move it there while it is registered.
         if (registered := getattr(module, name)).is_meta:
-            module._parameters[name] = _MetaParameter(registered.data, True, values)
+            remembering = _MetaParameter(registered.data, True, values)
+            torch_private.replace_parameter(module, name, remembering)
 
 
 def buffer(name: str, values: Tensor, device: torch.device) -> Tensor:
@@ -84,6 +86,6 @@ def known(x: Tensor) -> bool:
 
 
 def _remembering(data: Tensor, initial: Tensor | str) -> Tensor:
-    made = Tensor._make_subclass(_Meta, data)
+    made = torch_private.make_subclass(_Meta, data)
     made.initial = initial
     return made

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ssvm_torch import torch_private
 from ssvm_torch.solvers.weights import Weights, entries
 
 
@@ -110,13 +111,15 @@ def _sparse(batch: _Batch) -> list[Entries] | None:
     passes = [batch.backward(x) for x in (torch.ones(batch.size), numbers, random)]
     parts = []
     for (first, plain), (_, numbered), (_, checked) in zip(*passes, strict=True):
-        if not all(
-            x.is_sparse and torch.equal(x._indices(), plain._indices())
-            for x in (plain, numbered, checked)
-        ):
+        if not (plain.is_sparse and numbered.is_sparse and checked.is_sparse):
+            return None
+        indices, stored = zip(
+            *map(torch_private.sparse_entries, (plain, numbered, checked)), strict=True
+        )
+        if not all(torch.equal(x, indices[0]) for x in indices[1:]):
             return None
         columns, values, places = entries(plain)
-        numbered, checked = (x._values().flatten().cpu() for x in (numbered, checked))
+        numbered, checked = (x.flatten().cpu() for x in stored[1:])
         owners = ((numbered[places] / values).round().long() - 1).clamp(0, batch.size - 1)
         rounding = 16 * torch.finfo(torch.float32).eps
         if checked.count_nonzero() != len(values) or not torch.allclose(

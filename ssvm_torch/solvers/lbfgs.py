@@ -112,10 +112,10 @@ class Lbfgs(Solver):
             total.add_(losses.detach().sum(dtype=torch.float64).cpu())
             return losses.sum()
 
-        slopes = self.weights.features(map(loss, problem.batches), problem.distributed)
+        loss_gradient = self.weights.features(map(loss, problem.batches), problem.distributed)
         objective = self.weights.square(vector) / 2 + self.C * problem.add_up(total).item()
         parameters = list(self.weights.named.values())
-        parts = (vector + self.C * slopes).split([x.numel() for x in parameters])
+        parts = (vector + self.C * loss_gradient).split([x.numel() for x in parameters])
         gradients = [y.view_as(x).to(x) for x, y in zip(parameters, parts, strict=True)]
         self._last = vector, objective, gradients
         return objective, gradients

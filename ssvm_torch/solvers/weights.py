@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch import ranks
+from ssvm_torch import ranks, torch_private
 from ssvm_torch.scorers import KernelExpansion
 
 Prior = str | Mapping[str, Tensor]
@@ -28,11 +28,14 @@ def entries(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Returns their places in the flattened tensor, their float64 values, and their places among the
     values that it stores.
     """
-    stored = (gradient._values() if gradient.is_sparse else gradient).flatten().cpu()
+    indices, stored = (
+        torch_private.sparse_entries(gradient) if gradient.is_sparse else (None, gradient)
+    )
+    stored = stored.flatten().cpu()
     columns = places = stored.nonzero()[:, 0]
-    if gradient.is_sparse:
+    if indices is not None:
         axes, rows = gradient.sparse_dim(), torch.zeros((), dtype=torch.int64)
-        for size, index in zip(gradient.shape[:axes], gradient._indices().cpu(), strict=True):
+        for size, index in zip(gradient.shape[:axes], indices.cpu(), strict=True):
             rows = rows * size + index
         width = gradient.shape[axes:].numel()
         columns = rows[places // width] * width + places % width

@@ -8,6 +8,8 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
+from ssvm_torch import torch_private
+
 Lengths = Tensor | Sequence[int] | None
 
 
@@ -91,7 +93,7 @@ def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tens
     ready = given.dtype is torch.int64 and given.shape == (batch,) and given.is_cpu and like.is_cpu
     checked = given if ready else check_indices(name, given, "B", {"B": batch}, like)
     # The kernels check again. This one reports early, where looking at the values is free.
-    if readable(given) and (values := sorted(_listed(given))):
+    if readable(given) and (values := sorted(torch_private.to_list(given))):
         for length in values[0], values[-1]:
             if not 0 <= length <= width:
                 raise ValueError(f"{name} holds {length}, outside 0 to {width}")
@@ -110,7 +112,8 @@ def check_amount(name: str, value: Any, zero: bool = False, whole: bool = False)
     kind = numbers.Integral if whole else numbers.Real
     if not isinstance(value, kind) or not (0 < float(value) < math.inf or (zero and value == 0)):
         bound = "of at least 0" if zero else "above 0"
-        raise ValueError(f"{name} must be a {'whole ' * whole}number {bound}, not {value!r}")
+        noun = "whole number" if whole else "number"
+        raise ValueError(f"{name} must be a {noun} {bound}, not {value!r}")
     return value
 
 
@@ -125,7 +128,7 @@ def check_factor(name: str, value: Any) -> Any:
     if type(value) is not float and isinstance(value, Tensor):  # the first is quicker to ask
         if value.dim() > 1 or value.is_complex():
             raise ValueError(f"{name} must be one real number or [B], not {list(value.shape)}")
-        for x in _listed(value) if readable(value) else ():
+        for x in torch_private.to_list(value) if readable(value) else ():
             check_factor(name, x)
         return value
     if not isinstance(value, (float, numbers.Real)):
@@ -146,17 +149,9 @@ def by_sequence(name: str, factor: Any, like: Tensor) -> Any:
 
 def traced(x: Tensor) -> bool:
     """Whether the compiler or a transform such as vmap stands between Python and the values."""
-    return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return torch.compiler.is_compiling() or torch_private.is_transformed(x)
 
 
 def readable(x: Tensor) -> bool:
     """Whether Python can look at the values for free."""
     return x.is_cpu and not traced(x)
-
-
-def _listed(x: Tensor) -> list[Any]:
-    """The values of a readable tensor of at most one axis."""
-    if x.dim() == 1 and not torch._C._are_functorch_transforms_active():
-        return x.tolist()
-    with torch._C._DisableFuncTorch():  # torch 2.9 cannot otherwise read it within a transform
-        return x.flatten().tolist()

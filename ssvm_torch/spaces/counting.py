@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
+from ssvm_torch.ops.gradients import inner_product
 from ssvm_torch.spaces.space import Space
-from ssvm_torch.spaces.traces import Trace, trace_score
+from ssvm_torch.spaces.traces import Trace
 
 
 class Counted(NamedTuple):
@@ -38,6 +39,6 @@ def counted_path(space: Space, trace: Trace | None = None) -> Counted:
     totals, codes = ops.paths(*problem, None, None)[:2] if trace is None else (ones, trace.codes)
     counts = ops.counts(*problem, totals, codes, ones)
     if trace is not None:
-        totals = trace_score(space, None, trace).detach()
+        totals = sum(map(inner_product, counts, problem[1]), torch.zeros_like(ones))
     learnt = [i for i, x in enumerate(scores) if x.requires_grad]
     return Counted(totals, [scores[i] for i in learnt], [counts[i] for i in learnt])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
+from ssvm_torch.ops import routing
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
@@ -139,8 +140,8 @@ class Ctc(Space):
         # vocabulary, the fresh memory for that costs more than searching again.
         scores, tokens = self._emissions, reference.labels.shape[1]
         costly = scores.numel() >= _LARGE and scores.shape[2] > 4 * tokens
-        at_once = not costly or (reduction != "none" and self._is_eager())
-        return self._measure_gap(own, 0.0, False, reduction, at_once)
+        structure = self._parts | own
+        return routing.loss(self._search, self._given, structure, 0.0, False, reduction, costly)
 
 
 def _for_rows(path: Segmentation | Tensor, describe: Callable[[Tensor], Any]) -> list[Any]:

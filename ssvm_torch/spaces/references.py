@@ -7,9 +7,8 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
-from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
+from ssvm_torch import torch_private
 from ssvm_torch.spaces.checks import Lengths
 
 _NEEDED: Any = ...  # None will not do: a pytree of a Path may hold it, as vmap's in_dims does
@@ -32,10 +31,15 @@ class _Tensors:
         Returns:
             A copy that holds the moved tensors.
         """
-        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
-        return self._map(
-            lambda x: x.to(device, dtype if x.is_floating_point() else None, non_blocking)
-        )
+        non_blocking = kwargs.get("non_blocking", any(x is True for x in args))
+
+        def move(x: Tensor) -> Tensor:
+            if x.is_floating_point():
+                return x.to(*args, **kwargs)
+            device = x.new_empty(0).to(*args, **kwargs).device
+            return x.to(device, non_blocking=non_blocking)
+
+        return self._map(move)
 
     def pin_memory(self) -> Self:
         """Lets a `DataLoader` with `pin_memory=True` pin the tensors.
@@ -149,9 +153,9 @@ def label_changes(labels: Tensor) -> Tensor:
     return torch.cat([first, labels[..., 1:] != labels[..., :-1]], dim=-1)
 
 
-def _flatten_with_keys(x: _Tensors) -> tuple[list[tuple[Any, Any]], dict[str, Any]]:
+def _flatten(x: _Tensors) -> tuple[dict[str, Any], dict[str, Any]]:
     """The leaves, and the fields that are plain settings: None, a bool or a list of lengths."""
-    leaves = []
+    leaves = {}
     settings: dict[str, Any] = {}
     for name in x.__dataclass_fields__:  # type: ignore[attr-defined]
         value = getattr(x, name)
@@ -160,13 +164,8 @@ def _flatten_with_keys(x: _Tensors) -> tuple[list[tuple[Any, Any]], dict[str, An
         elif value is None or (name == "split" and isinstance(value, bool)):
             settings[name] = value
         else:
-            leaves.append((pytree.GetAttrKey(name), value))
+            leaves[name] = value
     return leaves, settings
-
-
-def _flatten(x: _Tensors) -> tuple[list[Any], dict[str, Any]]:
-    leaves, settings = _flatten_with_keys(x)
-    return [value for _, value in leaves], settings
 
 
 def _stack(examples: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
@@ -179,7 +178,7 @@ def _stack(examples: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
             continue
         if name == "split":
             values = [torch.as_tensor(x.split).expand(x.labels.shape) for x in examples]
-        stacked[name] = collate(values, collate_fn_map=collate_fn_map)
+        stacked[name] = torch_private.collate(values, collate_fn_map)
     return type(examples[0])(**stacked)
 
 
@@ -190,14 +189,8 @@ def _register(kind: type) -> None:
         rest = [name for name in names if name not in settings]
         return kind(**dict(zip(rest, leaves, strict=True)), **settings)
 
-    pytree.register_pytree_node(
-        kind,
-        _flatten,
-        unflatten,
-        serialized_type_name=f"ssvm_torch.{kind.__name__}",
-        flatten_with_keys_fn=_flatten_with_keys,
-    )
-    default_collate_fn_map[kind] = _stack
+    torch_private.register_pytree(kind, f"ssvm_torch.{kind.__name__}", _flatten, unflatten)
+    torch_private.register_collation(kind, _stack)
     torch.serialization.add_safe_globals([kind])
 
 

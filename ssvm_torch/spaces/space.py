@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ssvm_torch import ops
-from ssvm_torch.ops import eager
+from ssvm_torch.ops import routing
 from ssvm_torch.ops.derivatives import derivative, gradient
-from ssvm_torch.ops.dispatch import transforming
-from ssvm_torch.ops.slopes import Problem, batched, fits_at_once, make_problem, with_lengths
+from ssvm_torch.ops.gradients import Problem, batched, make_problem, with_lengths
 from ssvm_torch.spaces import checks, distributions
 from ssvm_torch.spaces.costs import (
     Cost,
@@ -52,9 +51,8 @@ class Space:
 
     _search = "segments"  # the kernel
     _segmental = False  # whether paths that agree on every label can differ in their boundaries
-    _own_cost: Terms | None = (
-        None  # of a space made for one reference, in place of the Hamming cost
-    )
+    # A space that was made for one reference may have a cost in place of the Hamming cost.
+    _own_cost: Terms | None = None
 
     def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
         # A call of torch costs as much as a small search, so these two are completed only on
@@ -78,11 +76,8 @@ class Space:
         Returns:
             Its `labels` [B, T], its `starts` [B, T] and its differentiable `score` [B].
         """
-        scores = self._given
-        if not eager.serves(scores) or eager.needs_gradient(scores):
-            return self._find()
-        found = eager.best(self._search, scores, self._parts, self._margin)
-        arcs = found["paths"] >> 1 if "paths" in found else None
+        found = routing.best_path(self._search, self._given, self._parts, self._margin)
+        arcs = found["paths"] >> 1 if "arcs" in self._parts else None
         return Path(found["labels"], found["starts"], found["values"], arcs)
 
     def nbest(self, n: int) -> Path:
@@ -366,7 +361,7 @@ class Space:
     def _problem(self) -> Problem:
         return make_problem(self._search, self._given, self._parts, self._margin)
 
-    def _find(self, n: int | None = None, seeds: Tensor | None = None) -> Path:
+    def _find(self, n: int, seeds: Tensor | None = None) -> Path:
         totals, codes, labels, starts = ops.paths(*self._problem(), n, seeds)
         arcs = codes >> 1 if "arcs" in self._parts else None
         return Path(labels, starts, totals.to(self._emissions.dtype), arcs)
@@ -386,20 +381,8 @@ class Space:
         """Each sequence's labels, with repeats merged."""
         return [x[x >= 0].unique_consecutive().tolist() for x in path.labels]
 
-    def _learning(self) -> bool:
-        """Whether to take gradients at once, while the forward pass is still in cache."""
-        wanted = eager.needs_gradient(self._given)
-        return wanted and not transforming() and fits_at_once(self._given)
-
-    def _is_eager(self) -> bool:
-        """Whether a sum or a loss can take the short way to the kernels."""
-        return eager.serves(self._given) and fits_at_once(self._given)
-
     def _log_sum(self) -> Tensor:
-        if self._is_eager():
-            scores, structure = self._given, self._parts
-            return eager.reduce(self._search, "total", scores, structure, self._margin, "totals")
-        return ops.log_sum(*self._problem(), self._learning())[0]
+        return routing.log_total(self._search, self._given, self._parts, self._margin)
 
     def _gap(
         self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
@@ -412,25 +395,15 @@ class Space:
         if self._own_cost is not None or "reference" in self._parts or not ops.on_host(emissions):
             return None
         if checks.are_frame_labels(reference, emissions):
-            return self._measure_gap({"reference": reference}, margin, maximise, reduction)
-        if isinstance(reference, Transcript) or is_label_sets(reference):
+            structure = self._parts | {"reference": reference}
+        elif isinstance(reference, Transcript) or is_label_sets(reference):
             return None
-        labels, starts = self._frame_reference(reference)
-        own = {"reference": labels}
-        if starts is not None and self._segmental:
-            own["reference_starts"] = starts.long()
-        return self._measure_gap(own, margin, maximise, reduction)
-
-    def _measure_gap(
-        self, own: Terms, margin: float, maximise: bool, reduction: str, at_once: bool = True
-    ) -> Tensor:
-        """`own` is the reference's structure. `at_once` allows gradients in the same call."""
-        structure, form = self._parts | own, "values" if reduction == "none" else reduction
-        if at_once and self._is_eager():
-            function = "best_gap" if maximise else "total_gap"
-            return eager.reduce(self._search, function, self._given, structure, margin, form)
-        problem = make_problem(self._search, self._given, structure, margin)
-        return ops.gap(*problem, maximise, at_once and self._learning())[0]
+        else:
+            labels, starts = self._frame_reference(reference)
+            structure = self._parts | {"reference": labels}
+            if starts is not None and self._segmental:
+                structure["reference_starts"] = starts.long()
+        return routing.loss(self._search, self._given, structure, margin, maximise, reduction)
 
     def _marginal_of(self, name: str) -> tuple[Tensor, Tensor]:
         """log Z [B], which has no gradient, and each sequence's marginals of one score tensor."""

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad, functional
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-from ssvm_torch.ops import slopes
+from ssvm_torch.ops import gradients
 
 PATHS = torch.tensor(list(itertools.product(range(2), repeat=3)))
 LABELS = torch.tensor([[0, 1, 1], [1, -1, 0]])
@@ -189,7 +189,7 @@ def test_the_operators_own_gradients_have_derivatives(point):
 
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_a_batch_in_parts_gives_the_same(name, point, monkeypatch):
-    monkeypatch.setitem(slopes._ROOM, True, 1)
+    monkeypatch.setattr(gradients, "_CPU_ROOM", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     for way in (lambda f, x, v: functional.vjp(f, x)[1], WAYS["functional.hvp"]):
         assert_close(*(way(f, *point) for f in both(name)), atol=1e-9, rtol=1e-9)

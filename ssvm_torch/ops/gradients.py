@@ -24,8 +24,10 @@ Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of
 
 LINEAR = ("paths", "best_gap")  # piecewise, so their second derivatives are 0
 HIGHEST_ORDER = 3
-_BARE_RANKS = {"transitions": 2, "durations": 2, "start": 1, "end": 1, "weights": 1}
-_ROOM = {True: 1 << 22, False: 1 << 26}  # values, for such gradients; by whether on the CPU
+_UNBATCHED_RANKS = {"transitions": 2, "durations": 2, "start": 1, "end": 1, "weights": 1}
+# How many values the sequences' own gradients of the shared scores may take at once.
+_CPU_ROOM = 1 << 22
+_GPU_ROOM = 1 << 26
 
 
 class Problem(NamedTuple):
@@ -39,13 +41,13 @@ class Problem(NamedTuple):
         return dict(zip(self.layout.split(":")[1].split(","), self.scores, strict=True))
 
 
-def is_bare(name: str, x: Tensor) -> bool:
+def is_unbatched(name: str, x: Tensor) -> bool:
     """Whether a score that the batch shares still lacks its leading axis of 1."""
-    return x.dim() == _BARE_RANKS.get(name)
+    return x.dim() == _UNBATCHED_RANKS.get(name)
 
 
 def batched(scores: Terms) -> Terms:
-    return {name: x.unsqueeze(0) if is_bare(name, x) else x for name, x in scores.items()}
+    return {name: x.unsqueeze(0) if is_unbatched(name, x) else x for name, x in scores.items()}
 
 
 def with_lengths(structure: Terms, emissions: Tensor) -> Terms:
@@ -65,26 +67,29 @@ def make_problem(search: str, scores: Terms, structure: Terms, margin: float) ->
 def fits_at_once(scores: Terms) -> bool:
     """Whether there is room for each sequence's own gradients of the shared scores."""
     emissions, *others = scores.values()
-    batch, room = emissions.shape[0], _ROOM[emissions.is_cpu]
+    batch = emissions.shape[0]
+    room = _CPU_ROOM if emissions.is_cpu else _GPU_ROOM
     if batch * sum([x.numel() for x in others]) <= room or batch == 1:
         return True
-    shared = [x for name, x in scores.items() if is_bare(name, x) or x.shape[0] == 1]
+    shared = [x for name, x in scores.items() if is_unbatched(name, x) or x.shape[0] == 1]
     return batch * sum([x.numel() for x in shared]) <= room
 
 
 def parts(problem: Problem) -> Iterator[slice]:
-    """At least one. Each keeps every thread busy."""
-    first, threads = problem.scores[0], torch.get_num_threads()
+    """Cuts the batch into one or more parts that fit the room, and keep every thread busy."""
+    emissions = problem.scores[0]
+    threads = torch.get_num_threads()
+    room = _CPU_ROOM if emissions.is_cpu else _GPU_ROOM
     shared = sum(x.numel() for x in problem.scores if len(x) == 1)
-    size = max(_ROOM[first.is_cpu] // max(shared, 1) // threads, 1) * threads
-    return (slice(i, i + size) for i in range(0, max(len(first), 1), size))
+    size = max(room // max(shared, 1) // threads, 1) * threads
+    return (slice(i, i + size) for i in range(0, max(len(emissions), 1), size))
 
 
 def rows_of(x: Tensor, rows: slice) -> Tensor:
     return x if len(x) == 1 else x[rows]
 
 
-def slopes(
+def sequence_gradients(
     problem: Problem,
     rows: slice,
     function: str,
@@ -101,7 +106,7 @@ def slopes(
     problem = problem._replace(scores=scores, structure=structure)
     if along:
         along = [{name: rows_of(x, rows) for name, x in terms.items()} for terms in along]
-        gradients, totals = _curved(problem, function, along, wanted)
+        gradients, totals = _higher_order(problem, function, along, wanted)
     else:
         gradients, totals = new_gradients(problem, wanted), new_totals(scores)
         if function == "paths":
@@ -110,12 +115,13 @@ def slopes(
             run_kernel("counts", *problem, given | {"weights": weights[rows].double()}, gradients)
             return gradients, totals.zero_()
         run_kernel(function, *problem, {"totals": totals}, gradients)
-    for x in gradients.values() if weights is not None else ():
-        x.mul_(by_sequence(weights[rows], x))  # type: ignore[index]
+    if weights is not None:
+        for x in gradients.values():
+            x.mul_(by_sequence(weights[rows], x))
     return gradients, totals
 
 
-def _curved(
+def _higher_order(
     problem: Problem, function: str, along: Sequence[Terms], wanted: Collection[str]
 ) -> tuple[Terms, Tensor]:
     """By forward-backward on dual numbers, in float64. A second direction's name ends in '."""
@@ -155,6 +161,12 @@ def new_gradients(problem: Sequence, wanted: Collection[str] | None = None) -> T
         for name, x in zip(names, scores, strict=True)
         if wanted is None or name in wanted
     }
+
+
+def inner_product(gradient: Tensor, direction: Tensor) -> Tensor:
+    """[B] in float64. Where the gradient is 0, the direction may be -inf."""
+    terms = gradient * torch.where(gradient != 0, direction, 0)
+    return terms.flatten(1).sum(1, dtype=torch.float64)
 
 
 def by_sequence(values: Tensor, like: Tensor) -> Tensor:
