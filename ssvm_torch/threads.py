@@ -1,5 +1,7 @@
 """Spreads independent pieces of work, such as utterances, over torch's threads."""
 
+import itertools
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,6 +22,8 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
     `function` runs in the grad mode of this call, and must not change shared state or draw from
     torch's global generator. Its exception is raised in place of its result. On that, on Ctrl-C
     or on closing the iterator, the running calls finish and no more begin.
+
+    If the process forks meanwhile, the child computes the rest of its results in its own thread.
     """
     grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
@@ -34,17 +38,22 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
 def _pooled(
     function: Callable[[_Item], _Result], items: Iterable[_Item], workers: int
 ) -> Iterator[_Result]:
-    pending: deque[Future[_Result]] = deque()
+    remaining = iter(items)
+    pending: deque[tuple[_Item, Future[_Result]]] = deque()
     pool = ThreadPoolExecutor(workers, "ssvm", _use_one_thread)
+    process = os.getpid()
     try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) >= _LOOKAHEAD * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        while os.getpid() == process:
+            for item in itertools.islice(remaining, _LOOKAHEAD * workers - len(pending)):
+                pending.append((item, pool.submit(function, item)))
+            if not pending:
+                return
+            yield pending.popleft()[1].result()
+        # This is a forked child, which has none of the workers.
+        yield from map(function, itertools.chain([item for item, _ in pending], remaining))
     finally:
-        pool.shutdown(cancel_futures=True)
+        if os.getpid() == process:
+            pool.shutdown(cancel_futures=True)
         # The workers' setting is their own, but it is also the default of threads made later.
         torch.set_num_threads(torch.get_num_threads())
 

@@ -1,6 +1,5 @@
 """The native beam search. It is not differentiable, and so not a torch operator."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
+from ssvm_torch import forking
 from ssvm_torch.ops import native
 from ssvm_torch.ops.mixtures import OnDemand, floats
 
@@ -36,7 +36,7 @@ class Contexts(_Cached):
 
     table: Tensor
 
-    @functools.cached_property
+    @forking.cached_property
     def _native(self) -> Any:
         return native.kernel("contexts")(to_dlpack(self.table.int().contiguous()))
 
@@ -60,7 +60,7 @@ class BeamGraph(_Cached):
     units: Tensor
     look_ahead: bool = False
 
-    @functools.cached_property
+    @forking.cached_property
     def _native(self) -> tuple[Any, Any]:
         """The graph, and all that it points into."""
         given = self.arcs, self.weights, self.end, self.backoff_targets, self.backoff_weights

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+import ssvm_torch.forking  # noqa: F401 (it ends the kernels' threads before a fork)
+
 
 def _load(name: str) -> ModuleType:
     try:

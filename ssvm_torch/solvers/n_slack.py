@@ -1,12 +1,11 @@
 """The n-slack cutting-plane algorithm (Zhang 2014, algorithm 1)."""
 
-import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ssvm_torch import ranks
+from ssvm_torch import forking, ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.ops import qp
 from ssvm_torch.solvers.certified import CertifiedSolver
@@ -31,7 +30,7 @@ class BlockSolver(CertifiedSolver):
         super().__init__(problem, **options)
         self.seed = seed
 
-    @functools.cached_property
+    @forking.cached_property
     def _groups(self) -> Groups:
         return Groups(self.problem)
 

@@ -1,13 +1,12 @@
 """A training set as the solvers see it: hinge losses, and their joint feature vectors."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch import ranks
+from ssvm_torch import forking, ranks
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
 from ssvm_torch.solvers.weights import Prior, Weights
@@ -103,7 +102,7 @@ class Problem:
         self.anchors: dict[int, Tensor] = {}
         self._begun = False
 
-    @functools.cached_property
+    @forking.cached_property
     def sparse(self) -> frozenset[str]:
         """The names of the parameters whose gradients are sparse, as the first example shows."""
         weights, batch = self.weights, self._all[0][:1]
