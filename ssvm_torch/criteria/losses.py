@@ -14,6 +14,7 @@ from ssvm_torch.spaces import Reference, SearchSpace, Space, Transcript, totals
 from ssvm_torch.spaces.checks import by_sequence, check_factor
 from ssvm_torch.spaces.costs import Cost, Margin
 from ssvm_torch.spaces.protocol import check_native, check_space
+from ssvm_torch.spaces.rounding import clamp_rounding
 
 
 def hinge_loss(
@@ -63,9 +64,8 @@ def hinge_loss(
         return loss
     correct = totals.best_score(space.restrict(reference))
     rival = totals.best_score(totals.augmented(space, reference, margin, cost))
-    return _reduce(
-        _defined(_gap(rival, correct, cost), rival, correct, space), space, reduction, zero_infinity
-    )
+    loss = _gap(rival, correct, cost)
+    return _reduce(_defined(loss, rival, correct, space), space, reduction, zero_infinity)
 
 
 def softmax_margin_loss(
@@ -303,8 +303,14 @@ def _fused(
 
 def _gap(everything: Tensor, correct: Tensor, cost: Cost) -> Tensor:
     gap = torch.where((everything + correct).isfinite(), everything - correct, 0)
-    # Only a caller's own cost can make it negative. Anything else below 0 is rounding.
-    return gap if isinstance(cost, Tensor) else gap + (-gap).detach().clamp_min(0)
+    return _not_negative(gap, cost)
+
+
+def _not_negative(loss: Tensor, cost: Cost) -> Tensor:
+    """A loss below 0 is rounding, unless the caller's own cost is negative somewhere."""
+    if not isinstance(cost, Tensor):
+        return clamp_rounding(loss)
+    return torch.where((cost < 0).any(), loss, clamp_rounding(loss))
 
 
 def _log_remainder(gap: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def to_slots(links: Sequence[Alternative]) -> list[list[Alternative]]:
         choices = ((support[word, x], -abs(moments[x] - middle), x) for x in covered(link))
         words = slots[max(choices)[2]]
         best = words.get(word, link._replace(posterior=0.0))
-        words[word] = best._replace(posterior=best.posterior + link.posterior)
+        words[word] = best._replace(posterior=min(best.posterior + link.posterior, 1.0))
     return [_completed(list(x.values())) for x in slots if x]
 
 

@@ -105,15 +105,12 @@ class WordLattice(Slf):
             self._node_scores(backward=False),
             self._node_scores(backward=True),
         )
-        return [
-            math.exp(
-                forward_scores[x.source]
-                + self.score(x)
-                + backward_scores[x.target]
-                - backward_scores[0]
-            )
+        total = backward_scores[0]
+        logs = [
+            forward_scores[x.source] + self.score(x) + backward_scores[x.target] - total
             for x in self.links
         ]
+        return [math.exp(min(x, 0.0)) for x in logs]  # anything above 0 is rounding
 
     def confusion_network(self) -> list[list[Alternative]]:
         """Lines the competing words up in slots, so that every path takes at most one from each.

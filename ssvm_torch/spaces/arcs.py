@@ -42,7 +42,8 @@ class _Arcs(Space):
         Returns:
             [B, A], the expected number of times that a path takes it.
         """
-        total, marginals = self._marginal_of("weights")
+        most = 1.0 if self._segmental else None  # a path through a graph may loop
+        total, marginals = self._marginal_of("weights", most)
         return marginals.masked_fill(total.isnan()[:, None], math.nan)
 
     @property

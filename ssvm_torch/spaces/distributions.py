@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ssvm_torch.spaces.checks import readable
 from ssvm_torch.spaces.costs import Terms
+from ssvm_torch.spaces.rounding import clamp_rounding
 
 _Space = Any  # a `Space`, whose module imports this one
 
@@ -25,7 +26,7 @@ def entropy(space: _Space) -> Tensor:
     terms = {name: _finite(x) for name, x in _all_terms(wide).items()}
     total, expected = wide._log_sum(), wide._expect(terms)[1]
     value = torch.where(total.isfinite(), total - expected, torch.where(total.isnan(), math.nan, 0))
-    return _not_negative(value).to(space._emissions.dtype)
+    return clamp_rounding(value).to(space._emissions.dtype)
 
 
 def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
@@ -43,7 +44,7 @@ def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
     usual = (total + value).isfinite() & ~_meets_forbidden(p, theirs) & same
     fallback = torch.where(total == -math.inf, 0, math.inf)
     fallback = fallback.masked_fill(undefined | total.isnan(), math.nan)
-    return torch.where(usual, _not_negative(value + expected), fallback).to(dtype)
+    return torch.where(usual, clamp_rounding(value + expected), fallback).to(dtype)
 
 
 def _all_terms(space: _Space) -> Terms:
@@ -94,8 +95,3 @@ def _same_paths(space: _Space, other: _Space) -> Tensor:
 
 def _finite(x: Tensor) -> Tensor:
     return torch.where(x.isfinite(), x, 0)
-
-
-def _not_negative(x: Tensor) -> Tensor:
-    """Anything below 0 is rounding, which must not hide the derivatives there."""
-    return x - x.detach().clamp_max(0)

@@ -27,6 +27,7 @@ from ssvm_torch.spaces.references import (
     Transcript,
     label_changes,
 )
+from ssvm_torch.spaces.rounding import clamp_rounding
 
 
 class Space:
@@ -121,7 +122,7 @@ class Space:
         """Finds how likely each label is at each frame, by the forward-backward algorithm.
 
         Returns:
-            [B, T, C], the differentiable posteriors; 0 past a sequence's length.
+            [B, T, C], the differentiable posteriors, from 0 to 1; 0 past a sequence's length.
         """
         return self._marginal("emissions")
 
@@ -239,8 +240,8 @@ class Space:
         if (loss := self._gap(reference, 0.0, False)) is not None:
             return -loss
         own, total = self.restrict(reference)._log_sum(), self._log_sum()
-        difference = torch.where((own + total).isfinite(), own - total, -math.inf)
-        difference = difference - difference.detach().clamp_min(0)  # above 0 is rounding
+        difference = clamp_rounding(own - total, None, 0.0)
+        difference = torch.where((own + total).isfinite(), difference, -math.inf)
         return difference.masked_fill((own + total).isnan(), math.nan).to(self._emissions.dtype)
 
     def _timed(self, reference: Reference) -> tuple[Tensor, Tensor | None]:
@@ -405,11 +406,14 @@ class Space:
                 structure["reference_starts"] = starts.long()
         return routing.loss(self._search, self._given, structure, margin, maximise, reduction)
 
-    def _marginal_of(self, name: str) -> tuple[Tensor, Tensor]:
-        """log Z [B], which has no gradient, and each sequence's marginals of one score tensor."""
+    def _marginal_of(self, name: str, most: float | None = 1.0) -> tuple[Tensor, Tensor]:
+        """log Z [B], which has no gradient, and each sequence's marginals of one score tensor.
+
+        `most` is how often a path can take one of its scores, or None if there is no limit.
+        """
         ones = torch.ones_like(self.lengths, dtype=self._emissions.dtype)
         marginals, total = gradient(self._problem(), "total", ones, {name: False})
-        return total, marginals[name]
+        return total, clamp_rounding(marginals[name], 0.0, most)
 
     def _marginal(self, name: str) -> Tensor:
         total, x = self._marginal_of(name)
