@@ -41,7 +41,8 @@ def run(_: Namespace) -> int:
 def _check_kernel(instruction_set: str) -> str:
     """Compares the best score, log Z and its gradient with a list of all 81 paths.
 
-    Larger problems of every kind are compared with the baseline's answers.
+    Larger problems of every kind are compared with the baseline's answers in float64. That is other
+    compiled code, with half the lanes, and so it checks the baseline's float32 too.
     """
     random = torch.Generator().manual_seed(0)
     emissions = torch.randn(1, 4, 3, generator=random).requires_grad_()
@@ -62,17 +63,19 @@ def _check_kernel(instruction_set: str) -> str:
     same = all(torch.allclose(a, b, atol=1e-5) for a, b in [*pairs, *zip(*gradients, strict=True)])
     if not same:
         return "FAILED: differs from enumeration"
-    return f"FAILED: differs from baseline on {', '.join(differing)}" if differing else "ok"
+    return (
+        f"FAILED: differs from baseline in float64 on {', '.join(differing)}" if differing else "ok"
+    )
 
 
 def _agrees(instruction_set: str, kind: str) -> bool:
     """At a size that fills two of the widest vectors and part of a third."""
-    results = []
-    for name in (instruction_set, "baseline"):
-        with native.using(name):
-            results.append(self_test.answers(kind, "cpu", torch.float32, frames=6))
+    with native.using(instruction_set):
+        got = self_test.answers(kind, "cpu", torch.float32, frames=6)
+    with native.using("baseline"):
+        wanted = self_test.answers(kind, "cpu", torch.float64, frames=6)
     try:
-        self_test.assert_agree(*results)
+        self_test.assert_agree(got, [x.float() if x.is_floating_point() else x for x in wanted])
     except AssertionError:
         return False
     return True

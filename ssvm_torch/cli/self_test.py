@@ -20,7 +20,8 @@ def answers(
     transcript_only: bool = False,
 ) -> list[Tensor]:
     """The best labels, and losses with their gradients. `size` counts labels, states and loops."""
-    random, leaves = torch.Generator().manual_seed(0), []
+    random = torch.Generator().manual_seed(0)
+    leaves = []
 
     def scores(*shape: int) -> Tensor:
         leaves.append(torch.randn(shape, generator=random).to(device, dtype).requires_grad_())
@@ -53,7 +54,8 @@ def answers(
         arcs = torch.cat([torch.stack([0 * states, 0 * states, states], 1), indices(2 * size, 3)])
         space = Graph(scores(2, frames, size), arcs, scores(3 * size), *common)
     references: list[Reference] = [Transcript(indices(2, tokens), [tokens, tokens - 1], split=True)]
-    references += [] if transcript_only else [indices(2, frames)]
+    if not transcript_only:
+        references.append(indices(2, frames))
     losses = [loss(space, x) for x in references for loss in (hinge_loss, cml_loss)]
     losses += [
         softmax_margin_loss(space, references[-1]),

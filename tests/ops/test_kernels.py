@@ -216,6 +216,22 @@ def test_imports_stay_light(program, also_absent):
     assert not loaded & {"pytorch_lightning", "hydra", "torchaudio", *also_absent}
 
 
+def test_doctor_finds_a_fault_in_the_baseline(command, monkeypatch):
+    kernel = native.kernel
+
+    def faulty(search):
+        def run(query, scores, *rest):
+            emissions = scores["emissions"]
+            if emissions.dtype == torch.float32 and emissions.shape[2] > 16:
+                scores = scores | {"emissions": emissions.roll(1, 2)}
+            kernel(search)(query, scores, *rest)
+
+        return run
+
+    monkeypatch.setattr(native, "kernel", faulty)
+    assert re.search(r"self-test baseline +FAILED", command("doctor", status=1).out)
+
+
 @pytest.mark.skipif(len(native.INSTRUCTION_SETS) < 2, reason="there is one instruction set")
 def test_doctor_says_how_to_turn_off_a_set_that_is_wrong(command, monkeypatch):
     """The fault lies past the first vector, where a problem small enough to list does not look."""
