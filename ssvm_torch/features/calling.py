@@ -21,24 +21,28 @@ from ssvm_torch.errors import InputError
 _NOT_LENGTHS = ("mask", "hx", "h0", "hidden", "state")
 
 _Way = Literal["name", "position", "none"]
-_WAYS: WeakKeyDictionary[Any, _Way] = WeakKeyDictionary()  # how each method takes its lengths
+# How each takes its lengths, since reading a signature costs more than a small network's call.
+_FUNCTION_WAYS: WeakKeyDictionary[Any, _Way] = WeakKeyDictionary()
+_METHOD_WAYS: WeakKeyDictionary[Any, _Way] = WeakKeyDictionary()  # by the method's function
 
 
 def with_lengths(network: Callable[..., Any], inputs: Any, lengths: Tensor | None) -> Any:
     """`network(inputs, lengths)`, or `network(inputs)` if it has no argument for them."""
     inner = torch_private.uncompiled(network)
-    function = inner.forward if isinstance(inner, nn.Module) else inner
-    plain = getattr(function, "__func__", function)
-    kept = inspect.ismethod(function) and inspect.isfunction(plain)
-    if not kept or torch.compiler.is_compiling():
-        way = _way_of_lengths(function)
-    elif plain in _WAYS:
-        way = _WAYS[plain]
-    else:
-        way = _WAYS[plain] = _way_of_lengths(function)
+    way = _remembered_way(inner.forward if isinstance(inner, nn.Module) else inner)
     if way == "name":
         return network(inputs, lengths=lengths)
     return network(inputs, lengths) if way == "position" else network(inputs)
+
+
+def _remembered_way(function: Callable[..., Any]) -> _Way:
+    key = function.__func__ if inspect.ismethod(function) else function
+    if not inspect.isfunction(key) or torch.compiler.is_compiling():
+        return _way_of_lengths(function)
+    ways = _FUNCTION_WAYS if key is function else _METHOD_WAYS
+    if key not in ways:
+        ways[key] = _way_of_lengths(function)
+    return ways[key]
 
 
 def _way_of_lengths(function: Callable[..., Any]) -> _Way:

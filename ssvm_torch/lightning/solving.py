@@ -13,8 +13,7 @@ from ssvm_torch import ranks
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.lightning.evaluation import SpaceModule
 from ssvm_torch.lightning.gradient import has_scaler, with_margin
-from ssvm_torch.solvers import Lbfgs, OneSlack, Problem
-from ssvm_torch.solvers.certified import CertifiedSolver
+from ssvm_torch.solvers import OneSlack, Problem
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.solvers.weights import Prior
 from ssvm_torch.spaces.checks import check_amount
@@ -115,13 +114,8 @@ class SolverModule(SpaceModule):
 
     def on_train_end(self) -> None:
         log.info("Solving took %.1f s, and %d steps in all", self.seconds, self.solver.steps)
-        if isinstance(self.solver, CertifiedSolver) and not self.solver.done:
-            share = 100 * self.solver.gap / self.solver.primal
-            log.warning(
-                "The gap is still %.1f%%; trainer.max_epochs was too few to close it", share
-            )
-        elif isinstance(self.solver, Lbfgs) and not self.solver.done:
-            log.warning("The objective is still falling; trainer.max_epochs was too few")
+        if shortfall := self.solver._shortfall():
+            log.warning("trainer.max_epochs was too few: %s", shortfall)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.solver is not None:

@@ -1,14 +1,15 @@
 """Adam (Kingma and Ba 2015, algorithm 1) for a model with both dense and sparse gradients."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ssvm_torch.solvers.optimizer import GroupOptimizer
 
-class LazyAdam(torch.optim.Optimizer):
+
+class LazyAdam(GroupOptimizer):
     """Adam for a model with sparse embeddings, of which it updates only the rows that were used.
 
     A parameter with a dense gradient is updated as by `torch.optim.Adam`, and one with a sparse
@@ -42,23 +43,9 @@ class LazyAdam(torch.optim.Optimizer):
             raise ValueError("lr and eps must be positive, and betas two numbers in [0, 1)")
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps})
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Updates each parameter that has a gradient.
-
-        Args:
-            closure: If given, it is called first, to compute the loss and its gradients.
-
-        Returns:
-            What `closure` returned, or None.
-        """
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    self._update(weight, weight.grad, group)
-        return loss
+    def _update_group(self, weights: list[Any], group: dict[str, Any]) -> None:
+        for weight in weights:
+            self._update(weight, weight.grad, group)
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         state, (first, second) = self.state[weight], group["betas"]

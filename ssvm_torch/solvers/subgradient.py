@@ -1,13 +1,13 @@
 """Subgradient descent on an L2-regularised loss (Pegasos; Shalev-Shwartz et al. 2007)."""
 
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch.optim.optimizer import ParamsT
 
+from ssvm_torch.solvers.optimizer import GroupOptimizer
 
-class Pegasos(torch.optim.Optimizer):
+
+class Pegasos(GroupOptimizer):
     """A torch optimiser for subgradient descent with an L2 penalty (Shalev-Shwartz et al. 2007).
 
     It minimises `loss + weight_decay / 2 * |w - prior|^2`. Step t, counted from 0, has size
@@ -47,28 +47,14 @@ class Pegasos(torch.optim.Optimizer):
             params, {"lr": lr, "weight_decay": weight_decay, "prior": prior, "steps": 0}
         )
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Updates each parameter that has a gradient.
-
-        Args:
-            closure: If given, it is called first, to compute the loss and its gradients.
-
-        Returns:
-            What `closure` returned, or None.
-        """
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        for group in self.param_groups:
-            size = group["lr"] / (1 + group["lr"] * group["weight_decay"] * group["steps"])
-            group["steps"] += 1
-            for weight in group["params"]:
-                if weight.grad is None:
-                    continue
-                state, pull = self.state[weight], size * group["weight_decay"]
-                if "mean" not in state and group["prior"] == "start":
-                    state["mean"] = weight.clone()
-                if pull:
-                    weight.lerp_(state.get("mean", weight.new_zeros(())), pull)
-                weight.sub_(weight.grad, alpha=size)
-        return loss
+    def _update_group(self, weights: list[Any], group: dict[str, Any]) -> None:
+        size = group["lr"] / (1 + group["lr"] * group["weight_decay"] * group["steps"])
+        shrinkage = size * group["weight_decay"]
+        group["steps"] += 1
+        for weight in weights:
+            state = self.state[weight]
+            if "mean" not in state and group["prior"] == "start":
+                state["mean"] = weight.clone()
+            if shrinkage:
+                weight.lerp_(state.get("mean", weight.new_zeros(())), shrinkage)
+            weight.sub_(weight.grad, alpha=size)
