@@ -52,7 +52,8 @@ class CRF(nn.Module):
         if num_tags < 1:
             raise ValueError(f"invalid number of tags: {num_tags}")
         super().__init__()
-        self.num_tags, self.batch_first = num_tags, batch_first
+        self.num_tags = num_tags
+        self.batch_first = batch_first
         axes = {"start_transitions": 1, "end_transitions": 1, "transitions": 2}
         values = {
             name: torch.empty([num_tags] * count, device="cpu").uniform_(-_SPREAD, _SPREAD)

@@ -25,7 +25,8 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
 
     If the process forks meanwhile, the child computes the rest of its results in its own thread.
     """
-    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    grad = torch.is_grad_enabled()
+    inference = torch.is_inference_mode_enabled()
 
     def call(item: _Item) -> _Result:
         with torch.inference_mode(inference), torch.set_grad_enabled(grad):

@@ -30,7 +30,8 @@ def answers(
     def indices(*shape: int) -> Tensor:
         return torch.randint(size, shape, generator=random).to(device)
 
-    lengths, states = [frames, frames - 2], torch.arange(size, device=device)
+    lengths = [frames, frames - 2]
+    states = torch.arange(size, device=device)
     common = lengths, scores(size), scores(size)
     if kind == "ctc":  # it has no start or end, and its blank is one label more
         leaves.clear()

@@ -60,7 +60,8 @@ class Constrained(nn.Module):
         """Sets the learned scores to 0. The constraints stay as they are."""
         for scores in (self.transitions, self.start, self.end):
             nn.init.zeros_(scores)
-        self._infinite, self._looks = {}, _LOOKS
+        self._infinite = {}
+        self._looks = _LOOKS
 
     def _keep_infinities(self) -> None:
         """A -inf that a parameter has as training begins is put back if it turns to NaN."""
@@ -117,9 +118,11 @@ class Constrained(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Takes the constraints that the state has. A first or last that it lacks is kept."""
-        self._infinite, self._looks = {}, _LOOKS
+        self._infinite = {}
+        self._looks = _LOOKS
         for name, axes in _AXES.items():
-            own, key = getattr(self, name), prefix + name
+            own = getattr(self, name)
+            key = prefix + name
             if key in state_dict and (own is None or not initial.known(own)):
                 shape = [len(self.start)] * len(axes)
                 setattr(self, name, torch.ones(shape, dtype=torch.bool, device=self.start.device))

@@ -34,7 +34,9 @@ class CtcLayer(nn.Module):
     def __init__(self, blank: int = 0, criterion: str = "cml", **options: Any) -> None:
         super().__init__()
         check_criterion(self, criterion, options)
-        self.blank, self.criterion, self.options = check_blank(blank), criterion, options
+        self.blank = check_blank(blank)
+        self.criterion = criterion
+        self.options = options
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Ctc:
         """Makes the space of all labellings of the frames.

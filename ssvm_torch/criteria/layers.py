@@ -58,7 +58,8 @@ class Layer(Constrained):
     ) -> None:
         super().__init__(num_labels, allowed, allowed_start, allowed_end, device, dtype)
         check_criterion(self, criterion, options)
-        self.criterion, self.options = criterion, options
+        self.criterion = criterion
+        self.options = options
 
     def space(self, scores: Tensor, lengths: checks.Lengths = None) -> Space:
         raise NotImplementedError

@@ -269,7 +269,8 @@ def mce_loss(
         raise ValueError("slope must be above 0")
     # A gentle slope magnifies a small P(others), so rounding must not pass for one.
     wide = totals.in_float64(space)
-    correct, total = totals.log_total(wide.restrict(reference)), totals.log_total(wide)
+    correct = totals.log_total(wide.restrict(reference))
+    total = totals.log_total(wide)
     gap = _gap(total, correct, None)
     gap = torch.where(gap > 1e-14 * (1 + total.abs()), gap, 0)
     loss = torch.sigmoid(by_sequence("slope", slope, gap) * (gap + _log_remainder(gap)))

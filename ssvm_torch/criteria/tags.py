@@ -10,8 +10,8 @@ class Scheme(NamedTuple):
     """Each field is a string of prefixes."""
 
     prefixes: str
-    dependent: str  # may only follow, and only a tag of their own type that is...
-    extensible: str  # ...one of these
+    dependent: str  # must follow an extensible tag of their own type
+    extensible: str  # may be followed by a dependent tag
     unfinished: str  # must be followed by a dependent tag
 
 

@@ -42,7 +42,8 @@ def collate(examples: Sequence[Any]) -> tuple[Any, Tensor, Reference | None]:
         padded: Any = {key: _pad([x[key] for x in inputs], 0) for key in inputs[0]}
         sizes = [len(next(iter(x.values()))) for x in inputs]
     else:
-        padded, sizes = _pad(inputs, 0), [len(x) for x in inputs]
+        padded = _pad(inputs, 0)
+        sizes = [len(x) for x in inputs]
     return padded, torch.tensor(sizes), _reference(references, sizes) if references else None
 
 
@@ -61,7 +62,8 @@ def _reference(references: Sequence[Any], sizes: list[int]) -> Reference:
 
 
 def _transcripts(transcripts: Sequence[Transcript]) -> Transcript:
-    rows, splits = [], []
+    rows = []
+    splits = []
     for x in transcripts:
         row = _labels(_row(x.labels))
         size = len(row) if x.lengths is None else int(torch.as_tensor(x.lengths))

@@ -76,9 +76,10 @@ class StructuredModule(SpaceModule):
                     f"{name} must be a function that makes one, such as a functools.partial of "
                     f"its class, not {type(factory).__name__}"
                 )
-        self.make_optimizer, self.make_scheduler = optimizer or _adam_for(self), scheduler
+        self.make_optimizer = optimizer or _adam_for(self)
+        self.make_scheduler = scheduler
         self._unchecked: list[tuple[Sequence[Any], Tensor]] = []
-        self._idle_epoch = -1
+        self._warned_epoch = -1
 
     def losses(self, batch: Any) -> Tensor:
         """Computes the criterion. Override it to add losses of your own.
@@ -98,7 +99,7 @@ class StructuredModule(SpaceModule):
             self._check_losses()
         self._log_losses(losses.detach(), batch)
         loss = self._objective(losses, batch)
-        return loss if loss.requires_grad else self._idle(loss)
+        return loss if loss.requires_grad else self._without_gradient(loss)
 
     def configure_optimizers(self) -> Any:
         if not (trained := [x for x in self.parameters() if x.requires_grad]):
@@ -125,7 +126,8 @@ class StructuredModule(SpaceModule):
         return [where] if count == 1 else [f"{where}, sequence {i}" for i in range(count)]
 
     def _check_losses(self) -> None:
-        unchecked, self._unchecked = self._unchecked, []
+        unchecked = self._unchecked
+        self._unchecked = []
         for names, losses in unchecked:
             for name, loss in zip(names, losses.tolist(), strict=False):
                 if math.isnan(loss):
@@ -133,12 +135,12 @@ class StructuredModule(SpaceModule):
                 if math.isinf(loss):
                     raise InputError(f"{name}: the model allows no path that fits its labels")
 
-    def _idle(self, loss: Tensor) -> Tensor | None:
+    def _without_gradient(self, loss: Tensor) -> Tensor | None:
         """A step in which nothing trainable meets the loss, and so no weight moves."""
         if not torch.is_grad_enabled():
             return loss
-        if self._idle_epoch != self.current_epoch:
-            self._idle_epoch = self.current_epoch
+        if self._warned_epoch != self.current_epoch:
+            self._warned_epoch = self.current_epoch
             log.warning("Epoch %d: no trainable weight affects the loss", self.current_epoch + 1)
         # DDP refuses a step that is skipped, and a gradient scaler one that has no gradients.
         return None if has_scaler(self) else loss.requires_grad_()
@@ -331,6 +333,7 @@ class CmlModule(StructuredModule):
 def _options(reduction: str, zero_infinity: bool) -> dict[str, Any]:
     """The mean is left to the module, which can then name a sequence whose loss is not finite."""
     check_choice("reduction", reduction, ("mean", "sum", "token_mean"))
-    return {"zero_infinity": zero_infinity} | (
-        {} if reduction == "mean" else {"reduction": reduction}
-    )
+    options: dict[str, Any] = {"zero_infinity": zero_infinity}
+    if reduction != "mean":
+        options["reduction"] = reduction
+    return options

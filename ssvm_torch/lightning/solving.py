@@ -77,10 +77,14 @@ class SolverModule(SpaceModule):
                 "solver must be a function from a Problem to a solver, such as "
                 f"functools.partial(OneSlack, C=0.1), not {type(solver).__name__}"
             )
-        self.make_solver, self.margin, self.cost, self.prior = solver, margin, cost, prior
+        self.make_solver = solver
+        self.margin = margin
+        self.cost = cost
+        self.prior = prior
         self.steps_per_epoch = check_amount("steps_per_epoch", steps_per_epoch, whole=True)
         self.hparams.update(margin=float(margin), steps_per_epoch=steps_per_epoch)
-        self.automatic_optimization, self.seconds = False, 0.0
+        self.automatic_optimization = False
+        self.seconds = 0.0
         self.solver: Any = None
         self._resumed: dict[str, Any] | None = None
 
@@ -108,7 +112,7 @@ class SolverModule(SpaceModule):
                 return
 
     def configure_optimizers(self) -> Any:
-        """An idle one, since Lightning counts its steps."""
+        """A dummy optimiser, since Lightning's step count is that of its optimisers."""
         self._counter = torch.zeros(1, device=self.device, requires_grad=True)
         return torch.optim.SGD([self._counter])
 
@@ -127,7 +131,7 @@ class SolverModule(SpaceModule):
             self._resumed = checkpoint.get("solver")
 
     def _steps_at(self, batch_idx: int) -> int:
-        """A step covers all batches, so the first of an epoch stands for them."""
+        """A solver's step reads every example, so all of an epoch's run at its first batch."""
         return 0 if batch_idx else self.steps_per_epoch
 
     def _results(self) -> dict[str, float]:

@@ -23,17 +23,20 @@ def flatten(arguments: Sequence[Any]) -> tuple[Shape, list[Tensor]]:
         if type(x) in _CONSTANTS:  # far quicker than asking whether it is a tensor
             continue
         if isinstance(x, (list, tuple)):
-            places[i], constants[i] = slice(len(tensors), len(tensors) + len(x)), None
+            places[i] = slice(len(tensors), len(tensors) + len(x))
+            constants[i] = None
             tensors += x
         elif isinstance(x, Tensor):
-            places[i], constants[i] = len(tensors), None
+            places[i] = len(tensors)
+            constants[i] = None
             tensors.append(x)
     return Shape(places, constants), tensors
 
 
 def unflatten(shape: Shape, values: Sequence[Any]) -> list[Any]:
     """The arguments, with one of `values` in place of each tensor."""
-    values, arguments = list(values), list(shape.constants)
+    values = list(values)
+    arguments = list(shape.constants)
     for i, place in shape.places.items():
         arguments[i] = values[place]
     return arguments

@@ -87,7 +87,8 @@ class BeamGraph(_Cached):
         If no path ends and it may be `partial`, the links are the whole words of the best one.
         """
         graph, _kept = self._native
-        arrays, limits = _scores(emissions, transitions), (beam, max_active, lattice_beam)
+        arrays = _scores(emissions, transitions)
+        limits = (beam, max_active, lattice_beam)
         search = native.kernel("beam_search")
         return search(graph, arrays, scale, penalty, *limits, partial, self.look_ahead)
 

@@ -46,7 +46,8 @@ def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin:
     Torch's allocator reuses memory in the order of that stream, so the workspace and any
     contiguous copies may be dropped as soon as the launch has been made.
     """
-    device, workspaces = groups[0]["emissions"].device, []
+    device = groups[0]["emissions"].device
+    workspaces = []
     tensors = [
         (i, name, x.contiguous()) for i, group in enumerate(groups) for name, x in group.items()
     ]

@@ -41,7 +41,10 @@ _TOO_HIGH = (
     "kl and other expectations twice; this asks for more"
 )
 _FORM = f"{PROBLEM}, str function, Tensor[] found, str along, Tensor[] directions"
-_SCORES, _DIRECTIONS, _WEIGHTS = 1, 7, 8  # places among the arguments
+# Places among the arguments.
+_SCORES = 1
+_DIRECTIONS = 7
+_WEIGHTS = 8
 
 
 def derivative(
@@ -80,7 +83,10 @@ def _constant(x: Tensor) -> Tensor:
 def _arguments(
     problem: Problem, function: str, found: Sequence[Tensor], along: Sequence[Terms], order: int
 ) -> tuple[list[Any], Tensor | None]:
-    """The operator's arguments. At the highest order, a 0 stands for the scores, and refuses."""
+    """The operator's arguments, and at the highest order a `Refusal` to add to its result.
+
+    The scores are then detached, so that one more derivative reaches the refusal and raises.
+    """
     layout, scores, structure, margin = problem
     limit = Refusal.apply(_TOO_HIGH, *scores) if order == HIGHEST_ORDER else None
     if function in LINEAR or limit is not None:
@@ -109,9 +115,12 @@ def _derivative(run: Any, *arguments: Any) -> list[Tensor]:
     problem, function, (*along, last), found = _parsed(arguments)
     totals = new_totals(problem.scores)
     result = new_totals(problem.scores, *(found[0].shape[1:] if found else ()))
-    for column in range(result.shape[1:].numel() if run is not no_kernel else 0):
+    if run is no_kernel:
+        return [result, totals]
+    for column in range(result.shape[1:].numel()):
         one = [x[:, column] for x in found] if result.dim() > 1 else found
-        ones, sums = torch.ones_like(totals) if found else None, torch.zeros_like(totals)
+        ones = torch.ones_like(totals) if found else None
+        sums = torch.zeros_like(totals)
         for rows in parts(problem):
             own, totals[rows] = sequence_gradients(problem, rows, function, one, along, last, ones)
             for name, x in own.items():
@@ -123,8 +132,10 @@ def _derivative(run: Any, *arguments: Any) -> list[Tensor]:
 @define(f"gradient({_FORM}, Tensor weights, str wanted) -> Tensor[]")
 def _gradient(run: Any, *arguments: Any) -> list[Tensor]:
     problem, function, along, found = _parsed(arguments)
-    weights, wanted = arguments[_WEIGHTS], _wanted(arguments[-1])
-    scores, totals = problem.named, new_totals(problem.scores)
+    weights = arguments[_WEIGHTS]
+    wanted = _wanted(arguments[-1])
+    scores = problem.named
+    totals = new_totals(problem.scores)
     if run is no_kernel:
         sizes = {name: 1 if summed else totals.shape[0] for name, summed in wanted.items()}
         return [*(scores[k].new_empty((n, *scores[k].shape[1:])) for k, n in sizes.items()), totals]
@@ -163,11 +174,12 @@ def gradient_like(
 
 
 class _FormRules(Rules):
-    """For both operators. `_pulled` serves a cotangent of the result, and `_pushed` a tangent."""
+    """What the rules of `derivative` and `gradient` share."""
 
-    def _pulled(
+    def _backward_pass(
         self, arguments: Any, needed: Any, weights: Tensor, extra: list[Terms]
     ) -> dict[int, Any]:
+        """The gradients in the scores and in each direction, with `extra` directions added."""
         problem, function, along, found = _parsed(arguments)
 
         def towards(terms: Terms, flags: Any, rest: list[Terms]) -> list[Tensor | None]:
@@ -184,7 +196,7 @@ class _FormRules(Rules):
         scores = towards(problem.named, needed[_SCORES], [*along, *extra])
         return {_SCORES: scores, _DIRECTIONS: directions}
 
-    def _pushed(self, arguments: Any, given: Any) -> list[list[Terms]]:
+    def _tangent_directions(self, arguments: Any, given: Any) -> list[list[Terms]]:
         """The lists of directions whose results add up to the tangent."""
         problem, function, along, _ = _parsed(arguments)
         lists = [
@@ -198,11 +210,16 @@ class _FormRules(Rules):
 
 class _DerivativeRules(_FormRules):
     def backward(self, arguments: Any, kept: Any, incoming: Any, needed: Any) -> dict[int, Any]:
-        return {} if incoming[0] is None else self._pulled(arguments, needed, incoming[0], [])
+        return (
+            {} if incoming[0] is None else self._backward_pass(arguments, needed, incoming[0], [])
+        )
 
     def tangents(self, arguments: Any, kept: Any, given: Any) -> list[Any]:
         problem, function, _, found = _parsed(arguments)
-        terms = [derivative(problem, function, x, found)[0] for x in self._pushed(arguments, given)]
+        terms = [
+            derivative(problem, function, x, found)[0]
+            for x in self._tangent_directions(arguments, given)
+        ]
         return [sum(terms[1:], terms[0])] if terms else []
 
 
@@ -211,16 +228,18 @@ class _GradientRules(_FormRules):
         problem, function, along, found = _parsed(arguments)
         if not (last := present(dict(zip(_wanted(arguments[-1]), incoming, strict=False)))):
             return {}
-        gradients = self._pulled(arguments, needed, arguments[_WEIGHTS], [last])
+        gradients = self._backward_pass(arguments, needed, arguments[_WEIGHTS], [last])
         if needed[_WEIGHTS]:
             result = derivative(problem, function, [*along, last], found)[0]
             gradients[_WEIGHTS] = result.to(arguments[_WEIGHTS].dtype)
         return gradients
 
     def tangents(self, arguments: Any, kept: Any, given: Any) -> list[Any]:
-        (problem, function, along, found), wanted = _parsed(arguments), _wanted(arguments[-1])
-        cases = [(arguments[_WEIGHTS], x) for x in self._pushed(arguments, given)]
-        cases += [] if given[_WEIGHTS] is None else [(given[_WEIGHTS], along)]
+        problem, function, along, found = _parsed(arguments)
+        wanted = _wanted(arguments[-1])
+        cases = [(arguments[_WEIGHTS], x) for x in self._tangent_directions(arguments, given)]
+        if given[_WEIGHTS] is not None:
+            cases.append((given[_WEIGHTS], along))
         terms = [gradient(problem, function, w, wanted, x, found)[0] for w, x in cases]
         return list(map(added(terms).get, wanted))
 

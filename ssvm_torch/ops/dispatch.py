@@ -69,7 +69,9 @@ class Operator:
             f"ssvm::{name}", lambda *args: function(no_kernel, *args), lib=_library
         )
         self.registered = getattr(torch.ops.ssvm, name).default
-        self.__doc__, self.__name__ = function.__doc__, name  # for help()
+        # These three are for help().
+        self.__doc__ = function.__doc__
+        self.__name__ = name
         names = [typed.split()[-1] for typed in parameters.split(",")]
         kind = inspect.Parameter.POSITIONAL_ONLY
         self.__signature__ = inspect.Signature([inspect.Parameter(x, kind) for x in names])
@@ -120,7 +122,9 @@ def _needs_dispatcher(scores: Sequence[Tensor]) -> bool:
 def _save(
     ctx: Any, operator: Operator, shape: Shape, arguments: Any, tensors: Any, outputs: Any
 ) -> list[Tensor]:
-    ctx.operator, ctx.shape, ctx.count = operator, shape, len(tensors)
+    ctx.operator = operator
+    ctx.shape = shape
+    ctx.count = len(tensors)
     saved = [*tensors, *operator.rules.keep(arguments, outputs)]
     ctx.save_for_backward(*saved)
     ctx.set_materialize_grads(False)
@@ -154,7 +158,8 @@ class _Call:
     """Not a tuple, which torch.func would look into."""
 
     def __init__(self, operator: Operator, shape: Shape) -> None:
-        self.operator, self.shape = operator, shape
+        self.operator = operator
+        self.shape = shape
 
 
 def _transformed(operator: Operator, arguments: Sequence[Any]) -> Sequence[Tensor]:
@@ -171,7 +176,8 @@ def _apply_transformed(operator: Operator, arguments: Sequence[Any]) -> Sequence
 class _Transformed(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> Any:
-        operator, arguments = call.operator, unflatten(call.shape, tensors)
+        operator = call.operator
+        arguments = unflatten(call.shape, tensors)
         run = operator.registered if _needs_dispatcher(tensors) else operator.implementation
         return tuple(run(*arguments))
 
@@ -202,6 +208,7 @@ class _Transformed(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], call: _Call, *tensors: Tensor) -> Any:
-        arguments, axes = unflatten(call.shape, tensors), unflatten(call.shape, axes[1:])
+        arguments = unflatten(call.shape, tensors)
+        axes = unflatten(call.shape, axes[1:])
         outputs = call.operator.vmap(info.batch_size, axes, arguments)
         return tuple(outputs), (0,) * len(outputs)

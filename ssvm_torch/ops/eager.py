@@ -90,7 +90,8 @@ class _Reduced(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: Any, *tensors: Tensor) -> Tensor:
         search, function, scores, structure, margin, form = call
-        gradients, reduced = {}, form in ("mean", "sum")
+        gradients = {}
+        reduced = form in ("mean", "sum")
         for name, x in scores.items():
             if not x.requires_grad:
                 continue
@@ -140,7 +141,8 @@ def _differentiable(call: Any, needed: Any, tensors: Any, weights: Tensor) -> li
     search, function, names, structure_names, margin, form = call
     scores = dict(zip(names, tensors, strict=False))
     structure = dict(zip(structure_names, tensors[len(names) :], strict=True))
-    problem, batch = make_problem(search, scores, structure, margin), len(tensors[0])
+    problem = make_problem(search, scores, structure, margin)
+    batch = len(tensors[0])
     pairs = zip(problem.named.items(), needed, strict=True)
     wanted = {name: len(x) == 1 for (name, x), flag in pairs if flag}
     weights = weights.expand(batch) / (batch if form == "mean" else 1)

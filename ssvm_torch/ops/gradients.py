@@ -108,7 +108,8 @@ def sequence_gradients(
         along = [{name: rows_of(x, rows) for name, x in terms.items()} for terms in along]
         gradients, totals = _higher_order(problem, function, along, wanted)
     else:
-        gradients, totals = new_gradients(problem, wanted), new_totals(scores)
+        gradients = new_gradients(problem, wanted)
+        totals = new_totals(scores)
         if function == "paths":
             assert weights is not None
             given = {"totals": found[0][rows], "paths": found[1][rows]}
@@ -126,7 +127,8 @@ def _higher_order(
 ) -> tuple[Terms, Tensor]:
     """By forward-backward on dual numbers, in float64. A second direction's name ends in '."""
     problem = problem._replace(scores=[x.double() for x in problem.scores])
-    batch, query = len(problem.scores[0]), ("covariance", "skewness")[len(along) - 1]
+    batch = len(problem.scores[0])
+    query = ("covariance", "skewness")[len(along) - 1]
     directions = {
         name + "'" * i: x.double().expand(batch, *x.shape[1:])
         for i, terms in enumerate(along)
@@ -134,7 +136,8 @@ def _higher_order(
     }
 
     def run(problem: Problem) -> tuple[Terms, Tensor]:
-        gradients, totals = new_gradients(problem, wanted), new_totals(problem.scores)
+        gradients = new_gradients(problem, wanted)
+        totals = new_totals(problem.scores)
         run_kernel(query, *problem, {"totals": totals}, gradients, directions)
         return gradients, totals
 
@@ -154,7 +157,8 @@ def new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:
 
 def new_gradients(problem: Sequence, wanted: Collection[str] | None = None) -> Terms:
     """One for each sequence. By default, of every score."""
-    names, scores = parse_layout(problem[0])[1], problem[1]
+    names = parse_layout(problem[0])[1]
+    scores = problem[1]
     batch = scores[0].shape[0]
     return {
         name: x.new_empty(batch, *x.shape[1:])

@@ -49,13 +49,15 @@ def viterbi(graph: HmmGraph, scores: LabelScores) -> tuple[Tensor, Tensor]:
     """The best scores [B] in float64, likewise differentiable, and their labels [B, T] or -1."""
     states = torch.empty(scores.emissions.shape[:2], dtype=torch.int64)
     totals = _run(graph, scores, paths=states)
-    labels, inside = graph.labels.flatten()[states], states >= 0
+    labels = graph.labels.flatten()[states]
+    inside = states >= 0
     taken = scores.emissions.gather(2, labels[..., None])[..., 0].where(inside, 0)
     return totals + scores.scale * (taken - taken.detach()).sum(1), labels.where(inside, -1)
 
 
 def _run(graph: HmmGraph, scores: LabelScores, **results: Tensor) -> Tensor:
-    dtype, totals = scores.emissions.dtype, torch.empty(len(scores.lengths), dtype=torch.float64)
+    dtype = scores.emissions.dtype
+    totals = torch.empty(len(scores.lengths), dtype=torch.float64)
     arrays = {
         name: x.detach().to(dtype if x.is_floating_point() else torch.int64).contiguous()
         for name, x in (graph._asdict() | scores._asdict()).items()

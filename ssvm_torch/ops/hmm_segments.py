@@ -65,14 +65,15 @@ class _Sums(torch.autograd.Function):
         ctx: Any, values: Tensor, emissions: Tensor | None, segments: HmmSegments
     ) -> Tensor:
         name = "hmm_scores" if emissions is None else "hmm_expectations"
-        ctx.segments, ctx.emissions = segments, values.detach() if emissions is None else emissions
+        ctx.segments = segments
+        ctx.emissions = values.detach() if emissions is None else emissions
         ctx.save_for_backward(values)
         return segments._run(name, ctx.emissions, values, values.new_zeros(segments.rows.shape))[1]
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
-        gradient = ctx.segments.occupancy(ctx.emissions, slope)
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None, None]:
+        gradient = ctx.segments.occupancy(ctx.emissions, incoming)
         if torch.is_grad_enabled():
             message = "the likelihoods of a lattice's segments can be differentiated only once"
-            gradient = gradient + Refusal.apply(message, slope, *ctx.saved_tensors)
+            gradient = gradient + Refusal.apply(message, incoming, *ctx.saved_tensors)
         return gradient, None, None

@@ -147,7 +147,8 @@ def gap(run: Any, *arguments: Any) -> list[Tensor]:
         tensor([3.])
     """
     *problem, maximise, wanted = arguments
-    totals, gradients = new_totals(problem[1]), new_gradients(problem) if wanted else {}
+    totals = new_totals(problem[1])
+    gradients = new_gradients(problem) if wanted else {}
     run("best_gap" if maximise else "total_gap", *problem, {"totals": totals}, gradients)
     return [totals.to(problem[1][0].dtype), *gradients.values()]
 

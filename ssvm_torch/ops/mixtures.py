@@ -41,7 +41,8 @@ class OnDemand:
     def at(self, frames: Tensor, labels: Tensor) -> Tensor:
         """[N, W, K], for the frames [N, W] and the labels [N, K] of each row. None is garbage."""
         scale, shift, bias = (x[labels].flatten(1, 2) for x in self.mixtures)
-        x, constant = self.frames[frames].float(), bias - shift.square().sum(2) / 2
+        x = self.frames[frames].float()
+        constant = bias - shift.square().sum(2) / 2
         terms = x.square() @ scale.square().mT / 2 + x @ (scale * shift[..., :-1]).mT
         return (constant[:, None] - terms).unflatten(2, (labels.shape[1], -1)).logsumexp(3)
 
@@ -67,9 +68,9 @@ class _Scores(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         saved = dict(zip((*Mixtures._fields, "frames", "scores"), ctx.saved_tensors, strict=True))
         by_scale, by_shift = (torch.zeros(saved[x].shape).float() for x in ("scale", "shift"))
-        arrays = floats(**saved, slopes=slopes, by_scale=by_scale, by_shift=by_shift)
+        arrays = floats(**saved, slopes=incoming, by_scale=by_scale, by_shift=by_shift)
         native.kernel("mixtures")(arrays, ctx.negligible, torch.get_num_threads())
         return by_scale, by_shift, None, None, None

@@ -34,7 +34,8 @@ def instruction_set() -> str:
 def using(name: str) -> Iterator[None]:
     """Runs the enclosed searches on another instruction set, to compare it with the rest."""
     global _chosen
-    before, _chosen = _chosen, name
+    before = _chosen
+    _chosen = name
     try:
         yield
     finally:

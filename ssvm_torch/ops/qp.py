@@ -12,8 +12,8 @@ from ssvm_torch.ops import native
 
 def ascend(gram: Tensor, offsets: Tensor, alpha: Tensor, tolerance: float) -> None:
     """Raises `offsets @ alpha - alpha @ gram @ alpha / 2` over the alpha >= 0 of the same sum."""
-    slope = offsets - gram @ alpha
-    native.core.ascend(gram.numpy(), slope.numpy(), alpha.numpy(), tolerance, 200 * len(alpha))
+    gradient = offsets - gram @ alpha
+    native.core.ascend(gram.numpy(), gradient.numpy(), alpha.numpy(), tolerance, 200 * len(alpha))
 
 
 class Blocks:
@@ -35,7 +35,8 @@ class Blocks:
     def __init__(self, width: int, state: dict[str, Tensor]) -> None:
         wide = state["values"].dtype == torch.float64
         kind = native.core.DoubleBlocks if wide else native.core.FloatBlocks
-        self.width, self._native = width, kind(width, *(state[x].numpy() for x in self._FIELDS))
+        self.width = width
+        self._native = kind(width, *(state[x].numpy() for x in self._FIELDS))
 
     @classmethod
     def empty(cls, count: int, width: int, C: float, dtype: torch.dtype) -> Self:

@@ -24,13 +24,15 @@ class _ValueRules(Rules):
     def backward(self, arguments: Any, kept: Any, incoming: Any, needed: Any) -> dict[int, Any]:
         if incoming[0] is None:
             return {}
-        problem, (function, found) = Problem(*arguments[:4]), self._function(arguments, kept)
+        problem = Problem(*arguments[:4])
+        function, found = self._function(arguments, kept)
         compute = functools.partial(gradient, problem, function, incoming[0], found=found)
         gradients = gradient_like(problem.named, needed[_SCORES], compute)
         return {_SCORES: list(map(gradients.get, problem.named))}
 
     def tangents(self, arguments: Any, kept: Any, given: Any) -> list[Any]:
-        problem, (function, found) = Problem(*arguments[:4]), self._function(arguments, kept)
+        problem = Problem(*arguments[:4])
+        function, found = self._function(arguments, kept)
         moved = present(dict(zip(problem.named, given[_SCORES], strict=True)))
         return [derivative(problem, function, [moved], found)[0]] if moved else []
 
@@ -76,14 +78,16 @@ class SumRules(_ValueRules):
         return {_SCORES: gradients}
 
     def tangents(self, arguments: Any, kept: Any, given: Any) -> list[Any]:
-        first, named = super().tangents(arguments, kept, given), Problem(*arguments[:4]).named
+        first = super().tangents(arguments, kept, given)
+        named = Problem(*arguments[:4]).named
         if not (kept and first):
             return first
         second = self._curvature(arguments, given[_SCORES], dict.fromkeys(named, False))[0]
         return [*first, *map(second.get, named)]
 
     def _curvature(self, arguments: Any, directions: Any, wanted: dict[str, bool]) -> Any:
-        problem, function = Problem(*arguments[:4]), self._function(arguments, ())[0]
+        problem = Problem(*arguments[:4])
+        function = self._function(arguments, ())[0]
         if function in LINEAR:
             return {}, None
         along = present(dict(zip(problem.named, directions, strict=True)))
@@ -95,12 +99,14 @@ class CountRules(Rules):
     """The counts are linear in their weights, the last argument, and depend on no score."""
 
     def backward(self, arguments: Any, kept: Any, incoming: Any, needed: Any) -> dict[int, Any]:
-        problem, found = Problem(*arguments[:4]), [arguments[4].detach(), arguments[5]]
+        problem = Problem(*arguments[:4])
+        found = [arguments[4].detach(), arguments[5]]
         along = present(dict(zip(problem.named, incoming, strict=True)))
         return {6: derivative(problem, "paths", [along], found)[0]} if along and needed[6] else {}
 
     def tangents(self, arguments: Any, kept: Any, given: Any) -> list[Any]:
-        problem, found = Problem(*arguments[:4]), [arguments[4].detach(), arguments[5]]
+        problem = Problem(*arguments[:4])
+        found = [arguments[4].detach(), arguments[5]]
         if given[6] is None:
             return []
         wanted = dict.fromkeys(problem.named, False)

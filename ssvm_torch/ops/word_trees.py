@@ -37,6 +37,7 @@ class WordTrees:
     def finish(self) -> tuple[int, Tensor, Tensor]:
         """The number of states, the int32 rows of source, target and unit, and their weights."""
         count = self._native.arcs
-        arcs, weights = np.empty((count, 3), np.int32), np.empty(count, np.float32)
+        arcs = np.empty((count, 3), np.int32)
+        weights = np.empty(count, np.float32)
         self._native.write(arcs, weights)
         return self._native.states, torch.from_numpy(arcs), torch.from_numpy(weights)

@@ -40,9 +40,11 @@ class CertifiedSolver(Solver):
         self, problem: Problem, C: float = 1.0, tolerance: float = 0.01, max_rounds: int = 10
     ) -> None:
         super().__init__(problem)
-        self.C, self.tolerance = check_amount("C", C), check_amount("tolerance", tolerance)
+        self.C = check_amount("C", C)
+        self.tolerance = check_amount("tolerance", tolerance)
         self.max_rounds = check_amount("max_rounds", max_rounds, whole=True)
-        self.primal, self.dual = math.inf, 0.0
+        self.primal = math.inf
+        self.dual = 0.0
         self.rounds: list[float] = []
 
     @property
@@ -73,7 +75,8 @@ class CertifiedSolver(Solver):
         self._begin_round()
 
     def _begin_round(self) -> None:
-        self.primal, self.dual = math.inf, 0.0
+        self.primal = math.inf
+        self.dual = 0.0
         self._evaluate(self.best)
         self._reset()
 
@@ -99,7 +102,8 @@ class CertifiedSolver(Solver):
     def _keep_if_best(self, vector: Tensor, square: float, loss: float) -> bool:
         primal = square / 2 + self.C * loss
         if better := primal < self.primal:
-            self.best, self.primal = vector.clone(), primal
+            self.best = vector.clone()
+            self.primal = primal
         return better
 
     def _reset(self) -> None:

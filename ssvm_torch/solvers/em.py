@@ -38,7 +38,9 @@ class MixtureEstimator:
     def __init__(
         self, mixture: GaussianMixture, smoothing: float = 10.0, least_frames: float = 50.0
     ) -> None:
-        self.mixture, self.smoothing, self.least_frames = mixture, smoothing, least_frames
+        self.mixture = mixture
+        self.smoothing = smoothing
+        self.least_frames = least_frames
         self.means = torch.zeros_like(mixture.shift[..., :-1], dtype=torch.float64)
         self.counts = torch.zeros_like(self.means[..., 0])
         self.counts[:, 0] = 1
@@ -66,12 +68,11 @@ class MixtureEstimator:
         """
         shares, means, covariances = (x[:known] for x in mixture.moments())
         self = cls(mixture, smoothing)
-        self.counts[:known], self.means[:known], self.covariances[:known] = (
-            shares,
-            means,
-            covariances,
-        )
-        expected, size = mixture.statistics(means), means.shape[-1]
+        self.counts[:known] = shares
+        self.means[:known] = means
+        self.covariances[:known] = covariances
+        expected = mixture.statistics(means)
+        size = means.shape[-1]
         if mixture.full:
             expected += torch.nn.functional.pad(covariances, (0, 1, 0, 1)).flatten(-2)
         else:
@@ -89,8 +90,9 @@ class MixtureEstimator:
             labels: [N] integers. A negative one leaves its frame out.
         """
         rows, owners = _tiles(labels.to(self.sums.device), len(self.counts))
-        width = int(self._bias.isfinite().any(0).nonzero().max()) + 1  # the rest are yet to split
-        frames, step = frames.to(rows.device), max(1, _BLOCK // (_TILE * self.sums.shape[-1]))
+        width = int(self._bias.isfinite().any(0).nonzero().max()) + 1  # the components in use
+        frames = frames.to(rows.device)
+        step = max(1, _BLOCK // (_TILE * self.sums.shape[-1]))
         for tiles, own in zip(rows.split(step), owners.split(step), strict=True):
             # A tile is filled up with its first frame, which has no weight there.
             real = tiles >= 0
@@ -108,21 +110,18 @@ class MixtureEstimator:
         Returns:
             The mean log-likelihood of the added frames before this update, in nats a frame.
         """
-        size, added = self.means.shape[-1], self.sums[..., -1].sum().clamp_min(1e-10)
+        size = self.means.shape[-1]
+        added = self.sums[..., -1].sum().clamp_min(1e-10)
         self.sums += self._prior
         if self.mixture.full:
             moments = self.sums.unflatten(-1, (size + 1, size + 1))
-            second, first, counts = (
-                moments[..., :-1, :-1],
-                moments[..., -1, :-1],
-                moments[..., -1, -1],
-            )
+            second = moments[..., :-1, :-1]
+            first = moments[..., -1, :-1]
+            counts = moments[..., -1, -1]
         else:
-            second, first, counts = (
-                self.sums[..., :size],
-                self.sums[..., size:-1],
-                self.sums[..., -1],
-            )
+            second = self.sums[..., :size]
+            first = self.sums[..., size:-1]
+            counts = self.sums[..., -1]
         total = counts.sum().clamp_min(1e-10)
         overall_mean = first.sum((0, 1)) / total
         overall = second.sum((0, 1)) / total - self._square(overall_mean)
@@ -130,8 +129,9 @@ class MixtureEstimator:
         weight = counts.view(*counts.shape, *[1] * overall.dim())
         scatter = second - weight * self._square(means) + (self.smoothing + 1e-10) * overall
         floor = self._embed(torch.full_like(overall_mean, 1e-4))
-        self.means, self.covariances = means, scatter / (weight + self.smoothing + 1e-10) + floor
-        # A starved component is dropped. A label with no frames keeps the Gaussian of all frames.
+        self.means = means
+        self.covariances = scatter / (weight + self.smoothing + 1e-10) + floor
+        # A component with too few frames is dropped. A label with none keeps the overall Gaussian.
         largest = torch.zeros_like(counts).scatter(1, counts.argmax(1, keepdim=True), 1).bool()
         self.counts = torch.where(largest | (counts >= 2), counts.clamp_min(1e-3), 0)
         likelihood = (self.log_likelihood / added).item()
@@ -149,16 +149,19 @@ class MixtureEstimator:
         """
         rows = torch.arange(len(self.counts), device=self.counts.device)
         for _ in range(components - 1):
-            (count, heaviest), (least, free) = self.counts.max(1), self.counts.min(1)
+            count, heaviest = self.counts.max(1)
+            least, free = self.counts.min(1)
             room = (least == 0) & ((self.counts > 0).sum(1) < components)
             chosen = room & (count >= 2 * self.least_frames)
-            old, new = (rows[chosen], heaviest[chosen]), (rows[chosen], free[chosen])
+            old = (rows[chosen], heaviest[chosen])
+            new = (rows[chosen], free[chosen])
             spread = self.covariances[old]
             root = (
                 torch.linalg.cholesky(spread) if self.mixture.full else spread.sqrt().diag_embed()
             )
             step = 0.2 * (root @ torch.randn_like(self.means[old])[..., None])[..., 0]
-            self.means[new], self.covariances[new] = self.means[old] + step, spread
+            self.means[new] = self.means[old] + step
+            self.covariances[new] = spread
             self.means[old] -= step
             self.counts[old] = self.counts[new] = count[chosen] / 2
         self._assign()
@@ -172,7 +175,8 @@ class MixtureEstimator:
         Args:
             matrix: A, [F, F] and invertible, such as a `SemiTied` transform.
         """
-        size, matrix = self.means.shape[-1], matrix.to(self.means)
+        size = self.means.shape[-1]
+        matrix = matrix.to(self.means)
         if matrix.shape != (size, size) or not matrix.slogdet()[1].isfinite():
             raise ValueError(f"matrix must be invertible, and have shape [{size}, {size}]")
         if self.sums.any() or self._prior.any():

@@ -26,13 +26,15 @@ class Groups:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, named = problem, problem.weights.named
+        self.problem = problem
+        named = problem.weights.named
         self.sparse = [name in problem.sparse for name in named]
         dense = sum(x.numel() for name, x in named.items() if name not in problem.sparse)
         self.all: list[list[int]] = []
         for batch in problem.batches:
             with torch.no_grad():
-                space, size = problem.score(batch[:: len(batch) // 4 + 1]).space, 1
+                space = problem.score(batch[:: len(batch) // 4 + 1]).space
+                size = 1
             if is_native(space):
                 work = frame_template(space).shape[1] * dense + _SCORE_COST * score_count(space)
                 size = max(1, min(_LARGEST, int(math.sqrt(_CALL_COST / max(work, 1)))))

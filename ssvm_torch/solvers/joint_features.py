@@ -6,7 +6,7 @@ scorer is linear, so its backward pass turns counts into features.
 - Dense parameters take one pass with an extra batch axis, an example on each row.
 - The gradient of a sparse parameter has an entry for each look-up. Passes in which the examples
   have different weights tell whose it is.
-- Where a scorer defeats either, each example has a pass of its own.
+- Where neither works for a scorer, each example has a pass of its own.
 """
 
 from collections.abc import Sequence
@@ -56,7 +56,9 @@ class _Batch:
         parameters = list(weights.named.values())
         self.parameters = [parameters[i] for i in chosen]
         self.firsts = [weights.firsts[i] for i in chosen]
-        self.scores, self.counts, self.size = scores, counts, len(counts[0])
+        self.scores = scores
+        self.counts = counts
+        self.size = len(counts[0])
 
     def backward(self, shares: Tensor) -> list[tuple[int, Tensor]]:
         """The first column and the gradient of each parameter that the scores depend on.
@@ -65,7 +67,8 @@ class _Batch:
         """
         incoming = []
         for score, count in zip(self.scores, self.counts, strict=True):
-            flat, own = count.flatten(1), shares.to(count)
+            flat = count.flatten(1)
+            own = shares.to(count)
             weighed = own[..., None] * flat if len(score) == self.size else own @ flat
             incoming.append(weighed.view(*shares.shape[:-1], *score.shape))
         gradients = torch.autograd.grad(

@@ -48,14 +48,16 @@ class LazyAdam(GroupOptimizer):
             self._update(weight, weight.grad, group)
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        state, (first, second) = self.state[weight], group["betas"]
+        state = self.state[weight]
+        first, second = group["betas"]
         if not state:
             state.update(step=0, mean=torch.zeros_like(weight), square=torch.zeros_like(weight))
         state["step"] += 1
         at: Any = ...
         if gradient.is_sparse:
             gradient = gradient.coalesce()
-            at, gradient = tuple(gradient.indices()), gradient.values()
+            at = tuple(gradient.indices())
+            gradient = gradient.values()
         state["mean"][at] = mean = state["mean"][at].lerp(gradient, 1 - first)
         state["square"][at] = square = state["square"][at].lerp(gradient.square(), 1 - second)
         root = (square / (1 - second ** state["step"])).sqrt_().add_(group["eps"])

@@ -73,8 +73,10 @@ class Lbfgs(Solver):
         tolerance: float = 1e-3,
     ) -> None:
         super().__init__(problem)
-        self.criterion, self.C = criterion, check_amount("C", C)
-        self.tolerance, self.objectives = check_amount("tolerance", tolerance), list[float]()
+        self.criterion = criterion
+        self.C = check_amount("C", C)
+        self.tolerance = check_amount("tolerance", tolerance)
+        self.objectives = list[float]()
         self._last: tuple[Tensor, float, list[Tensor]] | None = None
 
     def check(self) -> None:
@@ -101,7 +103,8 @@ class Lbfgs(Solver):
             self.done = self.objectives[-1 - _WINDOW] - latest <= self.tolerance * abs(latest)
 
     def _evaluate(self) -> tuple[float, list[Tensor]]:
-        problem, vector = self.problem, self.weights.read()
+        problem = self.problem
+        vector = self.weights.read()
         if self._last is not None and torch.equal(self._last[0], vector):
             return self._last[1:]
         total = torch.zeros((), dtype=torch.float64)

@@ -56,7 +56,8 @@ class BlockSolver(CertifiedSolver):
 
     def _cut(self, groups: list[list[int]], least: float) -> None:
         """Searches each group at the weights that the one before it has left."""
-        vector, blocks = self._vector, self._blocks
+        vector = self._vector
+        blocks = self._blocks
         for group in groups:
             blocks.cut(group, *self._groups.search(group), vector, least / self.C)
             blocks.ascend(group, vector, least)
@@ -64,7 +65,9 @@ class BlockSolver(CertifiedSolver):
             self.weights.load_at(vector, moved)
 
     def _iterate(self) -> None:
-        vector, blocks, groups = self._vector, self._blocks, self._groups
+        vector = self._vector
+        blocks = self._blocks
+        groups = self._groups
         least = 0.1 * self.tolerance * self.primal / self.problem.size  # a gap not worth a search
         violated = (self.C * (self._losses - blocks.slacks(vector)) > least).tolist()
         self.weights.load(vector)

@@ -76,7 +76,8 @@ class OneSlack(CertifiedSolver):
     ) -> None:
         super().__init__(problem, **options)
         check_amount("cache_size", cache_size, zero=True, whole=True)
-        self.cache_size, self.patience = cache_size, check_amount("patience", patience, whole=True)
+        self.cache_size = cache_size
+        self.patience = check_amount("patience", patience, whole=True)
 
     def _export(self) -> dict[str, Any]:
         """Each process has its own cache. With several, it is left out and fills again."""
@@ -97,24 +98,24 @@ class OneSlack(CertifiedSolver):
         self._cache = None
 
     def _iterate(self) -> None:
-        for _ in range(0 if self._cache is None else _CACHED_STEPS):
-            if not self._cut_from_cache():
+        for _ in range(_CACHED_STEPS):
+            if self._cache is None or not self._cut_from_cache():
                 break
         query, square, inner = self._query()
         loss, row = self._search(query)
         gram_row = self.weights.times_gram(row)
         if self._keep_if_best(query, square, loss):
-            self._best_square, self._best_inner = square, inner
+            self._best_square = square
+            self._best_inner = inner
         self._cut(row, gram_row, loss + (padded(query, len(row)) @ gram_row).item())
         self._best_inner = self._best_inner[self._constraints.prune(self.patience)]
 
     def _query(self) -> tuple[Tensor, float, Tensor]:
         """The weights to search at, their squared norm, and their products with the constraints."""
-        alpha, solution = self._constraints.alpha, self._constraints.solution(len(self.best))
-        share, products = (
-            _QUERY_SHARE if len(alpha) > 1 or self.steps else 0,
-            self._constraints.gram @ alpha,
-        )
+        alpha = self._constraints.alpha
+        solution = self._constraints.solution(len(self.best))
+        share = _QUERY_SHARE if len(alpha) > 1 or self.steps else 0
+        products = self._constraints.gram @ alpha
         square = (1 - share) ** 2 * self._best_square + share * (
             alpha @ (2 * (1 - share) * self._best_inner + share * products)
         )
@@ -122,15 +123,19 @@ class OneSlack(CertifiedSolver):
         return query, square.item(), torch.lerp(self._best_inner, products, share)
 
     def _cut(self, row: Tensor, gram_row: Tensor, offset: float) -> None:
-        constraints, inner = self._constraints, padded(self.best, len(row)) @ gram_row
+        constraints = self._constraints
+        inner = padded(self.best, len(row)) @ gram_row
         constraints.add(row, gram_row, offset)
-        gram, offsets, alpha = constraints.gram, constraints.offsets, constraints.alpha
+        gram = constraints.gram
+        offsets = constraints.offsets
+        alpha = constraints.alpha
         qp.ascend(gram, offsets, alpha, 0.02 * max(self.gap, self.tolerance * self.primal))
         self.dual = max(self.dual, (alpha @ (offsets - gram @ alpha / 2)).item())
         self._best_inner = torch.cat([self._best_inner, inner[None]])
 
     def _search(self, query: Tensor) -> tuple[float, Tensor]:
-        problem, own = self.problem, [i for batch in self.problem.batches for i in batch]
+        problem = self.problem
+        own = [i for batch in self.problem.batches for i in batch]
         self.weights.load(query)
         if not (slots := self._slots()):
             return problem.violation(problem.batches, shared=True)
@@ -138,12 +143,16 @@ class OneSlack(CertifiedSolver):
             rows = torch.zeros(len(own), slots, len(query), dtype=self.weights.dtype)
             offsets = query.new_zeros(len(own), slots)
             self._cache = _Cache(rows, offsets, offsets.long())
-        total, loss, cache = torch.zeros_like(query), query.new_zeros(()), self._cache
+        total = torch.zeros_like(query)
+        loss = query.new_zeros(())
+        cache = self._cache
         for place, (index, slot) in enumerate(zip(own, cache.used.argmin(1), strict=True)):
             violation, row = problem.violation([[index]])
-            cache.rows[place, slot], cache.offsets[place, slot] = row, violation + row @ query
+            cache.rows[place, slot] = row
+            cache.offsets[place, slot] = violation + row @ query
             cache.used[place, slot] = self.steps + 1
-            total, loss = total + row, loss + violation
+            total = total + row
+            loss = loss + violation
         return problem.add_up(loss).item(), problem.add_up(total)
 
     def _slots(self) -> int:
@@ -154,8 +163,11 @@ class OneSlack(CertifiedSolver):
     def _cut_from_cache(self) -> bool:
         """Adds the constraint of the best cached paths, if it is violated enough (6.5.3.1)."""
         assert self._cache is not None
-        cache, constraints, query = self._cache, self._constraints, self._query()[0]
-        rows, places = cache.rows, torch.arange(len(cache.rows))
+        cache = self._cache
+        constraints = self._constraints
+        query = self._query()[0]
+        rows = cache.rows
+        places = torch.arange(len(cache.rows))
         losses, slots = (cache.offsets - rows @ query.to(rows.dtype)).max(1)
         chosen = places[losses > 0], slots[losses > 0]
         row = self.problem.add_up(rows[chosen].sum(0, dtype=torch.float64))

@@ -55,8 +55,12 @@ class OnlineSolver(Solver):
         super().__init__(problem)
         if distance not in ("frames", "edits") and not callable(distance):
             raise ValueError(f"distance must be 'frames', 'edits' or a function, not {distance!r}")
-        self.C, self.tolerance = check_amount("C", C), check_amount("tolerance", tolerance, True)
-        self.distance, self.average, self.seed, self._distance = distance, average, seed, 0.0
+        self.C = check_amount("C", C)
+        self.tolerance = check_amount("tolerance", tolerance, True)
+        self.distance = distance
+        self.average = average
+        self.seed = seed
+        self._distance = 0.0
         self.steps_per_pass = check_amount("steps_per_pass", steps_per_pass, whole=True)
 
     def report(self) -> dict[str, float]:
@@ -72,7 +76,8 @@ class OnlineSolver(Solver):
         self._sum = torch.zeros_like(self._vector)
 
     def _step(self) -> None:
-        size, total = self.problem.size, 0.0
+        size = self.problem.size
+        total = 0.0
         passes, part = divmod(self.steps, self.steps_per_pass)
         first, end = (-(-size * x // self.steps_per_pass) for x in (part, part + 1))
         order = range(size) if self.seed is None else self._order(self.seed, passes)
@@ -107,10 +112,8 @@ class OnlineSolver(Solver):
             ).viterbi()
             decoded = space.viterbi()
             self.problem.check([index], decoded.score - correct.score)
-            distance, margin = (
-                self._measure(space, reference, correct, decoded),
-                correct.score - decoded.score,
-            )
+            distance = self._measure(space, reference, correct, decoded)
+            margin = correct.score - decoded.score
             found.extend([distance, margin.item()])
             yield margin.sum() * (distance > self.tolerance)
 
@@ -271,7 +274,8 @@ class ConfidenceWeighted(OnlineSolver):
         self.variances = torch.ones(self.weights.size, dtype=torch.float64)
 
     def _update(self, features: Tensor, loss: float, at: Tensor | slice = _ALL) -> Tensor:
-        C, old = self.C, self.variances[at]
+        C = self.C
+        old = self.variances[at]
         scaled = old * features
         variance = (scaled @ features).item()
         shrink = (C * C * variance + 2 * C) / (1 + C * variance) ** 2

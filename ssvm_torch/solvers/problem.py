@@ -93,8 +93,13 @@ class Problem:
             batches = [range(size)[i : i + 64] for i in range(0, size, 64)]
         if size < 1 or sorted(i for batch in batches for i in batch) != list(range(size)):
             raise ValueError("size must be at least 1, and batches must hold each index once")
-        self.model, self._score, self.size, self.names = model, score, size, names
-        self.margin, self.cost, self.weights = margin, cost, Weights(model, prior)
+        self.model = model
+        self._score = score
+        self.size = size
+        self.names = names
+        self.margin = margin
+        self.cost = cost
+        self.weights = Weights(model, prior)
         self.distributed = distributed and ranks.count() > 1
         self._all = [list(batch) for batch in batches if len(batch)]
         self.batches = self._all[ranks.rank() :: ranks.count()] if self.distributed else self._all
@@ -105,7 +110,8 @@ class Problem:
     @forking.cached_property
     def sparse(self) -> frozenset[str]:
         """The names of the parameters whose gradients are sparse, as the first example shows."""
-        weights, batch = self.weights, self._all[0][:1]
+        weights = self.weights
+        batch = self._all[0][:1]
         with torch.enable_grad():
             space, reference, _ = self.score(batch)
             score = best_score(space.restrict(reference)).sum()
@@ -222,7 +228,9 @@ class Problem:
         Returns:
             Whether any fixed path is new.
         """
-        first, moved, self._begun = not self._begun, {}, True
+        first = not self._begun
+        moved = {}
+        self._begun = True
         for batch in self.batches:
             if not first and self.anchors.keys().isdisjoint(batch):
                 continue
@@ -252,13 +260,15 @@ class Problem:
         It scores the first two examples along a line through weight space, with one more
         parameter varied each time, and leaves the weights as they were.
         """
-        weights, batch = self.weights, self._all[0][:2]
-        start, random = weights.read(), torch.Generator().manual_seed(0)
+        weights = self.weights
+        batch = self._all[0][:2]
+        start = weights.read()
+        random = torch.Generator().manual_seed(0)
         space, reference, _ = self.score(batch)
         agreeing = space.restrict(reference)
         self.check(batch, -best_score(agreeing))
         trace = best_trace(agreeing)
-        # A user's space need take labels for a reference only where that has many paths.
+        # A user's space is restricted to a path's labels only if its reference has many paths.
         by_labels = not is_native(space) and not self._has_one_path(batch, agreeing)
 
         def at(vector: Tensor) -> Tensor:
@@ -268,23 +278,24 @@ class Problem:
                 return trace_score(rescored, reference, trace)
             return best_score(rescored.restrict(reference))
 
-        a, b = start.clone(), start.clone()
+        a = start.clone()
+        b = start.clone()
         with weights.restoring():
             for first, (name, x) in zip(weights.firsts, weights.named.items(), strict=True):
                 for end in (a, b):
                     end[first : first + x.numel()] += 0.3 * torch.randn(x.numel(), generator=random)
                 values = torch.stack([at(a), at(b), at(0.3 * a + 0.7 * b)])
                 curvature = (0.3 * values[0] + 0.7 * values[1] - values[2]).abs()
-                if not (
-                    curvature <= 1e-4 * (values.abs().sum(0) + (trace.labels >= 0).sum(1))
-                ).all():
-                    raise InputError(
+                rounding = 1e-4 * (values.abs().sum(0) + (trace.labels >= 0).sum(1))
+                if not (curvature <= rounding).all():
+                    message = (
                         f"the scores are not linear in {name}, so a path has no joint feature "
                         "vector for this solver to work with. Use a linear scorer, freeze the "
                         "weights that are not linear, or use a gradient solver"
-                        + by_labels
-                        * _LABELS_RULE
                     )
+                    if by_labels:
+                        message += _LABELS_RULE
+                    raise InputError(message)
 
     def state_dict(self) -> dict[str, Any]:
         """The problem's part of a solver's state.
@@ -300,11 +311,12 @@ class Problem:
         Args:
             state: The `state_dict` of a problem with the same examples and model.
         """
-        self.anchors, self._begun = dict(state["anchors"]), state["begun"]
+        self.anchors = dict(state["anchors"])
+        self._begun = state["begun"]
         self.weights.mean = state["mean"]
 
     def _has_one_path(self, indices: list[int], agreeing: Space) -> bool:
-        """A user's space is also asked with the weights at 0, where no path hides another."""
+        """A user's space is also asked with the weights at 0, where no path outweighs the rest."""
         if not (single := has_one_path(agreeing)) or is_native(agreeing):
             return single
         with self.weights.restoring():

@@ -77,7 +77,8 @@ class Semidefinite(Solver):
         self.trace_penalty = check_amount("trace_penalty", trace_penalty, zero=True)
         self.root_steps = check_amount("root_steps", root_steps, zero=True, whole=True)
         self.projected_steps = check_amount("projected_steps", projected_steps, True, True)
-        self.step_size, self.objective = check_amount("step_size", step_size), math.inf
+        self.step_size = check_amount("step_size", step_size)
+        self.objective = math.inf
         self._last_evaluation: tuple[Tensor, float, list[Tensor]] | None = None
 
     @property
@@ -115,13 +116,15 @@ class Semidefinite(Solver):
         self._evaluate()
         self._vector = self.weights.read()
         if self.steps + 1 == self.root_steps:
-            self._vector, self._memory = self.best, None
+            self._vector = self.best
+            self._memory = None
         self.weights.load(self.best)
         self.done = self.steps + 1 >= self.root_steps + self.projected_steps
 
     @torch.no_grad()
     def _projected_step(self, size: float) -> None:
-        mixture, (*gradients, on_weights) = self.mixture, self._evaluate()[1]
+        mixture = self.mixture
+        *gradients, on_weights = self._evaluate()[1]
         forms = mixture.forms().double()
         gradient = -0.5 * on_weights.view_as(forms)
         others = [
@@ -137,7 +140,9 @@ class Semidefinite(Solver):
 
     def _evaluate(self) -> tuple[float, list[Tensor]]:
         """The objective, and its gradients in the parameters and then in `mixture.weights()`."""
-        problem, mixture, vector = self.problem, self.mixture, self.weights.read()
+        problem = self.problem
+        mixture = self.mixture
+        vector = self.weights.read()
         if self._last_evaluation is not None and torch.equal(self._last_evaluation[0], vector):
             return self._last_evaluation[1:]
         wanted = list(self.weights.named.values())
@@ -168,5 +173,6 @@ class Semidefinite(Solver):
             gradient += part
         self._last_evaluation = vector, total.item(), gradients
         if total < self.objective:
-            self.best, self.objective = vector, total.item()
+            self.best = vector
+            self.objective = total.item()
         return self._last_evaluation[1:]

@@ -36,7 +36,10 @@ class Solver:
             )
         if problem.distributed and not self._takes_processes:
             raise InputError(f"{name} takes one example at a time, and so runs in one process")
-        self.problem, self.weights, self.steps, self.done = problem, problem.weights, 0, False
+        self.problem = problem
+        self.weights = problem.weights
+        self.steps = 0
+        self.done = False
 
     def check(self) -> None:
         """Raises a ValueError if the model is not of a kind that this solver can train."""
@@ -75,11 +78,13 @@ class Solver:
         Returns:
             The `report` after the last step.
         """
-        best, lowest = None, math.inf
+        best = None
+        lowest = math.inf
         for _ in range(max_steps):
             self.step()
             if dev_error is not None and (error := dev_error()) < lowest:
-                best, lowest = self.weights.read(), error
+                best = self.weights.read()
+                lowest = error
             if self.done:
                 break
         if best is not None:

@@ -134,9 +134,11 @@ class SemiTied:
         classes, width, size = self._aligned.gaussians.means.shape
         for x, own in _labelled_blocks(frames, labels, classes, size):
             shares = self._aligned.posteriors(x, own)
-            shares, x = shares.where(shares > 1e-4, 0), x.double()
+            shares = shares.where(shares > 1e-4, 0)
+            x = x.double()
             rows, components = shares.nonzero().T
-            indices, weights = own[rows] * width + components, shares[rows, components].double()
+            indices = own[rows] * width + components
+            weights = shares[rows, components].double()
             counts.index_add_(0, indices, weights)
             first.index_add_(0, indices, x.index_select(0, rows) * weights[:, None])
             second += weighted_products(x, self._aligned.expected(shares, own)[0].double())
@@ -150,11 +152,13 @@ class SemiTied:
             A, [F, F] in float32. With no frames it is the identity.
         """
         counts, first, second = self.sums
-        seen, identity = counts.nonzero()[:, 0], torch.eye(len(second), dtype=torch.float64)
+        seen = counts.nonzero()[:, 0]
+        identity = torch.eye(len(second), dtype=torch.float64)
         if not len(seen):
             return identity.float()
         _, means, variances = (x.double() for x in self._aligned.gaussians.take(seen))
-        centres, weights = first[seen] / counts[seen, None], counts[seen, None] / variances
+        centres = first[seen] / counts[seen, None]
+        weights = counts[seen, None] / variances
         # The scatter about each component's own frames' centre, and then about its mean.
         scatter = second - weighted_products(centres, weights)
         scatter += weighted_products(centres - means, weights)
@@ -170,7 +174,8 @@ def fit_rows(start: Tensor, quadratic: Tensor, linear: Tensor, count: float, swe
     each row's G, and `linear` its k. det A is a row times its cofactors, which are in proportion
     to a column of A's inverse (Gales 1998). The steps are tiny, so they run in NumPy.
     """
-    rows, size = start.double().numpy().copy(), len(start)
+    rows = start.double().numpy().copy()
+    size = len(start)
     inverses = torch.linalg.inv(quadratic).numpy()
     free = (inverses @ linear.numpy()[..., None])[..., 0]  # the best rows without the determinant
     for _ in range(sweeps):
@@ -178,10 +183,12 @@ def fit_rows(start: Tensor, quadratic: Tensor, linear: Tensor, count: float, swe
         for i in range(size):
             cofactors = inverse[:, i]
             direction = inverses[i, :, :size] @ cofactors
-            a, b = cofactors @ direction[:size], cofactors @ free[i, :size]
+            a = cofactors @ direction[:size]
+            b = cofactors @ free[i, :size]
             step = (np.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # the root that keeps det's sign
             row = step * direction + free[i]
-            change, rows[i] = (row - rows[i])[:size] @ inverse, row
+            change = (row - rows[i])[:size] @ inverse
+            rows[i] = row
             inverse -= np.outer(cofactors, change / (1 + change[i]))  # Sherman and Morrison
     return torch.from_numpy(rows)
 
@@ -194,7 +201,8 @@ def _labelled_blocks(
         raise ValueError(f"frames and labels must have shapes [N, {size}] and [N], not {shapes}")
     if (labels >= classes).any():
         raise ValueError(f"labels must be below {classes}, but one is {int(labels.max())}")
-    frames, labels = frames.cpu(), labels.cpu().long()
+    frames = frames.cpu()
+    labels = labels.cpu().long()
     for rows in (labels >= 0).nonzero()[:, 0].split(_BLOCK):
         if len(rows):
             yield frames.index_select(0, rows), labels[rows]

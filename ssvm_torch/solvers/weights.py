@@ -28,17 +28,18 @@ def entries(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Returns their places in the flattened tensor, their float64 values, and their places among the
     values that it stores.
     """
-    indices, stored = (
-        torch_private.sparse_entries(gradient) if gradient.is_sparse else (None, gradient)
-    )
-    stored = stored.flatten().cpu()
-    columns = places = stored.nonzero()[:, 0]
-    if indices is not None:
-        axes, rows = gradient.sparse_dim(), torch.zeros((), dtype=torch.int64)
-        for size, index in zip(gradient.shape[:axes], indices.cpu(), strict=True):
-            rows = rows * size + index
-        width = gradient.shape[axes:].numel()
-        columns = rows[places // width] * width + places % width
+    if not gradient.is_sparse:
+        stored = gradient.flatten().cpu()
+        places = stored.nonzero()[:, 0]
+        return places, stored[places].double(), places
+    indices, values = torch_private.sparse_entries(gradient)
+    stored = values.flatten().cpu()
+    places = stored.nonzero()[:, 0]
+    rows = torch.zeros((), dtype=torch.int64)
+    for size, index in zip(gradient.shape, indices.cpu(), strict=False):
+        rows = rows * size + index
+    width = gradient.shape[gradient.sparse_dim() :].numel()
+    columns = rows[places // width] * width + places % width
     return columns, stored[places].double(), places
 
 
@@ -58,7 +59,8 @@ class Weights:
         ends = itertools.accumulate((x.numel() for x in self.named.values()), initial=0)
         *self.firsts, self.explicit = ends  # where each parameter begins in a vector
         if isinstance(prior, str) and prior in ("zero", "start"):
-            self.mean = _flatten(self._tensors()) * (prior == "start")
+            start = _flatten(self._tensors())
+            self.mean = start if prior == "start" else torch.zeros_like(start)
         elif isinstance(prior, Mapping):
             for name, x in prior.items():
                 if name not in self.named or x.shape != self.named[name].shape:
@@ -76,7 +78,8 @@ class Weights:
 
     @torch.no_grad()
     def load(self, vector: Tensor) -> None:
-        tensors, whole = self._tensors(), padded(vector, self.size) + padded(self.mean, self.size)
+        tensors = self._tensors()
+        whole = padded(vector, self.size) + padded(self.mean, self.size)
         for x, part in zip(tensors, whole.split([x.numel() for x in tensors]), strict=True):
             x.copy_(part.view_as(x))
 
@@ -137,10 +140,8 @@ class Weights:
 
         `scores` must run the model as it is iterated. If `distributed`, all processes add theirs.
         """
-        parameters, total = (
-            list(self.named.values()),
-            torch.zeros(self.explicit, dtype=torch.float64),
-        )
+        parameters = list(self.named.values())
+        total = torch.zeros(self.explicit, dtype=torch.float64)
         calls: list[tuple[Tensor, Tensor]] = []
         terms: list[tuple[Tensor, Tensor]] = []
 

@@ -27,7 +27,8 @@ class WorkingSet:
     @classmethod
     def empty(cls, C: float, width: int, sparse: bool) -> Self:
         zero = torch.zeros(1, dtype=torch.float64)
-        rows, columns = zero.new_zeros(1, 0 if sparse else width), zero.long()[:0]
+        rows = zero.new_zeros(1, 0 if sparse else width)
+        columns = zero.long()[:0]
         return cls(
             zero, zero + C, zero.long(), rows, zero[None].clone(), columns if sparse else None
         )
@@ -37,7 +38,8 @@ class WorkingSet:
         if self.columns is not None:
             new = (row != 0).index_fill_(0, self.columns, False).nonzero()[:, 0]
             self.columns = torch.cat([self.columns, new])
-            row, gram_row = row[self.columns], gram_row[self.columns]
+            row = row[self.columns]
+            gram_row = gram_row[self.columns]
         self.rows = torch.cat([padded(self.rows, len(row)), row[None]])
         self.gram = nn.functional.pad(self.gram, (0, 1, 0, 1))
         self.gram[-1] = self.gram[:, -1] = self.rows @ gram_row
@@ -58,7 +60,9 @@ class WorkingSet:
         kept = self.idle <= patience
         kept[0] = True
         if not kept.all():
-            self.offsets, self.alpha = self.offsets[kept], self.alpha[kept]
-            self.idle, self.rows = self.idle[kept], self.rows[kept]
+            self.offsets = self.offsets[kept]
+            self.alpha = self.alpha[kept]
+            self.idle = self.idle[kept]
+            self.rows = self.rows[kept]
             self.gram = self.gram[kept][:, kept].contiguous()
         return kept

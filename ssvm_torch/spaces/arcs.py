@@ -142,7 +142,8 @@ class Lattice(_Arcs):
             Its first frame, its end frame (exclusive) and its label, each [B, A]. An arc that is
             padding, or lies past the length, has 0, 1 and 0.
         """
-        times, (source, target, label) = self._structure["times"], self.arcs[..., :3].unbind(2)
+        times = self._structure["times"]
+        source, target, label = self.arcs[..., :3].unbind(2)
         first, end = (_look_up(times, x.clamp(-1, times.shape[1] - 1)) for x in (source, target))
         unused = (label < 0) | (end > self.lengths[:, None]) | (first < 0) | (end <= first)
         label = label.clamp_max(self._sizes["C"] - 1)

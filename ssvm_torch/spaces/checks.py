@@ -40,7 +40,8 @@ def check_scores(
     """
     sizes: dict[str, int] = {}
     scores: dict[str, Tensor] = {}
-    dtype, device = torch.float32, None
+    dtype = torch.float32
+    device = None
     for name, (x, axes) in given.items():
         if x is None and name not in required:
             continue

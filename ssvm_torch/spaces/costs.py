@@ -57,7 +57,8 @@ class OverlapCost:
         self, space: _Space, reference: Segmentation, begins: Tensor, longest: int, labels: Tensor
     ) -> Tensor:
         """[B, N, longest, K]: the cost of `labels` [B, N, K] from `begins` [B, N], by duration."""
-        inside, dtype = space._inside(), space._emissions.dtype
+        inside = space._inside()
+        dtype = space._emissions.dtype
         index = (reference.starts & inside).cumsum(1).clamp_min(1) - 1
         size = torch.zeros_like(index).scatter_add(1, index, inside.long()).gather(1, index)
         steps = torch.arange(longest, device=begins.device)
@@ -66,7 +67,8 @@ class OverlapCost:
         def along(x: Tensor) -> Tensor:
             return x.gather(1, frames.flatten(1)).view_as(frames)
 
-        met, share = along(reference.labels), along(1 / size.clamp_min(1).to(dtype))
+        met = along(reference.labels)
+        share = along(1 / size.clamp_min(1).to(dtype))
         covered = torch.minimum(along(_since_start(reference.starts)), steps).add(1) * share
         total = (share * ~self._is_silence(met)).cumsum(2)[..., None]
         correct = (covered[..., None] * (met[..., None] == labels[:, :, None])).cummax(2).values
@@ -117,7 +119,8 @@ class BoundaryCost:
                 "cost is a BoundaryCost, which needs a SemiMarkov space or "
                 "chain.restrict(transcript)"
             )
-        starts, width = reference.starts & space._inside(), reference.starts.shape[1]
+        starts = reference.starts & space._inside()
+        width = reference.starts.shape[1]
         until = _since_start(starts.flip(1), before=width).flip(1)
         distance = (torch.minimum(_since_start(starts), until) - self.tolerance).clamp_min(0)
         return {

@@ -58,7 +58,8 @@ class Ctc(Space):
     def __init__(self, emissions: Tensor, lengths: checks.Lengths = None, blank: int = 0) -> None:
         scores, sizes = checks.check_scores({"emissions": (emissions, "BTC")}, ["emissions"])
         super().__init__(scores, lengths)
-        blank, size = check_blank(blank), sizes["C"]
+        blank = check_blank(blank)
+        size = sizes["C"]
         if not -size <= blank < size:
             raise ValueError(f"blank is {blank}, but emissions has {size} labels")
         self._blank = blank % size
@@ -121,7 +122,8 @@ class Ctc(Space):
         return self.collapse(path)
 
     def _transcript_structure(self, transcript: Transcript) -> Terms:
-        sizes, like = self._sizes, self._emissions
+        sizes = self._sizes
+        like = self._emissions
         labels = checks.check_indices("reference.labels", transcript.labels, "BU", sizes, like)
         lengths = checks.check_lengths("reference.lengths", transcript.lengths, sizes["U"], like)
         loops = torch.ones_like(labels)  # every token may take several frames
@@ -138,7 +140,8 @@ class Ctc(Space):
         own = {f"reference_{name}": x for name, x in self._transcript_structure(reference).items()}
         # Each sequence's gradient, if taken now, is copied in the backward pass. With a large
         # vocabulary, the fresh memory for that costs more than searching again.
-        scores, tokens = self._emissions, reference.labels.shape[1]
+        scores = self._emissions
+        tokens = reference.labels.shape[1]
         costly = scores.numel() >= _LARGE and scores.shape[2] > 4 * tokens
         structure = self._parts | own
         return routing.loss(self._search, self._given, structure, 0.0, False, reduction, costly)

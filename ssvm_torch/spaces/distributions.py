@@ -24,7 +24,8 @@ _RESTRICTIONS = ("starts", "transcript", "transcript_lengths", "loops")
 def entropy(space: _Space) -> Tensor:
     wide = space._double()
     terms = {name: _finite(x) for name, x in _all_terms(wide).items()}
-    total, expected = wide._log_sum(), wide._expect(terms)[1]
+    total = wide._log_sum()
+    expected = wide._expect(terms)[1]
     value = torch.where(total.isfinite(), total - expected, torch.where(total.isnan(), math.nan, 0))
     return clamp_rounding(value).to(space._emissions.dtype)
 
@@ -33,9 +34,12 @@ def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
     """The cross-entropy, or if `relative` that less the entropy."""
     same = _same_paths(space, other)
     dtype = torch.promote_types(space._emissions.dtype, other._emissions.dtype)
-    p, q = space._double(), other._double()
-    theirs, value = _all_terms(q), q._log_sum()
-    terms, undefined = {name: -_finite(x) for name, x in theirs.items()}, value.isnan() | ~same
+    p = space._double()
+    q = other._double()
+    theirs = _all_terms(q)
+    value = q._log_sum()
+    terms = {name: -_finite(x) for name, x in theirs.items()}
+    undefined = value.isnan() | ~same
     if relative:
         for name, x in _all_terms(p).items():
             terms[name] = terms[name] + _finite(x) if name in terms else _finite(x)
@@ -60,9 +64,9 @@ def _meets_forbidden(space: _Space, terms: Terms) -> Tensor:
     flags = {name: x.detach().isneginf() for name, x in terms.items()}
     if all(readable(x) and not x.any() for x in flags.values()):
         return torch.zeros_like(space.lengths, dtype=torch.bool)
-    level = space._with({k: x.detach() - _finite(x.detach()) for k, x in space._scores.items()})
-    level._margin = min(level._margin, 0.0)
-    return level._plus(flags)._max() > 0
+    uniform = space._with({k: x.detach() - _finite(x.detach()) for k, x in space._scores.items()})
+    uniform._margin = min(uniform._margin, 0.0)
+    return uniform._plus(flags)._max() > 0
 
 
 def _same_paths(space: _Space, other: _Space) -> Tensor:
@@ -78,11 +82,13 @@ def _same_paths(space: _Space, other: _Space) -> Tensor:
         raise ValueError(f"other must have the sizes {space._sizes}, not {other._sizes}")
     if other.lengths.device != space.lengths.device:
         raise ValueError(f"other is on device {other.lengths.device}, not {space.lengths.device}")
-    # A graph without start scores starts in state 0, and so has other paths than one with them.
-    edges = [("start" in x._scores) and "arcs" in ours for x in (space, other)]
     lone = [x for x in ours if x not in theirs and x not in _RESTRICTIONS]
-    for name in lone + [x for x in theirs if x not in ours] + ["start"] * (edges[0] != edges[1]):
-        raise ValueError(f"other must have the same paths, but only one of the two has {name}")
+    lone += [x for x in theirs if x not in ours]
+    # A graph without start scores starts in state 0, and so has other paths than one with them.
+    if "arcs" in ours and ("start" in space._scores) != ("start" in other._scores):
+        lone.append("start")
+    if lone:
+        raise ValueError(f"other must have the same paths, but only one of the two has {lone[0]}")
     same = torch.ones_like(space.lengths, dtype=torch.bool)
     for name, x in theirs.items():
         if x.shape[1:] == ours[name].shape[1:]:

@@ -111,7 +111,10 @@ class Path(Segmentation):
             labels, starts, score, arcs = labels
         if starts is _NEEDED or score is _NEEDED:
             raise TypeError("a Path needs labels, starts and score")
-        self.labels, self.starts, self.score, self.arcs = labels, starts, score, arcs
+        self.labels = labels
+        self.starts = starts
+        self.score = score
+        self.arcs = arcs
 
     def __iter__(self) -> Iterator[Tensor | None]:
         return iter((self.labels, self.starts, self.score, self.arcs))

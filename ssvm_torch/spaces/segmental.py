@@ -81,7 +81,8 @@ class Chain(Space):
         return marginals.masked_fill(undefined[..., None, None], math.nan)
 
     def _inside(self) -> Tensor:
-        inside, mask = super()._inside(), self._structure.get("mask")
+        inside = super()._inside()
+        mask = self._structure.get("mask")
         return inside if mask is None else inside & (mask != 0)
 
 
@@ -193,7 +194,8 @@ def _usual_scores(
     """What `_chain_scores` would give for the commonest arguments, in a fifth of its time."""
     if type(emissions) is not Tensor or emissions.dim() != 3 or not emissions.is_cpu:
         return None
-    labels, scores = emissions.shape[2], {"emissions": emissions}
+    labels = emissions.shape[2]
+    scores = {"emissions": emissions}
     for name, x, shape in (
         ("transitions", transitions, (labels, labels)),
         ("start", start, (labels,)),

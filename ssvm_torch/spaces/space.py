@@ -56,8 +56,9 @@ class Space:
     _own_cost: Terms | None = None
 
     def __init__(self, scores: Terms, lengths: checks.Lengths) -> None:
-        # A call of torch costs as much as a small search, so these two are completed only on
-        # demand: as `_scores`, with a leading axis for each, and as `_structure`, with the lengths.
+        # `_given` holds the scores as they came, and `_parts` the integer structure. A call of
+        # torch costs as much as a small search, so the batch axes and the default lengths are
+        # added only on demand, by the properties `_scores` and `_structure`.
         emissions = scores["emissions"]
         self._given = {"emissions": emissions, **scores}
         self._parts: Terms = {}
@@ -239,7 +240,8 @@ class Space:
         """
         if (loss := self._gap(reference, 0.0, False)) is not None:
             return -loss
-        own, total = self.restrict(reference)._log_sum(), self._log_sum()
+        own = self.restrict(reference)._log_sum()
+        total = self._log_sum()
         difference = clamp_rounding(own - total, None, 0.0)
         difference = torch.where((own + total).isfinite(), difference, -math.inf)
         return difference.masked_fill((own + total).isnan(), math.nan).to(self._emissions.dtype)
@@ -289,7 +291,8 @@ class Space:
         return self._with({name: x.double() for name, x in self._given.items()})
 
     def _plus(self, terms: Terms) -> Self:
-        dtype, scores = self._emissions.dtype, self._given
+        dtype = self._emissions.dtype
+        scores = self._given
         return self._with(
             {
                 name: scores[name] + x.to(dtype) if name in scores else x.to(dtype)
@@ -327,7 +330,8 @@ class Space:
                 "reference must be a tensor of frame labels, a Segmentation or a Transcript, "
                 f"not {type(reference).__name__}"
             )
-        sizes, like = self._sizes, self._emissions
+        sizes = self._sizes
+        like = self._emissions
         if isinstance(reference, Tensor):
             return checks.check_indices("reference", reference, "BT", sizes, like), None
         labels = checks.check_indices("reference.labels", reference.labels, "BT", sizes, like)
@@ -344,7 +348,8 @@ class Space:
         return not self._segmental
 
     def _transcript_structure(self, transcript: Transcript) -> Terms:
-        sizes, like = self._sizes, self._emissions
+        sizes = self._sizes
+        like = self._emissions
         labels = checks.check_indices("reference.labels", transcript.labels, "BU", sizes, like)
         lengths = checks.check_lengths("reference.lengths", transcript.lengths, sizes["U"], like)
         if isinstance(transcript.split, bool) or self._spells_frames():

@@ -89,7 +89,8 @@ def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:
     """[B], the sum over frames and wrong labels of the emissions' shortfalls from the margin."""
     if "segments" in space._given:
         raise ValueError("space has segment scores, but a frame margin needs frame scores")
-    inside, spelt = space._inside(), torch.zeros_like(space.lengths)
+    inside = space._inside()
+    spelt = torch.zeros_like(space.lengths)
     if isinstance(reference, Transcript):
         with torch.no_grad():
             reference = space.restrict(reference).viterbi()
@@ -98,11 +99,14 @@ def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:
         wrong = space._excluded(reference)
         known = inside & wrong.any(2)
     else:
-        labels, size = torch.where(inside, space._timed(reference)[0], -1), space._sizes["C"]
+        labels = torch.where(inside, space._timed(reference)[0], -1)
+        size = space._sizes["C"]
         if readable(labels) and labels.numel() and labels.max() >= size:
             raise ValueError(f"reference holds {labels.max()}, but there are {size} labels")
-        wrong, known = space._mismatches(labels), labels >= 0
-    wrong, emissions = wrong & known[..., None], torch.where(known[..., None], space._emissions, 0)
+        wrong = space._mismatches(labels)
+        known = labels >= 0
+    wrong = wrong & known[..., None]
+    emissions = torch.where(known[..., None], space._emissions, 0)
     own = emissions.masked_fill(wrong, -math.inf).amax(2, keepdim=True)
     shortfalls = torch.where(wrong, by_sequence("margin", margin, own) + emissions - own, 0).relu()
     return torch.where(own.isneginf().any(1)[:, 0], math.inf, shortfalls.sum((1, 2)) + spelt)

@@ -43,7 +43,8 @@ def trace_score(space: Any, reference: Reference | None, trace: Trace) -> Tensor
     if not is_native(space):
         return best_score(space.restrict(as_reference(space, trace)))
     space = space if reference is None else space.restrict(reference)
-    problem, finite = space._problem(), torch.zeros_like(space.lengths, dtype=torch.float64)
+    problem = space._problem()
+    finite = torch.zeros_like(space.lengths, dtype=torch.float64)
     return derivative(problem, "paths", [problem.named], [finite, trace.codes])[0]
 
 
@@ -58,8 +59,8 @@ def has_one_path(space: Any) -> bool:
     """Whether no sequence has more than one. In a user's space, others may have no weight."""
     if not is_native(space):
         return torch.allclose(log_total(space), best_score(space), 1e-6, 1e-6)
-    level = {name: torch.where(x.isfinite(), 0, x) for name, x in space._scores.items()}
-    return bool((space._with(level)._log_sum() < 0.5).all())
+    zeroed = {name: torch.where(x.isfinite(), 0, x) for name, x in space._scores.items()}
+    return bool((space._with(zeroed)._log_sum() < 0.5).all())
 
 
 def transcript_places(space: Space) -> Tensor:
@@ -75,8 +76,8 @@ def spelling(space: Any, path: Path) -> list[list[int]]:
 def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) -> float:
     """The default cost of the best paths, `decoded`, summed. `correct` are the reference's best."""
     if is_native(space) and space._own_cost is not None:
-        level = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
-        return trace_score(level.augment(reference), None, best_trace(space)).sum().item()
+        zeroed = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
+        return trace_score(zeroed.augment(reference), None, best_trace(space)).sum().item()
     wrong = (correct.labels != decoded.labels) & (correct.labels >= 0) & (decoded.labels >= 0)
     labels = reference.labels if isinstance(reference, Segmentation) else reference
     if isinstance(labels, Tensor) and is_label_sets(labels):
