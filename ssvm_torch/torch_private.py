@@ -29,7 +29,7 @@ def _find(module: str, name: str, fallback: Any = None) -> Any:
 
 
 class _WithoutTransformRules(torch.autograd.Function):
-    """torch.func refuses such a function, and so gives itself away."""
+    """Applying it raises within torch.func, which takes no function without `setup_context`."""
 
     @staticmethod
     def forward(ctx: Any) -> None:
@@ -198,6 +198,16 @@ def replace_parameter(module: nn.Module, name: str, parameter: nn.Parameter) -> 
         module._parameters[name] = parameter
     else:
         module.register_parameter(name, parameter)
+
+
+def module_bookkeeping() -> set[str]:
+    """The attributes of every module that hold neither its tensors nor its children.
+
+    Without the names of those that do, no attribute can be ruled out.
+    """
+    attributes = set(vars(nn.Module()))
+    contents = {"_parameters", "_buffers", "_modules"}
+    return attributes - contents if contents <= attributes else set()
 
 
 def uncompiled(network: Any) -> Any:

@@ -18,8 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch import torch_private
+
 _LIBRARIES = {"ssvm_torch", "torch", "numpy", *sys.stdlib_module_names} - {"__main__"}
-_BOOKKEEPING = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
+_BOOKKEEPING = torch_private.module_bookkeeping()
 
 
 def checksum(tensor: Tensor) -> int:

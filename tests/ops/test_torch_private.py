@@ -221,6 +221,7 @@ def test_a_module_that_is_gone_gives_the_fallback():
     assert torch_private._find("torch._no_such_module", "name", 7) == 7
 
 
+@pytest.mark.filterwarnings("ignore:Dynamo detected")
 def test_compiling_gives_the_right_tangent_without_the_test_for_transforms():
     x = torch.randn(4)
     with without("torch", "_C._are_functorch_transforms_active"):
@@ -241,6 +242,12 @@ def test_a_module_without_a_table_of_parameters_registers_one():
     module = types.SimpleNamespace(register_parameter=registered.__setitem__)
     torch_private.replace_parameter(module, "start", parameter)
     assert registered["start"] is parameter
+
+
+def test_a_module_whose_tables_have_other_names_has_no_attribute_ruled_out(monkeypatch):
+    assert "training" in torch_private.module_bookkeeping()
+    monkeypatch.setattr(nn, "Module", lambda: types.SimpleNamespace(training=True, _weights={}))
+    assert torch_private.module_bookkeeping() == set()
 
 
 def test_a_compiled_module_that_hides_its_original_is_read_as_it_stands():
