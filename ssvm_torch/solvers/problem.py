@@ -107,9 +107,13 @@ class Problem:
         self.anchors: dict[int, Tensor] = {}
         self._begun = False
 
-    @forking.cached_property
+    @property
     def sparse(self) -> frozenset[str]:
         """The names of the parameters whose gradients are sparse, as the first example shows."""
+        return self._sparse
+
+    @forking.cached_property
+    def _sparse(self) -> frozenset[str]:
         weights = self.weights
         batch = self._all[0][:1]
         with torch.enable_grad():

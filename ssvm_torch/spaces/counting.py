@@ -34,11 +34,12 @@ def score_count(space: Space) -> int:
 def counted_path(space: Space, trace: Trace | None = None) -> Counted:
     """The score of the best paths, or of a `trace` that was found in this space."""
     layout, scores, *rest = space._problem()
-    problem = layout, [x.detach() for x in scores], *rest
+    constants = [x.detach() for x in scores]
+    problem = layout, constants, *rest
     ones = torch.ones_like(space.lengths, dtype=torch.float64)
     totals, codes = ops.paths(*problem, None, None)[:2] if trace is None else (ones, trace.codes)
     counts = ops.counts(*problem, totals, codes, ones)
     if trace is not None:
-        totals = sum(map(inner_product, counts, problem[1]), torch.zeros_like(ones))
+        totals = sum(map(inner_product, counts, constants), torch.zeros_like(ones))
     learnt = [i for i, x in enumerate(scores) if x.requires_grad]
     return Counted(totals, [scores[i] for i in learnt], [counts[i] for i in learnt])
