@@ -3,6 +3,7 @@
 #include "bindings/hmm_segments.h"
 #include "bindings/second_order.h"
 #include "bindings/word_trees.h"
+#include "cpu/spaces/unbatched.h"
 
 namespace {
 
@@ -20,10 +21,18 @@ std::vector<std::string> instruction_sets() {
   return sets;
 }
 
+nanobind::dict unbatched_ranks() {
+  nanobind::dict ranks;
+  for (const auto& [name, rank] : ssvm::kUnbatchedRanks)
+    ranks[nanobind::str(name.data(), name.size())] = rank;
+  return ranks;
+}
+
 }  // namespace
 
 NB_MODULE(_core, module) {
   module.def("instruction_sets", &instruction_sets);
+  module.def("unbatched_ranks", &unbatched_ranks);
   ssvm::bind_dual_ascent(module);
   ssvm::bind_hmm_segments(module);
   ssvm::bind_second_order(module);

@@ -34,6 +34,23 @@ SSVM_INLINE void for_panels(Index blocks, Body body) {
   }
 }
 
+// tops[j] = max over i of scores[i, j], and factors[i, j] = exp(scores[i, j] - tops[j]). The two
+// tables may be the same one. A column that is all -inf, for a label that nothing leads to, gets
+// factors of 1: its sum is then trusted, and its top forbids it.
+template <class N, class V>
+void exponentiate_columns(const Table<N>& scores, Index rows, Index blocks, Table<N>& factors,
+                          V* tops) {
+  const V forbidden = V::fill(kForbidden<typename V::Scalar>);
+  std::fill_n(tops, blocks, forbidden);
+  for (Index i = 0; i < rows; ++i) {
+    for (Index k = 0; k < blocks; ++k) tops[k] = max(tops[k], scores[i][k].value());
+  }
+  for (Index i = 0; i < rows; ++i) {
+    for (Index k = 0; k < blocks; ++k)
+      factors[i][k] = where_greater(tops[k], forbidden, exp(scores[i][k] - tops[k]), N::fill(1));
+  }
+}
+
 struct SumProduct {
   static constexpr double kZero = 0;
   template <class N>

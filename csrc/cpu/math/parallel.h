@@ -1,4 +1,4 @@
-// Shares work among OpenMP's threads, which are also torch's.
+// Shares work among OpenMP's threads, which are also torch's. forking.py ends them before a fork.
 #pragma once
 
 #include <atomic>
@@ -22,13 +22,13 @@ void in_parallel(Index items, int threads, Work work) {
   };
   if (items <= 1 || threads <= 1) return run();
   std::exception_ptr failure;
+  std::atomic<bool> failed = false;  // `omp critical` would take a lock that a fork could inherit
   // The team keeps its full size: OpenMP would restart torch's threads if it changed.
 #pragma omp parallel num_threads(threads)
   try {
     run();
   } catch (...) {
-#pragma omp critical
-    failure = std::current_exception();
+    if (!failed.exchange(true)) failure = std::current_exception();
   }
   if (failure) std::rethrow_exception(failure);
 }

@@ -1,6 +1,8 @@
 // Working memory for the searches.
 #pragma once
 
+#include <pthread.h>
+
 #include <cstdlib>
 #include <map>
 #include <mutex>
@@ -50,11 +52,11 @@ class Memory {
     if (size <= size_) return;
     release();
     if (size >= kLarge) {
-      const std::lock_guard lock(pool().mutex);
-      const auto kept = pool().blocks.lower_bound(size);
-      if (kept != pool().blocks.end() && kept->first <= 2 * size) {
+      const std::lock_guard lock(pool_->mutex);
+      const auto kept = pool_->blocks.lower_bound(size);
+      if (kept != pool_->blocks.end() && kept->first <= 2 * size) {
         std::tie(size_, data_) = *kept;
-        pool().erase(kept);
+        pool_->erase(kept);
         return;
       }
     }
@@ -78,19 +80,24 @@ class Memory {
     }
   };
 
-  // Never destroyed, since another thread may still search while the process exits.
-  static Pool& pool() {
-    static Pool& shared = *new Pool;
-    return shared;
+  // A fork waits for the lock, or its child could inherit it from a thread that it does not have.
+  static Pool* make_pool() {
+    const auto unlock = [] { pool_->mutex.unlock(); };
+    Pool* pool = new Pool;
+    pthread_atfork([] { pool_->mutex.lock(); }, unlock, unlock);
+    return pool;
   }
+
+  // Made as the module loads. Never destroyed, since a thread may search while the process exits.
+  static Pool* const pool_;
 
   void release() {
     if (size_ >= kLarge && size_ <= kKept / 2) {
-      const std::lock_guard lock(pool().mutex);
-      while (pool().total + size_ > kKept)
-        ::operator delete(pool().erase(pool().blocks.begin()), kAlignment);
-      pool().blocks.emplace(size_, data_);
-      pool().total += size_;
+      const std::lock_guard lock(pool_->mutex);
+      while (pool_->total + size_ > kKept)
+        ::operator delete(pool_->erase(pool_->blocks.begin()), kAlignment);
+      pool_->blocks.emplace(size_, data_);
+      pool_->total += size_;
     } else {
       ::operator delete(data_, kAlignment);
     }
@@ -101,6 +108,8 @@ class Memory {
   void* data_ = nullptr;
   std::size_t size_ = 0;
 };
+
+inline Memory::Pool* const Memory::pool_ = make_pool();
 
 // Rows of vectors or numbers, left uninitialised. The memory is kept from one sequence to the next.
 template <class N>

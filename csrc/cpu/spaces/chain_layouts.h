@@ -40,7 +40,6 @@ struct VecPair {
   friend SSVM_INLINE VecPair operator/(VecPair x, VecPair y) { return {x.a / y.a, x.b / y.b}; }
   friend SSVM_INLINE VecPair max(VecPair x, VecPair y) { return {max(x.a, y.a), max(x.b, y.b)}; }
   friend SSVM_INLINE VecPair min(VecPair x, VecPair y) { return {min(x.a, y.a), min(x.b, y.b)}; }
-  friend SSVM_INLINE VecPair exp(VecPair x) { return {exp(x.a), exp(x.b)}; }
   friend SSVM_INLINE VecPair exponent(VecPair x) { return {exponent(x.a), exponent(x.b)}; }
   friend SSVM_INLINE VecPair across_max(VecPair x) { return {across_max(x.a), across_max(x.b)}; }
 

@@ -138,19 +138,11 @@ class ChainSweep {
     if (reversed)
       copy_columns(transitions, labels, labels, columns.data()), transitions = columns.data();
     factors_.resize(labels, blocks);
-    entering_.assign(1, blocks, kForbidden<T>);
-    V* tops = entering_[0];
-    for (Index i = 0; i < labels; ++i) {
+    entering_.resize(1, blocks);
+    for (Index i = 0; i < labels; ++i)
       Layout::spread(transitions + i * labels, labels, kForbidden<T>, factors_[i]);
-      for (Index k = 0; k < blocks; ++k) tops[k] = max(tops[k], factors_[i][k]);
-    }
-    // A label that nothing leads to gets factors of 1: its sum is trusted, and its top forbids it.
-    for (Index i = 0; i < labels; ++i) {
-      for (Index k = 0; k < blocks; ++k) {
-        factors_[i][k] = where_greater(tops[k], V::fill(kForbidden<T>),
-                                       exp(factors_[i][k] - tops[k]), V::fill(1));
-      }
-    }
+    V* tops = entering_[0];
+    exponentiate_columns(factors_, labels, blocks, factors_, tops);
     for (Index k = 0; k < blocks; ++k) tops[k] = exp(tops[k] - V::fill(top_));
     forward_.assign(factors_, labels, blocks);
     zeros_.resize(labels);

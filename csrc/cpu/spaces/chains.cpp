@@ -5,6 +5,7 @@
 #include "cpu/spaces/chain_sums.h"
 #include "cpu/spaces/chain_viterbi.h"
 #include "cpu/spaces/path_scores.h"
+#include "cpu/spaces/results.h"
 #include "cpu/spaces/searches.h"
 
 namespace ssvm {
@@ -21,26 +22,19 @@ struct Group {
 // The call's arrays, checked once for all threads.
 template <class T>
 struct Batch {
-  explicit Batch(const Call& call) : call(call), scores(call) {
+  explicit Batch(const Call& call)
+      : call(call),
+        scores(call),
+        results(call, scores.frames.width),
+        lengths(call.structure.get<Index>("lengths", {scores.frames.batch})) {
     scores.frames.check();
-    const Index size = scores.frames.batch;
-    lengths = call.structure.get<Index>("lengths", {size});
-    Shape shape = call.result_shape();
-    totals = call.results.get<double>("totals", shape);
-    shape.push_back(scores.frames.width);
-    if (call.query != Query::kBest) return;
-    paths = call.results.get<Index>("paths", shape);
-    labels = call.results.get<Index>("labels", shape);
-    starts = call.results.get<bool>("starts", shape);
   }
 
   const Call& call;
   const SegmentScores<T> scores;
-  const bool learning = !call.gradients.empty();
+  const Results results;
   const Index* lengths;
-  double* totals;
-  Index *paths = nullptr, *labels = nullptr;
-  bool* starts = nullptr;
+  const bool learning = !call.gradients.empty();
 };
 
 // What path_scores.h asks of SegmentScores, at a third of the instructions.
@@ -143,7 +137,7 @@ class Worker {
     }
     if (call_.maximises()) {
       for (int s = 0; s < count_; ++s)
-        paths[s] = batch_.paths ? batch_.paths + row(s) : codes_[2 * s + 1];
+        paths[s] = batch_.results.paths ? batch_.results.paths + row(s) : codes_[2 * s + 1];
       done &= searches.viterbi.find(members, call_.margin, paths, threads_);
     } else {
       done = searches.sums.sum(members, call_.margin, halved_, batch_.learning, totals, threads_);
@@ -160,9 +154,10 @@ class Worker {
   // These three return whether the member's answer stands.
   bool finish_path(int s, Index* path) {
     const PlainScores<T> own(scores(s));
-    if (batch_.paths) {
+    if (batch_.results.paths) {
       std::fill(path + own.frames.length, path + own.frames.width, kPadding);
-      describe_path(own, path, batch_.labels + row(s), batch_.starts + row(s), threads_);
+      describe_path(own, path, batch_.results.labels + row(s), batch_.results.starts + row(s),
+                    threads_);
     } else if (batch_.learning) {
       chosen_[s]->scores.for_slots([](const Slot<T>& slot) { slot.clear(); });
       count_path(own, path, T(1), threads_);
@@ -190,7 +185,7 @@ class Worker {
       if (batch_.learning) count_path(own, reference_path(s), T(-1), threads_);
       if (std::isfinite(total)) total = std::max(total, 0.0);  // anything below 0 is rounding
     }
-    batch_.totals[chosen_[s]->index] = total;
+    batch_.results.totals[chosen_[s]->index] = total;
     weigh_gradients<T>(call_, chosen_[s]->index);
     return std::isfinite(total);
   }

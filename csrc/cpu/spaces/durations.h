@@ -51,8 +51,8 @@ class Durations {
     for (Index d = 0; scores_.durations && d < std::min(longest_, length); ++d) {
       for (Index k = 0; k < blocks; ++k) durations_[d][k] = load(scores_.durations, d, k);
     }
+    if (rescaled_ || (factored_ && !sums)) begin_bounds();
     if (rescaled_) begin_rescaled();
-    if (factored_ && !sums) begin_bounded();
   }
 
   // The caller fills these two before close(t).
@@ -177,9 +177,15 @@ class Durations {
     return false;
   }
 
-  void begin_bounded() {
-    const Index length = scores_.frames.length;
-    reach_.resize(length, blocks_);
+  // bound[t] + emitted[t] from the same one frame earlier.
+  static SSVM_INLINE V next_bound(V before, V enter, V emitted) {
+    return max(before, enter) + emitted;
+  }
+
+  // A maximum looks back, so it keeps frame t's bounds in row t + 1. The sums overwrite row 0.
+  void begin_bounds() {
+    bounds_.resize(rescaled_ ? 1 : scores_.frames.length + 1, blocks_);
+    std::fill_n(bounds_[0], blocks_, V::fill(kForbidden<T>));
     tails_.assign(longest_ + 1, blocks_, kForbidden<T>);
     for (Index d = longest_ - 1; d >= 0; --d) {
       for (Index k = 0; k < blocks_; ++k)
@@ -190,7 +196,7 @@ class Durations {
   // By how much a segment of more than d frames that ends at t might beat `top`, where `running` is
   // the sum of those d frames.
   SSVM_INLINE V headroom(Index t, Index d, Index k, V running, V top) const {
-    return running + (reach_[t - d][k] + tails_[d][k]) - top;
+    return running + (bounds_[t - d + 1][k] + tails_[d][k]) - top;
   }
 
   // The first durations, up to where no longer one can be the best.
@@ -214,7 +220,7 @@ class Durations {
     V running[kWidth], top[kWidth];
     unrolled<kWidth>([&](auto k) SSVM_ALWAYS {
       running[k] = V::fill(0), top[k] = V::fill(kForbidden<T>);
-      reach_[t][first + k] = (t ? max(reach_[t - 1][first + k], enter[k]) : enter[k]) + emitted[k];
+      bounds_[t + 1][first + k] = next_bound(bounds_[t][first + k], enter[k], emitted[k]);
     });
     for (Index d = 0, stop = 4;; stop *= 2) {
       for (; d < std::min(stop, count);
@@ -238,10 +244,8 @@ class Durations {
     const Index length = scores_.frames.length;
     leads_.resize(length, blocks_), sums_.resize(length, blocks_);
     factors_.resize(ring_ + 1, blocks_), odds_.resize(longest_, blocks_);
-    bounds_.assign(2, blocks_, kForbidden<T>);
     for (Index k = 0; k < blocks_; ++k) {
-      V& top = bounds_[1][k];
-      for (Index d = 0; d < longest_; ++d) top = max(top, durations_[d][k].value());
+      const V top = tails_[0][k];
       for (Index d = 0; d < longest_; ++d)
         odds_[d][k] = where_greater(top, V::fill(kForbidden<T>),
                                     exp(durations_[d][k].value() - top), V::fill(1));
@@ -265,7 +269,7 @@ class Durations {
     const Index blocks = blocks_;
     for (Index k = 0; k < blocks; ++k) {
       leads_[t][k] = bounds[k] - enter[k];
-      bounds[k] = max(bounds[k], enter[k]) + emitted[k];
+      bounds[k] = next_bound(bounds[k], enter[k], emitted[k]);
     }
     expand(t);
     for_panels(blocks, [&](Index k, auto width) { add_up(t, k, width, sums); });
@@ -274,7 +278,7 @@ class Durations {
     };
     for (Index k = 0; k < blocks; ++k) {
       sums[k] = where_greater(bounds[k], V::fill(kForbidden<T>), sums[k], one);
-      leave[k] = log(sums[k]) + (bounds[k] + bounds_[1][k]);
+      leave[k] = log(sums[k]) + (bounds[k] + tails_[0][k]);
       lost = max(lost, untrusted(k));
     }
     if (across_max(lost).raw[0] == 0) return;
@@ -349,8 +353,8 @@ class Durations {
   V top_ = V::fill(0);
   Table<N> enter_, emitted_, durations_, terms_, entered_, counts_;
   Table<V> leads_, sums_, odds_;  // a lead is log(fade / fresh)
-  Table<V> bounds_;               // bound + emitted, and then the top of the durations
-  Table<V> reach_, tails_;        // bound + emitted, by frame; the best duration from d on
+  Table<V> bounds_;               // bound + emitted
+  Table<V> tails_;                // the best duration from d on
   Table<Factors> factors_;
   std::vector<T> by_duration_;
 };

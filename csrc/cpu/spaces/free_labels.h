@@ -142,21 +142,13 @@ class FreeLabels {
   }
 
   void exponentiate() {
-    const V forbidden = V::fill(kForbidden<T>);
-    column_top_.assign(1, blocks_, kForbidden<T>);
+    column_top_.resize(1, blocks_);
     factors_.resize(size_, blocks_);
+    exponentiate_columns(scores_, size_, blocks_, factors_, column_top_[0]);
     allowed_.assign(blocks_, {});
-    V* top = column_top_[0];
     for (Index i = 0; i < size_; ++i) {
       for (Index k = 0; k < blocks_; ++k) {
-        top[k] = max(top[k], scores_[i][k].value());
         if (row_max(scores_[i] + k, 1) > kForbidden<T>) allowed_[k].push_back(i);
-      }
-    }
-    // A label that nothing leads to gets factors of 1: its sum is trusted, and its top forbids it.
-    for (Index i = 0; i < size_; ++i) {
-      for (Index k = 0; k < blocks_; ++k) {
-        factors_[i][k] = where_greater(top[k], forbidden, exp(scores_[i][k] - top[k]), N::fill(1));
       }
     }
     forward_.assign(factors_, size_, blocks_);

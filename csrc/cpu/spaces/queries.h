@@ -14,6 +14,7 @@
 
 #include "cpu/spaces/path_scores.h"
 #include "cpu/spaces/paths.h"
+#include "cpu/spaces/results.h"
 
 namespace ssvm {
 
@@ -117,18 +118,8 @@ void answer_batch(const Call& call, const std::vector<Index>* chosen = nullptr) 
   const Search checked(call);
   checked.check();
   const Index batch = call.structure.size("lengths", 0), stride = checked.scores().frames.width;
-  Shape shape = call.result_shape();
-  const Index n = shape.size() > 1 ? shape[1] : 1;
-  require(n >= 1, "n must be at least 1");
-  double* totals = call.results.get<double>("totals", shape);
-  const Index* seeds = call.results.find<Index>("seeds", shape);
-  const double* weights = call.results.find<double>("weights", shape);
-  shape.push_back(stride);
-  const bool finds = call.query == Query::kBest || call.query == Query::kSample;
+  const Results results(call, stride);
   const bool gap = call.measures_gap();
-  Index* paths = finds || weights ? call.results.get<Index>("paths", shape) : nullptr;
-  Index* labels = finds ? call.results.get<Index>("labels", shape) : nullptr;
-  bool* starts = finds ? call.results.get<bool>("starts", shape) : nullptr;
   const std::optional<Call> confined = gap ? std::optional(call.confined()) : std::nullopt;
 
   in_parallel(chosen ? chosen->size() : batch, call.threads, [&](auto next) {
@@ -138,20 +129,22 @@ void answer_batch(const Call& call, const std::vector<Index>* chosen = nullptr) 
     for (Index item; (item = next()) >= 0;) {
       const Index b = chosen ? (*chosen)[item] : item;
       search.select(b);
-      const Index first = b * n, end = first + n;
+      const Index first = b * results.n, end = first + results.n;
+      double* totals = results.totals;
+      [[maybe_unused]] Index* paths = results.paths;
       if constexpr (Search::kDual) {
         totals[first] = sum_paths(search, true);
       } else if (gap) {
         totals[first] = measure_gap(call, b, search, *own);
-      } else if (finds) {
-        find_paths(search, n, seeds ? seeds + first : nullptr, totals + first,
-                   paths + first * stride);
+      } else if (results.finds) {
+        find_paths(search, results.n, results.seeds ? results.seeds + first : nullptr,
+                   totals + first, paths + first * stride);
         for (Index i = first * stride; i < end * stride; i += stride)
-          describe_path(search.scores(), paths + i, labels + i, starts + i);
-      } else if (weights) {
+          describe_path(search.scores(), paths + i, results.labels + i, results.starts + i);
+      } else if (results.weights) {
         for (Index k = first; k < end; ++k) {
           if (std::isfinite(totals[k]))
-            count_given_path(search.scores(), paths + k * stride, weights[k]);
+            count_given_path(search.scores(), paths + k * stride, results.weights[k]);
         }
       } else {
         totals[first] = sum_paths_or_one(search, !call.gradients.empty());

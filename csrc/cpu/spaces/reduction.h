@@ -11,13 +11,9 @@
 
 #include "cpu/math/parallel.h"
 #include "cpu/math/table.h"
+#include "cpu/spaces/unbatched.h"
 
 namespace ssvm {
-
-// The axes of a score that comes without one for the batch.
-inline std::size_t unbatched_rank(std::string_view name) {
-  return name == "start" || name == "end" || name == "weights" ? 1 : 2;
-}
 
 // out[i] = the sum over b < batch of rows[b * size + i]
 template <class T>
@@ -60,10 +56,10 @@ void search_and_reduce(Call& call, void (*search)(const Call&)) {
   const Arrays wanted = call.gradients;
   std::list<Memory> own;
   for (const auto& [name, array] : wanted) {
-    const bool bare = array.shape.size() == unbatched_rank(name);
-    if (!bare && array.shape[0] == batch) continue;
+    const bool unbatched = is_unbatched(name, array.shape.size());
+    if (!unbatched && array.shape[0] == batch) continue;
     Shape shape{batch};
-    for (std::size_t axis = !bare; axis < array.shape.size(); ++axis)
+    for (std::size_t axis = unbatched ? 0 : 1; axis < array.shape.size(); ++axis)
       shape.push_back(array.shape[axis]);
     own.emplace_back().reserve(shape.volume() * sizeof(T));
     call.gradients.set(name, {own.back().data(), kDtype<T>, shape});
