@@ -17,7 +17,9 @@ defaults:  # one file from each folder beside this one; choose another as in mod
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the model, checkpoints and metrics
 seed: 0  # for the initial weights, the order of the batches, dropout and masks
 resume: false  # true goes on with the unfinished run in run_dir
-init_from: null  # english, or a model to train further; its features and model replace those here
+# english, or a model to train further. It brings its own features and model settings, of which the
+# command line can change only those for decoding, such as model.beam.
+init_from: null
 trusted: false  # whether that model may import code from outside the package
 freeze: []  # the parts not to train, such as [encoder, layer.transitions]
 recipe: {}  # filled in by the run: the files chosen above, which init_from chooses again
@@ -35,16 +37,22 @@ em:  # expectation-maximisation, which fits Gaussians by maximum likelihood befo
   acoustic_scale: 0.2  # multiplies the Gaussians' log-likelihoods when margin training starts
   fixed_components: false  # whether each frame then keeps the mixture component that EM gave it
   adaptive_iterations: 0  # passes that fit the Gaussians through each recording's noise, by VTS
-  # the rest is for word models
-  flat_start_minutes: null  # the flat start takes at most so much of the shortest utterances
-  beam: null  # of the search that aligns a transcript; null is ten times the model's
-  # frames on either side that are spliced, and projected by LDA and a semi-tied transform; 0 for none
+
+  # The rest is for word models.
+  # the most minutes of speech for the flat start, which takes the shortest utterances; null is all
+  flat_start_minutes: null
+  beam: null  # the beam for aligning a transcript; null is ten times model.beam
+  # Number of frames on either side that are joined to each frame, and then projected by LDA and a
+  # semi-tied transform. 0 projects nothing.
   projection: 0
   speaker_adaptive: false  # whether adaptation=cmllr also transforms each training speaker
   from_english: false  # whether to adapt the English model, in place of a flat start
-  # a second pass learns from each of so many folds of speakers as the others' Gaussians decode it
+  # Number of speaker folds for a second pass. Each fold is decoded by Gaussians trained on the
+  # others. 0 decodes all with the model's own.
   folds: 0
-  aligner: {}  # where the Gaussians that align for another scorer differ from the model's settings
+  # A network learns from alignments made by Gaussians, which have the model's context,
+  # states_per_label, learn_transitions and beam. This gives them others, as in {beam: 11}.
+  aligner: {}
 
 frame_loss:  # cross-entropy against the given or estimated label of each frame
   epochs: 0  # the number of first epochs in which it replaces the criterion
@@ -54,9 +62,9 @@ rivals:  # the paths that a word model's criterion sets against the reference
   # words (any sequence of the training words), phones (a phone n-gram, on chunks of utterances), or
   # auto, which is words for a training vocabulary of at most 300 words and phones for a larger one
   graph: auto
-  order: 4  # of the phone n-gram
+  order: 4  # the order of the phone n-gram
   histories: 2000  # the most histories of over two phones that it keeps, which bounds its size
-  sharpness: 1  # multiplies the scores of its paths, so that a sum over them is nearer to the best
+  sharpness: 1  # multiplies its paths' scores; the larger, the more the best paths dominate a sum
   tolerance: 0.05  # seconds by which a phone of the reference may leave its aligned times
   chunk: 3.0  # seconds of speech in a chunk
   batch_size: 16  # chunks in a step, in place of data.batch_size

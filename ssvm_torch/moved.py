@@ -11,6 +11,7 @@ from typing import Any
 MODULES = {
     "adaptation.base": "recognizer.adaptation",
     "adaptation.gaussians": "scorers.moments",
+    "cli.recipes": "training.run.arguments",
     "criteria.costs": "spaces.costs",
     "ops.slopes": "ops.gradients",
     "passes.base": "recognizer.second_pass",
@@ -37,7 +38,7 @@ MODULES = {
     "training.module": "training.modules.gradient",
     "training.passes": "training.initialize.passes",
     "training.phones": "training.initialize.phones",
-    "training.run": "training.run.training",
+    "training.run": "training.run.released",
     "training.run_folder": "training.run.folder",
     "training.solving": "training.modules.solving",
     "training.statistics": "training.initialize.statistics",

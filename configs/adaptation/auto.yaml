@@ -1,11 +1,11 @@
-# cmllr where it can help: for diagonal Gaussians, on a corpus of some size that names its speakers,
-# or where the model of init_from has an adaptation. Otherwise none.
+# Uses cmllr where it can help, and otherwise no adaptation. It helps diagonal Gaussians on a corpus
+# of 20 minutes or more that names its speakers, and a model of init_from that had an adaptation.
 
 defaults:  # the files that this one builds on
   - cmllr
 
-optional: true  # whether a run that it does not suit goes without it
-beam: 11  # of the searches from which a transform is estimated
-max_frames: 24000  # of a speaker's, from which it is estimated
+optional: true  # true leaves the adaptation out where it cannot help
+beam: 11  # the beam of the searches from which a transform is estimated
+max_frames: 24000  # the most frames of a speaker to estimate from
 first_frames: 3000  # the same, for the rounds before the last
-steps: 2  # of EM in each round
+steps: 2  # steps of EM in each round

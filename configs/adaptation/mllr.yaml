@@ -6,4 +6,4 @@ prior_frames: 200  # frames' worth of pull towards no transform, for speakers wi
 beam: null  # a narrower beam for those rounds; null for the model's own
 max_frames: null  # the most frames of a speaker to estimate from; null for all
 first_frames: null  # the same, for the rounds before the last
-steps: 1  # of EM in each round
+steps: 1  # steps of EM in each round

@@ -20,14 +20,15 @@ allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
 lexicon: null
 guess_pronunciations: false  # whether training guesses the words that the lexicon lacks
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
-ngram_order: 2  # of a language model from the transcripts; 0 makes all words equally likely
-word_units: null  # a number gives each word so many units of its own, for whole-word models
-strings: 0  # above 0, joins recordings of single words into strings, using each so many times
+ngram_order: 2  # the order of a language model from the transcripts; 0 makes all words as likely
+word_units: null  # the number of units of its own that each word gets, for whole-word models
+# Joins recordings of single words into strings. This is how often each is used; 0 joins none.
+strings: 0
 noise: null  # a folder of recorded noises to mix in, as AURORA 2 does
 snrs: [20, 15, 10, 5, 0]  # the signal-to-noise ratios at which to mix them in, in dB
 noisy_copies: 1  # how many copies of each utterance each noisy set gets
-mixing_seed: 0  # for the random choices of strings and noise
-# patterns for the names of the utterances to train on; with no match, all
+mixing_seed: 0  # the seed for the random choices of strings and noise
+# patterns for the names of the utterances to train on; if none matches, all are taken
 first_pass_utterances: []
 second_pass_utterances: []  # the same for a second pass
-cache_dir: null  # for features; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch
+cache_dir: null  # where features are kept; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch

@@ -1,6 +1,8 @@
 # A kernel's features over a few frames, for any solver.
 
-kind: phones  # phones recognises labels; words searches a lexicon and a language model
+defaults:  # the files that this one builds on
+  - common/phones@_here_
+
 encoder:  # what maps the features before the scorer: a module, a list of them, or null
   - _target_: ssvm_torch.features.Splice  # the class of this step
     context: 1  # frames on either side that are joined to each frame
@@ -11,6 +13,3 @@ encoder:  # what maps the features before the scorer: a module, a list of them, 
     gamma: null
 scorer:  # the module that scores each label
   _target_: ssvm_torch.scorers.Linear  # its class
-states_per_label: 1  # HMM states for each phone, passed from left to right
-max_duration: null  # the longest segment in frames, for a semi-Markov model; null is a chain
-durations: null  # the module that scores a segment's length, in a semi-Markov model

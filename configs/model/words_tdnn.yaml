@@ -1,6 +1,8 @@
 # A word recogniser whose HMM states are scored by a time-delay neural network.
 
-kind: words  # phones recognises labels; words searches a lexicon and a language model
+defaults:  # the files that this one builds on
+  - common/words@_here_
+
 encoder:  # what maps the features before the scorer: a module, a list of them, or null
   _target_: ssvm_torch.scorers.Tdnn  # its class
   channels: 320  # features in each layer
@@ -15,10 +17,6 @@ states_per_label: 1  # HMM states for each phone, passed from left to right
 # biphone (the phone before), monophone (nothing) or word
 context: biphone
 leaves: null  # the most states that the triphones are tied into; null grows with the corpus
-learn_transitions: false  # whether each state has its own probability of lasting another frame
-silence_probability: 0.5  # of a silence before or after a word; 0 allows none
 beam: 15  # the search drops paths that score this far below the best
-max_active: 7000  # the most states that the search keeps at a frame
-lattice_beam: 8  # a lattice keeps the paths that score within this of the best
 guess_pronunciations: true  # whether aligning guesses the words that the lexicon lacks
 refine_boundaries: true  # whether aligning moves the boundaries to where the spectrum changes

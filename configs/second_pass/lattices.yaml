@@ -5,8 +5,11 @@ unit: word  # what a segment is: word, or phone, scored by the HMMs of all phone
 alignments: forward  # how an HMM scores a segment: forward sums its paths, viterbi takes the best
 lattice_beam: 12  # the first pass's lattice keeps the paths that score within this of the best
 floor: 20  # no rival's log-likelihood counts as further below the best than this; null for no limit
-rivals: other_words  # in training; all also charges the transcript's words at other times
-leaves: null  # rows of weights, shared among phones in context by a tree; null is one for each phone
+# The paths that count as wrong in training. other_words are those with other words than the
+# transcript's. all adds those with the same words at other times.
+rivals: other_words
+# Number of rows of weights, which a tree shares among phones in context. null gives each phone one.
+leaves: null
 # the reference's boundaries: optimised in training, or fixed by the first pass
 segmentation: optimised
 bias: false  # whether each word or phone has a constant term

@@ -5,7 +5,7 @@ task: recognize  # recognize; or align, with which a phone model learns to place
 # ordered scores a phone by the best path through its HMM; pooled adds up its states at each frame
 states: ordered
 max_duration: 40  # in frames; a longer phone has the duration score of this length
-ngram_order: 2  # of the n-grams of the training transcripts that get a weight each; 0 for none
+ngram_order: 2  # each n-gram of this order in the training transcripts gets a weight; 0 for none
 tolerance: 1  # frames by which an aligned boundary may be off at no cost
 kernel: null  # null is linear; or a KernelExpansion's arguments, such as {kernel: rbf}
 beam: 10  # the search drops paths that score this far below the best

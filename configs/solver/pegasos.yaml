@@ -7,7 +7,6 @@ defaults:  # the files that this one builds on
 optimizer:  # the torch optimiser; add arguments as in +solver.optimizer.eps=1e-6
   _target_: ssvm_torch.solvers.Pegasos  # its class
 lr: 0.01  # the scorer's learning rate
-transition_lr: 0.01  # the learning rate of transitions and durations
 weight_decay: 0.01  # the optimiser's own pull on the weights at each step
 # linear or cosine lowers the learning rates to 0 over the run; constant keeps them
 schedule: constant

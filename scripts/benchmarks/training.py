@@ -26,6 +26,7 @@ from ssvm_torch.corpora import SPLITS, default_cache, read_corpus
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.schema import plain
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.initialize.alignments import ForcedAligner
@@ -41,14 +42,14 @@ def steps(overrides: list[str]) -> None:
     """The phones are evenly spaced and the weights random, which does not change a step's work."""
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         settings = check_settings(hydra.compose("train", [*overrides, "run_dir=unused"]))
-    corpus, spec = read_corpus(Path(settings.data.root)), settings.model
-    front_end = build("features", dict(settings.features), trusted=True)
+    corpus, spec = read_corpus(Path(settings.data.root)), settings.model.to_dict()
+    front_end = build("features", plain(settings.features), trusted=True)
     train = SpeechData(corpus, front_end, settings.features, default_cache(), 1, 0).train
     lexicon = choose_lexicon(settings.data, corpus)[0]
     aligner = ForcedAligner(lexicon, spec["states_per_label"], train, None)
 
     def attached(tying: object, spec: dict) -> WordRecognizer:
-        config = {"features": settings.features, "model": spec, "letters": False}
+        config = {"features": plain(settings.features), "model": spec, "letters": False}
         config["tying"] = dataclasses.asdict(tying)
         aligner.attach(model := WordRecognizer(config, lexicon, estimate([aligner.texts[0]], 1)))
         return model
@@ -58,7 +59,7 @@ def steps(overrides: list[str]) -> None:
     sizes = [
         len(x) for x in itertools.accumulate(({*aligner.texts[i]} for i in train.used), set.union)
     ]
-    criterion = hydra.utils.instantiate(settings.criterion, _partial_=True)
+    criterion = hydra.utils.instantiate(plain(settings.criterion), _partial_=True)
     optimizer, cases = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), []
     for count in sum(10 * x <= sizes[-1] for x in sizes), len(sizes):
         chunks = Chunks(train.view(train.used[:count]), model, settings.rivals)

@@ -23,6 +23,7 @@ from ssvm_torch.cli import main
 from ssvm_torch.cli.train import CONFIGS
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.schema import plain
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.initialize.start import start
 from ssvm_torch.training.modules.gradient import StructuredModule
@@ -275,7 +276,7 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
         settings = check_settings(compose("train", overrides))
     data = SpeechData(
         read_corpus(five),
-        build("features", settings.features, True),
+        build("features", plain(settings.features), True),
         settings.features,
         tmp_path,
         2,
@@ -283,7 +284,7 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
     )
     model = start(None, settings, data, {u.name for u in data.corpus["train"]}, set())[0]
     module = StructuredModule(
-        model, instantiate(settings.criterion, _partial_=True), settings, 5
+        model, instantiate(plain(settings.criterion), _partial_=True), settings, 5
     ).to("meta")
     module.training_step(data.train[[0, 1]].to("meta"), 0).backward()
     assert all(x.grad.is_meta for x in model.parameters())

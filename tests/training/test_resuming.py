@@ -1,6 +1,5 @@
 """Runs that are interrupted, and disks that fill up."""
 
-import dataclasses
 import json
 import resource
 import shutil
@@ -14,9 +13,8 @@ from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch.recognizer.acoustic import AcousticModel
-from ssvm_torch.training import settings
 from ssvm_torch.training.modules.validation import RecognizerModule
-from ssvm_torch.training.run import folder as run_folder
+from ssvm_torch.training.run.lock import locked
 
 NETWORK = [
     "experiment=tdnn",
@@ -89,9 +87,15 @@ def test_a_finished_run_is_left_as_it_is(command, phone_run):
     assert {x: x.stat().st_mtime_ns for x in phone_run.rglob("*")} == before
 
 
-def test_two_runs_cannot_share_a_folder(tmp_path):
-    with run_folder.occupied(tmp_path, {}), pytest.raises(ValueError, match="still working"):
-        run_folder.occupied(tmp_path, {}).__enter__()
+def test_two_runs_cannot_share_a_folder(command, corpus, tmp_path):
+    run = ["train", f"data.root={corpus}", f"run_dir={tmp_path}"]
+    with locked(tmp_path):
+        for more in ([], ["resume=true"]):
+            assert "another run is still working" in command(*run, *more, status=1).err
+        with pytest.raises(SystemExit, match="1"):
+            command(*run, "--multirun", "seed=1,2")
+        assert [x.name for x in tmp_path.iterdir()] == [".lock"]
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_full_disk_leaves_no_half_cache(command, corpus, tmp_path):
@@ -160,10 +164,13 @@ def test_settings_saved_before_adaptation_and_second_passes_resume(train, comman
     (run / "metrics.json").unlink()
     saved = yaml.safe_load((run / "config.yaml").read_text("utf-8"))
     del saved["adaptation"], saved["second_pass"]
-    for group, kind in (("data", settings.Data), ("em", settings.Em)):
-        for field in dataclasses.fields(kind):
-            if (field.default, field.default_factory) != (dataclasses.MISSING,) * 2:
-                del saved[group][field.name]
+    first = {
+        "data": "root batch_size times reference dev_share test_share dev_speakers test_speakers "
+        "rename fold allow_pipes lexicon language_model ngram_order cache_dir",
+        "em": "iterations flat_start_iterations components smoothing prior_frames acoustic_scale",
+    }
+    for group, keys in first.items():
+        saved[group] = {key: saved[group][key] for key in keys.split()}
     (run / "config.yaml").write_text(yaml.safe_dump(saved), "utf-8")
     command("train", f"run_dir={run}", "resume=true", "trainer.max_epochs=2")
     assert json.loads((run / "metrics.json").read_text())["test/per"] < 15

@@ -5,7 +5,6 @@ import fnmatch
 import logging
 import math
 from pathlib import Path
-from typing import Any
 
 from ssvm_torch import limits
 from ssvm_torch.corpora import BUILT_IN, SPLITS, Corpus, Reading, Utterance, read_corpus
@@ -14,6 +13,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
 from ssvm_torch.recognizer.evaluation import reference_text
 from ssvm_torch.recognizer.parts import names_subclass
+from ssvm_torch.schema import Spec
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -21,26 +21,34 @@ log = logging.getLogger(__name__)
 STORED = "ssvm_torch.features.StoredFeatures"
 
 
-def takes_stored(features: dict[str, Any]) -> bool:
+def takes_stored(features: Spec) -> bool:
     """Whether a front end's settings name one that reads stored features."""
     return names_subclass("features", features, StoredFeatures)
 
 
-def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
-    data, stored = settings.data, takes_stored(settings.features)
-    root = Path(data.root) if data.root else BUILT_IN
-    for key, folder in (("run_dir", run_dir), ("data.cache_dir", cache)):
-        if folder.resolve().is_relative_to(root.resolve()):
+def _root(settings: Settings) -> Path:
+    return Path(settings.data.root) if settings.data.root else BUILT_IN
+
+
+def check_outside_corpus(settings: Settings) -> None:
+    for key, folder in (("run_dir", settings.folder), ("data.cache_dir", settings.cache)):
+        if folder.resolve().is_relative_to(_root(settings).resolve()):
             raise InputError(f"{key}: {folder} lies inside the corpus, which is never written to")
+
+
+def training_corpus(settings: Settings) -> Corpus:
+    data, cache, stored = settings.data, settings.cache, takes_stored(settings.features)
     wanted = stored if stored or settings.init_from else None
-    corpus = read_corpus(root, Reading(None, wanted, cache if data.allow_pipes else None))
+    corpus = read_corpus(
+        _root(settings), Reading(None, wanted, cache if data.allow_pipes else None)
+    )
     if not data.hold_out:
         everything = (dataclasses.replace(x, split="train") for x in corpus.utterances)
         corpus = dataclasses.replace(corpus, utterances=tuple(everything))
     if not corpus["train"]:
         raise InputError(f"{corpus.root}: holds no training utterances")
     for utterance in corpus.utterances:
-        reference_text(utterance, settings.model["kind"] == "phones")
+        reference_text(utterance, settings.model.kind == "phones")
         length, advice = math.ceil(utterance.duration / 60), " for training; cut it into segments"
         limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
     corpus = corpus.cut("test", data.test_share * data.hold_out, data.test_speakers)
@@ -59,7 +67,7 @@ def training_corpus(settings: Settings, run_dir: Path, cache: Path) -> Corpus:
     return corpus
 
 
-def _trimmed(corpus: Corpus, labels: list[str]) -> Corpus:
+def _trimmed(corpus: Corpus, labels: tuple[str, ...]) -> Corpus:
     def trimmed(u: Utterance) -> Utterance:
         if u.intervals is None or u.width is not None:
             raise InputError(f"{u.source}: data.trim needs audio whose labels have times")

@@ -24,6 +24,7 @@ from ssvm_torch.features.strides import strided
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.search import Recordings
 from ssvm_torch.recognizer.second_pass import Case, Evidence
+from ssvm_torch.schema import plain
 from ssvm_torch.spaces import Reference, Segmentation
 from ssvm_torch.training import progress
 
@@ -297,7 +298,7 @@ class SpeechData(pl.LightningDataModule):
         self,
         corpus: Corpus,
         front_end: FrontEnd,
-        features: dict[str, Any],
+        features: Mapping[str, Any],
         cache: Path,
         batch_size: int,
         seed: int,
@@ -305,7 +306,9 @@ class SpeechData(pl.LightningDataModule):
         super().__init__()
         self.corpus, self.front_end, self.seed = corpus, front_end, seed
         self.train, self.dev, self.test = (
-            Examples(corpus[x], CachedFeatures(corpus[x], front_end, features, cache), batch_size)
+            Examples(
+                corpus[x], CachedFeatures(corpus[x], front_end, plain(features), cache), batch_size
+            )
             for x in SPLITS
         )
         self.train.used = [i for i, length in enumerate(self.train.features.lengths) if length]

@@ -26,7 +26,7 @@ def check_rivals(settings: Settings) -> None:
 
 
 def _obstacle(settings: Settings) -> str | None:
-    if settings.model["kind"] != "words":
+    if settings.model.kind != "words":
         return "is for word models, and this one recognises phones"
     if not isinstance(settings.solver, GradientSolver):
         return "needs a gradient solver, such as solver=adamw"

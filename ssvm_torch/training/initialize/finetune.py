@@ -163,7 +163,7 @@ def _adapt(
     if not isinstance(model.scorer, GaussianMixture):
         return
     frozen = any(_within("scorer.scale", x) for x in settings.freeze)
-    known, keep = len(old.scorer.active), bool(settings.trainer["max_epochs"]) or frozen
+    known, keep = len(old.scorer.active), bool(settings.trainer.max_epochs) or frozen
     if known < len(model.scorer.active) or not keep:
         adapt_gaussians(model, train, settings.em, known, realign)
         if keep:

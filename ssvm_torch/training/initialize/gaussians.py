@@ -10,6 +10,8 @@ from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.parts import names_subclass
+from ssvm_torch.recognizer.settings import ModelSettings
+from ssvm_torch.schema import Spec
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.training import progress
@@ -20,15 +22,15 @@ _GAUSSIANS = "ssvm_torch.scorers.GaussianMixture"
 _BLOCK = 200_000  # frames gathered for one E step, so that each label's share is worth a call
 
 
-def is_gaussian(model: dict[str, Any]) -> bool:
+def is_gaussian(model: ModelSettings) -> bool:
     """Whether a model's settings ask for the scorer that EM can fit."""
-    return names_subclass("model.scorer", model["scorer"], GaussianMixture)
+    return names_subclass("model.scorer", model.scorer, GaussianMixture)
 
 
 def aligner_parts(em: Em) -> dict[str, Any]:
     """The encoder and scorer of the system that aligns a corpus for another kind of scorer."""
     scorer = {"_target_": _GAUSSIANS, "components": em.components, "covariance": "diagonal"}
-    return {"encoder": None, "scorer": scorer} | em.aligner
+    return {"encoder": None, "scorer": Spec(scorer), **em.aligner}
 
 
 def adapt_gaussians(

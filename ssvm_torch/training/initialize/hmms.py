@@ -4,6 +4,7 @@ monophones -> tied states -> projected features -> a transform for each speaker
 """
 
 import dataclasses
+import inspect
 import itertools
 import logging
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from ssvm_torch.adaptation import ConstrainedMllr, Vts
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.parts import names_subclass
+from ssvm_torch.recognizer.settings import WordSettings
+from ssvm_torch.schema import Spec
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.solvers.transforms import DiscriminantAnalysis, SemiTied
 from ssvm_torch.training import progress
@@ -28,10 +31,9 @@ from ssvm_torch.training.settings import Settings
 log = logging.getLogger(__name__)
 
 LEAST_MINUTES = 20  # of speech, for a projection or for transforms that were not asked for by name
+_PROJECTION = Spec({"_target_": "ssvm_torch.features.SplicedProjection"})
 _PROJECTED = 39  # features
 _SEMI_TIED_MINUTES = 30
-
-Spec = dict[str, Any]
 
 
 def minutes(examples: Examples) -> float:
@@ -43,7 +45,11 @@ def speaker_prior(settings: Settings) -> float | None:
     spec = settings.adaptation
     adaptive = settings.em.speaker_adaptive and spec
     constrained = adaptive and names_subclass("adaptation", spec, ConstrainedMllr)
-    return spec.get("prior_frames", 200) if constrained else None
+    if not constrained:
+        return None
+    return spec.get(
+        "prior_frames", inspect.signature(ConstrainedMllr).parameters["prior_frames"].default
+    )
 
 
 @dataclasses.dataclass
@@ -52,13 +58,13 @@ class HmmStages:
 
     settings: Settings
     aligner: ForcedAligner
-    make: Callable[[Tying, Spec], WordRecognizer]
+    make: Callable[[Tying, WordSettings], WordRecognizer]
     final: Examples
 
-    def train(self, spec: Spec) -> WordRecognizer:
+    def train(self, spec: WordSettings) -> WordRecognizer:
         """Leaves the whole training set aligned by the model that it returns."""
-        em, plain, context = self.settings.em, self.final.unperturbed(), spec["context"]
-        model = self.make(monophones(self.aligner.lexicon, spec["states_per_label"]), spec)
+        em, plain, context = self.settings.em, self.final.unperturbed(), spec.context
+        model = self.make(monophones(self.aligner.lexicon, spec.states_per_label), spec)
         first = self.final if context == "monophone" else _shortest(plain, em.flat_start_minutes)
         self._fit("monophone", first, em.flat_start_iterations, eager=True)
         if context != "monophone":
@@ -73,9 +79,9 @@ class HmmStages:
             self._stage("alignment", lambda: self.aligner.realign(rest))
         return self.aligner.model
 
-    def tying(self, name: str, spec: Spec) -> Tying:
-        def compute() -> Spec:
-            return dataclasses.asdict(tie(self.aligner, spec["context"], spec["leaves"]))
+    def tying(self, name: str, spec: WordSettings) -> Tying:
+        def compute() -> dict[str, Any]:
+            return dataclasses.asdict(tie(self.aligner, spec.context, spec.leaves))
 
         return Tying(**progress.stage(name, compute))
 
@@ -92,12 +98,12 @@ class HmmStages:
             return False
         return True
 
-    def _project(self, spec: Spec) -> Spec:
+    def _project(self, spec: WordSettings) -> WordSettings:
         front_end, context = self.aligner.model.front_end, self.settings.em.projection
         columns = front_end.deltas.input_size
         size = min(_PROJECTED, columns * (2 * context + 1))
         encoder = {"context": context, "columns": columns, "output_size": size}
-        spec = spec | {"encoder": {"_target_": "ssvm_torch.features.SplicedProjection"} | encoder}
+        spec = dataclasses.replace(spec, encoder=_PROJECTION | encoder)
         model = self.make(self.aligner.model.tying, spec)
 
         def discriminate() -> None:
@@ -119,14 +125,16 @@ class HmmStages:
         self._again("projected", spec, decorrelate)
         return spec
 
-    def _adapt(self, spec: Spec, prior: float) -> None:
+    def _adapt(self, spec: WordSettings, prior: float) -> None:
         def fit_speakers(*_: Any) -> None:
             self.aligner.fit_speakers(self.final, prior)
 
         self._stage("speakers", fit_speakers)
         self._again("speaker-adapted", spec, fit_speakers)
 
-    def _again(self, name: str, spec: Spec, transform: Callable[[MixtureEstimator], None]) -> None:
+    def _again(
+        self, name: str, spec: WordSettings, transform: Callable[[MixtureEstimator], None]
+    ) -> None:
         """Ties and trains anew, on the features as they now are."""
         encoder = self.aligner.model.encoder
         model = self.make(self.tying(f"{name} tying", spec), spec)

@@ -12,6 +12,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.second_pass import as_first_released
+from ssvm_torch.schema import plain
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def add_adaptation(model: Recognizer, settings: Settings, train: Examples) -> None:
-    model.set_adaptation(settings.adaptation, trusted=True)
+    model.set_adaptation(plain(settings.adaptation), trusted=True)
     if not settings.em.adaptive_iterations:
         return
     if not isinstance(model.adaptation, Vts) or not isinstance(model, WordRecognizer):
@@ -51,7 +52,9 @@ def add_second_pass(
 ) -> dict[str, Errors]:
     """Returns the first pass's own errors on dev and test. If `changed`, it is tuned anew."""
     earlier = model.second_pass
-    model.requires_grad_(False).set_second_pass(as_first_released(settings.second_pass), True)
+    model.requires_grad_(False).set_second_pass(
+        as_first_released(plain(settings.second_pass)), True
+    )
     second, errors = model.second_pass, {}
     assert second is not None
     if changed and data.dev.used:

@@ -17,6 +17,8 @@ from ssvm_torch.features.strides import strided
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
+from ssvm_torch.recognizer.settings import PhoneSettings
+from ssvm_torch.schema import plain
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training import progress
@@ -31,12 +33,11 @@ from ssvm_torch.training.initialize.statistics import fit_feature_maps
 from ssvm_torch.training.settings import Data, Em, Settings
 
 _ALIGNER_STATES = 3
-_ALIGNER = {"kind": "phones", "states_per_label": _ALIGNER_STATES, "max_duration": None}
 
 
 def label_tables(data: Data, corpus: Corpus) -> tuple[dict[str, str], dict[str, str | None]]:
-    rename = corpus.rename if data.rename is None else data.rename
-    fold = corpus.fold if data.fold is None else data.fold
+    rename = corpus.rename if data.rename is None else dict(data.rename)
+    fold = corpus.fold if data.fold is None else dict(data.fold)
     if data.train_folded:
         folded = {x: y for x, y in fold.items() if y is not None}
         rename = folded | {x: folded.get(y, y) for x, y in rename.items()}
@@ -50,7 +51,11 @@ def phone_labels(utterances: Iterable[Utterance], rename: dict[str, str]) -> lis
 def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
     rename, fold = label_tables(settings.data, corpus)
     labels = phone_labels(train.utterances, rename)
-    config = {"features": settings.features, "model": settings.model, "labels": labels}
+    config = {
+        "features": plain(settings.features),
+        "model": settings.model.to_dict(),
+        "labels": labels,
+    }
     model = PhoneRecognizer(config | {"rename": rename, "fold": fold}, trusted=True)
     fit_feature_maps(model, train, settings.initialize.normalization)
     set_phone_targets(model, settings, train)
@@ -123,10 +128,11 @@ def _flat_start(
     config: dict[str, Any], settings: Settings, train: Examples, texts: dict[int, Tensor]
 ) -> dict[int, Tensor]:
     """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
-    aligner, train = (
-        PhoneRecognizer(config | {"model": _ALIGNER | aligner_parts(settings.em)}, trusted=True),
-        copy.copy(train),
+    spec = PhoneSettings.from_dict(
+        {"states_per_label": _ALIGNER_STATES} | aligner_parts(settings.em)
     )
+    aligner = PhoneRecognizer(config | {"model": spec.to_dict()}, trusted=True)
+    train = copy.copy(train)
     fit_feature_maps(aligner, train)
     aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
     train.targets = {}

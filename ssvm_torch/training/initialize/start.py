@@ -1,6 +1,7 @@
 """Chooses and builds the model that a run starts from."""
 
 import copy
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import PhoneRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.recognizer.evaluation import Errors
+from ssvm_torch.schema import Spec, plain
 from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.initialize import finetune
 from ssvm_torch.training.initialize.english import english_start
@@ -30,10 +32,10 @@ def start(
     `first` and `second` name the utterances from which the two passes learn.
     """
     # Such an adaptation is a part of the trained model, and so of its baseline too.
-    integral = _settle_adaptation(old, settings, data.train)
+    settings, integral = _settle_adaptation(old, settings, data.train)
     integral |= old is None and speaker_prior(settings) is not None
     added = bool(settings.adaptation) and not integral
-    everything, trains = data.train, bool(settings.trainer["max_epochs"])
+    everything, trains = data.train, bool(settings.trainer.max_epochs)
     data.train, baseline = data.train.named(first), None
     if old is not None and (settings.second_pass or (added and not trains)):
         model = old
@@ -46,7 +48,7 @@ def start(
         if baseline is model or (baseline is None and settings.adaptation):
             baseline = copy.deepcopy(model) if trains or added else None
         if baseline is not None and integral:
-            baseline.set_adaptation(settings.adaptation, trusted=True)
+            baseline.set_adaptation(plain(settings.adaptation), trusted=True)
     add_adaptation(model, settings, everything.unperturbed())
     if not settings.second_pass:
         finetune.freeze(model, settings.freeze)
@@ -60,20 +62,21 @@ def start(
     return model, lambda: errors
 
 
-def _settle_adaptation(old: Recognizer | None, settings: Settings, train: Examples) -> bool:
-    """Drops `adaptation=auto` from a run that it does not suit. Returns whether it was kept."""
-    if not settings.adaptation.pop("optional", False):
-        return False
-    model, plain = settings.model, train.unperturbed()
+def _settle_adaptation(
+    old: Recognizer | None, settings: Settings, train: Examples
+) -> tuple[Settings, bool]:
+    """Drops `adaptation=auto` from a run that it does not suit. Also says whether it was kept."""
+    spec = settings.adaptation.without("optional")
+    if not settings.adaptation.get("optional"):
+        return dataclasses.replace(settings, adaptation=spec), False
+    model, originals = settings.model, train.unperturbed()
     if old is not None:
         suits = old.adaptation is not None
-    elif suits := is_gaussian(model) and model["scorer"].get("covariance") == "diagonal":
-        named = all(plain.utterances[i].speaker for i in plain.used)
-        if not (suits := named and minutes(plain) >= LEAST_MINUTES):
+    elif suits := is_gaussian(model) and model.scorer.get("covariance") == "diagonal":
+        named = all(originals.utterances[i].speaker for i in originals.used)
+        if not (suits := named and minutes(originals) >= LEAST_MINUTES):
             log.info("No speaker adaptation: it needs %d minutes, and speakers", LEAST_MINUTES)
-    if not suits:
-        settings.adaptation.clear()
-    return suits
+    return dataclasses.replace(settings, adaptation=spec if suits else Spec()), suits
 
 
 def _first_pass(
@@ -83,9 +86,7 @@ def _first_pass(
     parts = settings, data.corpus, data.train
     baseline: Recognizer | None
     borrows = (
-        settings.em.from_english
-        and settings.model["kind"] == "words"
-        and is_gaussian(settings.model)
+        settings.em.from_english and settings.model.kind == "words" and is_gaussian(settings.model)
     )
     if old is not None:
         old.set_second_pass(None)
@@ -100,7 +101,7 @@ def _first_pass(
         model, baseline = finetune.continued_word_model(old, *parts)
     elif borrows and (found := english_start(settings, data.corpus)):
         model, baseline = finetune.continued_word_model(found[0], *parts, found[1])
-    elif settings.model["kind"] == "words":
+    elif settings.model.kind == "words":
         model, baseline = new_word_model(*parts)
     else:
         model = new_phone_model(*parts)
@@ -108,6 +109,6 @@ def _first_pass(
     for built in (model, baseline) if old is None else ():
         if built is not None:  # any random weights must be those that the features came from
             built.front_end.load_state_dict(data.front_end.state_dict())
-    if settings.em.fixed_components and settings.trainer["max_epochs"] and not settings.second_pass:
+    if settings.em.fixed_components and settings.trainer.max_epochs and not settings.second_pass:
         fix_components(model, data.train)
     return model, baseline

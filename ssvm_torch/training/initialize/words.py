@@ -18,6 +18,8 @@ from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer import WordRecognizer
+from ssvm_torch.recognizer.settings import WordSettings
+from ssvm_torch.schema import plain
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.data.rivals import uses_phones
@@ -41,11 +43,12 @@ def new_word_model(
 ) -> tuple[WordRecognizer, WordRecognizer]:
     """The model to train, and the Gaussian system that it starts from, which may be the same."""
     spec, em = settings.model, settings.em
-    gaussian = spec if is_gaussian(spec) else spec | aligner_parts(em)
+    assert isinstance(spec, WordSettings)
+    gaussian = spec if is_gaussian(spec) else dataclasses.replace(spec, **aligner_parts(em))
     lexicon, letters = choose_lexicon(settings.data, corpus)
     if settings.data.guess_pronunciations and not letters:
         lexicon = with_guesses(Guesser(lexicon), corpus)
-    aligner = ForcedAligner(lexicon, gaussian["states_per_label"], train, em.beam)
+    aligner = ForcedAligner(lexicon, gaussian.states_per_label, train, em.beam)
     ngrams = choose_language_model(settings.data, corpus, lexicon, aligner)
     graphs: dict[str, PhoneGraph] = {}
 
@@ -54,17 +57,17 @@ def new_word_model(
 
         def compute() -> dict[str, Any]:
             log.info("Compiling the graph of %d n-grams", len(ngrams))
-            compiler = Compiler(tying, spec["silence_probability"], labelled)
+            compiler = Compiler(tying, spec.silence_probability, labelled)
             return compiler.grammar(lexicon, ngrams)._asdict()
 
         if (key := repr(labelled and tying)) not in graphs:
             graphs[key] = PhoneGraph(**progress.stage("graph", compute, key))
         return graphs[key]
 
-    def make(tying: Tying, spec: dict[str, Any]) -> WordRecognizer:
-        config = {"features": settings.features, "model": spec, "letters": letters}
+    def make(tying: Tying, spec: WordSettings) -> WordRecognizer:
+        config = {"features": plain(settings.features), "model": spec.to_dict(), "letters": letters}
         # The monophones of a flat start only align, and so need no graph.
-        starts = spec["context"] != "monophone" and not hasattr(aligner, "model")
+        starts = spec.context != "monophone" and not hasattr(aligner, "model")
         model = WordRecognizer(
             config | {"tying": dataclasses.asdict(tying)},
             lexicon,
@@ -77,15 +80,15 @@ def new_word_model(
         aligner.attach(model)
         return model
 
-    if gaussian["context"] in ACROSS_WORDS:  # a fault in the language model shows at once
+    if gaussian.context in ACROSS_WORDS:  # a fault in the language model shows at once
         graph(monophones(lexicon, 1), labelled=False)
     # Other speeds are worth their time only for Gaussians that are the end product.
     stages = HmmStages(settings, aligner, make, train if is_gaussian(spec) else train.unperturbed())
     model = baseline = stages.train(gaussian)
     if not is_gaussian(spec):
         tying = baseline.tying
-        if any(spec[x] != gaussian[x] for x in ("context", "states_per_label")):
-            aligner.use_states(spec["states_per_label"])
+        if (spec.context, spec.states_per_label) != (gaussian.context, gaussian.states_per_label):
+            aligner.use_states(spec.states_per_label)
             tying = stages.tying("scorer's tying", spec)
         model = make(tying, spec)
         aligner.count_transitions(train)
@@ -95,7 +98,7 @@ def new_word_model(
 
 def add_rivals(settings: Settings, aligner: ForcedAligner) -> None:
     """Gives the model a graph of the training words, if it will be trained against that."""
-    trains = settings.trainer["max_epochs"] and not settings.second_pass
+    trains = settings.trainer.max_epochs and not settings.second_pass
     if trains and not uses_phones(settings, aligner.train):
         aligner.add_word_rivals()
 

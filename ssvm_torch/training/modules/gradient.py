@@ -14,12 +14,13 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.lightning.gradient import scheduled
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.acoustic import Scores
+from ssvm_torch.schema import plain
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Reference, Space
 from ssvm_torch.training.data.augment import perturb
 from ssvm_torch.training.data.examples import Batch, adapted
 from ssvm_torch.training.modules.validation import RecognizerModule
-from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.settings import GradientSolver, Settings
 
 # The factor on the learning rate, by the share of the steps that have been taken.
 _SCHEDULES: dict[str, Callable[[float], float]] = {
@@ -42,9 +43,10 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         self, model: Recognizer, criterion: Callable[..., Tensor], settings: Settings, size: int
     ) -> None:
         super().__init__(model, settings.seed, criterion=criterion)
+        assert isinstance(settings.solver, GradientSolver)
         self.size = size
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
-        self.augment, self.log_every = settings.augment, settings.trainer["log_every_n_steps"]
+        self.augment, self.log_every = settings.augment, settings.trainer.log_every_n_steps
         self.trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
         learner = model.scorer if model.second_pass is None else model.second_pass
         if not self.trained or any(isinstance(x, KernelExpansion) for x in learner.modules()):
@@ -53,7 +55,9 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
                 if self.trained
                 else "every weight is frozen"
             )
-        self.make_optimizer = instantiate(self.solver.optimizer, _partial_=True, _convert_="all")
+        self.make_optimizer = instantiate(
+            plain(self.solver.optimizer), _partial_=True, _convert_="all"
+        )
         self.takes = set(inspect.signature(self.make_optimizer).parameters)
         if self.solver.prior == "start" and self.solver.C is None and "prior" not in self.takes:
             raise InputError("prior=start has no effect on this optimiser unless solver.C is set")
@@ -106,8 +110,9 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
 
     def _objective(self, losses: Tensor, batch: Batch) -> Tensor:
         loss = losses.sum() * batch.weight
-        for x, mean in zip(self.trained.values(), self.prior, strict=False):
-            loss = loss + (x - mean).square().sum() / (2 * self.solver.C * self.size)
+        if self.solver.C:
+            for x, mean in zip(self.trained.values(), self.prior, strict=True):
+                loss = loss + (x - mean).square().sum() / (2 * self.solver.C * self.size)
         return loss
 
     def _deferred_scores(
@@ -153,13 +158,13 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
             if part == "second_pass":  # its own weights are on features that its modules give
                 part = "encoder" if len(inner) > 1 else "scorer"
             groups.setdefault(rates.get(part, solver.transition_lr), []).append(x)
-        options = {"prior": solver.prior} if "prior" in self.takes else {}
+        options: dict[str, Any] = {"prior": solver.prior} if "prior" in self.takes else {}
         if solver.weight_decay or "weight_decay" in self.takes:
             options["weight_decay"] = solver.weight_decay
         listed = [{"params": x, "lr": rate} for rate, x in groups.items()]
         optimizer = self.make_optimizer(listed, lr=solver.lr, **options)
         if solver.scheduler:
-            scheduler = instantiate(solver.scheduler, optimizer, _convert_="all")
+            scheduler = instantiate(plain(solver.scheduler), optimizer, _convert_="all")
             return scheduled(
                 optimizer, scheduler, f"dev/{self.model.metric}", solver.scheduler_interval
             )

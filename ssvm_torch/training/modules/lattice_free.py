@@ -39,9 +39,9 @@ class LatticeFreeModule(StructuredModule):
         self.unfit: list[str] = []
         self._scale = model.acoustic_scale.item()  # reading it at each step would make a GPU wait
         adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
-        plain = str(settings.trainer.get("precision", 32)).startswith("32")
+        full = settings.trainer.precision is None or settings.trainer.precision.startswith("32")
         # In 16 bits, Lightning refuses to clip the gradients of a fused optimiser.
-        if adam and plain and not {"fused", "foreach"} & set(self.solver.optimizer):
+        if adam and full and not {"fused", "foreach"} & set(self.solver.optimizer):
             self.make_optimizer = functools.partial(self.make_optimizer, fused=True)
 
     def score(self, batch: Any) -> Tensor:

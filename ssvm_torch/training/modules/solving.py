@@ -40,7 +40,7 @@ class SolverModule(RecognizerModule, lightning.SolverModule):
         seed: int,
     ) -> None:
         spec = dict(spec)
-        super().__init__(model, seed, steps_per_epoch=spec.pop("steps_per_epoch", 1))
+        super().__init__(model, seed, **_taken(spec, "steps_per_epoch"))
         second = model.second_pass
         places = {i: place for place, i in enumerate(train.used)}
         problem = Problem(
@@ -48,9 +48,8 @@ class SolverModule(RecognizerModule, lightning.SolverModule):
             _Scorer(model, train) if second is None else _second_scorer(model, second, train),
             len(places),
             batches=[[places[i] for i in batch] for batch in Buckets(train)],
-            margin=criterion.keywords.get("margin", 1.0),
-            cost=criterion.keywords.get("cost"),
-            prior=spec.pop("prior", "zero"),
+            **_taken(dict(criterion.keywords), "margin", "cost"),
+            **_taken(spec, "prior"),
             distributed=True,
             names=[str(train.utterances[i].source) for i in train.used],
         )
@@ -83,6 +82,11 @@ class SolverModule(RecognizerModule, lightning.SolverModule):
 
     def _report(self, batch: Any) -> dict[str, float]:
         return self._results()
+
+
+def _taken(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Removes those of the `names` that are given. The rest keep the defaults of their class."""
+    return {name: arguments.pop(name) for name in names if name in arguments}
 
 
 class _Scorer:

@@ -58,7 +58,7 @@ def _round(
     if options.weights:
         module = fit.prepare(model, data)
         assert isinstance(module, SolverModule)
-        report = module.solver.solve(module.steps_per_epoch * fit.settings.trainer["max_epochs"])
+        report = module.solver.solve(module.steps_per_epoch * fit.settings.trainer.max_epochs)
         log.info("Round %d: %s", turn, ", ".join(f"{k} {x:.6g}" for k, x in report.items()))
     second.gaussians = gaussians = copy.deepcopy(model.scorer).requires_grad_()
     optimizer, total = torch.optim.Adam(gaussians.parameters(), options.lr), 0.0

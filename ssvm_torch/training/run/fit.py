@@ -6,7 +6,6 @@ import logging
 import math
 import signal
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, cast
 
 import pytorch_lightning as pl
@@ -18,6 +17,7 @@ from torch.utils.data import DataLoader
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.schema import plain
 from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.spaces import SemiMarkov
 from ssvm_torch.training.data.chunks import Chunks
@@ -39,23 +39,25 @@ log = logging.getLogger(__name__)
 class Fit:
     """Building one checks the criterion, solver and trainer settings before any long work."""
 
-    def __init__(self, settings: Settings, run_dir: Path) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.settings = settings
         with blaming("criterion"):
-            self.criterion: functools.partial = instantiate(settings.criterion, _partial_=True)
+            self.criterion: functools.partial = instantiate(
+                plain(settings.criterion), _partial_=True
+            )
             trial = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
             self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
         check_rivals(settings)
-        self.checkpoints = BestAndLast(run_dir / "checkpoints")
+        self.checkpoints = BestAndLast(settings.folder / "checkpoints")
         callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
         if isinstance(solver := settings.solver, GradientSolver):
             with blaming("solver.optimizer"):
-                instantiate(solver.optimizer, _partial_=True)([torch.zeros(1)], lr=1.0)
+                instantiate(plain(solver.optimizer), _partial_=True)([torch.zeros(1)], lr=1.0)
             if solver.average_from is not None:
                 callbacks.append(TailAveraging(solver.average_from))
             if solver.scheduler is not None:
-                _check_scheduler(solver.scheduler)
-        self.trainer = build_trainer(settings, run_dir, [_KeepSigtermHandler(), *callbacks])
+                _check_scheduler(plain(solver.scheduler))
+        self.trainer = build_trainer(settings, [_KeepSigtermHandler(), *callbacks])
 
     def prepare(self, model: Recognizer, data: SpeechData) -> RecognizerModule:
         settings = self.settings
@@ -63,7 +65,7 @@ class Fit:
             solver, second = settings.solver, model.second_pass
             gradient = isinstance(solver, GradientSolver)
             online = not gradient and issubclass(
-                instantiate(solver, _partial_=True).func, OnlineSolver
+                instantiate(plain(solver), _partial_=True).func, OnlineSolver
             )
             if second is not None and second.online and not online:
                 raise InputError(
@@ -75,7 +77,7 @@ class Fit:
                 return LatticeFreeModule(model, self.criterion, settings, chunks)
             if gradient:
                 return StructuredModule(model, self.criterion, settings, len(data.train.used))
-            return SolverModule(model, self.criterion, solver, data.train, settings.seed)
+            return SolverModule(model, self.criterion, plain(solver), data.train, settings.seed)
 
     def __call__(self, module: RecognizerModule, data: SpeechData) -> None:
         saved, model = self.checkpoints, module.model

@@ -1,140 +1,139 @@
-"""A run's folder: keeping an earlier run safe, and going on with an unfinished one."""
+"""A run's folder: taking it, keeping an earlier run safe, and what is written there when."""
 
 import dataclasses
-import fcntl
+import itertools
 import json
-import os
+import shlex
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-
-from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import remove_leftovers, write_text
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.recognizer.storage import is_shipped
 from ssvm_torch.training import progress
-from ssvm_torch.training.run import corpus_record
+from ssvm_torch.training.run.corpus_record import CorpusRecord
+from ssvm_torch.training.run.lock import Taken, locked
+from ssvm_torch.training.run.resuming import CONFIG, PENDING, fixed_settings, save_settings
+from ssvm_torch.training.run.stopping import Terminated
+from ssvm_torch.training.settings import Settings
 
-_STAGES, _CURVES = "stages", "tensorboard"
-_PRODUCTS = ("config.yaml", "model", "metrics.json", "errors.json", "checkpoints", _CURVES, _STAGES)
-# These may move between the start and a resume, since the corpus record vouches for their contents.
-CORPUS_PATHS = ("data.root", "data.lexicon", "data.language_model", "data.noise")
-_PATHS = ("init_from", "data.cache_dir", *CORPUS_PATHS)
-FREE_ON_RESUME = ("run_dir", "resume", "trainer.", "data.cache_dir")
-_PENDING = "pending.yaml"  # the settings of a run that was stopped before it wrote config.yaml
-
-
-def earlier_result(folder: Path, resume: bool) -> dict[str, float] | None:
-    """The metrics of a finished run that is resumed. Raises if a new run would overwrite one."""
-    finished = (folder / "metrics.json").is_file()
-    if not resume and any((folder / name).exists() for name in _PRODUCTS):
-        unfinished = not finished and saved_settings(folder) is not None
-        advice = ", or go on with it with resume=true" * unfinished
-        raise InputError(f"run_dir: {folder} holds an earlier run; choose another folder{advice}")
-    return json.loads((folder / "metrics.json").read_text("utf-8")) if finished else None
+_STAGES, _CURVES, _METRICS = "stages", "tensorboard", "metrics.json"
+_PRODUCTS = (CONFIG, "model", _METRICS, "errors.json", "checkpoints", _CURVES, _STAGES)
 
 
-def make_paths_absolute(config: DictConfig) -> None:
-    for key in _PATHS:
-        path = OmegaConf.select(config, key)
-        if path and not (key == "init_from" and is_shipped(Path(str(path)))):
-            OmegaConf.update(config, key, str(Path(str(path)).expanduser().absolute()))
-
-
-def save_pending_settings(folder: Path, config: DictConfig) -> None:
-    """Lets a run that is stopped in its features or EM be resumed by its folder alone."""
-    if not any((folder / name).exists() for name in _PRODUCTS):
-        make_paths_absolute(config)
-        write_text(folder / _PENDING, OmegaConf.to_yaml(config, resolve=True))
-
-
-def saved_settings(folder: Path) -> Path | None:
-    return next((x for x in (folder / "config.yaml", folder / _PENDING) if x.is_file()), None)
-
-
-def check_same_settings(folder: Path, config: DictConfig) -> None:
-    if not (path := folder / "config.yaml").is_file():
-        return
-    old, new = (
-        dict(_leaves(OmegaConf.to_container(x, resolve=True)))
-        for x in (OmegaConf.load(path), config)
-    )
-    movable = CORPUS_PATHS if (folder / corpus_record.FILE).is_file() else ()
-    for key in sorted((old.keys() & new.keys()) - set(movable)):
-        if old[key] != new[key] and not key.startswith(FREE_ON_RESUME):
-            raise InputError(f"resume: {key} is {new[key]!r}, but the run has {old[key]!r}")
+def finished_metrics(folder: Path) -> dict[str, float] | None:
+    """None unless the run has finished."""
+    if not (path := folder / _METRICS).is_file():
+        return None
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError):
+        raise InputError(f"{path}: is damaged; delete it, and resume the run") from None
 
 
 @contextmanager
-def keeping_stages(
-    folder: Path, config: DictConfig, corpus: corpus_record.CorpusRecord | None, curves: bool
-) -> Iterator[None]:
-    """Within this, the run's stages are kept, and a killed run can be resumed by its folder alone.
+def claimed(settings: Settings, any_folder: bool) -> Iterator[Settings]:
+    """Locks `run_dir` before it looks at what is there. Gives the settings with the folder taken.
 
-    A new run that is refused before it has `occupied` its folder leaves nothing there.
+    With `any_folder`, that is the first free one of NAME, NAME_2, NAME_3 and so on.
     """
-    settings = dict(_leaves(OmegaConf.to_container(config, resolve=True)))
-    fixed = {k: x for k, x in settings.items() if not k.startswith(FREE_ON_RESUME + CORPUS_PATHS)}
-    identity = [fixed, corpus and dataclasses.asdict(corpus)]
-    new, made = not any((folder / name).exists() for name in _PRODUCTS), not folder.exists()
-    if ranks.rank() == 0 and not (folder / "config.yaml").exists():
-        write_text(folder / _PENDING, OmegaConf.to_yaml(config, resolve=True))
-    drawn = folder / _CURVES / _STAGES if curves else None
+    if settings.resume and (settings.folder / _METRICS).is_file():  # nothing will be written
+        yield settings
+        return
+    name = settings.run_dir
+    with ExitStack() as stack:
+        for number in itertools.count(2):
+            try:
+                stack.enter_context(_taken(settings))
+                break
+            except Taken:
+                if not any_folder:
+                    raise
+                settings = dataclasses.replace(settings, run_dir=f"{name}_{number}")
+        yield settings
+
+
+@contextmanager
+def _taken(settings: Settings) -> Iterator[None]:
+    folder = settings.folder
+    with locked(folder):
+        if not settings.resume and _has_products(folder):
+            problem = f"run_dir: {folder} holds an earlier run; choose another folder"
+            saved = (folder / CONFIG).exists() or (folder / PENDING).exists()
+            if saved and not (folder / _METRICS).exists():
+                problem += ", or go on with it with resume=true"
+            raise Taken(problem)
+        for place in (folder, folder / "checkpoints", folder / _STAGES):
+            remove_leftovers(place)
+        try:
+            with _pending(settings):
+                yield
+        except Terminated as stop:
+            argument = shlex.quote(f"run_dir={settings.run_dir}")
+            stop.advice = f"go on with: ssvm train {argument} resume=true"
+            raise
+
+
+@contextmanager
+def _pending(settings: Settings) -> Iterator[None]:
+    """Lets a run that is killed in its features or EM be resumed by its folder alone.
+
+    A run that is refused before `begin` leaves the folder as it found it.
+    """
+    folder = settings.folder
+    if (folder / CONFIG).exists():
+        yield
+        return
+    new = not _has_products(folder)
+    earlier = (folder / PENDING).read_text("utf-8") if (folder / PENDING).exists() else None
+    save_settings(folder / PENDING, settings)
     try:
-        with progress.recording(folder / _STAGES, identity, drawn):
-            yield
+        yield
     except (InputError, OSError) as error:
         refused = isinstance(error, InputError) or not (folder / _STAGES).exists()
-        if refused and ranks.rank() == 0 and new and not (folder / "config.yaml").exists():
-            (folder / _PENDING).unlink(missing_ok=True)
-            for name in (_STAGES, _CURVES):
-                shutil.rmtree(folder / name, ignore_errors=True)
-            if made and not any(folder.iterdir()):
-                folder.rmdir()
+        if refused and not (folder / CONFIG).exists():
+            if earlier is None:
+                (folder / PENDING).unlink(missing_ok=True)
+            else:
+                write_text(folder / PENDING, earlier)
+            if new:
+                for name in (_STAGES, _CURVES):
+                    shutil.rmtree(folder / name, ignore_errors=True)
         raise
 
 
-@contextmanager
-def occupied(folder: Path, config: DictConfig) -> Iterator[None]:
-    """Writes the settings, and keeps a second run out. The lock ends with the process."""
-    folder.mkdir(parents=True, exist_ok=True)
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # some network file systems cannot lock a folder
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"run_dir: another run is still working in {folder}") from None
-        for place in (folder, folder / "checkpoints", folder / _STAGES):
-            remove_leftovers(place)
-        write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
-        (folder / _PENDING).unlink(missing_ok=True)
-        yield
-    finally:
-        os.close(handle)
+def _has_products(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _PRODUCTS)
+
+
+def keeping_stages(
+    settings: Settings, corpus: CorpusRecord | None, curves: bool
+) -> AbstractContextManager[None]:
+    """Within this, the run's stages are kept for a resume."""
+    identity = [fixed_settings(settings), corpus and dataclasses.asdict(corpus)]
+    drawn = settings.folder / _CURVES / _STAGES if curves else None
+    return progress.recording(settings.folder / _STAGES, identity, drawn)
+
+
+def begin(settings: Settings, corpus: CorpusRecord) -> None:
+    """The run has a model to train, so from now on its settings and its corpus are fixed."""
+    save_settings(settings.folder / CONFIG, settings)
+    (settings.folder / PENDING).unlink(missing_ok=True)
+    corpus.write(settings.folder)
 
 
 def finish(
-    folder: Path, model: Recognizer, metrics: dict[str, float], errors: dict[str, Errors]
+    settings: Settings, model: Recognizer, metrics: dict[str, float], errors: dict[str, Errors]
 ) -> None:
     """`metrics.json` comes last, and so marks a run as finished."""
+    folder = settings.folder
     if not (folder / "model/config.json").exists():  # or the run was killed between the two
+        model.config["recipe"] = dict(settings.recipe)
         model.save(folder / "model")
     counts = {split: dict(zip(x.names, x.counts, strict=True)) for split, x in errors.items()}
     write_text(folder / "errors.json", json.dumps(counts) + "\n")
-    write_text(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    write_text(folder / _METRICS, json.dumps(metrics, indent=2) + "\n")
     shutil.rmtree(folder / _STAGES, ignore_errors=True)
-
-
-def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, dict) and value:
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

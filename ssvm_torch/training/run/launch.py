@@ -11,10 +11,8 @@ import tempfile
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
 from torch.distributed.elastic.multiprocessing.api import DefaultLogsSpecs, SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 from torch.distributed.launcher import LaunchConfig, elastic_launch
@@ -22,11 +20,12 @@ from torch.distributed.launcher import LaunchConfig, elastic_launch
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 from ssvm_torch.training.run.stopping import Terminated, keeping_handlers, on_sigterm
+from ssvm_torch.training.settings import Settings
 
-Run = Callable[[DictConfig], dict[str, float]]
+Work = Callable[[Settings], dict[str, float]]
 
 
-def launch(run: Run, config: DictConfig, processes: int) -> dict[str, float]:
+def launch(work: Work, settings: Settings, processes: int) -> dict[str, float]:
     """Returns the first process's result. An `InputError` in any of them is raised here, once."""
     logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
     for name in list(logging.root.manager.loggerDict):
@@ -44,13 +43,10 @@ def launch(run: Run, config: DictConfig, processes: int) -> dict[str, float]:
             local_addr="127.0.0.1",
             max_restarts=0,
         )
-        plain, threads = (
-            OmegaConf.to_container(config, resolve=True),
-            torch.get_num_threads() // processes,
-        )
+        threads = max(torch.get_num_threads() // processes, 1)
         try:
             with keeping_handlers():
-                return elastic_launch(options, _work)(run, plain, max(threads, 1), Path(folder))[0]
+                return elastic_launch(options, _work)(work, settings, threads, Path(folder))[0]
         except SignalException as error:
             raise Terminated if error.sigval == signal.SIGTERM else KeyboardInterrupt from None
         except ChildFailedError as error:
@@ -59,20 +55,23 @@ def launch(run: Run, config: DictConfig, processes: int) -> dict[str, float]:
                 raise Terminated from None
             for message in sorted(Path(folder).glob("*.message")):
                 raise InputError(message.read_text("utf-8")) from None
+            for message in sorted(Path(folder).glob("*.failure")):
+                raise OSError(message.read_text("utf-8")) from None
             raise
 
 
-def _work(run: Run, config: Any, threads: int, folder: Path) -> dict[str, float]:
+def _work(work: Work, settings: Settings, threads: int, folder: Path) -> dict[str, float]:
     torch.set_num_threads(threads)
     log = logging.getLogger("ssvm_torch")
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     try:
         with on_sigterm():
-            return run(OmegaConf.create(config))
+            return work(settings)
     except Terminated:
         (folder / "terminated").touch()
         raise
     except (InputError, OSError) as error:
-        write_text(folder / f"{os.environ['RANK']}.message", str(error))
+        kind = "message" if isinstance(error, InputError) else "failure"
+        write_text(folder / f"{os.environ['RANK']}.{kind}", str(InputError.of(error)))
         raise

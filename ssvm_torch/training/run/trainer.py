@@ -6,7 +6,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -35,17 +34,19 @@ _PRECISION_ALIASES = {"None": "32-true", "32": "32-true", "bf16": "bf16-mixed", 
 _DDP_OPTIONS: dict[str, Any] = {"find_unused_parameters": True, "broadcast_buffers": False}
 
 
-def build_trainer(settings: Settings, run_dir: Path, callbacks: list[pl.Callback]) -> pl.Trainer:
+def build_trainer(settings: Settings, callbacks: list[pl.Callback]) -> pl.Trainer:
     """The user's callbacks are added to `callbacks`, and the user's loggers replace TensorBoard."""
     options: dict[str, Any] = {
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
-        "default_root_dir": run_dir,  # under SLURM, Lightning would resume from an hpc_ckpt here
+        "default_root_dir": settings.folder,  # under SLURM, an hpc_ckpt here would be resumed
     }
-    options |= settings.trainer
+    options |= settings.trainer.arguments()
     options["callbacks"] = [*callbacks, *_objects(options, "callbacks", pl.Callback)]
     if options.get("logger") is None or options["logger"] is True:
-        options["logger"] = TensorBoardLogger(run_dir, "tensorboard", "", default_hp_metric=False)
+        options["logger"] = TensorBoardLogger(
+            settings.folder, "tensorboard", "", default_hp_metric=False
+        )
     elif options["logger"] is not False:
         options["logger"] = _objects(options, "logger", Logger)
     if not isinstance(options.get("profiler"), str | None):
@@ -83,10 +84,8 @@ def _objects(options: dict[str, Any], key: str, kind: Any) -> list[Any]:
     return [_object(key, x, kind) for x in (specs if isinstance(specs, list) else [specs])]
 
 
-def _accelerator(settings: Settings) -> Any:
-    name = settings.trainer.get("accelerator", "auto")
-    if not isinstance(name, str):
-        raise InputError(f"trainer.accelerator must be a name, such as cpu or cuda, not {name!r}")
+def _accelerator(settings: Settings) -> str:
+    name = settings.trainer.accelerator
     if settings.adaptation or settings.second_pass:
         if name not in ("auto", "cpu"):
             raise InputError("trainer.accelerator: adaptation and second passes run on the CPU")
@@ -115,7 +114,7 @@ def _plugins(options: dict[str, Any]) -> list[Any]:
 
 def _precision(options: dict[str, Any]) -> str | None:
     plugin = next((x for x in options["plugins"] if isinstance(x, Precision)), None)
-    given = str(options.get("precision") if plugin is None else plugin.precision)
+    given = str(options["precision"] if plugin is None else plugin.precision)
     if (name := _PRECISION_ALIASES.get(given, given)) not in _PRECISIONS:
         raise InputError(
             f"trainer.precision must be one of {', '.join(_PRECISIONS)}, not {given!r}: "

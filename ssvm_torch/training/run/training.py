@@ -1,24 +1,31 @@
-"""One run, from a config to a folder with a model and its error rates."""
+"""One run, from its settings to a folder with a model and its error rates."""
 
 import contextlib
 import copy
+import dataclasses
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from ssvm_torch import ranks
-from ssvm_torch.corpora import Corpus, default_cache
+from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, load
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import build
+from ssvm_torch.recognizer.settings import stored_model
+from ssvm_torch.schema import Spec, plain
 from ssvm_torch.training.data.augment import add_speeds
-from ssvm_torch.training.data.corpus import STORED, chosen, takes_stored, training_corpus
+from ssvm_torch.training.data.corpus import (
+    STORED,
+    check_outside_corpus,
+    chosen,
+    takes_stored,
+    training_corpus,
+)
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.initialize.own_parts import check_own_parts
 from ssvm_torch.training.initialize.start import start
@@ -29,66 +36,70 @@ from ssvm_torch.training.run.corpus_record import CorpusRecord
 from ssvm_torch.training.run.fall_back import falls_back
 from ssvm_torch.training.run.fit import Fit
 from ssvm_torch.training.run.launch import launch
+from ssvm_torch.training.run.request import Request
+from ssvm_torch.training.run.result import Run
+from ssvm_torch.training.run.resuming import check_same_settings
 from ssvm_torch.training.scoring import measure
-from ssvm_torch.training.settings import check_settings
+from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
 
 
-def train(config: DictConfig) -> dict[str, float]:
+def carry_out(request: Request) -> Run:
+    ranks.join()
+    settings = request.settings
+    check_outside_corpus(settings)
+    with contextlib.ExitStack() as stack:
+        with ranks.first_goes_first():
+            if ranks.rank() == 0:
+                settings = stack.enter_context(run_folder.claimed(settings, request.any_folder))
+        # The default names the time, on which the processes may differ.
+        settings = dataclasses.replace(settings, run_dir=ranks.from_first(settings.run_dir))
+        metrics = ranks.from_first(run_folder.finished_metrics(settings.folder))
+        if metrics is None:
+            metrics = _in_each_process(settings)
+        else:
+            advice = "To train its model further, use init_from"
+            log.info("%s is finished already. %s", settings.folder, advice)
+    return Run(settings.folder.absolute(), metrics)
+
+
+def _in_each_process(settings: Settings) -> dict[str, float]:
     """Returns what it writes to `metrics.json`."""
     ranks.join()
-    config.run_dir = ranks.from_first(check_settings(config).run_dir)  # the default names the time
-    run_folder.make_paths_absolute(config)
-    settings = check_settings(config)
-    run_dir, cache = (
-        Path(settings.run_dir).expanduser(),
-        Path(settings.data.cache_dir or default_cache()),
-    )
-    if (finished := run_folder.earlier_result(run_dir, settings.resume)) is not None:
-        log.info("%s is finished already. To train its model further, use init_from", run_dir)
-        return finished
-    model = load(settings.init_from, trusted=settings.trusted) if settings.init_from else None
-    if model is not None:
-        config.features, config.model = model.config["features"], model.config["model"]
-        settings = check_settings(config)
-    fit = Fit(settings, run_dir)
+    old = None
+    if settings.init_from:
+        old = load(settings.init_from, trusted=settings.trusted)
+        settings = _agreeing_with(old, settings)
+    fit = Fit(settings)
     if fit.trainer.world_size > ranks.count():
-        return launch(train, config, fit.trainer.world_size)
+        return launch(_in_each_process, settings, fit.trainer.world_size)
     with ranks.first_goes_first():
-        corpus = training_corpus(settings, run_dir, cache)
-        if model is None:
-            _fit_front_end(config, corpus)
-            check_own_parts(settings := check_settings(config), corpus)
-        run_folder.check_same_settings(run_dir, config)
+        corpus = training_corpus(settings)
+        if old is None:
+            fit.settings = settings = _with_front_end_for(corpus, settings)
+            check_own_parts(settings, corpus)
+        check_same_settings(settings.folder, settings)
         record = None if ranks.rank() else CorpusRecord.of(corpus, settings)
         if record and settings.resume:
-            record.check_against(run_dir)
+            record.check_against(settings.folder)
         torch.manual_seed(settings.seed)
-        front_end = (
-            model.front_end if model else build("features", dict(settings.features), trusted=True)
-        )
         first, second = (chosen(corpus, settings, part) for part in ("first", "second"))
-        corpus = add_speeds(corpus, settings.augment.speeds, first | second)
-        data = SpeechData(
-            corpus, front_end, settings.features, cache, settings.data.batch_size, settings.seed
+        data = _speech_data(
+            add_speeds(corpus, settings.augment.speeds, first | second), old, settings
         )
-    if not data.train.used:
-        raise InputError(f"{corpus.root}: every training recording is empty")
     curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
-    with run_folder.keeping_stages(run_dir, config, record, curves):
-        model, measure_baseline = start(model, settings, data, first, second)
+    with run_folder.keeping_stages(settings, record, curves):
+        model, measure_baseline = start(old, settings, data, first, second)
         scorer = copy.deepcopy(model.scorer.state_dict()) if model.second_pass else {}
         if settings.alternation.rounds:
             alternate(fit, model, data)
-        module = fit.prepare(model, data) if settings.trainer["max_epochs"] else None
-        with contextlib.nullcontext() if ranks.rank() else run_folder.occupied(run_dir, config):
-            if record:
-                record.write(run_dir)
-            metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline, scorer)
-            if ranks.rank() == 0:
-                model.config["recipe"] = settings.recipe
-                run_folder.finish(run_dir, model, metrics, errors)
+        module = fit.prepare(model, data) if settings.trainer.max_epochs else None
+        if record:  # which only the first process has
+            run_folder.begin(settings, record)
+        metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline, scorer)
+    if ranks.rank() == 0:
+        run_folder.finish(settings, model, metrics, errors)
     return metrics
 
 
@@ -117,10 +128,33 @@ def _fit_and_measure(
     return metrics | (module.results() if module else {}), errors
 
 
-def _fit_front_end(config: DictConfig, corpus: Corpus) -> None:
+def _agreeing_with(old: Recognizer, settings: Settings) -> Settings:
+    """Gives the model the run's decoding settings, and the run the rest of the model's."""
+    if settings.model.kind == old.config["model"]["kind"]:
+        for key in settings.model.decoding:
+            old.config["model"][key] = getattr(settings.model, key)
+            setattr(old, key, getattr(settings.model, key))
+    features, model = Spec(old.config["features"]), stored_model(old.config["model"])
+    return dataclasses.replace(settings, features=features, model=model)
+
+
+def _with_front_end_for(corpus: Corpus, settings: Settings) -> Settings:
     """A corpus of stored features says what the front end must be."""
     first = corpus["train"][0]
-    if first.width is not None:
-        own = config.features if takes_stored(config.features) else {"_target_": STORED}
-        config.features = {**own, "size": first.width, "frame_shift": round(1 / first.rate, 7)}
-        log.info("The corpus holds stored features, %d a frame", first.width)
+    if first.width is None:
+        return settings
+    log.info("The corpus holds stored features, %d a frame", first.width)
+    own = settings.features if takes_stored(settings.features) else Spec({"_target_": STORED})
+    sizes = {"size": first.width, "frame_shift": round(1 / first.rate, 7)}
+    return dataclasses.replace(settings, features=own | sizes)
+
+
+def _speech_data(corpus: Corpus, old: Recognizer | None, settings: Settings) -> SpeechData:
+    front_end = old.front_end if old else build("features", plain(settings.features), trusted=True)
+    batch_size = settings.data.batch_size
+    data = SpeechData(
+        corpus, front_end, settings.features, settings.cache, batch_size, settings.seed
+    )
+    if not data.train.used:
+        raise InputError(f"{corpus.root}: every training recording is empty")
+    return data

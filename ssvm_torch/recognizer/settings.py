@@ -1,0 +1,105 @@
+"""The settings under `model`, in a run's config and in a model's config.json.
+
+`configs/model/common/` explains each key beside its default.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from ssvm_torch.defaults import BEFORE_THE_KEY, defaults
+from ssvm_torch.errors import InputError
+from ssvm_torch.schema import (
+    NonNegative,
+    Positive,
+    PositiveCount,
+    Share,
+    Spec,
+    as_mapping,
+    check_keys,
+    field_types,
+    plain,
+    read,
+)
+
+
+def _scorer(key: str, value: Any) -> Spec:
+    if not value or not isinstance(value, Mapping):
+        raise InputError(f"{key}: a model needs one, such as {{_target_:my.Network}}")
+    return Spec(value)
+
+
+@dataclass(frozen=True)
+class _ModelSettings:
+    kind: ClassVar[str]
+    # The keys that no weight depends on, and that a trained model can therefore be given anew.
+    decoding: ClassVar[tuple[str, ...]] = ()
+
+    encoder: Any  # a Spec, a tuple of them, or None
+    scorer: Annotated[Spec, _scorer]
+    states_per_label: PositiveCount
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """Reads `config["model"]` of any release. Keys that this kind has no use for are left."""
+        known = field_types(cls)
+        given = {key: x for key, x in {**BEFORE_THE_KEY["model"], **stored}.items() if key in known}
+        return cls._completed(given)
+
+    @classmethod
+    def _completed(cls, given: dict[str, Any]) -> Self:
+        if field_types(cls).keys() - given.keys():
+            common = defaults(f"model/common/{cls.kind}").without("kind")
+            given = {"scorer": None, **common, **given}
+        return read(cls, "model", given)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What config.json holds under "model"."""
+        return {"kind": self.kind} | plain(self)
+
+
+@dataclass(frozen=True)
+class PhoneSettings(_ModelSettings):
+    kind = "phones"
+
+    max_duration: PositiveCount | None
+    durations: Spec | None
+    transitions: Spec | None
+
+
+@dataclass(frozen=True)
+class WordSettings(_ModelSettings):
+    kind = "words"
+    decoding = ("beam", "max_active", "lattice_beam", "guess_pronunciations", "refine_boundaries")
+
+    context: Literal["monophone", "triphone", "word", "cross_word", "biphone"]
+    leaves: PositiveCount | None
+    learn_transitions: bool
+    silence_probability: Share
+    beam: Positive
+    max_active: PositiveCount
+    lattice_beam: NonNegative
+    guess_pronunciations: bool
+    refine_boundaries: bool
+
+
+ModelSettings = PhoneSettings | WordSettings
+
+
+def _class_for(tree: Mapping[str, Any]) -> type[PhoneSettings] | type[WordSettings]:
+    kind = read(Literal["phones", "words"], "model.kind", tree.get("kind", PhoneSettings.kind))
+    return WordSettings if kind == WordSettings.kind else PhoneSettings
+
+
+def stored_model(stored: Mapping[str, Any]) -> ModelSettings:
+    """`config["model"]` as the class of its kind."""
+    return _class_for(stored).from_dict(stored)
+
+
+def configured_model(key: str, value: Any) -> ModelSettings:
+    """The `model` of a run's config, which may leave out all but its scorer."""
+    given = as_mapping(key, value)
+    kind = _class_for(given)
+    given.pop("kind", None)
+    check_keys(key, given, field_types(kind), "a model of this kind")
+    return kind._completed(given)

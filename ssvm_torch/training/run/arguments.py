@@ -1,0 +1,98 @@
+"""The arguments of a run on their way to Hydra, and Hydra's complaints on their way back.
+
+This module imports no torch, so that `ssvm train --help` is quick.
+"""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from ssvm_torch.defaults import CONFIGS
+from ssvm_torch.errors import InputError
+
+GROUPS = ("experiment", "adaptation", "second_pass", "criterion", "solver")  # of a model's recipe
+SWEEP_FLAGS = ("-m", "--multirun")
+_PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|noise|lexicon|language_model)"
+
+
+def for_hydra(arguments: Sequence[str]) -> list[str]:
+    """The arguments as Hydra must have them, with the choices that `init_from` brings."""
+    rest = [x for x in arguments if x not in SWEEP_FLAGS]
+    sweep = len(rest) < len(arguments)
+    first = next((i for i, x in enumerate(rest) if re.match("[^-].*=", x)), 0)  # after any flags
+    rest[first:first] = inherited(rest, CONFIGS)
+    if any(x.startswith("init_from=") and x != "init_from=null" for x in rest):
+        # These name keys of that model, which the config files need not have.
+        rest = [re.sub(r"^\+?(model\.|features\.)", r"++\1", x) for x in rest]
+    rest = [_quote_path(x, sweep) for x in rest]
+    return ["--multirun", *rest] if sweep else rest  # Hydra refuses the flag between two overrides
+
+
+def stored_config(init_from: str) -> dict[str, Any] | None:
+    """The model's config.json. None if it cannot be read; loading the model then says why."""
+    from ssvm_torch.recognizer.storage import model_folder
+
+    try:
+        folder = model_folder(Path(init_from).expanduser())
+        return dict(json.loads((folder / "config.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+def inherited(overrides: list[str], configs: Path) -> list[str]:
+    """The choices that the model of `init_from` was trained with, unless an experiment is named.
+
+    Only the names of this package's own configs are taken, so a model cannot bring code along.
+    """
+    given = dict(x.split("=", 1) for x in overrides if "=" in x)
+    if "init_from" not in given or "experiment" in given:
+        return []
+    recipe = (stored_config(given["init_from"].strip("'\"")) or {}).get("recipe")
+    if not isinstance(recipe, dict):
+        return []
+    groups = GROUPS[:-2] if "solver" in given else GROUPS  # a solver may bring its criterion
+    return [
+        f"{group}={recipe[group]}"
+        for group in groups
+        if group not in given
+        and recipe.get(group) in [x.stem for x in configs.glob(f"{group}/*.yaml")]
+    ]
+
+
+def quoted(text: str) -> str:
+    return "'" + text.replace("'", "\\'") + "'"
+
+
+def _quote_path(override: str, sweep: bool) -> str:
+    """Hydra's grammar refuses spaces, accents and brackets, which paths do hold."""
+    match = re.fullmatch(rf"({_PATH_KEYS})=([^'\"].*)", override)
+    if not match or match[2] == "null":
+        return override
+    values = match[2].split(",") if sweep else [match[2]]
+    return f"{match[1]}=" + ",".join(map(quoted, values))
+
+
+@contextlib.contextmanager
+def explaining() -> Iterator[None]:
+    """Turns the errors of Hydra, and of the files that it reads, into one line."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_explain(error)) from None
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        return f"there is no {group} {name!r}; choose from {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read the argument {error.override!r}: {error.message.splitlines()[0]}"
+    lines = (str(error) or str(error.__cause__)).split("\n\n")[0].splitlines()
+    return " ".join(x.strip() for x in lines if not x.startswith("See https")).strip()
