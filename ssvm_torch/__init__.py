@@ -31,6 +31,8 @@ if TYPE_CHECKING:
         Transcript,
     )
     from ssvm_torch.spaces.costs import BoundaryCost, OverlapCost
+    from ssvm_torch.training.run.program import train
+    from ssvm_torch.training.run.result import Run
 
 __all__ = [
     "BoundaryCost",
@@ -42,6 +44,7 @@ __all__ = [
     "Lattice",
     "OverlapCost",
     "Path",
+    "Run",
     "SearchSpace",
     "Segmentation",
     "SemiMarkov",
@@ -56,6 +59,7 @@ __all__ = [
     "mbr_loss",
     "mce_loss",
     "softmax_margin_loss",
+    "train",
 ]
 
 # Searched in this order on first use, so that `ssvm --help` does not wait for torch.
@@ -67,6 +71,7 @@ _HOMES = (
     "criteria.ctc",
     "language.lattices",
     "recognizer",
+    "training.run.program",
 )
 
 

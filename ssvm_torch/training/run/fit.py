@@ -29,7 +29,7 @@ from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 from ssvm_torch.training.modules.solving import SolverModule
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run.checkpoints import BestAndLast, read_checkpoint
-from ssvm_torch.training.run.stopping import keeping_handlers
+from ssvm_torch.training.run.stopping import keeping_handlers, on_main_thread
 from ssvm_torch.training.run.trainer import blaming, build_trainer, quiet
 from ssvm_torch.training.settings import GradientSolver, Settings
 
@@ -150,7 +150,7 @@ class _KeepSigtermHandler(pl.Callback):
         self.handler = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if signal.getsignal(signal.SIGTERM) is not self.handler:
+        if on_main_thread() and signal.getsignal(signal.SIGTERM) is not self.handler:
             signal.signal(signal.SIGTERM, self.handler)
         if trainer.received_sigterm:
             signal.raise_signal(signal.SIGTERM)

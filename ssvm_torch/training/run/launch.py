@@ -6,7 +6,6 @@ Lightning's launcher would run the command line again in each process, and with 
 import logging
 import os
 import signal
-import sys
 import tempfile
 import uuid
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from torch.distributed.launcher import LaunchConfig, elastic_launch
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
+from ssvm_torch.training.run import messages
 from ssvm_torch.training.run.stopping import Terminated, keeping_handlers, on_sigterm
 from ssvm_torch.training.settings import Settings
 
@@ -27,11 +27,10 @@ Work = Callable[[Settings], dict[str, float]]
 
 def launch(work: Work, settings: Settings, processes: int) -> dict[str, float]:
     """Returns the first process's result. An `InputError` in any of them is raised here, once."""
-    logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
-    for name in list(logging.root.manager.loggerDict):
-        if name.startswith(("torch.distributed.elastic.", "torch.multiprocessing.spawn")):
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-    with tempfile.TemporaryDirectory() as folder:
+    launchers = ("torch.distributed.elastic", "torch.multiprocessing.spawn")
+    names = [launchers[0], *(x for x in logging.root.manager.loggerDict if x.startswith(launchers))]
+    silent = messages.at_levels(dict.fromkeys(names, logging.CRITICAL))
+    with silent, tempfile.TemporaryDirectory() as folder:
         options = LaunchConfig(
             min_nodes=1,
             max_nodes=1,
@@ -62,11 +61,8 @@ def launch(work: Work, settings: Settings, processes: int) -> dict[str, float]:
 
 def _work(work: Work, settings: Settings, threads: int, folder: Path) -> dict[str, float]:
     torch.set_num_threads(threads)
-    log = logging.getLogger("ssvm_torch")
-    log.addHandler(logging.StreamHandler(sys.stderr))
-    log.setLevel(logging.INFO)
     try:
-        with on_sigterm():
+        with messages.on_stderr(), on_sigterm():
             return work(settings)
     except Terminated:
         (folder / "terminated").touch()

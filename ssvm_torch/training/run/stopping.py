@@ -23,10 +23,15 @@ class Terminated(SystemExit):
         self.advice = "give the same command with resume=true to go on"
 
 
+def on_main_thread() -> bool:
+    """No other thread can set a signal's handler."""
+    return threading.current_thread() is threading.main_thread()
+
+
 @contextmanager
 def on_sigterm() -> Iterator[None]:
     """Within this, the first SIGTERM raises `Terminated`, and later ones let the cleanup finish."""
-    if threading.current_thread() is not threading.main_thread():
+    if not on_main_thread():
         yield
         return
     # Python drops an exception that is raised in a finaliser, and a cleanup may wait for a peer.
@@ -63,6 +68,9 @@ def postponed() -> Iterator[None]:
 @contextmanager
 def keeping_handlers() -> Iterator[None]:
     """Puts back the handlers of the signals that end a process."""
+    if not on_main_thread():
+        yield
+        return
     numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
     before = {number: signal.getsignal(number) for number in numbers}
     try:

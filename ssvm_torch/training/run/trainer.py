@@ -23,6 +23,7 @@ from pytorch_lightning.strategies import DDPStrategy
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.run.checkpoints import StagedIO
+from ssvm_torch.training.run.messages import at_levels
 from ssvm_torch.training.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -176,10 +177,11 @@ def blaming(key: str, *others: type[Exception]) -> Iterator[None]:
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Moves Lightning's bars to standard error, and drops advice that does not apply here."""
-    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    logging.getLogger("pytorch_lightning.profilers").setLevel(logging.INFO)  # their reports
-    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+    levels = dict.fromkeys(
+        ("pytorch_lightning", "lightning_fabric", "lightning.pytorch"), logging.WARNING
+    )
+    levels["pytorch_lightning.profilers"] = logging.INFO  # their reports
+    with at_levels(levels), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         for advice in (
             "does not have many workers",
             "smaller than the logging interval",
