@@ -1,10 +1,27 @@
 """The error for which the command line prints one message and no traceback."""
 
+import re
 from pathlib import Path
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def valid_text(text: str) -> str:
+    """Text that can be written as UTF-8. A file name's undecodable byte E9 becomes `%E9`."""
+
+    def escape(match: re.Match[str]) -> str:
+        code = ord(match[0])
+        is_byte = 0xDC80 <= code <= 0xDCFF  # as os.fsdecode keeps one
+        return f"%{code - 0xDC00:02X}" if is_byte else f"%u{code:04X}"
+
+    return _SURROGATE.sub(escape, text)
 
 
 class InputError(ValueError):
     """Something that the user gave is wrong: a file, a line of it, or a setting."""
+
+    def __str__(self) -> str:
+        return valid_text(super().__str__())  # reports and logs store the message
 
     @classmethod
     def at(cls, path: Path | str, line: int | None, problem: str) -> "InputError":
@@ -12,5 +29,6 @@ class InputError(ValueError):
 
     @classmethod
     def of(cls, error: Exception) -> "InputError":
-        named = isinstance(error, OSError) and error.filename
-        return cls(f"{error.filename}: {error.strerror}" if named else str(error))  # type: ignore[attr-defined]
+        if isinstance(error, OSError) and error.filename:
+            return cls(f"{error.filename}: {error.strerror}")
+        return cls(str(error))

@@ -4,10 +4,11 @@
 of the corpus that comes with the package.
 """
 
-import dataclasses
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ssvm_torch.corpora.arrays import find_arrays, read_sequences
 from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
@@ -16,9 +17,10 @@ from ssvm_torch.corpora.kaldi import find_kaldi, read_kaldi
 from ssvm_torch.corpora.lhotse import find_lhotse, read_lhotse
 from ssvm_torch.corpora.ljspeech import find_ljspeech, read_ljspeech
 from ssvm_torch.corpora.manifests import find_manifests, read_manifests
+from ssvm_torch.corpora.names import with_usable_names
 from ssvm_torch.corpora.reading import Reading, read_utterance
 from ssvm_torch.corpora.registry import read_registered, register_layout
-from ssvm_torch.corpora.sphinx import is_sphinx, read_sphinx
+from ssvm_torch.corpora.sphinx import find_sphinx, read_sphinx
 from ssvm_torch.corpora.timit import as_timit
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats import audio
@@ -38,6 +40,16 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 BUILT_IN = Path(__file__).parent / "russian"
+
+# The first function of a layout finds its listings, if there are any, and the second reads them.
+_LAYOUTS: list[tuple[Callable[[Path], Any], Callable[[Path, Any, Reading], Corpus]]] = [
+    (find_sphinx, read_sphinx),
+    (find_kaldi, read_kaldi),
+    (find_lhotse, read_lhotse),
+    (find_ljspeech, read_ljspeech),
+    (find_manifests, read_manifests),
+    (find_arrays, read_sequences),
+]
 
 
 def default_cache() -> Path:
@@ -75,45 +87,26 @@ def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:
         >>> corpus.layout, len(corpus.utterances)
         ('folder', 110)
     """
-    root, reading = Path(root), reading or Reading()
+    root = Path(root)
+    reading = reading or Reading()
     if not root.exists():
         raise InputError(f"{root}: no such corpus folder")
-    if corpus := read_registered(root, reading):
-        return _distinct(corpus, reading)
-    for detect, read in [
-        (is_sphinx, read_sphinx),
-        (find_kaldi, read_kaldi),
-        (find_lhotse, read_lhotse),
-        (find_ljspeech, read_ljspeech),
-        (find_manifests, read_manifests),
-        (find_arrays, read_sequences),
-    ]:
-        if detect(root):
-            return _distinct(read(root, reading), reading)
-    if root.is_file() and root.suffix.lower() not in audio.SUFFIXES:
-        raise InputError(f"{root}: a corpus is a folder, a manifest, an .npz file or a recording")
-    return _distinct(as_timit(read_folder(root, reading)), reading)
-
-
-def _distinct(corpus: Corpus, reading: Reading) -> Corpus:
-    """Makes each name a safe relative path and refuses duplicates, as results take the names."""
-    kept: dict[str, Utterance] = {}
-    for utterance in corpus.utterances:
-        name = "/".join(x for x in utterance.name.split("/") if x not in ("", ".", "..")) or "_"
-        with reading.collecting():
-            if other := kept.get(name):
-                raise InputError(
-                    f"{corpus.root}: two utterances are called {name}: {other.source} "
-                    f"({other.split}) and {utterance.source} ({utterance.split})"
-                )
-            kept[name] = (
-                utterance if name == utterance.name else dataclasses.replace(utterance, name=name)
-            )
-    if not kept and not reading.faults:
+    corpus = with_usable_names(_read_layout(root, reading), reading)
+    if not corpus.utterances and not reading.faults:
         raise InputError(f"{corpus.root}: holds no utterances")
     if corpus.unmatched and reading.faults is None:
-        more = len(corpus.unmatched) - 1
-        log.warning(
-            "%s%s", corpus.unmatched[0], f" (`ssvm inspect` lists {more} more)" * (more > 0)
-        )
-    return dataclasses.replace(corpus, utterances=tuple(kept.values()))
+        first, *others = corpus.unmatched
+        more = f" (`ssvm inspect` lists {len(others)} more)" if others else ""
+        log.warning("%s%s", first, more)
+    return corpus
+
+
+def _read_layout(root: Path, reading: Reading) -> Corpus:
+    if corpus := read_registered(root, reading):
+        return corpus
+    for find, read in _LAYOUTS:
+        if listings := find(root):
+            return read(root, listings, reading)
+    if root.is_file() and root.suffix.lower() not in audio.SUFFIXES:
+        raise InputError(f"{root}: a corpus is a folder, a manifest, an .npz file or a recording")
+    return as_timit(read_folder(root, reading))

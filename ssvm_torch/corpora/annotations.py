@@ -9,13 +9,14 @@ from pathlib import Path
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.reading import Reading
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.formats import labels
 from ssvm_torch.formats.ctm import read_ctm
 from ssvm_torch.formats.mlf import read_mlf
 from ssvm_torch.formats.text import Rows, read_rows, read_text
-from ssvm_torch.formats.textgrid import read_textgrid
+from ssvm_torch.formats.textgrid import phones_and_words, read_tiers
 
+LISTINGS = (".mlf", ".ctm", ".trans.txt")
 _Annotate = Callable[[Utterance], Utterance]
 
 
@@ -23,12 +24,20 @@ def pick(paths: Iterable[Path], suffixes: Sequence[str]) -> list[Path]:
     return [path for suffix in suffixes for path in paths if path.suffix.lower() == suffix]
 
 
+def from_tiers(utterance: Utterance, path: Path, tiers: labels.Turns) -> Utterance:
+    """Takes the phones and the words of a TextGrid, as far as it has them."""
+    phones, words = phones_and_words(path, tiers)
+    if phones is not None:
+        utterance = _timed_phones(path, phones, utterance)
+    if words is not None:
+        utterance = _timed_words(path, words, utterance)
+    return utterance
+
+
 def from_own_files(utterance: Utterance, paths: list[Path]) -> Utterance:
     """A label file is preferred to a TextGrid's phones, and a transcript to its words."""
     for path in pick(paths, [".textgrid"])[:1]:
-        phones, words = read_textgrid(path)
-        utterance = utterance if phones is None else _timed(path, phones, False, utterance)
-        utterance = utterance if words is None else _timed(path, words, True, utterance)
+        utterance = from_tiers(utterance, path, read_tiers(path))
     for path in pick(paths, labels.SUFFIXES)[:1]:
         names, intervals = labels.read_labels(path, *_size(utterance))
         if intervals is None:  # MFA keeps transcripts in .lab files
@@ -51,30 +60,32 @@ class Listings:
 
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
         self._unused: dict[tuple[Path, str], None] = {}
-        self._entries: dict[tuple[str, bool], list[tuple[list[str], Path, _Annotate]]] = {}
+        self._entries: dict[tuple[str, str], list[tuple[list[str], Path, _Annotate]]] = {}
         for path in paths:
             name = path.name.lower()
             with reading.collecting():
                 if name.endswith(".mlf"):
-                    words = "word" in name or "wrd" in name
+                    unit = "words" if "word" in name or "wrd" in name else "phones"
+                    listed = _listed_words if unit == "words" else _listed_phones
                     for key, rows in read_mlf(path).items():
-                        self._add(key, words, path, partial(_listed, path, rows, words))
+                        self._add(key, unit, path, partial(listed, path, rows))
                 elif name.endswith(".ctm"):
-                    words = "phon" not in name
+                    unit = "phones" if "phon" in name else "words"
+                    timed = _timed_words if unit == "words" else _timed_phones
                     for key, spans in read_ctm(path).items():
-                        self._add(key, words, path, partial(_timed, path, spans, words))
+                        self._add(key, unit, path, partial(timed, path, spans))
                 elif name.endswith(".trans.txt"):
                     for _, (key, *said) in read_rows(path):
                         known = {"text": " ".join(said), "speaker": key.split("-")[0]}
-                        self._add(key, True, path, partial(dataclasses.replace, **known))
+                        self._add(key, "words", path, partial(dataclasses.replace, **known))
 
     def __call__(self, utterance: Utterance) -> Utterance:
         """Takes the entry whose name, or else whose file's folder, agrees most with its path."""
         parts = _parts(utterance.name)
-        for words in (False, True):
+        for unit in ("phones", "words"):
             ranked = [
                 ((_shared(key, parts), utterance.audio.is_relative_to(path.parent)), path, annotate)
-                for key, path, annotate in self._entries.get((parts[-1], words), ())
+                for key, path, annotate in self._entries.get((parts[-1], unit), ())
             ]
             ranked.sort(key=lambda x: x[0], reverse=True)
             if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
@@ -90,14 +101,14 @@ class Listings:
         """A message for each entry that no utterance has asked for."""
         return [f"{path}: there is no recording of {name}" for path, name in self._unused]
 
-    def _add(self, name: str, words: bool, path: Path, annotate: _Annotate) -> None:
+    def _add(self, name: str, unit: str, path: Path, annotate: _Annotate) -> None:
         key = _parts(name)
         self._unused[path, key[-1]] = None
-        self._entries.setdefault((key[-1], words), []).append((key, path, annotate))
+        self._entries.setdefault((key[-1], unit), []).append((key, path, annotate))
 
 
 def _parts(name: str) -> list[str]:
-    return unicodedata.normalize("NFC", "_".join(name.split())).split("/")
+    return unicodedata.normalize("NFC", "_".join(valid_text(name).split())).split("/")
 
 
 def _shared(first: list[str], second: list[str]) -> int:
@@ -109,15 +120,20 @@ def _size(utterance: Utterance) -> tuple[float, float]:
     return utterance.duration * utterance.rate, utterance.rate
 
 
-def _listed(path: Path, rows: Rows, words: bool, utterance: Utterance) -> Utterance:
+def _listed_words(path: Path, rows: Rows, utterance: Utterance) -> Utterance:
+    names, _ = labels.parse_labels(path, rows, *_size(utterance))
+    return dataclasses.replace(utterance, text=" ".join(names))
+
+
+def _listed_phones(path: Path, rows: Rows, utterance: Utterance) -> Utterance:
     names, intervals = labels.parse_labels(path, rows, *_size(utterance))
-    if words:
-        return dataclasses.replace(utterance, text=" ".join(names))
     return dataclasses.replace(utterance, labels=names, intervals=intervals)
 
 
-def _timed(path: Path, spans: list[labels.Span], words: bool, utterance: Utterance) -> Utterance:
-    if words:
-        return dataclasses.replace(utterance, text=" ".join(x.label for x in spans))
+def _timed_words(_path: Path, spans: list[labels.Span], utterance: Utterance) -> Utterance:
+    return dataclasses.replace(utterance, text=" ".join(x.label for x in spans))
+
+
+def _timed_phones(path: Path, spans: list[labels.Span], utterance: Utterance) -> Utterance:
     names, intervals = labels.check_spans(path, spans, utterance.duration, slack=0.011)
     return dataclasses.replace(utterance, labels=names, intervals=intervals)

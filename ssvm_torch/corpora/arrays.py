@@ -23,30 +23,28 @@ def find_arrays(root: Path) -> Path | None:
     return found[0] if alone else None
 
 
-def read_sequences(root: Path, reading: Reading) -> Corpus:
-    path = find_arrays(root) or root
+def read_sequences(root: Path, path: Path, reading: Reading) -> Corpus:
     arrays = read_arrays(path)
     if missing := {"X", "y", "lengths"} - arrays.keys():
         raise InputError(f"{path}: has no array called {min(missing)}")
-    labels, lengths, folds = arrays["y"], arrays["lengths"], arrays.get("folds")
+    labels = arrays["y"]
+    lengths = arrays["lengths"]
+    folds = arrays.get("folds")
     if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 1).any():
         raise InputError(f"{path}: lengths must be a list of whole numbers above 0")
-    if not labels.shape == arrays["X"].shape[:1] == (lengths.sum(),):
+    if not labels.shape == arrays["X"].shape[:1] == (sum(lengths.tolist()),):
         raise InputError(f"{path}: X and y must each have as many rows as the lengths add up to")
     if folds is not None and folds.shape != lengths.shape:
         raise InputError(f"{path}: folds must have an entry for each length")
-    utterances, ends = [], np.cumsum(lengths).tolist()
+    utterances = []
+    ends = np.cumsum(lengths).tolist()
     for i, (first, end) in enumerate(zip([0, *ends], ends, strict=False)):
         with reading.collecting():
-            utterance, names = (
-                measure(str(i), Source(path, (first, end))),
-                tuple(map(str, labels[first:end].tolist())),
-            )
+            utterance = measure(str(i), Source(path, (first, end)))
+            names = tuple(map(str, labels[first:end].tolist()))
             times = [k / utterance.rate for k in range(len(names) + 1)]
-            tier, speaker = (
-                tuple(map(Interval, times, times[1:], names)),
-                None if folds is None else f"fold{folds[i]}",
-            )
+            tier = tuple(map(Interval, times, times[1:], names))
+            speaker = None if folds is None else f"fold{folds[i]}"
             utterances.append(
                 dataclasses.replace(utterance, speaker=speaker, labels=names, intervals=tier)
             )

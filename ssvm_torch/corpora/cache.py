@@ -3,7 +3,8 @@
 One file holds a list of utterances: their float32 frames end to end, then the int64 number of
 frames in each. A recording's copies at other speeds lie beside it, since they are made together.
 The file's name is a hash of the front end's code, settings and weights and of each recording's
-path, size and times of change, so a change to any of them gives a new file.
+path, size and times of change, so a change to any of them gives a new file. A checksum beside it
+shows damage.
 """
 
 import functools
@@ -21,6 +22,7 @@ from tqdm import tqdm
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
+from ssvm_torch.corpora.integrity import is_intact, record_checksum
 from ssvm_torch.features import FrontEnd
 from ssvm_torch.features.calling import inference
 from ssvm_torch.features.framing import is_stateless, read_at_speeds
@@ -40,34 +42,34 @@ class CachedFeatures:
         files = stamps(u.audio for u in utterances)
         parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
         key = digest([_VERSION, settings, fingerprint(front_end), parts])
-        self.path, self.width = folder / f"{key}.features", front_end.output_size
+        self.path = folder / f"{key}.features"
+        self.width = front_end.output_size
         copies: dict[Source, list[int]] = {}
         for i, utterance in enumerate(utterances):
             copies.setdefault(utterance.source, []).append(i)
         places = np.argsort([i for group in copies.values() for i in group])
-        if not self._open(places):
+        if not is_intact(self.path):
             self._write({x: [utterances[i].speed for i in copies[x]] for x in copies}, front_end)
-            self._open(places)
+            record_checksum(self.path)
+        self._read_index(places)
 
     def __getitem__(self, index: int) -> Tensor:
         return self.read(index, 0, self.lengths[index])
 
     def read(self, index: int, first: int, end: int) -> Tensor:
         """`cached[index][first:end]`, for a range within its length, without reading the rest."""
-        count, offset = (end - first) * self.width, self._offsets[index] + 4 * first * self.width
+        count = (end - first) * self.width
+        offset = self._offsets[index] + 4 * first * self.width
         values = np.fromfile(self.path, np.float32, count, offset=offset)
         return torch.from_numpy(values.reshape(-1, self.width))
 
-    def _open(self, places: np.ndarray) -> bool:
-        """Reads the index, and says whether the file is whole. Utterance i is at `places[i]`."""
-        end = self.path.stat().st_size - 8 * len(places) if self.path.is_file() else -1
-        if end < 0:
-            return False
+    def _read_index(self, places: np.ndarray) -> None:
+        """Utterance i is at `places[i]` in the file."""
+        end = self.path.stat().st_size - 8 * len(places)
         lengths = np.fromfile(self.path, np.int64, len(places), offset=end)
         sizes = lengths * 4 * self.width
         self.lengths: list[int] = lengths[places].tolist()
         self._offsets = (sizes.cumsum() - sizes)[places].tolist()
-        return bool(sizes.sum() == end)
 
     def _write(self, speeds: Mapping[Source, list[float]], front_end: FrontEnd) -> None:
         def read(source: Source) -> list[Tensor]:

@@ -7,13 +7,18 @@ text        utterance words                 utt2spk gives speakers, and a phones
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
+import shutil
 import subprocess
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from ssvm_torch.corpora.annotations import Listings
 from ssvm_torch.corpora.corpus import Corpus, Utterance
+from ssvm_torch.corpora.integrity import is_intact, record_checksum
 from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import staged
@@ -35,44 +40,39 @@ def find_kaldi(root: Path) -> dict[Path, str]:
     folders = [x for x in sorted([*root.glob("*/"), *root.glob("data/*/")]) if holds(x)]
     exact = {x: split for x in folders if (split := split_named(x.name))}
     loose = {x: split for x in folders if (split := split_named(x.name, loosely=True))}
-    return {
-        x: y for x, y in loose.items() if x in exact or y not in exact.values()
-    } or dict.fromkeys(folders, "train")
+    # Beside `train`, a folder such as `train_500short` is a subset of it.
+    named = {x: split for x, split in loose.items() if x in exact or split not in exact.values()}
+    return named or dict.fromkeys(folders, "train")
 
 
-def read_kaldi(root: Path, reading: Reading) -> Corpus:
+def read_kaldi(root: Path, folders: dict[Path, str], reading: Reading) -> Corpus:
     unmatched: list[str] = []
     utterances = [
         dataclasses.replace(utterance, split=split)
-        for folder, split in find_kaldi(root).items()
+        for folder, split in folders.items()
         for utterance in _read_directory(folder, reading, unmatched)
     ]
-    found = (
-        x
-        for name in ("", "local/dict/", "data/local/dict/")
-        if (x := root / f"{name}lexicon.txt").is_file()
-    )
-    lexicon = next(found, None)
+    places = (root / x / "lexicon.txt" for x in ("", "local/dict", "data/local/dict"))
+    lexicon = next((x for x in places if x.is_file()), None)
     return Corpus(root, tuple(utterances), lexicon, layout="Kaldi", unmatched=tuple(unmatched))
 
 
 def _read_directory(folder: Path, reading: Reading, unmatched: list[str]) -> list[Utterance]:
     sounds, texts, speakers = (_read_table(folder / x) for x in ("wav.scp", "text", "utt2spk"))
-    stored, shift = reading.stored, USUAL_SHIFT
+    stored = reading.stored
     if stored is None:
         barred = reading.pipes is None and any(x.endswith("|") for _, x in sounds.values())
         stored = (barred or not sounds) and (folder / "feats.scp").is_file()
-    listing = folder / (
-        "feats.scp" if stored else "segments" if (folder / "segments").exists() else "wav.scp"
-    )
-    for needed in (listing, *[folder / "wav.scp"] * (not stored)):
-        if not needed.is_file():
-            raise InputError(f"{needed}: no such file")
-    if stored and (path := folder / "frame_shift").is_file():
-        shift = to_number(read_text(path).strip()) or 0
-        if shift <= 0:
-            raise InputError(f"{path}: expected a number of seconds above 0")
-    listings, utterances = Listings(sorted(folder.glob("*.ctm")), reading), []
+    listing = folder / ("feats.scp" if stored else "wav.scp")
+    if not listing.is_file():
+        raise InputError(f"{listing}: no such file")
+    if not stored and (folder / "segments").exists():
+        listing = folder / "segments"
+    shift = _frame_shift(folder) if stored else USUAL_SHIFT
+    listings = Listings(sorted(folder.glob("*.ctm")), reading)
+    # Many segments may share a recording, whose cached copy is then checked once.
+    recording = functools.cache(functools.partial(_recording, folder, reading=reading))
+    utterances = []
     entries = sounds if listing.name == "wav.scp" else _read_table(listing)
     for name in (x for x in texts if x not in entries):
         unmatched.append(
@@ -83,22 +83,34 @@ def _read_directory(folder: Path, reading: Reading, unmatched: list[str]) -> lis
             if stored:
                 source = _matrix(folder, rest)
             elif listing.name == "wav.scp":
-                source = Source(_recording(folder, rest, reading))
+                source = Source(recording(rest))
             else:
-                recording, *times = rest.split() or [""]
-                span = [x for x in map(to_number, times[:2]) if x is not None]
-                if len(span) < 2:
-                    raise InputError("expected 'utterance recording start end'")
-                if recording not in sounds:
-                    raise InputError(f"{recording} is not in wav.scp")
-                source = Source(
-                    _recording(folder, sounds[recording][1], reading), (span[0], span[1])
-                )
+                source = _segment(rest, sounds, recording)
             utterance = listings(measure(name, source, shift))
             text = " ".join(texts[name][1].split()) if name in texts else utterance.text
             speaker = speakers[name][1] if name in speakers else None
             utterances.append(dataclasses.replace(utterance, text=text, speaker=speaker))
     return utterances
+
+
+def _frame_shift(folder: Path) -> float:
+    path = folder / "frame_shift"
+    if not path.is_file():
+        return USUAL_SHIFT
+    shift = to_number(read_text(path).strip()) or 0
+    if not 1e-7 <= shift <= 3600:
+        raise InputError(f"{path}: expected a number of seconds, from 1e-7 to 3600")
+    return shift
+
+
+def _segment(entry: str, sounds: _Table, recording: Callable[[str], Path]) -> Source:
+    name, *times = entry.split() or [""]
+    span = [x for x in map(to_number, times[:2]) if x is not None]
+    if len(span) < 2:
+        raise InputError("expected 'utterance recording start end'")
+    if name not in sounds:
+        raise InputError(f"{name} is not in wav.scp")
+    return Source(recording(sounds[name][1]), (span[0], span[1]))
 
 
 def _read_table(path: Path) -> _Table:
@@ -139,16 +151,22 @@ def _recording(folder: Path, entry: str, reading: Reading) -> Path:
     named = (Path(x.strip("'\"")) for x in entry.split() if len(x) < 250 and "\0" not in x)
     stamps = [(x.stat().st_size, x.stat().st_ctime_ns) for x in named if x.is_file()]
     digest = hashlib.sha256(repr((entry, Path.cwd(), stamps)).encode()).hexdigest()
-    if not (path := reading.pipes / f"{digest[:32]}.wav").exists():
-        with staged(path) as temporary, temporary.open("wb") as file:
-            done = subprocess.run(
-                entry[:-1],
-                shell=True,
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=subprocess.PIPE,
-            )
-            if done.returncode:
-                said = " ".join(done.stderr.decode(errors="replace").split())[-200:]
-                raise InputError(f"the command ended with status {done.returncode}: {said}")
+    path = reading.pipes / f"{digest[:32]}.wav"
+    if not is_intact(path):
+        _run_into(path, entry[:-1])
+        record_checksum(path)
     return path
+
+
+def _run_into(path: Path, command: str) -> None:
+    """We write the output ourselves, since a command may not notice that the disk is full."""
+    with staged(path) as temporary, temporary.open("wb") as file, tempfile.TemporaryFile() as log:
+        with subprocess.Popen(
+            command, shell=True, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log
+        ) as process:
+            assert process.stdout is not None
+            shutil.copyfileobj(process.stdout, file)
+        if process.returncode:
+            log.seek(0)
+            said = " ".join(log.read().decode(errors="replace").split())[-200:]
+            raise InputError(f"the command ended with status {process.returncode}: {said}")

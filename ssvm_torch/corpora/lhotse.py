@@ -14,28 +14,24 @@ from ssvm_torch.formats.audio import audio_size
 from ssvm_torch.formats.text import read_text
 
 
-def find_lhotse(root: Path) -> list[Path]:
-    """The supervisions, or without any the cuts."""
+def find_lhotse(root: Path) -> dict[Path, str]:
+    """The manifests of supervisions, or without any those of cuts, with their texts."""
     paths = [root] if root.is_file() else sorted(root.glob("[!.]*.jsonl*"))
     for kind, key in ("supervisions", '"recording_id"'), ("cuts", '"supervisions"'):
         named = [x for x in paths if re.search(rf"{kind}.*\.jsonl(\.gz)?$", x.name)]
-        if found := [x for x in named if key in read_text(x)]:
+        if found := {x: text for x in named if key in (text := read_text(x))}:
             return found
-    return []
+    return {}
 
 
-def read_lhotse(root: Path, reading: Reading) -> Corpus:
-    utterances, unmatched = [], []
-    for path in find_lhotse(root):
-        recordings, split = {}, split_named(path.name, loosely=True) or "train"
-        if "supervisions" in path.name:
-            listing = path.with_name(path.name.replace("supervisions", "recordings"))
-            for line, text in _lines(listing):
-                with _entry(reading, listing, line):
-                    row = json.loads(text)
-                    recordings[row["id"]] = row
+def read_lhotse(root: Path, manifests: dict[Path, str], reading: Reading) -> Corpus:
+    utterances = []
+    unmatched = []
+    for path, manifest in manifests.items():
+        split = split_named(path.name, loosely=True) or "train"
+        recordings = _recordings_beside(path, reading) if "supervisions" in path.name else {}
         unused = set(recordings)
-        for line, text in _lines(path):
+        for line, text in _lines(manifest):
             with _entry(reading, path, line):
                 if "supervisions" in (row := json.loads(text)):
                     utterances += [
@@ -51,8 +47,18 @@ def read_lhotse(root: Path, reading: Reading) -> Corpus:
     return Corpus(root, tuple(utterances), layout="Lhotse", unmatched=tuple(unmatched))
 
 
-def _lines(path: Path) -> list[tuple[int, str]]:
-    return [(i, x) for i, x in enumerate(read_text(path).split("\n"), 1) if x.strip()]
+def _recordings_beside(supervisions: Path, reading: Reading) -> dict[str, Any]:
+    path = supervisions.with_name(supervisions.name.replace("supervisions", "recordings"))
+    recordings = {}
+    for line, text in _lines(read_text(path)):
+        with _entry(reading, path, line):
+            row = json.loads(text)
+            recordings[row["id"]] = row
+    return recordings
+
+
+def _lines(manifest: str) -> list[tuple[int, str]]:
+    return [(i, x) for i, x in enumerate(manifest.split("\n"), 1) if x.strip()]
 
 
 @contextmanager
@@ -64,7 +70,7 @@ def _entry(reading: Reading, path: Path, line: int) -> Iterator[None]:
             raise
         except KeyError as key:
             raise InputError(f"the field {key} is missing") from None
-        except (ValueError, TypeError, AttributeError, IndexError, RecursionError):
+        except (ValueError, TypeError, AttributeError, IndexError, OverflowError, RecursionError):
             raise InputError("is not an entry of a Lhotse manifest") from None
 
 
@@ -77,7 +83,8 @@ def _turn(path: Path, split: str, recording: Any, supervision: Any, offset: floa
     if any(x.get("name") != "Resample" for x in recording.get("transforms") or ()):
         raise InputError(f"{recording['id']} is transformed, so its times are not the file's")
     file = locate(sources[0]["source"], path.parent, *path.absolute().parents[1:3], Path())
-    start, (samples, rate) = offset + supervision["start"], audio_size(file)
+    start = offset + supervision["start"]
+    samples, rate = audio_size(file)
     whole = start <= 0 and supervision["duration"] >= samples / rate - 0.01
     speaker = None if supervision.get("speaker") is None else str(supervision["speaker"])
     span = None if whole else (start, start + supervision["duration"])

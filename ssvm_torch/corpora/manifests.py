@@ -4,6 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 
+from ssvm_torch import limits
 from ssvm_torch.corpora.annotations import from_own_files
 from ssvm_torch.corpora.corpus import Corpus, Utterance
 from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
@@ -36,14 +37,13 @@ _AUDIO = _COLUMNS["audio"].split()
 def find_manifests(root: Path) -> list[Path]:
     """Those named for a split, or else any table that lists audio with its words or phones."""
     if root.is_file():
-        return [root] * (root.suffix.lower() in tables.SUFFIXES)
+        return [root] if root.suffix.lower() in tables.SUFFIXES else []
     paths = [x for x in sorted(root.glob("[!.]*")) if x.suffix.lower() in tables.SUFFIXES]
     if any(x.stem == "validated" for x in paths) or (root / "clips").is_dir():
         paths = [x for x in paths if x.stem not in _REJECTED]
     named = [x for x in paths if split_named(x.stem) or x.stem.lower() == "manifest"]
-    return [x for x in named if x.suffix.lower() != ".json" or _lists_speech(x)] or list(
-        filter(_lists_speech, paths)
-    )
+    named = [x for x in named if x.suffix.lower() != ".json" or _lists_speech(x)]
+    return named or [x for x in paths if _lists_speech(x)]
 
 
 def _lists_speech(path: Path) -> bool:
@@ -56,9 +56,10 @@ def _lists_speech(path: Path) -> bool:
     return any("audio" in row and row.keys() & {"text", "phones", "labels"} for row in rows)
 
 
-def read_manifests(root: Path, reading: Reading) -> Corpus:
-    utterances, said = [], dict[tuple[Path, float], tuple[str | None, int]]()
-    for path in (paths := find_manifests(root)):
+def read_manifests(root: Path, paths: list[Path], reading: Reading) -> Corpus:
+    utterances = []
+    said: dict[tuple[Path, float], tuple[str | None, int]] = {}  # the words and line at each start
+    for path in paths:
         for line, row in tables.read_table(path, _AUDIO):
             with reading.collecting(path, line):
                 utterance = _read_row(path, _cells(row))
@@ -106,10 +107,10 @@ def _read_row(path: Path, row: dict[str, str]) -> Utterance:
     if source.span and holds_features(source):
         raise InputError("start and end go with audio, not with feature files")
     inside = source.path.is_relative_to(path.parent) and ".." not in row["audio"]
-    name = (
-        (source.path.relative_to(path.parent) if inside else source.path).with_suffix("").as_posix()
-    )
-    name += f"-{round(source.span[0] * 1000):08d}" if source.span else ""
+    named = source.path.relative_to(path.parent) if inside else source.path
+    name = named.with_suffix("").as_posix()
+    if source.span:
+        name += f"-{round(source.span[0] * 1000):08d}"
     utterance = measure(row.get("id", name), source)
     if "labels" in row:
         utterance = from_own_files(utterance, [locate(row["labels"], *folders)])
@@ -129,7 +130,7 @@ def _span(row: dict[str, str]) -> tuple[float, float] | None:
         return None
     times = {}
     for key in row.keys() & {"start", "end", "duration"}:
-        if (value := to_seconds(row[key])) is None or not -1 <= value < 1e9:
+        if (value := to_seconds(row[key])) is None or not -1 <= value < limits.SECONDS:
             raise InputError(f"{key} must be a number of seconds, not {row[key]!r}")
         times[key] = value
     start = times.get("start", 0.0)

@@ -6,6 +6,7 @@ Each is written once, under a name that hashes all that it is made from.
 
 import dataclasses
 import functools
+import io
 import itertools
 import logging
 import sys
@@ -20,9 +21,10 @@ from tqdm import tqdm
 
 from ssvm_torch.corpora.cache import digest, stamps
 from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
-from ssvm_torch.errors import InputError
+from ssvm_torch.corpora.integrity import is_intact, record_checksum
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.features import Waveform
-from ssvm_torch.files import remove_leftovers, staged
+from ssvm_torch.files import remove_leftovers, staged, write_text
 from ssvm_torch.formats.audio import find_audio, read_audio
 from ssvm_torch.formats.source import Source
 
@@ -30,10 +32,13 @@ log = logging.getLogger(__name__)
 
 _VERSION = 1
 _LONGEST = 7  # words in a string
-_EDGE, _PAUSE = 0.25, 0.15  # seconds: at either end, and at most between two words
-_LEVEL, _HISS = 0.05, 1e-4  # the amplitudes of a word, and of the noise under a clean string
+_EDGE = 0.25  # seconds of silence at either end of a string
+_PAUSE = 0.15  # the most seconds between two words
+_LEVEL = 0.05  # the amplitude of a word
+_HISS = 1e-4  # the amplitude of the noise under a clean string
 _STRETCHES = {"train": (0, 0.5), "dev": (0.5, 0.7), "test": (0.7, 1)}  # of each noise
 
+_Channel = Callable[[np.ndarray, int], np.ndarray]  # filters samples of a rate
 _Plan = tuple[Utterance, Callable[[np.random.Generator], np.ndarray]]
 
 
@@ -47,26 +52,22 @@ def join_strings(corpus: Corpus, times: int, seed: int, cache: Path) -> Corpus:
     for (split, speaker), group in itertools.groupby(sorted(corpus.utterances, key=_voice), _voice):
         own = list(group)
         words = [own[i] for _ in range(times) for i in random.permutation(len(own))]
-        rate, sizes = round(own[0].rate), random.integers(1, _LONGEST + 1, len(words)).cumsum()
+        rate = round(own[0].rate)
+        sizes = random.integers(1, _LONGEST + 1, len(words)).cumsum()
         for number, (first, end) in enumerate(itertools.pairwise([0, *sizes])):
             if not (said := words[first:end]):
                 break
             pauses = random.uniform(0, _PAUSE, len(said) - 1)
             pieces = np.array([[_EDGE, *pauses], [u.duration for u in said]]).T.flatten()
             marks = np.round(np.array([*pieces, _EDGE]).cumsum() * rate).astype(int)
-            name, text = (
-                f"{split}/{speaker or 'all'}/{number:05}",
-                " ".join(u.text or "" for u in said),
-            )
             utterance = Utterance(
-                name,
-                said[0].source,
-                marks[-1] / rate,
-                rate,
-                None,
-                split,
-                speaker or None,
-                text=text,
+                name=f"{split}/{speaker or 'all'}/{number:05}",
+                source=said[0].source,
+                duration=marks[-1] / rate,
+                rate=rate,
+                split=split,
+                speaker=speaker or None,
+                text=" ".join(u.text or "" for u in said),
             )
             plans.append((utterance, functools.partial(_joined, said, marks, rate)))
     return _written(corpus, plans, ["strings", times], seed, cache)
@@ -94,26 +95,25 @@ def add_noise(
         "dev": {"dev": seen},
         "test": {"testa": seen, "testb": unseen, "testc": [seen[0], unseen[0]]},
     }
-    stretch, plans = functools.cache(_stretch), list[_Plan]()
+    stretch = functools.cache(_stretch)
+    plans: list[_Plan] = []
     for split in SPLITS:
         for i, u in enumerate(corpus[split]):
-            name, rate = u.name.removeprefix(f"{split}/"), round(u.rate)
+            name = u.name.removeprefix(f"{split}/")
             if clean := {"train": "train/clean", "test": "testa/clean"}.get(split):
-                plans.append(
-                    (
-                        dataclasses.replace(u, name=f"{clean}/{name}"),
-                        functools.partial(_noisy, u, None, 0, False),
-                    )
-                )
+                renamed = dataclasses.replace(u, name=f"{clean}/{name}")
+                plans.append((renamed, functools.partial(_clean, u)))
             for (title, kinds), copy in itertools.product(sets[split].items(), range(copies)):
                 turn, level = divmod(i * copies + copy, len(snrs))
-                kind, snr = turn % len(kinds), snrs[level]
-                noise = stretch(kinds[kind], rate, split)
-                again = f"_{copy}" * (copies > len(snrs))
+                kind = turn % len(kinds)
+                snr = snrs[level]
+                noise = stretch(kinds[kind], round(u.rate), split)
+                again = f"_{copy}" if copies > len(snrs) else ""
                 renamed = dataclasses.replace(
                     u, name=f"{title}/N{kind + 1}_SNR{snr:g}/{name}{again}"
                 )
-                plans.append((renamed, functools.partial(_noisy, u, noise, snr, title == "testc")))
+                channel = _telephone if title == "testc" else _unchanged
+                plans.append((renamed, functools.partial(_noisy, u, noise, snr, channel)))
     return _written(corpus, plans, ["noise", stamps(paths), list(snrs), copies], seed, cache)
 
 
@@ -154,20 +154,29 @@ def _stretch(path: Path, rate: int, split: str) -> np.ndarray:
     return samples[first:end]
 
 
+def _clean(u: Utterance, _random: np.random.Generator) -> np.ndarray:
+    return _samples(u.source, round(u.rate))
+
+
 def _noisy(
-    u: Utterance, noise: np.ndarray | None, snr: float, channel: bool, random: np.random.Generator
+    u: Utterance, noise: np.ndarray, snr: float, channel: _Channel, random: np.random.Generator
 ) -> np.ndarray:
-    samples = _samples(u.source, rate := round(u.rate))
-    if noise is None or not len(samples):
+    rate = round(u.rate)
+    samples = _samples(u.source, rate)
+    if not len(samples):
         return samples
     added = noise.take(random.integers(len(noise)) + np.arange(len(samples)), mode="wrap")
-    if channel:
-        samples, added = _filtered(samples, rate), _filtered(added, rate)
+    samples = channel(samples, rate)
+    added = channel(added, rate)
     ratio = speech_power(samples, rate) / (np.square(added).mean() or 1)
     return samples + added * (ratio * 10 ** (-snr / 10)) ** 0.5
 
 
-def _filtered(samples: np.ndarray, rate: int) -> np.ndarray:
+def _unchanged(samples: np.ndarray, _rate: int) -> np.ndarray:
+    return samples
+
+
+def _telephone(samples: np.ndarray, rate: int) -> np.ndarray:
     """Like a telephone's mouthpiece: little below 300 Hz, and then a rise of 3 dB an octave."""
     hertz = np.fft.rfftfreq(2 * len(samples), 1 / rate)
     gain = np.sqrt(hertz / 1000 * hertz**4 / (hertz**4 + 300**4))
@@ -180,28 +189,38 @@ def _written(corpus: Corpus, plans: list[_Plan], recipe: Any, seed: int, cache: 
     sources = [(u.name, u.split, u.text, u.intervals, u.source.span) for u in corpus.utterances]
     key = digest([_VERSION, recipe, seed, sources, stamps(u.audio for u in corpus.utterances)])
     root = cache / f"{key}.corpus"
-    if not root.is_dir():
-        remove_leftovers(cache, hours=1)
-        try:
-            with staged(root) as temporary:
-                for i, (u, render) in enumerate(
-                    tqdm(plans, "Mixing", leave=False, disable=None, file=sys.stderr)
-                ):
-                    _write(temporary / u.name, u, render(np.random.default_rng([seed, i])))
-        except OSError:
-            if not root.is_dir():  # or another run has written the same
-                raise
-    log.info("The mixed corpus is %s", root)
+    members = [root / f"{u.name}{x}" for u, _ in plans for x in (".wav", *dict(_annotations(u)))]
+    if not is_intact(root, members):
+        if root.is_dir():  # it is mended in place, since another run may be reading it
+            _write_all(root, plans, seed)
+        else:
+            _write_new(root, plans, seed)
+        record_checksum(root, members)
+    log.info("The mixed corpus is %s", valid_text(str(root)))
     moved = (dataclasses.replace(u, source=Source(root / f"{u.name}.wav")) for u, _ in plans)
     return dataclasses.replace(corpus, root=root, utterances=tuple(moved))
 
 
-def _write(stem: Path, u: Utterance, samples: np.ndarray) -> None:
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    with Path(f"{stem}.wav").open("wb") as file:
-        soundfile.write(file, samples / np.abs(samples).max(initial=1), round(u.rate), format="WAV")
-    for suffix, lines in _annotations(u):
-        Path(f"{stem}{suffix}").write_text("".join(f"{x}\n" for x in lines), encoding="utf-8")
+def _write_new(root: Path, plans: list[_Plan], seed: int) -> None:
+    remove_leftovers(root.parent, hours=1)
+    try:
+        with staged(root) as temporary:
+            _write_all(temporary, plans, seed)
+    except OSError:
+        if not root.is_dir():  # otherwise another run has written the same
+            raise
+
+
+def _write_all(root: Path, plans: list[_Plan], seed: int) -> None:
+    shown = tqdm(plans, "Mixing", leave=False, disable=None, file=sys.stderr)
+    for i, (u, render) in enumerate(shown):
+        samples = render(np.random.default_rng([seed, i]))
+        wav = io.BytesIO()  # libsndfile would not pass on the error of a full disk
+        soundfile.write(wav, samples / np.abs(samples).max(initial=1), round(u.rate), format="WAV")
+        with staged(root / f"{u.name}.wav") as temporary:
+            temporary.write_bytes(wav.getvalue())
+        for suffix, lines in _annotations(u):
+            write_text(root / f"{u.name}{suffix}", "".join(f"{x}\n" for x in lines))
 
 
 def _annotations(u: Utterance) -> Iterator[tuple[str, Sequence[str]]]:

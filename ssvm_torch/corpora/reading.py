@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ssvm_torch.corpora.corpus import Utterance
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.formats.audio import audio_size
 from ssvm_torch.formats.features import USUAL_SHIFT, holds_features, read_features
 from ssvm_torch.formats.labels import OVERRUN, Span, check_spans
@@ -57,7 +57,7 @@ class Reading:
         """
         if kind not in self._noted:
             self._noted.add(kind)
-            log.info("%s", message)
+            log.info("%s", valid_text(message))
 
     @contextmanager
     def collecting(self, path: Path | None = None, line: int | None = None) -> Iterator[None]:
@@ -75,7 +75,7 @@ class Reading:
             yield
         except (InputError, OSError) as caught:
             error = InputError.of(caught)
-            if path is not None and not str(error).startswith(str(path)):
+            if path is not None and not str(error).startswith(valid_text(str(path))):
                 error = InputError.at(path, line, str(error))
             if self.faults is None:
                 raise error from None
@@ -91,7 +91,8 @@ def measure(name: str, source: Source, shift: float = USUAL_SHIFT) -> Utterance:
     samples, rate = audio_size(source.path)
     if source.span is None:
         return Utterance(name, source, samples / rate, rate)
-    (start, end), whole = source.span, samples / rate
+    start, end = source.span
+    whole = samples / rate
     end = whole if end == -1 else end
     if not 0 <= start < min(end, whole) or end > whole + 10 * OVERRUN:
         raise InputError(f"{source}: is not a stretch of this recording of {whole:g} s")
@@ -140,7 +141,8 @@ def read_utterance(
         raise TypeError(f"labels must be a list of phones, not the string {labels!r}")
     if labels is not None and intervals is not None:
         raise TypeError("give either labels or intervals, not both")
-    utterance, tier = measure(name, Source(Path(path), span)), None
+    utterance = measure(name, Source(Path(path), span))
+    tier = None
     names = None if labels is None else tuple(map(_composed, labels))
     if intervals is not None:
         spans = [Span(None, float(start), float(end), _composed(x)) for start, end, x in intervals]

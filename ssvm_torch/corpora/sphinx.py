@@ -17,30 +17,30 @@ from ssvm_torch.formats.source import Source
 from ssvm_torch.formats.text import read_rows
 
 
-def is_sphinx(root: Path) -> bool:
-    return any(any(root.glob(f"etc/*_{split}.fileids")) for split in SPLITS)
+def find_sphinx(root: Path) -> dict[Path, str]:
+    """The lists of recordings, with their splits."""
+    return {x: split for split in SPLITS for x in sorted(root.glob(f"etc/*_{split}.fileids"))}
 
 
-def read_sphinx(root: Path, reading: Reading) -> Corpus:
+def read_sphinx(root: Path, listings: dict[Path, str], reading: Reading) -> Corpus:
     folder = root / "wav"
     sounds = {x.relative_to(folder).with_suffix("").as_posix(): x for x in find_audio(folder)}
     utterances = []
-    for split in SPLITS:
-        for listing in sorted(root.glob(f"etc/*_{split}.fileids")):
-            texts = _read_transcription(listing.with_suffix(".transcription"))
-            for line, fields in read_rows(listing):
-                with reading.collecting():
-                    name = " ".join(fields).replace("\\", "/")
-                    path = PurePosixPath(name)
-                    text = texts.get(name, texts.get(path.name))
-                    if name not in sounds or text is None:
-                        lack = "audio under wav/" if name not in sounds else "transcription"
-                        raise InputError.at(listing, line, f"{name} has no {lack}")
-                    utterance = measure(name, Source(sounds[name]))
-                    speaker = path.parent.name or None
-                    utterances.append(
-                        dataclasses.replace(utterance, split=split, speaker=speaker, text=text)
-                    )
+    for listing, split in listings.items():
+        texts = _read_transcription(listing.with_suffix(".transcription"))
+        for line, fields in read_rows(listing):
+            with reading.collecting():
+                name = " ".join(fields).replace("\\", "/")
+                path = PurePosixPath(name)
+                text = texts.get(name, texts.get(path.name))
+                if name not in sounds or text is None:
+                    lack = "audio under wav/" if name not in sounds else "transcription"
+                    raise InputError.at(listing, line, f"{name} has no {lack}")
+                utterance = measure(name, Source(sounds[name]))
+                speaker = path.parent.name or None
+                utterances.append(
+                    dataclasses.replace(utterance, split=split, speaker=speaker, text=text)
+                )
 
     def first(*suffixes: str) -> Path | None:
         return next((path for x in suffixes for path in sorted(root.glob(f"etc/*.{x}"))), None)

@@ -13,25 +13,35 @@ from ssvm_torch.formats.labels import Span, Turns
 
 SUFFIXES = (".textgrid", ".eaf", *subtitles.SUFFIXES)
 _OVERRUN = 2.0  # seconds; the last subtitle often outlasts the sound
+_PAUSE = 0.5  # seconds between two single words, from which they are two turns
+_ROUNDING = 1e-3  # seconds by which times may overlap and still count as touching
 _NOT_SPEECH = re.compile(
     r"(?i)(.*[\W_])?(notes?|comments?|translations?|gloss(es)?|gestures?|noises?|events?|tones?"
     r"|syllables?|misc|silences?)([\W_].*)?"
 )
 
 
-def read_turns(path: Path, reading: Reading) -> Turns | None:
-    """None for a TextGrid that labels a whole recording, phone by phone or word by word."""
-    if (suffix := path.suffix.lower()) in subtitles.SUFFIXES:
+def read_turns(path: Path, reading: Reading) -> Turns:
+    """Of subtitles or an ELAN file."""
+    if path.suffix.lower() in subtitles.SUFFIXES:
         return subtitles.read_subtitles(path)
-    tiers = read_elan(path) if suffix == ".eaf" else textgrid.read_tiers(path)
-    phones, words = textgrid.named_tiers(tiers)
-    if suffix == ".textgrid" and textgrid.labels_whole(tiers):
-        return None
-    chosen = (
-        words
-        if words and suffix == ".textgrid"
-        else [x for x in tiers if x not in phones and not _NOT_SPEECH.fullmatch(x)]
-    )
+    tiers = read_elan(path)
+    return _turns(path, tiers, _speech_tiers(tiers), reading)
+
+
+def textgrid_turns(path: Path, tiers: Turns, reading: Reading) -> Turns:
+    """Of a TextGrid's tiers. If some are named for words, only those are taken."""
+    _, words = textgrid.named_tiers(tiers)
+    return _turns(path, tiers, words or _speech_tiers(tiers), reading)
+
+
+def _speech_tiers(tiers: Turns) -> list[str]:
+    phones, _ = textgrid.named_tiers(tiers)
+    return [x for x in tiers if x not in phones and not _NOT_SPEECH.fullmatch(x)]
+
+
+def _turns(path: Path, tiers: Turns, chosen: list[str], reading: Reading) -> Turns:
+    phones, _ = textgrid.named_tiers(tiers)
     for name in tiers.keys() - {*chosen, *phones}:
         if any(x.label for x in tiers[name]):
             reading.note(f"The tier {name!r} is not taken for speech, as in {path}", name)
@@ -40,30 +50,35 @@ def read_turns(path: Path, reading: Reading) -> Turns | None:
     names = [textgrid.speaker_of(x) for x in chosen]
     names = names if len(set(names)) == len(names) else chosen
     return {
-        name: _joined(tiers[x], 0.5 if textgrid.word_by_word(x, tiers[x]) else -1e-3)
+        name: _joined(tiers[x], _PAUSE if textgrid.word_by_word(x, tiers[x]) else -_ROUNDING)
         for name, x in zip(names, chosen, strict=True)
     }
 
 
 def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Utterance]:
     """An utterance for each turn. A recording with only one keeps its name."""
-    joined = {name: _joined(spans, -1e-3) for name, spans in turns.items()}
+    joined = {name: _joined(spans, -_ROUNDING) for name, spans in turns.items()}
     if not (count := sum(map(len, joined.values()))):
         raise InputError(f"{path}: holds no words")
     if whole.width is not None:
         raise InputError(f"{path}: the times of turns go with audio, not with feature files")
     made = []
     for name, spans in joined.items():
-        tier, previous = (name or "unnamed") if len(joined) > 1 else None, 0.0
+        tier = (name or "unnamed") if len(joined) > 1 else None
+        previous = 0.0
         for line, start, end, text in spans:
             with reading.collecting(path, line):
-                if not -1e-3 <= start < min(end, whole.duration) or end > whole.duration + _OVERRUN:
+                if (
+                    not -_ROUNDING <= start < min(end, whole.duration)
+                    or end > whole.duration + _OVERRUN
+                ):
                     raise InputError(
                         f"{text[:40]!r}, from {start:g} to {end:g} s, is not a stretch of "
                         f"{whole.audio.name}, which lasts {whole.duration:g} s"
                     )
                 start, end = max(start, previous), min(end, whole.duration)
-                previous, said = end, " ".join(text.split())
+                previous = end
+                said = " ".join(text.split())
                 turn = dataclasses.replace(whole, text=said, speaker=name or whole.speaker)
                 if tier or end - start < whole.duration - 0.01:
                     who = f"{tier.replace('/', '_')}-" if tier else ""

@@ -20,7 +20,7 @@ import numpy as np
 import soundfile
 
 from ssvm_torch import limits
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.files import naming_errors
 from ssvm_torch.formats import containers
 
@@ -139,8 +139,9 @@ def _reads_whole(path: Path, name: Path | str) -> bool:
             return abs(containers.packet_seconds(path, name) - stated) < _SLACK
         sizes = re.search(r"(?m)^(?:data|SSND) : (\d+) \(should be (\d+)\)", sound.extra_info)
         if sizes and int(sizes[2]) + 4096 < int(sizes[1]) < 0x7F000000:  # a pipe states more
+            shown = valid_text(str(name))
             log.warning(
-                "%s is cut short: it holds %s of %s bytes of sound", name, sizes[2], sizes[1]
+                "%s is cut short: it holds %s of %s bytes of sound", shown, sizes[2], sizes[1]
             )
         return sound.frames < 1 << 62 and (sound.frames > 0 or path.stat().st_size < 1 << 14)
 

@@ -29,24 +29,29 @@ def read_elan(path: Path) -> Turns:
     slots = {
         x.get("TIME_SLOT_ID"): to_number(x.get("TIME_VALUE", "")) for x in root.iter("TIME_SLOT")
     }
-    tiers, turns = [x for x in root.iter("TIER") if not x.get("PARENT_REF")], Turns()
+    origin = origins[0] if origins else 0
+    tiers = [x for x in root.iter("TIER") if not x.get("PARENT_REF")]
+    turns = Turns()
     participants = [x.get("PARTICIPANT") for x in tiers]
     for tier, participant in zip(tiers, participants, strict=True):
-        name, spans = tier.get("TIER_ID", ""), []
+        name = tier.get("TIER_ID", "")
+        spans = []
         speech = _speech_under(root, name)
         for x in tier.iter("ALIGNABLE_ANNOTATION"):
             start, end = (slots.get(x.get(f"TIME_SLOT_REF{i}")) for i in (1, 2))
             text = _text(x) if speech is None else speech.get(x.get("ANNOTATION_ID"), "")
             if start is None or end is None:
                 raise InputError(f"{path}: {text!r} on the tier {name!r} has no times")
-            start, end = ((y + sum(origins[:1])) / 1000 for y in (start, end))
-            spans.append(Span(None, start, end, text))
+            spans.append(Span(None, (start + origin) / 1000, (end + origin) / 1000, text))
         turns[participant if participant and participants.count(participant) == 1 else name] = spans
     return turns
 
 
 def _speech_under(root: ElementTree.Element, parent: str) -> dict[str | None, str] | None:
-    for tier in () if _SPEECH.search(parent) else root.iter("TIER"):
+    """The text under each annotation of a tier, if a child tier holds the speech."""
+    if _SPEECH.search(parent):
+        return None
+    for tier in root.iter("TIER"):
         if tier.get("PARENT_REF") == parent and _SPEECH.search(tier.get("TIER_ID", "")):
             texts: dict[str | None, str] = {}
             for x in tier.iter("REF_ANNOTATION"):

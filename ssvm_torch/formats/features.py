@@ -1,6 +1,7 @@
 """Features that were computed elsewhere: HTK files, Kaldi archives and NumPy arrays."""
 
 import functools
+import os
 import tokenize
 import zipfile
 import zlib
@@ -22,7 +23,8 @@ def holds_features(source: Source) -> bool:
 
 def read_features(source: Source) -> tuple[np.ndarray, float | None]:
     """float32 [T, F], and the frame shift if the file has one. Of an `.npz`, the array X."""
-    path, shift = source.path, None
+    path = source.path
+    shift = None
     if not path.is_file():
         raise InputError(f"{path}: no such feature file")
     if source.offset is not None:
@@ -53,11 +55,15 @@ def _read_arrays(path: Path, *_: int) -> dict[str, np.ndarray]:
     try:
         with path.open("rb") as file:
             loaded = np.load(file)
-            return {"X": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+            if isinstance(loaded, np.ndarray):
+                return {"X": loaded}
+            return {name: x for name, x in loaded.items() if isinstance(x, np.ndarray)}
     except (
         ValueError,
         EOFError,
         OSError,
+        MemoryError,  # the header may promise any shape
+        OverflowError,
         RuntimeError,
         zipfile.BadZipFile,
         zlib.error,
@@ -69,8 +75,10 @@ def _read_arrays(path: Path, *_: int) -> dict[str, np.ndarray]:
 def _read_kaldi(source: Source) -> np.ndarray:
     import kaldi_native_io
 
-    try:  # Kaldi would run a name that began or ended with "|"; this one can do neither
-        matrix = kaldi_native_io.FloatMatrix.read(f"{source.path.absolute()}:{source.offset}")
+    # Kaldi would run a name that began or ended with "|". This one can do neither.
+    name = os.fsencode(f"{source.path.absolute()}:{source.offset}")
+    try:
+        matrix = kaldi_native_io.FloatMatrix.read(name)
     except (RuntimeError, MemoryError, ValueError):
         raise InputError(f"{source}: no Kaldi matrix begins there, or it is cut short") from None
     return matrix.numpy().copy()

@@ -13,9 +13,11 @@ import sys
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.fields import JOINER, to_entry
+from ssvm_torch.formats.tables import long_cells
 from ssvm_torch.formats.text import Rows, read_text, to_number
 
-JOINER = "\u203f"  # the tie between the words of one entry
+_COMMENTS = (";;", "##", "# ", "#\t")
 
 Pronunciations = dict[tuple[str, ...], float]  # with their probabilities
 Entries = dict[str, Pronunciations]
@@ -52,9 +54,8 @@ def _entries(path: Path, rows: Rows) -> Entries:
             raise InputError.at(
                 path, line, f"the probability {numbers[0]:g} is not between 0 and 1"
             )
-        entries.setdefault(strip_variant(word), {})[tuple(map(sys.intern, phones))] = (
-            numbers[0] if numbers else 1.0
-        )
+        variants = entries.setdefault(strip_variant(word), {})
+        variants[tuple(map(sys.intern, phones))] = numbers[0] if numbers else 1.0
     if not entries:
         raise InputError(f"{path}: holds no pronunciations")
     return entries
@@ -63,17 +64,13 @@ def _entries(path: Path, rows: Rows) -> Entries:
 def _rows(text: str) -> Rows:
     """Each entry's word and then its other fields, without comments."""
     numbered = enumerate(map(str.strip, text.split("\n")), 1)
-    lines = [
-        (i, x)
-        for i, x in numbered
-        if x and not x.startswith((";;", "##", "# ", "#\t")) and x != "#"
-    ]
+    lines = [(i, x) for i, x in numbered if x and not x.startswith(_COMMENTS) and x != "#"]
     for mark in ",;":
         if lines and all(
             re.match(rf'("[^"]*"|[^\s"]+){mark}', x) and "\t" not in x for _, x in lines
         ):
-            cells = (next(csv.reader([x], delimiter=mark, skipinitialspace=True)) for _, x in lines)
-            lines = [(i, "\t".join(x)) for (i, _), x in zip(lines, cells, strict=True)]
+            with long_cells():
+                lines = [(i, _with_tabs(x, mark)) for i, x in lines]
     if lines and re.fullmatch(
         r"(?i)(word|spelling)s?\s+(phone|phoneme|pronunciation|ipa)s?", lines[0][1]
     ):
@@ -89,6 +86,10 @@ def _rows(text: str) -> Rows:
     return [(i, x) for i, x in rows if x]
 
 
+def _with_tabs(line: str, mark: str) -> str:
+    return "\t".join(next(csv.reader([line], delimiter=mark, skipinitialspace=True)))
+
+
 def _tab_fields(line: str) -> list[str]:
     head, tab, rest = line.partition("\t")
     words = head.split()
@@ -98,9 +99,29 @@ def _tab_fields(line: str) -> list[str]:
 
 
 def to_lexicon(entries: Entries) -> str:
-    """Uses the form of Kaldi's `lexiconp.txt`, which has probabilities."""
-    return "".join(
-        f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n"
-        for word, variants in entries.items()
-        for phones, probability in variants.items()
-    )
+    """Uses the form of Kaldi's `lexiconp.txt`, which has probabilities.
+
+    Each word reads back as one entry, since a lost one would change the numbers of all after it.
+    """
+    lines = []
+    words: dict[str, str] = {}
+    for word, variants in entries.items():
+        head = _head(word)
+        if words.setdefault(head, word) != word:
+            raise InputError(f"a lexicon file cannot tell {word!r} from {words[head]!r}")
+        for phones, probability in variants.items():
+            spelling = " ".join(phones)
+            if spelling.split() != list(phones):
+                raise InputError(f"a lexicon file cannot hold the phones {phones!r} of {word!r}")
+            lines.append(f"{head}\t{float(probability)!r}\t{spelling}\n")
+    return "".join(lines)
+
+
+def _head(word: str) -> str:
+    """What begins a word's lines."""
+    head = to_entry(word)
+    if not head or head.startswith(_COMMENTS):
+        raise InputError(f"a lexicon file cannot hold the word {word!r}")
+    if head == "#" or strip_variant(head) != head:
+        return f"{head}(1)"  # the reader takes this off, and so leaves the word whole
+    return head

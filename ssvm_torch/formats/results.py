@@ -1,27 +1,29 @@
 """Tiers of intervals, written as CTM, Praat TextGrid or JSON."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ssvm_torch.errors import valid_text
 from ssvm_torch.files import staged
+from ssvm_torch.formats.fields import numbered_apart, to_field, to_line
 from ssvm_torch.formats.intervals import Interval, Tier
 
 
 def to_ctm(name: str, tier: Tier, channel: str = "1") -> str:
     """Lines of `recording channel start duration label [confidence]`."""
+    recording = to_field(name)
+    if recording.startswith(";;"):  # that would make each line a comment
+        recording = f"_{recording}"
     lines = []
     for start, end, label, confidence in tier:
         start, end = round(start, 6), round(end, 6)
         tail = "" if confidence is None else f" {confidence:.3f}"
         times = f"{_seconds(start)} {_seconds(end - start)}"
-        lines.append(f"{_field(name)} {_field(channel)} {times} {_field(label)}{tail}\n")
+        lines.append(f"{recording} {to_field(channel)} {times} {to_field(label)}{tail}\n")
     return "".join(lines)
-
-
-def _field(text: str) -> str:
-    return "_".join(text.split())
 
 
 def _seconds(x: float) -> str:
@@ -39,8 +41,11 @@ def to_json(
 
     listed = {key: [fields(interval) for interval in tier] for key, tier in tiers.items()}
     record = {"id": name, "text": text, "duration": duration} | listed
-    record |= {} if score is None else {"score": score}
-    return json.dumps(record, ensure_ascii=False) + "\n"
+    if score is not None:
+        record["score"] = score
+    line = valid_text(json.dumps(record, ensure_ascii=False))
+    # JSON allows these three in a string, but str.splitlines and some editors break lines there.
+    return re.sub("[\x85\u2028\u2029]", lambda x: f"\\u{ord(x[0]):04x}", line) + "\n"
 
 
 def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Tier]) -> None:
@@ -49,7 +54,8 @@ def write_textgrid(path: Path, duration: float, tiers: Mapping[str, Tier]) -> No
 
     grid = textgrid.Textgrid(0, duration)
     for name, tier in tiers.items():
-        entries: list[Any] = [interval[:3] for interval in tier if interval.end > interval.start]
-        grid.addTier(textgrid.IntervalTier(name, entries, 0, duration))
+        entries: list[Any] = [(x.start, x.end, to_line(x.label)) for x in tier if x.end > x.start]
+        title = numbered_apart(to_line(name), grid.tierNames)
+        grid.addTier(textgrid.IntervalTier(title, entries, 0, duration))
     with staged(path) as temporary:
         grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from ssvm_torch.errors import InputError
+from ssvm_torch import limits
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.files import write_text
 from ssvm_torch.formats.text import read_text, to_number
 
 _FIELD = re.compile(r"""\s*([^\s=]+)=("(?:\\.|[^"\\])*"|'[^'=]*'(?!\S)|(?:\\.|\S)*)""")
 _BACKWARD = 0.031  # seconds that a link may go back; sphinx4 writes such links
+_HUGE = 1e100  # below it, no product of a score, its base and its scale overflows
 _PHONE = re.compile(r"(.+?),([\d.]+)(?:,([-+\d.e]+))?:")
 _SHORT = {"NODES": "N", "LINKS": "L", "UTTERANCE": "U", "time": "t", "WORD": "W", "START": "S"}
 _SHORT |= {"END": "E", "acoustic": "a", "language": "l", "div": "d"}
@@ -56,7 +58,7 @@ class Slf:
             Its share of a path's score, as a natural log.
         """
         scaled = self.acoustic_scale * link.acoustic + self.language_scale * link.language
-        return scaled + self.word_score * (link.word is not None)
+        return scaled if link.word is None else scaled + self.word_score
 
     @classmethod
     def read(cls, path: Path | str) -> Self:
@@ -69,17 +71,17 @@ class Slf:
             The lattice, with its nodes renumbered in order of time and scores in natural logs.
         """
         header, nodes, rows = _parse(Path(path))
-        for key, count in (("N", len(nodes)), ("L", len(rows))):
+        for key, count, kind in (("N", len(nodes), "nodes"), ("L", len(rows), "links")):
             if not count or header.number(key, count) != count:
-                kind = "nodes" if key == "N" else "links"
                 raise InputError(
                     f"{path}: holds {count} {kind}, but promises {header.get(key, 'none')}"
                 )
         base = header.number("base", math.e)
         if base <= 0 or base == 1:
             raise InputError(f"{path}: scores must be logarithms, but base is {base:g}")
-        unit, tick = math.log(base), header.number("tscale", 1)
-        times = {name: node.number("t") * tick for name, node in nodes.items()}
+        unit = math.log(base)
+        tick = header.number("tscale", 1)
+        times = {name: node.seconds(tick) for name, node in nodes.items()}
         order = _order(Path(path), header, times, rows)
         number = {name: i for i, name in enumerate(order)}
         links = []
@@ -112,7 +114,9 @@ class Slf:
         Returns:
             The text that `write` stores, with the links' scores to four decimals.
         """
-        lines = ["VERSION=1.0", *([f"UTTERANCE={_escape(self.name)}"] if self.name else [])]
+        lines = ["VERSION=1.0"]
+        if self.name:
+            lines.append(f"UTTERANCE={_escape(self.name)}")
         lines.append(f"acscale={self.acoustic_scale} lmscale={self.language_scale}")
         lines.append(f"wdpenalty={self.word_score}")
         lines.append(f"N={len(self.times)} L={len(self.links)}")
@@ -127,7 +131,8 @@ class Slf:
 
 class _Fields(dict[str, str]):
     def __init__(self, path: Path, line: int) -> None:
-        self.path, self.line = path, line
+        self.path = path
+        self.line = line
 
     def __missing__(self, key: str) -> str:
         raise InputError.at(self.path, self.line, f"the field {key}= is missing")
@@ -136,11 +141,21 @@ class _Fields(dict[str, str]):
         value = default if key not in self and default is not None else to_number(self[key])
         if value is None:
             raise InputError.at(self.path, self.line, f"{key}={self[key]} is not a number")
+        if abs(value) > _HUGE:
+            raise InputError.at(self.path, self.line, f"{key}={value:g} is too large")
         return value
+
+    def seconds(self, tick: float) -> float:
+        time = self.number("t") * tick
+        if abs(time) > limits.SECONDS:
+            raise InputError.at(self.path, self.line, f"no recording has a time of {time:g} s")
+        return time
 
 
 def _parse(path: Path) -> tuple[_Fields, dict[str, _Fields], list[_Fields]]:
-    header, nodes, links = _Fields(path, 1), {}, []
+    header = _Fields(path, 1)
+    nodes = {}
+    links = []
     for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
         if not line or line.startswith("#"):
             continue
@@ -177,21 +192,21 @@ def _order(path: Path, header: _Fields, times: dict[str, float], links: list[_Fi
         times[name] = max(times[x] for x in (name, *before[name]))
     order.sort(key=times.__getitem__)
     sources = set().union(*before.values())
-    starts = (
-        [header["start"]]
-        if "start" in header
-        else [x for x in order if not before[x] and x in sources]
-    )
-    ends = (
-        [header["end"]] if "end" in header else [x for x in order if before[x] and x not in sources]
-    )
-    if starts[0] not in times or ends[-1] not in times:
+    start = header.get("start", next(x for x in order if not before[x] and x in sources))
+    end = header.get("end", next(x for x in reversed(order) if before[x] and x not in sources))
+    if start not in times or end not in times:
         raise InputError(f"{path}: start= and end= must name nodes")
-    return order[order.index(starts[0]) : order.index(ends[-1]) + 1]
+    return order[order.index(start) : order.index(end) + 1]
 
 
 def _escape(text: str) -> str:
-    return re.sub(r"""([\\"\s]|^')""", r"\\\1", text)
+    """A quote or a space gets a backslash. What could end or shorten the line is put in octal."""
+
+    def octal(match: re.Match[str]) -> str:
+        return "".join(f"\\{byte:03o}" for byte in match[0].encode())
+
+    quoted = re.sub(r"""([\\"]| (?!\Z)|^')""", r"\\\1", valid_text(text))
+    return re.sub(r"[^\S ]|[\0-\x1f\x7f\ufeff]| \Z", octal, quoted)
 
 
 def _unescape(text: str) -> str:

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from ssvm_torch.errors import valid_text
+
 
 class Source(NamedTuple):
     """A file, or a part of one.
@@ -19,4 +21,4 @@ class Source(NamedTuple):
     def __str__(self) -> str:
         offset = "" if self.offset is None else f":{self.offset}"
         span = "" if self.span is None else " [{:g} to {:g}]".format(*self.span)
-        return f"{self.path}{offset}{span}"
+        return valid_text(f"{self.path}{offset}{span}")

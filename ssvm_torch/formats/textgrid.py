@@ -1,11 +1,11 @@
 """Praat TextGrids, in the long or the short text form, through praatio."""
 
-import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.fields import numbered_apart
 from ssvm_torch.formats.labels import Span, Turns
 from ssvm_torch.formats.text import read_text
 
@@ -13,6 +13,7 @@ _PHONES = re.compile(r"(?i)(.*[\W_])?(phones?|phonemes?|phon|segments?|mau)")
 _WORDS = re.compile(
     r"(?i)(.*[\W_])?(words?|ort|ort-mau|text|transcript|transcription|sentences?|utterances?)"
 )
+_HEADING = re.compile(r"(item|intervals|points) ?\[ *\d* *\]")
 
 
 def named_tiers(names: Iterable[str]) -> tuple[list[str], list[str]]:
@@ -47,8 +48,11 @@ def labels_whole(tiers: Turns) -> bool:
 
 
 def read_textgrid(path: Path) -> tuple[list[Span] | None, list[Span] | None]:
+    return phones_and_words(path, read_tiers(path))
+
+
+def phones_and_words(path: Path, tiers: Turns) -> tuple[list[Span] | None, list[Span] | None]:
     """The tier of phones and that of words, found by name. An empty phone is `sil`."""
-    tiers = read_tiers(path)
     phones, words = named_tiers(tiers)
     if not (phones or words):
         listed = ", ".join(map(repr, tiers)) or "none"
@@ -56,12 +60,14 @@ def read_textgrid(path: Path) -> tuple[list[Span] | None, list[Span] | None]:
     for names in (words, [x for x in phones if " - " in x]):
         if len(names) > 1:
             raise InputError(f"{path}: holds the tiers of several speakers: {', '.join(names)}")
-    return (
-        [x._replace(label="_".join(x.label.split()) or "sil") for x in tiers[phones[0]]]
-        if phones
-        else None,
-        [x for x in tiers[words[0]] if x.label] if words else None,
-    )
+    phone_spans = word_spans = None
+    if phones:
+        phone_spans = [
+            x._replace(label="_".join(x.label.split()) or "sil") for x in tiers[phones[0]]
+        ]
+    if words:
+        word_spans = [x for x in tiers[words[0]] if x.label]
+    return phone_spans, word_spans
 
 
 def read_tiers(path: Path) -> Turns:
@@ -73,20 +79,38 @@ def read_tiers(path: Path) -> Turns:
         raise InputError(f"{path}: a binary TextGrid; in Praat, use Save as text file")
     lines = (x for line in read_text(path).split("\n") if (x := line.strip()))
     kept = list(map(_plain_number, lines))
+    if kept and not kept[0].startswith("{"):  # praatio's JSON form needs no such help
+        kept = list(map(_without_brackets, kept))
     text = "\n".join([*kept[:2], "", *kept[2:]])  # praatio counts on the blank third line
     try:
         grid = parseTextgridStr(text + "\n", includeEmptyIntervals=True)
         _check_whole(path, kept, [len(tier["entries"]) for tier in grid["tiers"]])
         tiers = Turns()
         for tier in (x for x in grid["tiers"] if x["class"] == "IntervalTier"):
-            names = (f"{tier['name'].strip()}{f' {i}' * (i > 1)}" for i in itertools.count(1))
-            spans = [Span(None, float(a), float(b), x.strip()) for a, b, x in tier["entries"]]
-            tiers[next(x for x in names if x not in tiers)] = spans
+            spans = [Span(None, float(a), float(b), _restored(x)) for a, b, x in tier["entries"]]
+            tiers[numbered_apart(_restored(tier["name"]), tiers)] = spans
         return tiers
     except InputError:
         raise
-    except (PraatioException, ValueError, LookupError, TypeError, AttributeError):
+    except (
+        PraatioException,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ):
         raise InputError(f"{path}: cannot be read as a TextGrid") from None
+
+
+def _without_brackets(line: str) -> str:
+    """praatio would take `item [noise]` in a text for the start of a tier. No text holds a NUL."""
+    return line if _HEADING.match(line) else line.replace("[", "\0")
+
+
+def _restored(text: str) -> str:
+    return text.replace("\0", "[").strip()
 
 
 def _check_whole(path: Path, lines: list[str], held: list[int]) -> None:

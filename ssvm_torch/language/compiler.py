@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ssvm_torch import limits
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.lexicon import Pronunciations
-from ssvm_torch.formats.ngram_table import Ngrams, unigrams
+from ssvm_torch.formats.ngram_table import Ngrams, highest_order, unigrams
 from ssvm_torch.language.automaton import Automaton, to_automaton
 from ssvm_torch.language.graphs import BETWEEN, INSIDE, GraphBuilder, PhoneGraph
 from ssvm_torch.language.lexicon import GARBAGE, MARKS, SILENCE, UNKNOWN, Lexicon
@@ -66,6 +66,9 @@ class Compiler:
         )
         if not numbers:
             raise InputError("the language model and the lexicon have no word in common")
+        limits.check(
+            "the language model's order", highest_order(ngrams), limits.NGRAM_ORDER, "words"
+        )
         spelt = _SpeltWords()
         for number in numbers.values():
             word = lexicon.words[number]
