@@ -116,8 +116,11 @@ def _segment(entry: str, sounds: _Table, recording: Callable[[str], Path]) -> So
 def _read_table(path: Path) -> _Table:
     table: _Table = {}
     for line, text in enumerate(read_text(path).split("\n") if path.is_file() else (), 1):
-        key, rest, *_ = *text.strip().split(None, 1), "", ""
-        if key and table.setdefault(key, (line, rest))[0] != line:
+        if not text.strip():
+            continue
+        key = text.split()[0]
+        rest = text.strip().removeprefix(key).lstrip()
+        if table.setdefault(key, (line, rest))[0] != line:
             raise InputError.at(path, line, f"{key} is already on line {table[key][0]}")
     return table
 

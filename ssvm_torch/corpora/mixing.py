@@ -89,7 +89,8 @@ def add_noise(
     paths = find_audio(folder) if folder.is_dir() else []
     if len(paths) < 2:
         raise InputError(f"data.noise: {folder} must be a folder of at least two recordings")
-    seen, unseen = paths[::2], paths[1::2]
+    seen = paths[::2]
+    unseen = paths[1::2]
     sets = {
         "train": {"train/multi": seen},
         "dev": {"dev": seen},

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 
-from ssvm_torch.corpora.corpus import Corpus
+from ssvm_torch.corpora.corpus import Corpus, Utterance
 
 # Its 61 labels are trained as 48 and q, and scored as 39 (Lee and Hon 1989).
 _RENAME = {"ax-h": "ax", "axr": "er", "em": "m", "eng": "ng", "hv": "hh", "nx": "n", "ux": "uw"}
@@ -31,6 +31,13 @@ SPLITS = dict.fromkeys(_TEST.split(), "test") | dict.fromkeys(_DEV.split(), "dev
 _NAME = re.compile(r"(?i)(.*/)?dr[1-8][/-][fm][a-z]{3}\d/s[aix]\d+(\.wav)?")
 
 
+def _usual_split(utterance: Utterance) -> str | None:
+    """None for a test speaker who is in neither the core test set nor the development set."""
+    if utterance.split != "test":
+        return "train"
+    return SPLITS.get((utterance.speaker or "").lower()[-5:])
+
+
 def as_timit(corpus: Corpus) -> Corpus:
     """Any other corpus is returned as it is.
 
@@ -45,12 +52,7 @@ def as_timit(corpus: Corpus) -> Corpus:
         kept = [
             dataclasses.replace(u, split=split)
             for u in kept
-            if (
-                split := SPLITS.get((u.speaker or "").lower()[-5:])
-                if u.split == "test"
-                else "train"
-            )
-            and not u.audio.name.lower().startswith("sa")
+            if (split := _usual_split(u)) and not u.audio.name.lower().startswith("sa")
         ]
     return dataclasses.replace(
         corpus, utterances=tuple(kept), layout="TIMIT", rename=_RENAME, fold=_FOLD

@@ -76,7 +76,8 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
                         f"{text[:40]!r}, from {start:g} to {end:g} s, is not a stretch of "
                         f"{whole.audio.name}, which lasts {whole.duration:g} s"
                     )
-                start, end = max(start, previous), min(end, whole.duration)
+                start = max(start, previous)
+                end = min(end, whole.duration)
                 previous = end
                 said = " ".join(text.split())
                 turn = dataclasses.replace(whole, text=said, speaker=name or whole.speaker)

@@ -83,10 +83,12 @@ class FrontEnd(nn.Module):
         subtract_mean: bool = True,
     ) -> None:
         super().__init__()
-        self.hop, self.window = round(frame_shift * sample_rate), round(frame_length * sample_rate)
+        self.hop = round(frame_shift * sample_rate)
+        self.window = round(frame_length * sample_rate)
         if not 1 <= self.hop <= self.window:
             raise ValueError("frame_shift must be at least one sample and at most frame_length")
-        self.sample_rate, self.frame_shift = sample_rate, self.hop / sample_rate
+        self.sample_rate = sample_rate
+        self.frame_shift = self.hop / sample_rate
         self.subtract_mean = subtract_mean
         self.deltas = Deltas(size, deltas)
         self.output_size = self.deltas.output_size
@@ -121,7 +123,8 @@ class FrontEnd(nn.Module):
             return samples.new_zeros(0, self.output_size)
         if sample_rate not in (None, self.sample_rate):
             samples = self.resample(samples, sample_rate)
-        count, lead = max(1, round(len(samples) / self.hop)), (self.window - self.hop) // 2
+        count = max(1, round(len(samples) / self.hop))
+        lead = (self.window - self.hop) // 2
         framing = {  # in milliseconds, which torchaudio rounds down to samples
             "frame_shift": (self.hop + 0.5) * 1000 / self.sample_rate,
             "frame_length": (self.window + 0.5) * 1000 / self.sample_rate,
@@ -148,11 +151,12 @@ class FrontEnd(nn.Module):
             The features [T, output_size], and the duration in seconds at that speed.
         """
         source = source if isinstance(source, Source) else Source(source)
-        return next(_played(self, source, [speed]))
+        return next(_features_at_speeds(self, source, [speed]))
 
-    def _finish(self, features: Tensor, heard: Tensor | None = None) -> Tensor:
+    def _finish(self, features: Tensor, non_silent: Tensor | None = None) -> Tensor:
+        """Removes the mean, of the `non_silent` frames if they are given, and appends deltas."""
         if self.subtract_mean:
-            features = features - (features if heard is None else heard).mean(0)
+            features = features - (features if non_silent is None else non_silent).mean(0)
         return self.deltas(features[None])[0]
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:
@@ -176,10 +180,14 @@ class FrontEnd(nn.Module):
             rough = self._resampled(samples, 10 * max(round(rate / 10), 1))
             size = math.ceil(len(samples) * self.sample_rate / rate)
             return rough[torch.arange(size) * len(rough) // size]
-        resample, common = import_torchaudio().functional.resample, math.gcd(rate, self.sample_rate)
-        down, up = rate // common, self.sample_rate // common
-        margin, step = -(-1000 // down), 60 * common
-        like, end = samples if isinstance(samples, Tensor) else torch.zeros(0), 0
+        resample = import_torchaudio().functional.resample
+        common = math.gcd(rate, self.sample_rate)
+        down = rate // common
+        up = self.sample_rate // common
+        margin = -(-1000 // down)
+        step = 60 * common
+        like = samples if isinstance(samples, Tensor) else torch.zeros(0)
+        end = 0
         whole = like.new_empty(-(-len(samples) * up // down) + 1)
         for first in range(0, -(-len(samples) // down), step):
             lead = min(first, margin)
@@ -200,16 +208,17 @@ def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float])
     """The features that `read` gives at each speed. Compressed audio is decoded only once."""
     if getattr(front_end.read, "__func__", None) is not FrontEnd.read:
         return [front_end.read(source, speed)[0] for speed in speeds]
-    return [features for features, _ in _played(front_end, source, speeds)]
+    return [features for features, _ in _features_at_speeds(front_end, source, speeds)]
 
 
-def _played(
+def _features_at_speeds(
     front_end: FrontEnd, source: Source, speeds: Sequence[float]
 ) -> Iterator[tuple[Tensor, float]]:
     if holds_features(source):
         raise InputError(f"{source}: holds features, but the model takes audio")
     with open_audio(source.path, source.span) as stream:
-        own_rate, resamples = stream.rate, stream.rate != front_end.sample_rate
+        own_rate = stream.rate
+        resamples = stream.rate != front_end.sample_rate
         if (
             resamples
             and list(speeds) == [1]
@@ -241,7 +250,8 @@ class _Wrapped(FrontEnd):
     def __init__(self, module: Any) -> None:
         shift = float(module.frame_shift)
         super().__init__(int(module.output_size), int(module.sample_rate), shift, shift, 0, False)
-        self.module, self.frame_shift = module, shift
+        self.module = module
+        self.frame_shift = shift
         self.takes_rate = len(inspect.signature(module.forward).parameters) > 1
 
     def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
@@ -284,7 +294,8 @@ def as_front_end(module: nn.Module) -> FrontEnd:
     if not isinstance(module, nn.Module):
         raise _broken(module, "is not a torch.nn.Module")
     for name in ("output_size", "frame_shift", "sample_rate"):
-        value, whole = getattr(module, name, None), name != "frame_shift"
+        value = getattr(module, name, None)
+        whole = name != "frame_shift"
         if value is None:
             raise _broken(module, f"has no {name}")
         kind = numbers.Integral if whole else numbers.Real
@@ -312,7 +323,8 @@ def extract(front_end: FrontEnd, samples: Tensor, rate: int, name: object = "the
 
     with calling.reporting(broken):
         features = front_end(samples, rate)
-    size, shift = front_end.output_size, front_end.frame_shift
+    size = front_end.output_size
+    shift = front_end.frame_shift
     floats = isinstance(features, Tensor) and features.is_floating_point()
     if not floats or features.shape[1:] != (size,):
         raise broken(f"returned {calling.describe_value(features)}, not floats [T, {size}]")

@@ -53,7 +53,8 @@ class Kernel:
     def times(self, x: Tensor, z: Tensor, matrix: Tensor) -> Tensor:
         """`self(x, z) @ matrix`, a block at a time."""
         with full_precision(x):
-            total, width = matrix.new_zeros(len(x), matrix.shape[1]), _BLOCK // 512
+            total = matrix.new_zeros(len(x), matrix.shape[1])
+            width = _BLOCK // 512
             for part, rows in zip(z.split(width), matrix.split(width), strict=True):
                 blocks = x.to(z.dtype).split(_BLOCK // max(len(part), 1))
                 total = total + torch.cat([self(y, part).to(rows.dtype) @ rows for y in blocks])
@@ -102,7 +103,8 @@ class Nystrom(nn.Module):
         offset: float = 1.0,
     ) -> None:
         super().__init__()
-        self.kernel, self.output_size = Kernel.of(input_size, kernel, gamma, degree, offset), size
+        self.kernel = Kernel.of(input_size, kernel, gamma, degree, offset)
+        self.output_size = size
         self.register_buffer("landmarks", torch.zeros(size, input_size))
         self.register_buffer("whitening", torch.zeros(size, size))
 
@@ -128,7 +130,8 @@ class Nystrom(nn.Module):
         """
         order = torch.randperm(len(rows))[torch.arange(self.output_size) % len(rows)]
         self.landmarks.copy_(rows[order])
-        values, vectors = torch.linalg.eigh(self.kernel(*[self.landmarks.double()] * 2))
+        landmarks = self.landmarks.double()
+        values, vectors = torch.linalg.eigh(self.kernel(landmarks, landmarks))
         self.whitening.copy_(vectors * torch.where(values > 1e-7 * values[-1], values.rsqrt(), 0))
 
 
@@ -164,7 +167,8 @@ class RandomFeatures(nn.Module):
         super().__init__()
         if kernel not in ("rbf", "laplacian"):
             raise ValueError(f"kernel must be rbf or laplacian, not {kernel!r}")
-        gamma, self.output_size = Kernel.of(input_size, kernel, gamma).gamma, size
+        gamma = Kernel.of(input_size, kernel, gamma).gamma
+        self.output_size = size
         spread = math.sqrt(2 * gamma) if kernel == "rbf" else gamma / torch.randn(size, 1).abs()
         self.register_buffer("frequencies", spread * torch.randn(size, input_size))
         self.register_buffer("phases", 2 * math.pi * torch.rand(size))

@@ -51,8 +51,10 @@ class Deltas(nn.Module):
         super().__init__()
         if order < 0 or width < 1:
             raise ValueError("deltas need an order of at least 0 and a width of at least 1")
-        self.order, self.offsets = order, [n for n in range(-width, width + 1) if n]
-        self.input_size, self.output_size = input_size, input_size * (order + 1)
+        self.order = order
+        self.offsets = [n for n in range(-width, width + 1) if n]
+        self.input_size = input_size
+        self.output_size = input_size * (order + 1)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Appends the derivatives.
@@ -64,7 +66,8 @@ class Deltas(nn.Module):
         Returns:
             [B, T, F * (order + 1)]: the features, then each derivative in turn.
         """
-        orders, norm = [x], sum(n * n for n in self.offsets)
+        orders = [x]
+        norm = sum(n * n for n in self.offsets)
         for _ in range(self.order):
             terms = zip(self.offsets, frames_at(orders[-1], self.offsets, lengths), strict=True)
             orders.append(torch.stack([n / norm * shifted for n, shifted in terms]).sum(0))
@@ -91,7 +94,8 @@ class Splice(nn.Module):
         super().__init__()
         if context < 0:
             raise ValueError(f"context must not be negative, but is {context}")
-        self.context, self.offsets = context, range(-context, context + 1)
+        self.context = context
+        self.offsets = range(-context, context + 1)
         self.output_size = input_size * len(self.offsets)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -152,10 +156,12 @@ class Normalize(nn.Module):
         Args:
             utterances: The training frames, as one [T, F] tensor for each utterance.
         """
-        count, sums = 0, self.mean.new_zeros((2, self.output_size), dtype=torch.float64)
+        count = 0
+        sums = self.mean.new_zeros((2, self.output_size), dtype=torch.float64)
         for x in utterances:
             x = x.to(sums)
-            count, sums = count + len(x), sums + torch.stack([x.sum(0), x.square().sum(0)])
+            count = count + len(x)
+            sums = sums + torch.stack([x.sum(0), x.square().sum(0)])
         mean, square = sums / max(count, 1)
         variance = square - mean.square()
         self.mean.copy_(mean)
@@ -243,8 +249,10 @@ class Correlations(nn.Module):
         if context < 0 or not scale > 0:
             raise ValueError("context must not be negative, and scale must be above 0")
         self.scale = scale
-        self.context, self.offsets = context, [n for n in range(-context, context + 1) if n]
-        self.register_buffer("pairs", torch.triu_indices(*[input_size + 1] * 2), persistent=False)
+        self.context = context
+        self.offsets = [n for n in range(-context, context + 1) if n]
+        pairs = torch.triu_indices(input_size + 1, input_size + 1)
+        self.register_buffer("pairs", pairs, persistent=False)
         self.output_size = self.pairs.shape[1] + len(self.offsets) * input_size**2
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from ssvm_torch.features.front_ends import Waveform
 
 _FAMILY = ("wav2vec2", "hubert", "wavlm", "data2vec-audio", "unispeech", "unispeech-sat")
-_WINDOW, _MARGIN = 1000, 100  # frames encoded at once, and those added on either side
+_WINDOW = 1000  # frames encoded at once
+_MARGIN = 100  # frames of context on either side of those
 
 
 class PretrainedEncoder(nn.Module):
@@ -51,7 +52,8 @@ class PretrainedEncoder(nn.Module):
             raise ValueError("its architecture is missing")
         self.network = _load(name, layers, architecture)
         config = self.network.config
-        self.hop, self.output_size = math.prod(config.conv_stride), config.hidden_size
+        self.hop = math.prod(config.conv_stride)
+        self.output_size = config.hidden_size
         self.reach = sum(
             (width - 1) * math.prod(config.conv_stride[:i])
             for i, width in enumerate(config.conv_kernel)
@@ -71,11 +73,11 @@ class PretrainedEncoder(nn.Module):
             [B, T, output_size], with zeros after each length.
         """
         encoded = x.new_zeros(*x.shape[:2], self.output_size)
-        for row, length in enumerate(
-            [x.shape[1]] * len(x) if lengths is None else lengths.tolist()
-        ):
+        sizes = [x.shape[1]] * len(x) if lengths is None else lengths.tolist()
+        for row, length in enumerate(sizes):
             for first in range(0, length, _WINDOW):
-                end, lead = min(first + _WINDOW, length), min(first, _MARGIN)
+                end = min(first + _WINDOW, length)
+                lead = min(first, _MARGIN)
                 window = self._encode(x[row, first - lead : min(end + _MARGIN, length)].flatten())
                 encoded[row, first:end] = window[lead : lead + end - first]
         return encoded
@@ -83,7 +85,9 @@ class PretrainedEncoder(nn.Module):
     def _encode(self, samples: Tensor) -> Tensor:
         """The padding centres each output on its frame. Group norm needs two frames at least."""
         spare = self.reach + 1 - self.hop
-        after = spare - spare // 2 + self.hop * (len(samples) == self.hop)
+        after = spare - spare // 2
+        if len(samples) == self.hop:
+            after += self.hop
         samples = nn.functional.layer_norm(samples, samples.shape, eps=1e-7)
         return self.network(nn.functional.pad(samples, (spare // 2, after))[None])[0][0]
 
@@ -121,7 +125,8 @@ class Pretrained(Waveform):
     ) -> None:
         encoder = PretrainedEncoder(None, name, layers, architecture, trusted)
         super().__init__(sample_rate, encoder.hop / sample_rate)
-        self.encoder, self.output_size = encoder.requires_grad_(False), encoder.output_size
+        self.encoder = encoder.requires_grad_(False)
+        self.output_size = encoder.output_size
         self.completed_settings = encoder.completed_settings
 
     def forward(self, samples: Tensor, sample_rate: int | None = None) -> Tensor:
@@ -146,7 +151,8 @@ def _load(name: str, layers: int | None, architecture: dict[str, Any] | None) ->
     except ImportError:
         raise ImportError('it needs `pip install "ssvm-torch[pretrained]"`') from None
     log = transformers.utils.logging
-    verbosity, bars = log.get_verbosity(), log.is_progress_bar_enabled()
+    verbosity = log.get_verbosity()
+    bars = log.is_progress_bar_enabled()
     log.set_verbosity_error()  # it would list the weights of the layers that are cut off
     log.disable_progress_bar()
     name = str(Path(name).expanduser()) if name.startswith("~") else name

@@ -46,7 +46,9 @@ class SplicedProjection(nn.Module):
         size = columns * (2 * context + 1)
         if not 1 <= output_size <= size:
             raise ValueError(f"output_size must be from 1 to {size}, not {output_size}")
-        self.context, self.columns, self.output_size = context, columns, output_size
+        self.context = context
+        self.columns = columns
+        self.output_size = output_size
         nearest = (torch.arange(size) // columns - context).abs().argsort(stable=True)
         self.register_buffer("matrix", torch.eye(size)[nearest[:output_size]])
 
@@ -60,7 +62,8 @@ class SplicedProjection(nn.Module):
         Returns:
             [B, T, D], with the earliest frame first.
         """
-        (batch, frames, _), size = x.shape, self.matrix.shape[1]
+        batch, frames, _ = x.shape
+        size = self.matrix.shape[1]
         if not frames:
             return x.new_zeros(batch, 0, size)
         times = torch.arange(-self.context, frames + self.context, device=x.device)

@@ -30,7 +30,9 @@ class SegmentPooling(nn.Module):
         super().__init__()
         if pooling not in ("mean", "sum", "max"):
             raise ValueError(f"pooling must be 'mean', 'sum' or 'max', not {pooling!r}")
-        self.max_duration, self.pooling, self.output_size = max_duration, pooling, input_size
+        self.max_duration = max_duration
+        self.pooling = pooling
+        self.output_size = input_size
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Pools every segment.
@@ -68,7 +70,8 @@ class BoundaryFrames(nn.Module):
 
     def __init__(self, input_size: int, max_duration: int, context: int = 0) -> None:
         super().__init__()
-        self.max_duration, self.context = max_duration, context
+        self.max_duration = max_duration
+        self.context = context
         self.output_size = 2 * (context + 1) * input_size
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:

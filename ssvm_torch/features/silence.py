@@ -24,6 +24,7 @@ def fill_digital_silence(features: Tensor, samples: Tensor, hop: int) -> tuple[T
     if not silent.any() or silent.all():
         return features, features
     beside = max_pool1d(silent[None].float(), 3, 1, 1)[0] > 0  # their windows are partly silent
+    # Quietest first. A range is at most 2, so silent frames and their neighbours come last.
     order = (ranges + 4 * beside + 4 * silent).argsort(stable=True)
     quiet = order[: max(round(_QUIET * int((~silent).sum())), 1)]
     return torch.where(silent[:, None], features[quiet].mean(0), features), features[~silent]

@@ -8,18 +8,23 @@ import numpy as np
 from ssvm_torch.errors import InputError
 
 SUFFIXES = (".mfc", ".mfcc", ".htk", ".fea", ".fbk", ".fbank", ".plp")
-_COMPRESSED, _CHECKSUM, _BASE = 0o2000, 0o10000, 0o77
+_COMPRESSED = 0o2000
+_CHECKSUM = 0o10000
+_BASE = 0o77
 _NOT_FLOATS = (0, 5, 10)  # WAVEFORM, IREFC and DISCRETE
 
 
 def read_htk(path: Path) -> tuple[np.ndarray, float]:
     """The features [T, F], and the frame shift in seconds. Either byte order is read."""
     data = path.read_bytes()
-    for order in "><" if len(data) >= 12 else "":
+    for order in "><":
+        if len(data) < 12:
+            break
         frames, period, width, kind = struct.unpack_from(f"{order}IIHH", data)
         size = 2 if kind & _COMPRESSED else 4
         spare = len(data) - 12 - frames * width
-        if not (period and width and spare in (0, 2 * bool(kind & _CHECKSUM))):
+        checksum_bytes = 2 if kind & _CHECKSUM else 0
+        if not (period and width and spare in (0, checksum_bytes)):
             continue
         if kind & _BASE in _NOT_FLOATS or width % size or (size == 2 and frames < 4):
             raise InputError(f"{path}: an HTK file, but of a kind that holds no feature vectors")

@@ -53,8 +53,10 @@ def _is_transcript(lines: list[list[str]]) -> bool:
     if all(map(spoken, lines)) and (len(lines) == 1 or lines[0][0] != "0"):
         return True
     numbered = len(lines) > 1 and all(to_number(x[0]) is not None for x in lines)
-    numbered |= lines[0][0] == "0" and len(lines[0]) == 3  # as a label file begins
-    return not (numbered or ["#"] in lines or any(timed(_cells(x)) for x in lines))
+    begins_as_labels = lines[0][0] == "0" and len(lines[0]) == 3
+    return not (
+        numbered or begins_as_labels or ["#"] in lines or any(timed(_cells(x)) for x in lines)
+    )
 
 
 def parse_labels(path: Path, lines: Rows, samples: float, sample_rate: float) -> Labels:
@@ -75,7 +77,8 @@ def check_spans(path: Path, spans: list[Span], duration: float, slack: float = 1
     """From spans in seconds. `slack` is how far two may overlap through rounding."""
     if not spans:
         raise InputError(f"{path}: holds no labels")
-    tier, previous = [], 0.0
+    tier = []
+    previous = 0.0
     for line, start, end, label in spans:
         if not 0 <= start <= end:
             problem = f"runs from {start:g} s to {end:g} s"
@@ -84,7 +87,8 @@ def check_spans(path: Path, spans: list[Span], duration: float, slack: float = 1
         elif end > duration + OVERRUN:
             problem = f"ends at {end:g} s, after the end of the audio at {duration:g} s"
         else:
-            start, previous = max(start, previous), max(end, previous)
+            start = max(start, previous)
+            previous = max(end, previous)
             tier.append(Interval(min(start, duration), min(previous, duration), label))
             continue
         raise InputError.at(path, line, f"{label!r} {problem}")
@@ -107,7 +111,8 @@ def _phone(label: str) -> str:
 def _spans(path: Path, lines: Rows) -> list[Span]:
     spans = []
     for line, fields in lines:
-        start, end = to_number(fields[0]), to_number(fields[1]) if len(fields) > 2 else None
+        start = to_number(fields[0])
+        end = to_number(fields[1]) if len(fields) > 2 else None
         if start is None or end is None:
             raise InputError.at(path, line, f"expected 'start end label', not {' '.join(fields)!r}")
         spans.append(Span(line, start, end, fields[2]))

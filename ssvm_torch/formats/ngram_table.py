@@ -26,11 +26,9 @@ class Section:
 
     def __init__(self, order: int) -> None:
         self.order = order
-        self.words, self.scores, self.backoffs = (
-            array.array("i"),
-            array.array("d"),
-            array.array("d"),
-        )
+        self.words = array.array("i")
+        self.scores = array.array("d")
+        self.backoffs = array.array("d")
 
 
 class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
@@ -45,11 +43,13 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     """
 
     def __init__(self, words: Sequence[str], sections: Sequence[Section]) -> None:
-        self.words, self.numbers = list(words), {x: i for i, x in enumerate(words)}
+        self.words = list(words)
+        self.numbers = {x: i for i, x in enumerate(words)}
         sections = [x for x in sections if x.scores]
         rows = [np.frombuffer(x.words, np.intc).reshape(-1, x.order) for x in sections]
         nodes = [np.zeros(len(x), np.int64) for x in rows]
-        keys, self.first = [np.array([-1])], [0, 1]
+        keys = [np.array([-1])]
+        self.first = [0, 1]
         for depth in range(max((x.order for x in sections), default=0)):
             longer = [i for i, x in enumerate(sections) if x.order > depth]
             wanted = [nodes[i] * len(words) + rows[i][:, depth] for i in longer]
@@ -59,9 +59,11 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
                 nodes[i] = self.first[-1] + keys[-1].searchsorted(x)
             self.first.append(self.first[-1] + len(keys[-1]))
         self.codes = np.concatenate(keys)
-        self.scores, self.backoffs = np.full(self.first[-1], math.nan), np.zeros(self.first[-1])
+        self.scores = np.full(self.first[-1], math.nan)
+        self.backoffs = np.zeros(self.first[-1])
         for section, places in zip(sections, nodes, strict=True):
-            self.scores[places], self.backoffs[places] = section.scores, section.backoffs
+            self.scores[places] = section.scores
+            self.backoffs[places] = section.backoffs
         listed = np.concatenate([np.zeros(0, np.int32), *nodes], dtype=np.int32)
         if len(listed) > np.count_nonzero(~np.isnan(self.scores)):  # an n-gram was given twice
             listed = listed[np.sort(np.unique(listed, return_index=True)[1])]
@@ -71,7 +73,8 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     def of(cls, ngrams: Ngrams) -> "NgramTable":
         if isinstance(ngrams, NgramTable):
             return ngrams
-        vocabulary, sections = Vocabulary(), list[Section]()
+        vocabulary = Vocabulary()
+        sections: list[Section] = []
         for words, (score, backoff) in ngrams.items():
             if not sections or sections[-1].order != len(words):
                 sections.append(Section(len(words)))

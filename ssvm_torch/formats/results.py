@@ -19,7 +19,8 @@ def to_ctm(name: str, tier: Tier, channel: str = "1") -> str:
         recording = f"_{recording}"
     lines = []
     for start, end, label, confidence in tier:
-        start, end = round(start, 6), round(end, 6)
+        start = round(start, 6)
+        end = round(end, 6)
         tail = "" if confidence is None else f" {confidence:.3f}"
         times = f"{_seconds(start)} {_seconds(end - start)}"
         lines.append(f"{recording} {to_field(channel)} {times} {to_field(label)}{tail}\n")

@@ -23,9 +23,11 @@ _MARKUP = re.compile(r"</?(?:[biuvc]|font|ruby|rt|lang|\d[\d:.]+)\b[^>]*>|\{\\[^
 
 
 def read_subtitles(path: Path) -> Turns:
-    """A cue that names no speaker is the last one's."""
-    cues, turns, speaker = _cues(path), Turns(), ""
-    # One `Note: ...` is no speaker, unless all cues begin so, or it is in capitals.
+    """A cue that names no speaker belongs to the speaker who was named last."""
+    cues = _cues(path)
+    turns = Turns()
+    speaker = ""
+    # In `Note: ...`, `Note` is a speaker only if it is in capitals, or all cues begin that way.
     all_named = len(cues) > 1 and all(_NAME.fullmatch(x.label.split("\n")[0]) for x in cues)
     for cue in cues:
         said: dict[str, str] = {}
@@ -34,7 +36,8 @@ def read_subtitles(path: Path) -> Turns:
             if voice := _VOICE.match(line):
                 speaker = html.unescape(voice[1]).strip()
             elif (name := _NAME.fullmatch(text)) and (name[1].isupper() or (all_named and not i)):
-                speaker, text = name[1], name[2]
+                speaker = name[1]
+                text = name[2]
             if text:
                 said[speaker] = f"{said.get(speaker, '')} {text}".strip()
         for key, text in said.items():
@@ -47,9 +50,10 @@ def _cues(path: Path) -> list[Span]:
     cues: list[Span] = []
     aside = False  # within a header, a note or a style, which end at a blank line
     for i, line in enumerate(lines):
-        fresh, ahead = i == 0 or not lines[i - 1], [*lines[i + 1 : i + 3], "", ""]
-        aside = bool(line) and (aside or (fresh and bool(_ASIDE.match(line))))
-        numbers = line.isdigit() and _TIMED.match(ahead[0] or ahead[1])
+        after_blank = i == 0 or not lines[i - 1]
+        ahead = [*lines[i + 1 : i + 3], "", ""]
+        aside = bool(line) and (aside or (after_blank and bool(_ASIDE.match(line))))
+        is_cue_number = line.isdigit() and _TIMED.match(ahead[0] or ahead[1])
         if _TIMED.match(line):
             match = _TIMES.fullmatch(line)
             start, end = map(to_seconds, match.groups()[:2]) if match else (None, None)
@@ -58,11 +62,11 @@ def _cues(path: Path) -> list[Span]:
                 raise InputError.at(path, i + 1, problem)
             cues.append(Span(i + 1, start, end, ""))
             aside = False
-        elif not line or aside or numbers or (fresh and _TIMED.match(ahead[0])):
+        elif not line or aside or is_cue_number or (after_blank and _TIMED.match(ahead[0])):
             continue
         elif not cues:
             raise InputError.at(path, i + 1, "expected a subtitle's times, with -->")
-        elif fresh and line == str(len(cues) + 1) and cues[-1].label and not any(ahead):
+        elif after_blank and line == str(len(cues) + 1) and cues[-1].label and not any(ahead):
             raise InputError.at(path, i + 1, "is cut short, after a subtitle's number")
         else:
             cues[-1] = cues[-1]._replace(label=f"{cues[-1].label}\n{line}".lstrip())

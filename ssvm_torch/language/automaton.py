@@ -11,7 +11,9 @@ from ssvm_torch.language.ngrams import BEGIN, END
 
 
 class Histories:
-    """The nodes of an `NgramTable` as histories, which matter if they can change a later score.
+    """The nodes of an `NgramTable` as histories.
+
+    A history matters if it can change a later score: it has children, or a back-off weight.
 
     Attributes:
         scores: [N], as the table's. A prefix that pruning removed has its score by backing off.
@@ -22,7 +24,8 @@ class Histories:
 
     def __init__(self, ngrams: Ngrams) -> None:
         self.table = table = NgramTable.of(ngrams)
-        self.scores, self.suffixes = table.scores.copy(), np.zeros(len(table.scores), np.int32)
+        self.scores = table.scores.copy()
+        self.suffixes = np.zeros(len(table.scores), np.int32)
         self.scores[: table.first[2]][np.isnan(self.scores[: table.first[2]])] = -math.inf
         matters = table.backoffs != 0
         matters[table.first[-2] :] = False
@@ -39,12 +42,14 @@ class Histories:
 
     def look_up(self, histories: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each word's log probability after a node, and the node of the n-gram that gave it."""
-        scores, nodes = np.zeros(len(words)), np.zeros(len(words), np.int32)
+        scores = np.zeros(len(words))
+        nodes = np.zeros(len(words), np.int32)
         waiting = np.arange(len(words))
         while len(waiting):
             nodes[waiting] = found = self.table.children(histories, words[waiting])
             further = (found == 0) & (histories > 0)
-            waiting, histories = waiting[further], histories[further]
+            waiting = waiting[further]
+            histories = histories[further]
             scores[waiting] += self.table.backoffs[histories]
             histories = self.suffixes[histories]
         return scores + self.scores[nodes], nodes
@@ -55,7 +60,8 @@ class Histories:
         while not (node := self.table.child(history, word) if word >= 0 else 0):
             if not history:
                 return total + absent, 0
-            total, history = total + self.table.backoffs.item(history), self.suffixes.item(history)
+            total = total + self.table.backoffs.item(history)
+            history = self.suffixes.item(history)
         return total + self.scores.item(node), self.shortened.item(node)
 
 
@@ -81,7 +87,8 @@ def to_automaton(ngrams: Ngrams, labels: dict[str, int]) -> Automaton:
     are left out, so there are none if the model allows no sentence.
     """
     histories = Histories(ngrams)
-    table, scores = histories.table, histories.scores
+    table = histories.table
+    scores = histories.scores
     parents, words = (x.astype(np.int32) for x in np.divmod(table.codes, len(table.words)))
     end = np.full(len(scores), -math.inf, np.float32)
     if len(endings := 1 + np.flatnonzero(words[1:] == table.numbers.get(END, -1))):
@@ -121,5 +128,6 @@ def _reached(marked: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np
     """Marks every state to which arcs lead from a marked one."""
     while (ready := marked[sources]).any():
         marked[targets[ready]] = True
-        sources, targets = sources[~ready], targets[~ready]
+        sources = sources[~ready]
+        targets = targets[~ready]
     return marked

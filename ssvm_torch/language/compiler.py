@@ -38,7 +38,9 @@ class Compiler:
     def __init__(
         self, tying: Tying, silence_probability: float = 0.5, labelled: bool = True
     ) -> None:
-        self.tying, self.silence_probability, self.labelled = tying, silence_probability, labelled
+        self.tying = tying
+        self.silence_probability = silence_probability
+        self.labelled = labelled
         self.phones = [*tying.trees, GARBAGE]
         self.numbers = {phone: i for i, phone in enumerate(self.phones)}
         self._in_context: dict[tuple[str, str, str], tuple[int, ...]] = {}
@@ -61,9 +63,9 @@ class Compiler:
         The first states are the model's histories, and the rest lie inside words. `arcs` and
         `backoff_targets` are int32. Arcs are sorted by source, and then by descending weight.
         """
-        numbers = match_words(lexicon, ngrams) | (
-            {UNKNOWN: lexicon.numbers[UNKNOWN]} if garbage else {}
-        )
+        numbers = match_words(lexicon, ngrams)
+        if garbage:
+            numbers[UNKNOWN] = lexicon.numbers[UNKNOWN]
         if not numbers:
             raise InputError("the language model and the lexicon have no word in common")
         limits.check(
@@ -78,7 +80,8 @@ class Compiler:
         automaton = to_automaton(ngrams, {word: i for i, word in enumerate(numbers)})
         if not len(automaton.end):
             raise InputError("the language model allows no sentence of the lexicon's words")
-        phones, advice = np.array(spelt.sizes)[automaton.words].sum(), "; prune the language model"
+        phones = np.array(spelt.sizes)[automaton.words].sum()
+        advice = "; prune the language model"
         limits.check("the graph", phones, limits.GRAPH_PHONES, "phones on its n-grams", advice)
         states, arcs, weights = _grow_trees(automaton, spelt).finish()
 
@@ -133,7 +136,8 @@ class _SpeltWords:
         self.sizes: list[int] = []  # each word's phones, over all its spellings
 
     def add(self, word: int, spellings: Iterator[_Spelling]) -> None:
-        units, size = self.units, 0
+        units = self.units
+        size = 0
         for phones, labels, weight in spellings:
             rows = [(x, INSIDE, *states) for x, states in zip(phones, labels, strict=True)]
             rows[-1] = (phones[-1], word, *labels[-1])
@@ -146,9 +150,13 @@ class _SpeltWords:
 
 def _grow_trees(automaton: Automaton, spelt: _SpeltWords) -> WordTrees:
     """Spells the arcs out of each history, and a loop of the last word, which is silence."""
-    histories, total = len(automaton.end), len(automaton.sources)
-    trees, silence = WordTrees(histories, spelt.spellings), len(spelt.sizes) - 1
-    first, variants, priors = np.array(spelt.first), np.diff(spelt.first), np.array(spelt.weights)
+    histories = len(automaton.end)
+    total = len(automaton.sources)
+    trees = WordTrees(histories, spelt.spellings)
+    silence = len(spelt.sizes) - 1
+    first = np.array(spelt.first)
+    variants = np.diff(spelt.first)
+    priors = np.array(spelt.weights)
     first_arc = automaton.sources.searchsorted(np.arange(histories + 1))
     cuts = sorted({0, *automaton.sources[::_BLOCK].tolist(), histories})
     with tqdm(
@@ -160,7 +168,8 @@ def _grow_trees(automaton: Automaton, spelt: _SpeltWords) -> WordTrees:
         file=sys.stderr,
     ) as bar:
         for low, high in itertools.pairwise(cuts):
-            block, loops = slice(first_arc[low], first_arc[high]), np.arange(low, high)
+            block = slice(first_arc[low], first_arc[high])
+            loops = np.arange(low, high)
             places = first_arc[low:high] - block.start
             words = np.insert(automaton.words[block], places, silence)
             counts = variants[words]
@@ -177,7 +186,7 @@ def _grow_trees(automaton: Automaton, spelt: _SpeltWords) -> WordTrees:
 
 
 def match_words(lexicon: Lexicon, ngrams: Ngrams, report: bool = True) -> dict[str, int]:
-    """The lexicon's number for each word of the model. An exact spelling has first claim."""
+    """The lexicon's number for each word of the model. Of `The` and `the`, the exact one wins."""
     words = [x for x in unigrams(ngrams) if x.casefold() not in _NOT_WORDS]
     claims = {
         lexicon.find(word): word for word in sorted(words, key=lambda x: x in lexicon.numbers)

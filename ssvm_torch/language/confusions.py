@@ -2,7 +2,8 @@
 
 A slot is a moment, and holds only links that cover it. Two links of one path never cover the same
 moment. So each path of the lattice is also one of the network, and a slot's posteriors add up to at
-most 1. The moments are the middles of the likeliest links that no earlier moment has met.
+most 1. Links are visited from the likeliest down, and one that covers no moment yet
+adds its middle.
 """
 
 import bisect
@@ -41,7 +42,8 @@ def to_slots(links: Sequence[Alternative]) -> list[list[Alternative]]:
             support[link.word, slot] += link.posterior
     slots: list[dict[str | None, Alternative]] = [{} for _ in moments]
     for link in links:  # one that covers several goes where its word is likeliest
-        word, middle = link.word, (link.start + link.end) / 2
+        word = link.word
+        middle = (link.start + link.end) / 2
         choices = ((support[word, x], -abs(moments[x] - middle), x) for x in covered(link))
         words = slots[max(choices)[2]]
         best = words.get(word, link._replace(posterior=0.0))
@@ -50,6 +52,9 @@ def to_slots(links: Sequence[Alternative]) -> list[list[Alternative]]:
 
 
 def _completed(words: list[Alternative]) -> list[Alternative]:
-    best, rest = max(words, key=lambda x: x.posterior), 1 - sum(x.posterior for x in words)
-    nothing = [best._replace(word=None, posterior=rest)] * (rest > 1e-9)
-    return sorted(words + nothing, key=lambda x: -x.posterior)
+    """A slot's words in order, with the remaining probability given to no word."""
+    best = max(words, key=lambda x: x.posterior)
+    rest = 1 - sum(x.posterior for x in words)
+    if rest > 1e-9:
+        words = [*words, best._replace(word=None, posterior=rest)]
+    return sorted(words, key=lambda x: -x.posterior)

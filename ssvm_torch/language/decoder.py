@@ -51,27 +51,31 @@ class Decoder:
         tying: Tying | None = None,
         look_ahead: bool = False,
     ) -> None:
-        self.graph, self.frame_shift, units = graph, frame_shift, graph.unit_columns
+        self.graph = graph
+        self.frame_shift = frame_shift
+        units = graph.unit_columns
         self._names = [
             (phones[x], words[y] if y >= 0 else None)
             for x, y in zip(units.phones.tolist(), units.words.tolist(), strict=True)
         ]
         endings = torch.where(units.words == BETWEEN, native.SILENCE, native.WORD)
         endings[units.words == INSIDE] = native.PHONE
-        self._across = tying is not None and tying.cross_word
+        self._cross_word = tying is not None and tying.cross_word
         if tying is not None and tying.cross_word:
             contexts, neighbours = tying.contexts
-            kinds, neighbours = units.phones.long(), neighbours[units.phones]
+            kinds = units.phones.long()
+            neighbours = neighbours[units.phones]
         else:
             contexts = native.Contexts(units.labels[:, None, None])
-            kinds, neighbours = torch.arange(len(endings)), torch.zeros_like(endings)
+            kinds = torch.arange(len(endings))
+            neighbours = torch.zeros_like(endings)
         table = torch.stack([kinds, neighbours, endings], 1)
         self._native = native.BeamGraph(contexts, *graph.by_source()[:-1], table, look_ahead)
 
     @functools.cached_property
     def states(self) -> StateGraph:
         """The whole graph of HMM states, for an exact search. A beam search does not need it."""
-        if not self._across:
+        if not self._cross_word:
             return self.graph.expand()
         arcs, weights, start, end = self._native.expand()
         return self.graph.state_graph(arcs[:, :4].long(), weights, start, end, arcs[:, 4] > 0)
@@ -145,11 +149,14 @@ class Decoder:
 
     def _link(self, link: native.Link, frames: list[int], scale: float, penalty: float) -> Link:
         source, target, total, found = link
-        phones, frame = [], frames[source]
+        phones = []
+        frame = frames[source]
         for unit, end, acoustic in found:
             name, word = self._names[unit]
             phones.append(PhoneMark(name, round((end - frame) * self.frame_shift, 6), acoustic))
             frame = end
         acoustic = sum(phone.acoustic for phone in phones)
-        language = total - scale * acoustic + penalty * (word is not None)
+        language = total - scale * acoustic
+        if word is not None:
+            language += penalty
         return Link(source, target, word, acoustic, language, tuple(phones))

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ssvm_torch import limits
 from ssvm_torch.devices import resident
 from ssvm_torch.spaces import Graph
 
-INSIDE, BETWEEN = -1, -2  # in place of a word: a phone that does not end one, and a silence
+# What a unit has in place of a word's number.
+INSIDE = -1  # a phone that does not end a word
+BETWEEN = -2  # a silence
 
 
 class PhoneArcs(NamedTuple):
@@ -36,6 +39,16 @@ class StateArcs(NamedTuple):
     targets: Tensor
     labels: Tensor
     units: Tensor  # the unit that an arc finishes, or -1
+
+
+class _Move(NamedTuple):
+    """Arcs that all lead to the same position in their HMMs."""
+
+    sources: Tensor
+    hmms: Tensor
+    position: int
+    weights: Tensor
+    stays: bool
 
 
 class StateGraph(NamedTuple):
@@ -97,28 +110,36 @@ class PhoneGraph(NamedTuple):
         an arc into an HMM's last state is repeated to the phone's target, and to each state that
         the target backs off to.
         """
-        arcs, units = self.arc_columns, self.unit_columns
-        size, (count, states) = len(self.end), units.labels.shape
+        arcs = self.arc_columns
+        units = self.unit_columns
+        size = len(self.end)
+        count, states = units.labels.shape
         keys, hmm_of_arc = (arcs.targets * count + arcs.units).unique(return_inverse=True)
-        hmms, target, unit = torch.arange(len(keys)), keys // count, keys % count
+        hmms = torch.arange(len(keys))
+        target = keys // count
+        unit = keys % count
         first = size + hmms * states
-        # The entries, the self-loops and the steps forward, as source, HMM and position reached.
-        moves = [(arcs.sources, hmm_of_arc, 0)]
-        moves += [(first + k, hmms, k + step) for step in (0, 1) for k in range(states - step)]
-        parts, weights, stays = [], [], []
-        for i, (source, hmm, k) in enumerate(moves):
-            weight = torch.zeros(len(source)) if i else self.weights
+        # Three kinds of move: entering an HMM, staying in its state k, and going on to state k.
+        zeros = torch.zeros(len(keys))
+        moves = [_Move(arcs.sources, hmm_of_arc, 0, self.weights, stays=False)]
+        moves += [_Move(first + k, hmms, k, zeros, stays=True) for k in range(states)]
+        moves += [_Move(first + k - 1, hmms, k, zeros, stays=False) for k in range(1, states)]
+        parts = []
+        weights = []
+        stays = []
+        for source, hmm, k, weight, is_loop in moves:
             label = units.labels[unit[hmm], k]
             parts.append(StateArcs(source, first[hmm] + k, label, torch.full_like(hmm, -1)))
             weights.append(weight)
-            stays.append(torch.full_like(hmm, 0 < i <= states, dtype=torch.bool))
+            stays.append(torch.full_like(hmm, is_loop, dtype=torch.bool))
             if k == states - 1:
                 kept, reached, totals = self._with_backoff(target[hmm], weight)
                 parts.append(StateArcs(source[kept], reached, label[kept], unit[hmm][kept]))
                 weights.append(totals)
                 stays.append(stays[-1][kept])
         start, end = torch.full((2, size + len(keys) * states), -math.inf)
-        start[:size], end[:size] = self._start(), self.end
+        start[:size] = self._start()
+        end[:size] = self.end
         made = StateArcs(*map(torch.cat, zip(*parts, strict=True)))
         return self.state_graph(
             torch.stack(made, 1), torch.cat(weights), start, end, torch.cat(stays)
@@ -160,9 +181,10 @@ class PhoneGraph(NamedTuple):
         indices = torch.arange(len(targets))
         found = [(indices, targets, weights)]
         while (further := self.backoff_targets[targets] >= 0).any():
-            if len(found) > 64:
+            if len(found) > limits.NGRAM_ORDER:
                 raise ValueError("the graph backs off in a circle")
-            indices, targets = indices[further], targets[further]
+            indices = indices[further]
+            targets = targets[further]
             weights = weights[further] + self.backoff_weights[targets]
             targets = self.backoff_targets[targets].long()
             found.append((indices, targets, weights))
@@ -196,7 +218,10 @@ class GraphBuilder:
             )
             self.arcs.append((source, target if last else self.size, unit))
             self.weights.append(weight)
-            source, weight, self.size = self.size, 0.0, self.size + (not last)
+            source = self.size
+            weight = 0.0
+            if not last:
+                self.size += 1
 
     def finish(
         self, finals: dict[int, float], backoffs: dict[int, tuple[int, float]]

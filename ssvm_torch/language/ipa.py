@@ -63,6 +63,6 @@ def _nearest(phone: str) -> str | None:
     bare = "".join(x for x in letters if unicodedata.category(x) not in ("Mn", "Lm", "Sk"))
     if len(bare.rstrip("0123456789:\\`")) > 3:  # a name, and no symbol
         return None
-    return next(
-        (_ENGLISH[x] for x in (phone[:1] == "ç" and "ç", bare[:2], bare[:1]) if x in _ENGLISH), None
-    )
+    if phone.startswith("ç"):  # its cedilla is no diacritic
+        return _ENGLISH["ç"]
+    return _ENGLISH.get(bare[:2]) or _ENGLISH.get(bare[:1])

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -68,10 +68,13 @@ class WordLattice(Slf):
             For each sequence, best first, the score and the links of its best path.
         """
         checks.check_count("n", n)
-        leaving, backward_scores = self._leaving(), self._node_scores(backward=True, best=True)
+        leaving = self._leaving()
+        backward_scores = self._backward(max)
         # An A* search. Word sequences are numbered as they appear, and links are chained backward.
         prefixes: dict[tuple[int, str], int] = {}
-        order, seen, found = itertools.count(0, -1), set(), list[tuple[float, tuple[Link, ...]]]()
+        order = itertools.count(0, -1)
+        seen = set()
+        found: list[tuple[float, tuple[Link, ...]]] = []
         heap: list[tuple[float, int, float, int, int, tuple]] = [
             (-backward_scores[0], next(order), 0.0, 0, 0, ())
         ]
@@ -83,7 +86,8 @@ class WordLattice(Slf):
             if node == len(self.times) - 1:
                 found.append((score, tuple(_unchain(chain))[::-1]))
             for link in leaving[node]:
-                word, total = _spoken(link), score + self.score(link)
+                word = _spoken(link)
+                total = score + self.score(link)
                 longer = prefixes.setdefault((prefix, word), len(prefixes) + 1) if word else prefix
                 entry = (
                     -total - backward_scores[link.target],
@@ -101,10 +105,8 @@ class WordLattice(Slf):
         Returns:
             One probability for each of `links`, in their order.
         """
-        forward_scores, backward_scores = (
-            self._node_scores(backward=False),
-            self._node_scores(backward=True),
-        )
+        forward_scores = self._forward(_log_add)
+        backward_scores = self._backward(_log_add)
         total = backward_scores[0]
         logs = [
             forward_scores[x.source] + self.score(x) + backward_scores[x.target] - total
@@ -183,7 +185,8 @@ class WordLattice(Slf):
                 zip(*tables, strict=True), (-1, 0, 0, -math.inf, -math.inf), strict=True
             )
         )
-        lengths, size = times.amax(1), len(words or ()) + 1 if phones is None else len(phones)
+        lengths = times.amax(1)
+        size = len(words or ()) + 1 if phones is None else len(phones)
         emissions = weights.new_zeros(len(lattices), int(lengths.max()), size)
         return Lattice(
             emissions, arcs[..., : 3 if words is None else 4], weights, times, lengths, start, end
@@ -195,23 +198,30 @@ class WordLattice(Slf):
             leaving[link.source].append(link)
         return leaving
 
-    def _node_scores(self, backward: bool, best: bool = False) -> list[float]:
-        """The log-sum or best of the paths from the first node to each, or on to the last."""
+    def _forward(self, combine: Callable[[float, float], float]) -> list[float]:
+        """The combined score of the paths from the first node to each node."""
         totals = [-math.inf] * len(self.times)
-        totals[-1 if backward else 0] = 0.0
-        for link in sorted(self.links, key=lambda x: x.source, reverse=backward):
-            known, new = (link.target, link.source) if backward else (link.source, link.target)
-            low, high = sorted([totals[new], totals[known] + self.score(link)])
-            totals[new] = (
-                high if best or low == -math.inf else high + math.log1p(math.exp(low - high))
-            )
+        totals[0] = 0.0
+        for link in sorted(self.links, key=lambda x: x.source):
+            through = totals[link.source] + self.score(link)
+            totals[link.target] = combine(totals[link.target], through)
         return totals
 
-    def _tables(
-        self, words: dict[str, int] | None, phones: dict[str, int] | None, shift: float
-    ) -> _Tables:
-        """A link of no frames is joined to those after it."""
-        times, links = [round((x - self.times[0]) / shift) for x in self.times], self._leaving()
+    def _backward(self, combine: Callable[[float, float], float]) -> list[float]:
+        """The combined score of the paths from each node to the last node."""
+        totals = [-math.inf] * len(self.times)
+        totals[-1] = 0.0
+        for link in sorted(self.links, key=lambda x: x.source, reverse=True):
+            through = totals[link.target] + self.score(link)
+            totals[link.source] = combine(totals[link.source], through)
+        return totals
+
+    def _timed_links(self, times: list[int]) -> tuple[list[list[tuple[Link, float]]], list[float]]:
+        """Each node's links that take frames, with their scores, and each node's final score.
+
+        A link of no frames is joined to the links after it, or else to the end.
+        """
+        links = self._leaving()
         end = [-math.inf] * (len(times) - 1) + [0.0]
         leaving: list[list[tuple[Link, float]]] = [[] for _ in times]
         for node in reversed(range(len(times))):
@@ -224,22 +234,31 @@ class WordLattice(Slf):
                 else:
                     leaving[node] += [(later, score + x) for later, x in leaving[link.target]]
                     end[node] = max(end[node], score + end[link.target])
-        arcs, weights = [], []
+        return leaving, end
+
+    def _tables(
+        self, words: dict[str, int] | None, phones: dict[str, int] | None, shift: float
+    ) -> _Tables:
+        times = [round((x - self.times[0]) / shift) for x in self.times]
+        leaving, end = self._timed_links(times)
+        arcs = []
+        weights = []
         for node, (link, score) in ((i, x) for i, row in enumerate(leaving) for x in row):
             spoken = _spoken(link)
             word = _number(words, spoken) if spoken and words is not None else -1
-            if phones is not None and not link.phones:
+            if phones is None:
+                label = word if spoken else len(words or ())
+            elif not link.phones:
                 raise InputError(f"the lattice's link for {link.word!r} has no phone marks")
-            for phone in link.phones[:-1] if phones is not None else ():
-                times.append(times[node] + round(phone.duration / shift))
-                arcs.append((node, len(times) - 1, _number(phones or {}, phone.label), -1))
-                weights.append(self.acoustic_scale * phone.acoustic)
-                node, score = len(times) - 1, score - weights[-1]
-            label = (
-                word % (len(words or ()) + 1)
-                if phones is None
-                else _number(phones, link.phones[-1].label)
-            )
+            else:
+                # Each phone but the last leads to a new node. The last takes the remaining score.
+                for phone in link.phones[:-1]:
+                    times.append(times[node] + round(phone.duration / shift))
+                    arcs.append((node, len(times) - 1, _number(phones, phone.label), -1))
+                    weights.append(self.acoustic_scale * phone.acoustic)
+                    node = len(times) - 1
+                    score -= weights[-1]
+                label = _number(phones, link.phones[-1].label)
             arcs.append((node, link.target, label, word))
             weights.append(score)
         rest = [-math.inf] * len(times)
@@ -251,6 +270,11 @@ class WordLattice(Slf):
             torch.tensor(times),
             *edges,
         )
+
+
+def _log_add(first: float, second: float) -> float:
+    low, high = sorted([first, second])
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
 
 
 def _spoken(link: Link) -> str | None:

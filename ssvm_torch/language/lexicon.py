@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ssvm_torch.formats.lexicon import JOINER, Entries, Pronunciations, strip_variant
 from ssvm_torch.language.numbers import SPOKEN_SYMBOLS
 
-SILENCE, GARBAGE = "sil", "spn"
+SILENCE = "sil"
+GARBAGE = "spn"
 UNKNOWN = "<unk>"
 MARKS = frozenset({"<s>", "</s>", "<sil>", "!sil", "!enter", "!exit", "!sent_start", "!sent_end"})
 
@@ -90,7 +91,8 @@ class Lexicon:
 
     def without_stress(self) -> "Lexicon":
         """Removes stress marks. Pronunciations that become equal keep the greater probability."""
-        bare, entries = strip_stress(self.phones), Entries()
+        bare = strip_stress(self.phones)
+        entries = Entries()
         for word, variants in self.entries.items():
             merged = entries[word] = {}
             for phones, probability in variants.items():
@@ -99,7 +101,7 @@ class Lexicon:
         return Lexicon(entries)
 
     def with_marks_joined(self) -> "Lexicon":
-        """Of the marks that stand alone, drops stress and dots, and joins length and tone."""
+        """Drops stress marks and dots that stand alone, and joins other marks to their phone."""
         lone = {
             x
             for x in self.phones
@@ -112,7 +114,10 @@ class Lexicon:
         def joined(phones: tuple[str, ...]) -> tuple[str, ...]:
             kept: list[str] = []
             for x in (x for x in phones if x != "." and not _IPA_STRESS.fullmatch(x)):
-                kept += [kept.pop() + x if kept and x in lone else x]
+                if kept and x in lone:
+                    kept[-1] += x
+                else:
+                    kept.append(x)
             return tuple(kept) or phones
 
         return Lexicon({k: {joined(x): p for x, p in y.items()} for k, y in self.entries.items()})
@@ -147,9 +152,12 @@ class Lexicon:
         punctuation = "".join(filter(_is_punctuation, token))
         if not token.strip(punctuation):
             return [Word(x, self.find(x)) for x in token if x in SPOKEN_SYMBOLS][:1]
-        lead, tail = len(token) - len(token.lstrip(punctuation)), len(token.rstrip(punctuation))
-        firsts, ends = range(max(lead - 3, 0), lead + 1), range(tail, min(tail + 3, len(token)) + 1)
-        bare, numeric = token[lead:tail], any(map(str.isdecimal, token))
+        lead = len(token) - len(token.lstrip(punctuation))
+        tail = len(token.rstrip(punctuation))
+        firsts = range(max(lead - 3, 0), lead + 1)
+        ends = range(tail, min(tail + 3, len(token)) + 1)
+        bare = token[lead:tail]
+        numeric = any(map(str.isdecimal, token))
         if numeric:  # $5 and 5%
             bare = token.strip("".join(x for x in punctuation if x not in SPOKEN_SYMBOLS))
         forms = sorted((token[a:b] for a in firsts for b in ends), key=len, reverse=True)
@@ -157,7 +165,7 @@ class Lexicon:
             if entry := self.find(form):
                 return [Word(form, entry)]
         bare = bare.replace("\u02bc", "'")
-        kept = "'" + ".,:$%" * numeric
+        kept = "'.,:$%" if numeric else "'"
         runs = itertools.groupby(bare, lambda x: _is_punctuation(x) and x not in kept)
         pieces = ["".join(run) for _, run in runs]
         if len(pieces) > 1 and any(map(str.isalpha, bare)):  # a number stays whole
@@ -173,13 +181,16 @@ class Lexicon:
 
     def _with_phrases(self, words: list[Word]) -> list[Word]:
         """Joins the words that are one entry, the longest first."""
-        joined, place = [], 0
+        joined = []
+        place = 0
         while place < len(words):
-            word, size = words[place], 1
+            word = words[place]
+            size = 1
             for count in range(2, min(self._longest, len(words) - place) + 1):
                 written = [x.written for x in words[place : place + count]]
                 if entry := self.find(JOINER.join(written)):
-                    word, size = Word(" ".join(written), entry), count
+                    word = Word(" ".join(written), entry)
+                    size = count
             joined.append(word)
             place += size
         return joined

@@ -19,7 +19,8 @@ def conditional(ngrams: Ngrams, words: tuple[str, ...]) -> float:
 
 
 def sentence_score(ngrams: Ngrams, sentence: Sequence[str]) -> float:
-    words, order = (BEGIN, *sentence, END), highest_order(ngrams)
+    words = (BEGIN, *sentence, END)
+    order = highest_order(ngrams)
     return sum(
         conditional(ngrams, words[max(end - order, 0) : end]) for end in range(2, len(words) + 1)
     )
@@ -40,13 +41,18 @@ def estimate(
         (word,): (-math.log(len(words)), 0.0) for word in words
     }
     ngrams[BEGIN,] = -99 * math.log(10), 0.0
-    for n in range(1, order + 1 if padded else 0):
-        counts = Counter(x[i : i + n] for x in padded for i in range(n == 1, len(x) - n + 1))
-        totals, kinds = Counter[tuple[str, ...]](), Counter(x[:-1] for x in counts)
+    if not padded:
+        return ngrams
+    for n in range(1, order + 1):
+        first = 1 if n == 1 else 0  # <s> is never predicted, so it has no count as a unigram
+        counts = Counter(x[i : i + n] for x in padded for i in range(first, len(x) - n + 1))
+        totals = Counter[tuple[str, ...]]()
+        kinds = Counter(x[:-1] for x in counts)
         for ngram, count in counts.items():
             totals[ngram[:-1]] += count
         for ngram in [(word,) for word in words] if n == 1 else counts:
-            history, lower = ngram[:-1], math.exp(ngrams[ngram[1:] or ngram][0])
+            history = ngram[:-1]
+            lower = math.exp(ngrams[ngram[1:] or ngram][0])
             mass = totals[history] + kinds[history]
             ngrams[ngram] = math.log((counts[ngram] + kinds[history] * lower) / mass), 0.0
             if history:

@@ -44,7 +44,9 @@ def _any(token: str, language: str) -> Iterator[list[str]]:
 
 def _english(token: str) -> Iterator[list[str]]:
     if money := re.fullmatch(r"([$€£¥])(\d[\d,]*)(?:\.(\d\d))?", token):
-        unit = _SYMBOLS[money[1]].removesuffix("s" * (money[2] == "1"))
+        unit = _SYMBOLS[money[1]]
+        if money[2] == "1":
+            unit = unit.removesuffix("s")
         yield _number(money[2].replace(",", ""), "en")
         yield [unit, ""] if money[3] else [unit]
         yield _spelt("en", int(money[3]), "CARDINAL") if money[3] and int(money[3]) else [""]
@@ -58,25 +60,40 @@ def _english(token: str) -> Iterator[list[str]]:
         parts = _PARTS.findall(token)
         for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
             if part[0].isdecimal():
-                yield _number(part.replace(",", ""), "en", digits_first=before == ".")
+                say = _decimals if before == "." else _number
+                yield say(part.replace(",", ""), "en")
             elif part == "." and after.isdecimal():
                 yield ["point", ""]
             elif part[0].isalpha() or part in _SYMBOLS:
                 yield [_SYMBOLS.get(part, part)]
 
 
-def _number(digits: str, language: str, digits_first: bool = False) -> list[str]:
-    one_by_one = [" ".join(y for x in digits for y in _spelt(language, int(x), "CARDINAL")[:1])]
+def _number(digits: str, language: str) -> list[str]:
+    """The ways to say a number, the likeliest first."""
+    return list(dict.fromkeys(_as_a_whole(digits, language) + _one_by_one(digits, language)))
+
+
+def _decimals(digits: str, language: str) -> list[str]:
+    """The same for the digits after a point, which are more often said one by one."""
+    return list(dict.fromkeys(_one_by_one(digits, language) + _as_a_whole(digits, language)))
+
+
+def _one_by_one(digits: str, language: str) -> list[str]:
+    spoken = " ".join(y for x in digits for y in _spelt(language, int(x), "CARDINAL")[:1])
     if language == "en" and "0" in digits:
-        one_by_one.append(one_by_one[0].replace("zero", "oh"))
+        return [spoken, spoken.replace("zero", "oh")]
+    return [spoken]
+
+
+def _as_a_whole(digits: str, language: str) -> list[str]:
     if len(digits) > _DIGITS or digits.startswith("0"):
-        return one_by_one
+        return []
     ways = _spelt(language, int(digits), "YEAR") if len(digits) == 4 else []
     ways += _spelt(language, int(digits), "CARDINAL")
     if language == "en":
         ways += [re.sub(r"(hundred|thousand) (?=[\w-]+$)", r"\1 and ", x) for x in ways]
         ways += [re.sub(r"^one (?=hundred|thousand|million)", "a ", x) for x in ways]
-    return list(dict.fromkeys(one_by_one + ways if digits_first else ways + one_by_one))
+    return ways
 
 
 def _spelt(language: str, number: int, purpose: str) -> list[str]:

@@ -30,9 +30,10 @@ class FrameArcs(NamedTuple):
 class PhoneNgram:
     """Estimates the graph from utterances' phones [N] and the labels [N, K] of their states.
 
-    The junction after a phone is the last `order - 1` phones. With `looks_right`, for labels that
-    depend on the next phone, they end with that one. Of the histories longer than two phones only
-    the commonest are kept, as many as `histories`, which bounds the graph's size.
+    A junction is a state between HMMs, and stands for a history: the last `order - 1` phones. If
+    labels depend on the next phone (`looks_right`), the history ends with that next phone. Of the
+    histories longer than two phones only the commonest are kept, as many as `histories`, which
+    bounds the graph's size.
 
     Attributes:
         graph: The HMMs and the arcs into them.
@@ -69,8 +70,10 @@ class PhoneNgram:
 
     def phone_graph(self) -> PhoneGraph:
         """The same arcs, with a unit for each HMM. Paths end at any junction."""
-        graph, (sources, hmms) = self.graph, self.graph.arcs.unbind(1)
-        words, zeros = torch.full_like(self.phones, INSIDE), torch.zeros(graph.junctions)
+        graph = self.graph
+        sources, hmms = self.graph.arcs.unbind(1)
+        words = torch.full_like(self.phones, INSIDE)
+        zeros = torch.zeros(graph.junctions)
         return PhoneGraph(
             torch.stack([sources, graph.targets[hmms], hmms], 1),
             graph.weights,
@@ -83,9 +86,11 @@ class PhoneNgram:
     @functools.cached_property
     def frame_arcs(self) -> FrameArcs:
         """The same paths with an arc for each frame. A new state 0 leads to every HMM state."""
-        graph, expanded = self.graph, self.phone_graph().expand()
+        graph = self.graph
+        expanded = self.phone_graph().expand()
         sources, targets, labels, _ = StateArcs(*expanded.arcs.unbind(1))
-        state, count = sources - graph.junctions, graph.labels.shape[1]
+        state = sources - graph.junctions
+        count = graph.labels.shape[1]
         loops = (state >= 0) & ((sources == targets) | (state % count == count - 1))
         arcs = torch.stack([sources + 1, targets + 1, labels], 1)
         entries = arcs[loops] * torch.tensor([0, 1, 1])
@@ -104,7 +109,9 @@ def _distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     numbers = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         keys = numbers * (int(column.max()) + 1) + column
-        _, places, numbers, counts = np.unique(keys, True, True, True)
+        _, places, numbers, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
     return places, numbers, counts
 
 
@@ -117,7 +124,7 @@ def _junctions(
     places = np.arange(len(phones)) + gap * np.repeat(np.arange(1, len(sizes) + 1), sizes)
     text = np.zeros(places[-1] + 2, np.int64)
     text[places] = phones + 1
-    before = places - 1 + looks_right
+    before = places if looks_right else places - 1  # where the history before each phone ends
     ends, inverse = np.unique(np.concatenate([before, before + 1]), return_inverse=True)
     history = junction = np.zeros(len(ends), np.int64)
     longer = []
@@ -129,12 +136,11 @@ def _junctions(
             longer.append((history, counts))
     if longer:
         ranks = np.argsort(-np.concatenate([x for _, x in longer]), kind="stable").argsort()
-        first, taken = 0, junction.max() + 1
+        first = 0
+        taken = junction.max() + 1
         for history, counts in longer:
             rank = ranks[first + history]
-            junction, first = (
-                np.where(rank < histories, taken + rank, junction),
-                first + len(counts),
-            )
+            junction = np.where(rank < histories, taken + rank, junction)
+            first = first + len(counts)
     numbers = _distinct(junction)[1][inverse]
     return numbers[: len(phones)], numbers[len(phones) :]

@@ -46,7 +46,8 @@ class Rescorer:
         silence_probability: float,
         expected: Iterable[str] | None = None,
     ) -> None:
-        self.histories, self.lexicon = Histories(ngrams), lexicon
+        self.histories = Histories(ngrams)
+        self.lexicon = lexicon
         self.silence = math.log(silence_probability) if silence_probability else -math.inf
         self.ngrams = table = self.histories.table
         matched = match_words(lexicon, table, report=False)
@@ -80,15 +81,18 @@ class Rescorer:
         if final is None:
             log.warning("The rescoring model forbids every path of a lattice")
             return None
-        backward, kept = [-math.inf] * len(forward), list[_Arc]()
-        backward[final], least = 0.0, forward[final] - beam - _ROUNDING
+        backward = [-math.inf] * len(forward)
+        kept: list[_Arc] = []
+        backward[final] = 0.0
+        least = forward[final] - beam - _ROUNDING
         for arc in reversed(arcs):
             source, target, _, _, score = arc
             rest = score + backward[target]
             if rest > -math.inf and forward[source] + rest >= least:
                 backward[source] = max(backward[source], rest)
                 kept.append(arc)
-        times, numbers = list[float](), {}
+        times: list[float] = []
+        numbers = {}
         for time, states in zip(lattice.times, nodes, strict=True):
             for state in states.values():
                 if backward[state] > -math.inf:
@@ -103,18 +107,24 @@ class Rescorer:
     def _expand(self, lattice: WordLattice) -> tuple[list[_Arc], list[dict[int, int]], list[float]]:
         """The arcs in order, each node's state for each history, and the best score to each."""
         nodes: list[dict[int, int]] = [{} for _ in lattice.times]
-        nodes[0][self.histories.start], forward, arcs = 0, [0.0], list[_Arc]()
-        step, end = functools.cache(self._step), self.ngrams.numbers.get(END)
+        nodes[0][self.histories.start] = 0
+        forward = [0.0]
+        arcs: list[_Arc] = []
+        step = functools.cache(self._step)
+        end = self.ngrams.numbers.get(END)
         if len(nodes) == 1:
             return arcs, [{0: 0}], forward
         for link in sorted(lattice.links, key=lambda x: x.source):
             word, prior = self._word(link)
-            others, arrived = lattice.score(link._replace(language=0.0)), nodes[link.target]
+            others = lattice.score(link._replace(language=0.0))
+            arrived = nodes[link.target]
             for history, source in nodes[link.source].items():
                 language, history = (0.0, history) if word is None else step(history, word)
                 language += prior
                 if link.target == len(nodes) - 1:
-                    language, history = language + (0 if end is None else step(history, end)[0]), 0
+                    if end is not None:
+                        language += step(history, end)[0]
+                    history = 0
                 if language == -math.inf:
                     continue
                 score = others + lattice.language_scale * language

@@ -21,7 +21,8 @@ def grow_trees(
 ) -> Tying:
     """Makes the best split of any leaf, until there are `leaves` or too few frames to split."""
     questions = [(side, group) for side in (LEFT, RIGHT) for group in _groups(statistics)]
-    contexts, sums = list(statistics), np.array(list(statistics.values()))
+    contexts = list(statistics)
+    sums = np.array(list(statistics.values()))
     lefts, centres, rights, positions = map(np.array, zip(*contexts, strict=True))
     sides = {LEFT: np.unique(lefts, return_inverse=True)}
     sides[RIGHT] = np.unique(rights, return_inverse=True)
@@ -32,7 +33,8 @@ def grow_trees(
     order = itertools.count()
 
     def add_leaf(holder: list[Node], place: int, members: np.ndarray) -> None:
-        yes, total = answers[:, members] @ sums[members], sums[members].sum(0)
+        yes = answers[:, members] @ sums[members]
+        total = sums[members].sum(0)
         gains = _likelihood(yes) + _likelihood(total - yes) - _likelihood(total)
         gains[np.minimum(yes[:, -1], total[-1] - yes[:, -1]) < least_frames] = 0
         heapq.heappush(
@@ -65,7 +67,8 @@ def _groups(statistics: Statistics) -> list[list[str]]:
         clusters[phone,] = clusters.get((phone,), 0) + sums
     groups = [[EDGE], *map(list, clusters)]
     while len(clusters) > 2:
-        names, sums = list(clusters), np.array(list(clusters.values()))
+        names = list(clusters)
+        sums = np.array(list(clusters.values()))
         alone = _likelihood(sums)
         losses = alone[:, None] + alone - _likelihood(sums[:, None] + sums)
         np.fill_diagonal(losses, np.inf)

@@ -54,7 +54,8 @@ class Tying:
     def contexts(self) -> tuple[Contexts, Tensor]:
         """The HMMs of the phones and then of garbage, and the number of each as a neighbour."""
         names = np.array([SILENCE, *(x for x in self.trees if x != SILENCE)])
-        sides = {LEFT: names[:, None], RIGHT: names[None, : len(names) if self.looks_right else 1]}
+        rights = names if self.looks_right else names[:1]
+        sides = {LEFT: names[:, None], RIGHT: rights[None]}
         shape = len(self.trees) + 1, sides[LEFT].size, sides[RIGHT].size, self.states
         table = np.full(shape, self.size, np.int32)
         for hmms, nodes in zip(table, self.trees.values(), strict=False):
@@ -65,7 +66,8 @@ class Tying:
 
     def with_whole_words(self, spoken: Iterable[tuple[str, tuple[str, ...]]]) -> "Tying":
         """Gives these pronunciations as many states of their own as their phones have."""
-        size, words = self.size, dict[str, dict[str, int]]()
+        size = self.size
+        words: dict[str, dict[str, int]] = {}
         for word, phones in sorted(set(spoken)):
             words.setdefault(word, {})[" ".join(phones)] = size
             size += len(phones) * self.states
@@ -73,7 +75,8 @@ class Tying:
 
     def labels(self, word: str | None, phones: Sequence[str]) -> list[tuple[int, ...]]:
         """For each phone, the label of each state. The word is taken to be spoken alone."""
-        states, first = self.states, self.words.get(word or "", {}).get(" ".join(phones))
+        states = self.states
+        first = self.words.get(word or "", {}).get(" ".join(phones))
         if first is not None:
             return [
                 tuple(range(first + i * states, first + (i + 1) * states))
@@ -85,16 +88,19 @@ class Tying:
         """[N, K], the labels of the phones of an utterance's words and silences."""
         if not self.cross_word:
             return torch.tensor([x for word, phones in words for x in self.labels(word, phones)])
-        (contexts, neighbours), numbers = self.contexts, {x: i for i, x in enumerate(self.trees)}
+        contexts, neighbours = self.contexts
+        numbers = {x: i for i, x in enumerate(self.trees)}
         phones = torch.tensor([numbers.get(x, len(numbers)) for _, y in words for x in y])
         around = torch.nn.functional.pad(neighbours[phones], (1, 1))
-        return contexts.table[phones, around[:-2], around[2:] * self.looks_right].long()
+        rights = around[2:] if self.looks_right else torch.zeros_like(phones)
+        return contexts.table[phones, around[:-2], rights].long()
 
     def in_context(self, left: str, phone: str, right: str) -> tuple[int, ...]:
         if phone == GARBAGE:
             return (self.size,) * self.states
         if self.cross_word:
-            left, right = as_neighbour(left), as_neighbour(right)
+            left = as_neighbour(left)
+            right = as_neighbour(right)
         return tuple(_descend(node, left, right) for node in self.trees[phone])
 
 

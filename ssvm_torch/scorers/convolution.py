@@ -27,27 +27,33 @@ _OUTPUTS = ((1, 1, 1, 1, 1, 0), (0, 1, -1, 2, -2, 0), (0, 1, 1, 4, 4, 0), (0, 1,
 
 def convolve(layer: nn.Conv1d, x: Tensor) -> Tensor:
     """A Conv1d on [B, T, F]. As a channels-last image, the frames need no transposed copy."""
-    image, weight = x[:, None].permute(0, 3, 1, 2), layer.weight[:, :, None]
-    stride, dilation = (1, layer.stride[0]), (1, layer.dilation[0])
+    image = x[:, None].permute(0, 3, 1, 2)
+    weight = layer.weight[:, :, None]
+    stride = (1, layer.stride[0])
+    dilation = (1, layer.dilation[0])
     padding = (0, int(layer.padding[0]))
     return nn.functional.conv2d(image, weight, layer.bias, stride, padding, dilation)[:, :, 0].mT
 
 
 def convolve_by_products(layer: nn.Conv1d, x: Tensor) -> Tensor:
-    """The same up to rounding, by matrix products where they are quicker. The stride divides T."""
+    """`convolve` up to rounding, by matrix products where quicker. The stride must divide T."""
     if not x.is_cpu or x.element_size() < 4 or torch.is_autocast_enabled("cpu"):
         return convolve(layer, x)
-    (width,), (stride,), (dilation,) = layer.kernel_size, layer.stride, layer.dilation
+    (width,) = layer.kernel_size
+    (stride,) = layer.stride
+    (dilation,) = layer.dilation
     if (width, stride) == (3, 1):
         return _winograd(layer, x)
-    padded = pad(x, (0, 0, *[int(layer.padding[0])] * 2))
+    padding = int(layer.padding[0])
+    padded = pad(x, (0, 0, padding, padding))
     taps = [padded[:, k * dilation :: stride][:, : x.shape[1] // stride] for k in range(width)]
     return linear(torch.cat(taps, 2), layer.weight.mT.flatten(1), layer.bias)
 
 
 def _winograd(layer: nn.Conv1d, x: Tensor) -> Tensor:
     """A tile is four frames, `dilation` apart. Its inputs run two frames into the next tile."""
-    (batch, frames, size), (dilation,) = x.shape, layer.dilation
+    batch, frames, size = x.shape
+    (dilation,) = layer.dilation
     tiles = -(-frames // (4 * dilation))
     x = pad(x, (0, 0, dilation, (4 * tiles + 3) * dilation - frames))
     x = x.reshape(batch, tiles + 1, 4, dilation * size).permute(2, 0, 1, 3)
@@ -64,6 +70,7 @@ def drop(layer: nn.Dropout, x: Tensor) -> Tensor:
     if not (x.is_cpu and layer.training and 0.001 < layer.p < 0.999):
         return layer(x)
     words = torch.empty(-(-x.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
-    draws, dropped = words.view(torch.int16)[: x.numel()].view(x.shape), round(layer.p * 2**16)
+    draws = words.view(torch.int16)[: x.numel()].view(x.shape)
+    dropped = round(layer.p * 2**16)
     kept = draws.float().ge_(dropped - 2**15).mul_(2**16 / (2**16 - dropped))
     return x * kept.to(x.dtype)

@@ -98,7 +98,8 @@ class GaussianDurations(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.max_duration, self.logarithmic = max_duration, logarithmic
+        self.max_duration = max_duration
+        self.logarithmic = logarithmic
         initial.add_parameters(self, device, dtype, **self._flat(num_labels))
 
     @property
@@ -127,7 +128,7 @@ class GaussianDurations(nn.Module):
         Args:
             counts: [D, C], how many training segments of each label lasted d + 1 frames.
         """
-        for name, values in _matched(self.sizes, counts).items():
+        for name, values in _fitted(self.sizes, counts).items():
             getattr(self, name).copy_(values)
 
     def _sizes(self, device: initial.Device) -> Tensor:
@@ -136,7 +137,7 @@ class GaussianDurations(nn.Module):
 
     def _flat(self, num_labels: int) -> dict[str, Tensor]:
         counts = _no_counts(num_labels, self.max_duration)
-        return _matched(self._sizes("cpu"), counts)
+        return _fitted(self._sizes("cpu"), counts)
 
 
 def _no_counts(num_labels: int, max_duration: int) -> Tensor:
@@ -148,7 +149,7 @@ def _exponent(sizes: Tensor, mean: Tensor, log_deviation: Tensor) -> Tensor:
     return -0.5 * ((sizes - mean) * (-log_deviation).exp()).square()
 
 
-def _matched(sizes: Tensor, counts: Tensor) -> dict[str, Tensor]:
+def _fitted(sizes: Tensor, counts: Tensor) -> dict[str, Tensor]:
     """The mean, log deviation and bias [C] of smoothed counts [D, C]."""
     shares = (counts + 1 / len(counts)) / (counts.sum(0) + 1)
     mean = (shares * sizes).sum(0)

@@ -45,8 +45,8 @@ class GaussianMixture(nn.Module):
     context = 0
     active: Tensor
     level: Tensor
-    _held: Tensor | None = None
-    _pinned: Tensor | None = None
+    _held: Tensor | None = None  # the weights that `holding` has set
+    _pinned: Tensor | None = None  # the components that `pinning` has set
 
     def __init__(
         self, input_size: int, num_labels: int, components: int = 1, covariance: str = "full"
@@ -55,7 +55,8 @@ class GaussianMixture(nn.Module):
         if components < 1:
             raise ValueError(f"components must be at least 1, not {components}")
         self.statistics = GaussianStatistics(input_size, covariance)
-        self.full, shape = self.statistics.full, (num_labels, components)
+        self.full = self.statistics.full
+        shape = (num_labels, components)
         unit = torch.eye(input_size + 1)[:, :-1] if self.full else torch.ones(input_size)
         # L is [scale, shift]. Its last row holds the root of the offset.
         self.scale = nn.Parameter(unit.expand(*shape, *unit.shape).clone())
@@ -177,7 +178,8 @@ class GaussianMixture(nn.Module):
         Returns:
             [B, T, C]. After `assign`, these are log densities.
         """
-        blocks, size = [], len(self.active)
+        blocks = []
+        size = len(self.active)
         for i, parts in enumerate(self._component_scores(x)):
             scores = parts.logsumexp(1) if parts.shape[1] > 1 else parts.squeeze(1)
             if self._pinned is not None:
@@ -209,7 +211,8 @@ class GaussianMixture(nn.Module):
         """
         if self.full:
             scale = torch.linalg.inv(torch.linalg.cholesky(covariances))
-            shift, diagonal = -(scale @ means[..., None])[..., 0], scale.diagonal(0, -2, -1)
+            shift = -(scale @ means[..., None])[..., 0]
+            diagonal = scale.diagonal(0, -2, -1)
             self.scale.copy_(nn.functional.pad(scale, (0, 0, 0, 1)))
         else:
             diagonal = covariances.rsqrt()
@@ -231,7 +234,8 @@ class GaussianMixture(nn.Module):
             In float64, the mixture weights [C, M], the means [C, M, F], and the covariances
             [C, M, F, F] or variances [C, M, F].
         """
-        scale, shift = self.scale.double(), self.shift.double()
+        scale = self.scale.double()
+        shift = self.shift.double()
         if self.full:
             ridge = 1e-6 * torch.eye(scale.shape[-1]).to(scale)
             covariances = torch.linalg.inv(scale.mT @ scale + ridge)
@@ -240,7 +244,8 @@ class GaussianMixture(nn.Module):
             volumes = covariances.logdet()
         else:
             covariances = 1 / (scale.square() + 1e-6)
-            means, rest = -covariances * scale * shift[..., :-1], shift[..., -1].square()
+            means = -covariances * scale * shift[..., :-1]
+            rest = shift[..., -1].square()
             volumes = covariances.log().sum(-1)
         shares = torch.where(self.active, (volumes - rest) / 2, -math.inf).softmax(1)
         return shares, means, covariances
@@ -252,17 +257,21 @@ class GaussianMixture(nn.Module):
         Args:
             old: A mixture with the same features and components, and at most as many labels.
         """
-        count, level = len(old.active), torch.maximum(self.level, old.level)
+        count = len(old.active)
+        level = torch.maximum(self.level, old.level)
         shifts = [x._shift_at(level) for x in (self, old)]
         self.shift.copy_(torch.cat([shifts[1], shifts[0][count:]]))
-        self.scale[:count], self.active[:count] = old.scale, old.active
+        self.scale[:count] = old.scale
+        self.active[:count] = old.active
         self.level.copy_(level)
 
     def _shift_at(self, level: Tensor) -> Tensor:
         """The shift that keeps the scores under a higher level."""
-        rise, shift = 2 * (level - self.level), self.shift.double()
+        rise = 2 * (level - self.level)
+        shift = self.shift.double()
         if not self.full:
             return torch.cat([shift[..., :-1], (shift[..., -1:].square() + rise).sqrt()], -1)
-        free = torch.linalg.qr(self.scale.double(), "complete")[0][..., -1]  # no frame reaches it
+        # This direction is orthogonal to the scale's columns, so it changes only the constant.
+        free = torch.linalg.qr(self.scale.double(), "complete")[0][..., -1]
         along = (free * shift).sum(-1, keepdim=True)
         return shift + free * ((along.square() + rise).sqrt().copysign(along) - along)

@@ -56,10 +56,11 @@ class KernelExpansion(nn.Module):
         super().__init__()
         if budget is not None and (not isinstance(budget, int) or budget < 1):
             raise ValueError(f"budget must be a whole number above 0, not {budget!r}")
-        self.kernel, self.budget = Kernel.of(input_size, kernel, gamma, degree, offset), budget
+        self.kernel = Kernel.of(input_size, kernel, gamma, degree, offset)
+        self.budget = budget
         self.register_buffer("support", torch.zeros(0, input_size))
         self.register_buffer("coefficients", torch.zeros(0, num_labels))
-        self._forget()
+        self._clear_caches()
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Scores every label at every frame or segment.
@@ -93,8 +94,10 @@ class KernelExpansion(nn.Module):
         Returns:
             [S, C] in float64, a coefficient for each of the S support vectors and each label.
         """
-        rows, counts = rows.to(self.support), counts.to(self.support.device, torch.float64)
-        keys, places = _keys(rows), self._places
+        rows = rows.to(self.support)
+        counts = counts.to(self.support.device, torch.float64)
+        keys = _keys(rows)
+        places = self._places
         if not places:
             places.update((key, i) for i, key in enumerate(_keys(self.support)))
         new = list({key: i for i, key in enumerate(keys) if key not in places}.values())
@@ -106,7 +109,8 @@ class KernelExpansion(nn.Module):
             self.support = torch.cat([self.support, rows[new]])
             self.coefficients = nn.functional.pad(self.coefficients, (0, 0, 0, len(new)))
         index = torch.tensor([places.get(key, -1) for key in keys], device=rows.device).long()
-        total, outside = counts.new_zeros(self.coefficients.shape), index < 0
+        total = counts.new_zeros(self.coefficients.shape)
+        outside = index < 0
         total.index_add_(0, index[~outside], counts[~outside])
         if outside.any():
             values = self.kernel.times(self.support, rows[outside], counts[outside])
@@ -115,12 +119,13 @@ class KernelExpansion(nn.Module):
 
     def _cholesky(self) -> Tensor:
         if self._factor is None:
-            gram = self.kernel(*[self.support.double()] * 2)
+            support = self.support.double()
+            gram = self.kernel(support, support)
             gram.diagonal().add_(1e-6 * gram.diagonal().mean())
             self._factor = torch.linalg.cholesky(gram)
         return self._factor
 
-    def _forget(self) -> None:
+    def _clear_caches(self) -> None:
         self._places: dict[bytes, int] = {}
         self._factor = None
 
@@ -128,7 +133,7 @@ class KernelExpansion(nn.Module):
         size = len(state.get(prefix + "support", self.support))
         self.support = self.support.new_zeros(size, self.support.shape[1])
         self.coefficients = self.coefficients.new_zeros(size, self.coefficients.shape[1])
-        self._forget()
+        self._clear_caches()
         super()._load_from_state_dict(state, prefix, *rest)
 
 

@@ -10,7 +10,9 @@ from ssvm_torch.ops.mixtures import Mixtures
 from ssvm_torch.scorers import GaussianMixture
 
 _NEGLIGIBLE = -60.0  # a log share; exp is slow where it underflows
-_PRODUCT_FRAMES, _PRODUCT_ROWS = 512, 5  # of the pairwise products that stay in cache
+# `weighted_products` takes so many frames and rows at once, which stay in the processor's cache.
+_PRODUCT_FRAMES = 512
+_PRODUCT_ROWS = 5
 
 
 class Statistics(NamedTuple):
@@ -75,11 +77,15 @@ class Gaussians(NamedTuple):
         plain = all(y.is_cpu and y.dtype == torch.float32 for y in (x, self.means))
         if plain and not torch.is_grad_enabled():
             return self.native().scores(x)
-        indices, (size, width) = self.used(), self.log_weights.shape
-        (weights, bias), owners, blocks = self.take(indices)._quadratic(), indices // width, []
+        indices = self.used()
+        size, width = self.log_weights.shape
+        weights, bias = self.take(indices)._quadratic()
+        owners = indices // width
+        blocks = []
         for block in x.split(1024):
             parts = torch.addmm(bias[:, None], weights, torch.cat([block * block, block], 1).T)
-            zeros, rows = parts.new_zeros(size, len(block)), owners[:, None].expand_as(parts)
+            zeros = parts.new_zeros(size, len(block))
+            rows = owners[:, None].expand_as(parts)
             peaks = zeros.scatter_reduce(0, rows, parts.detach(), "amax", include_self=False)
             shares = (parts - peaks.index_select(0, owners)).clamp_min_(_NEGLIGIBLE).exp_()
             blocks.append((zeros.index_add(0, owners, shares).log() + peaks).T)
@@ -99,7 +105,8 @@ class Gaussians(NamedTuple):
 
     def statistics(self, x: Tensor, states: Tensor, observed: Tensor | None = None) -> Statistics:
         """Of the `observed` frames, by default x, shared out by the posteriors of x."""
-        shares, x = self.posteriors(x, states), (x if observed is None else observed).double()
+        shares = self.posteriors(x, states)
+        x = (x if observed is None else observed).double()
         frames, components = (shares > 1e-4).nonzero().T
         indices, inverse = (states[frames] * shares.shape[1] + components).unique(
             return_inverse=True
@@ -127,8 +134,9 @@ class AlignedGaussians:
         x = x.to(self._weights)
         scores = _mix_rows(self._weights, states, torch.cat([x * x, x], 1))
         scores += self._bias.index_select(0, states)
-        lost = scores < scores.amax(1, keepdim=True) + _NEGLIGIBLE  # or they would be denormal
-        return scores.masked_fill_(lost, -math.inf).softmax(1)
+        # Such shares become 0. As denormal numbers they would slow all later arithmetic.
+        negligible = scores < scores.amax(1, keepdim=True) + _NEGLIGIBLE
+        return scores.masked_fill_(negligible, -math.inf).softmax(1)
 
     def expected(self, posteriors: Tensor, states: Tensor) -> tuple[Tensor, ...]:
         """Each frame's mean 1 / variance and mean / variance under the posteriors, [T, F] each."""

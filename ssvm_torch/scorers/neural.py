@@ -103,7 +103,8 @@ class Tdnn(nn.Module):
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Identity() if num_labels is None else Linear(channels, num_labels)
         self.output_size = channels if num_labels is None else num_labels
-        self.stride, self.context = stride, reaches[0] + stride * sum(reaches[1:])
+        self.stride = stride
+        self.context = reaches[0] + stride * sum(reaches[1:])
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Runs the network. Padding has no effect on the frames within a length.

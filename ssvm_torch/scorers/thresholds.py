@@ -113,10 +113,11 @@ class ThresholdTransitions(nn.Module):
         weight: float = 0.02,
     ) -> None:
         super().__init__()
-        self.thresholds, self.weight = tuple(thresholds), weight
+        self.thresholds = tuple(thresholds)
+        self.weight = weight
         self.register_buffer("probabilities", torch.full((num_labels, num_labels), 1 / num_labels))
         self.weights = nn.Parameter(torch.zeros(len(thresholds)))
-        self()
+        self.forward()  # refuses bad thresholds now, and not at the first batch
 
     def forward(self) -> Tensor:
         """Gives the transition scores.
