@@ -218,7 +218,9 @@ def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):
     command("train", *COMMON, *sweep, f"run_dir={tmp_path}/one")
     for job in "01":
         assert_same_run(tmp_path / "two" / job, tmp_path / "one" / job)
-    assert len(list((tmp_path / "cache").iterdir())) == 3
+    assert (
+        sorted(x.suffix for x in (tmp_path / "cache").iterdir()) == [".crc"] * 3 + [".features"] * 3
+    )
 
 
 def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, tmp_path):
