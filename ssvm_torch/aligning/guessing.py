@@ -1,12 +1,12 @@
 """Pronunciations for the words that a lexicon lacks."""
 
 import contextlib
-import functools
 import logging
 import unicodedata
 
 from safetensors import SafetensorError
 
+from ssvm_torch import forking
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.corpora import default_cache
 from ssvm_torch.corpora.cache import digest
@@ -67,11 +67,11 @@ class Guesser:
                 ] = 1.0
         return found
 
-    @functools.cached_property
+    @forking.cached_property
     def _language(self) -> str | None:
         return numbers.language_of(self.lexicon.find)
 
-    @functools.cached_property
+    @forking.cached_property
     def letter_to_sound(self) -> LetterToSound | None:
         if self.given is not None or len(self.lexicon.words) <= _LEAST_WORDS:
             return self.given

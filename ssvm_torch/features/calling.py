@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch import torch_private
+from ssvm_torch import forking, torch_private
 from ssvm_torch.errors import InputError
 
 # An optional second argument with one of these in its name is something else than lengths.
@@ -109,7 +108,7 @@ class _Modes:
 
 
 _MODES: dict[int, _Modes] = {}  # by the id of a module that is within `inference`
-_MODES_LOCK = threading.Lock()
+_MODES_LOCK = forking.Lock()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Beam search over a compiled graph, to word lattices and to alignments."""
 
-import functools
 import logging
 import math
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ssvm_torch import forking
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.graphs import BETWEEN, INSIDE, PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
@@ -72,7 +72,7 @@ class Decoder:
         table = torch.stack([kinds, neighbours, endings], 1)
         self._native = native.BeamGraph(contexts, *graph.by_source()[:-1], table, look_ahead)
 
-    @functools.cached_property
+    @forking.cached_property
     def states(self) -> StateGraph:
         """The whole graph of HMM states, for an exact search. A beam search does not need it."""
         if not self._cross_word:

@@ -1,12 +1,12 @@
 """Words and their pronunciations, and the way from ordinary text to them."""
 
-import functools
 import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ssvm_torch import forking
 from ssvm_torch.formats.lexicon import JOINER, Entries, Pronunciations, strip_variant
 from ssvm_torch.language.numbers import SPOKEN_SYMBOLS
 
@@ -60,7 +60,7 @@ class Lexicon:
         self._lower = {word.lower(): word for word in reversed(known)}
         self._longest = 1 + max((x.count(JOINER) for x in known), default=0)  # words in an entry
 
-    @functools.cached_property
+    @forking.cached_property
     def _folded(self) -> dict[str, str]:
         return {fold(word): word for word in reversed(self.words[:-1])}
 

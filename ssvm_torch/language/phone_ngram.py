@@ -4,7 +4,6 @@ The graph is read off the alignments, so it holds just the contexts and the tied
 have, under any tying. Each aligned utterance is one of its paths.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ssvm_torch import forking
 from ssvm_torch.language.graphs import INSIDE, PhoneGraph, StateArcs
 from ssvm_torch.ops.hmm_graph import HmmGraph
 
@@ -83,7 +83,7 @@ class PhoneNgram:
             torch.column_stack([self.phones, words, graph.labels]),
         )
 
-    @functools.cached_property
+    @forking.cached_property
     def frame_arcs(self) -> FrameArcs:
         """The same paths with an arc for each frame. A new state 0 leads to every HMM state."""
         graph = self.graph

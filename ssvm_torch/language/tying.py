@@ -1,6 +1,5 @@
 """Which label of the scorer each HMM state of a pronunciation uses."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ssvm_torch import forking
 from ssvm_torch.language.lexicon import GARBAGE, SILENCE
 from ssvm_torch.ops.beam import Contexts
 
@@ -45,12 +45,12 @@ class Tying:
     def states(self) -> int:
         return len(next(iter(self.trees.values())))
 
-    @functools.cached_property
+    @forking.cached_property
     def looks_right(self) -> bool:
         """Whether any label depends on the phone that follows."""
         return bool(self.words) or any(_asks(x, RIGHT) for y in self.trees.values() for x in y)
 
-    @functools.cached_property
+    @forking.cached_property
     def contexts(self) -> tuple[Contexts, Tensor]:
         """The HMMs of the phones and then of garbage, and the number of each as a neighbour."""
         names = np.array([SILENCE, *(x for x in self.trees if x != SILENCE)])

@@ -1,6 +1,5 @@
 """The first part of a recogniser: from audio to scores."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch import forking
 from ssvm_torch.features import FrontEnd, Normalize
 from ssvm_torch.features.framing import is_stateless
 from ssvm_torch.features.strides import strided
@@ -25,7 +25,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _BLOCK = 6000  # frames scored at once
-_LOCK = threading.RLock()  # around the modules that may change themselves when they are called
+_LOCK = forking.Lock()  # around the modules that may change themselves when they are called
 
 
 class FirstPassOutput(NamedTuple):

@@ -1,13 +1,12 @@
 """What a word model can say: its lexicon and language model, and all that is derived from them."""
 
 import dataclasses
-import functools
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from ssvm_torch import forking
 from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.formats.arpa import read_arpa
@@ -20,7 +19,7 @@ from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
 
-_LOCK = threading.RLock()  # so that threads do not each compile a graph, or learn to guess
+_LOCK = forking.Lock()  # so that threads do not each compile a graph, or learn to guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +60,12 @@ class Language:
         with _LOCK:
             return self._decoder
 
-    @functools.cached_property
+    @forking.cached_property
     def _decoder(self) -> Decoder:
         graph = self.graph or self.compiler.grammar(self.lexicon, self.ngrams)
         return self.decoder_for(graph, self.lexicon.words, look_ahead=True)
 
-    @functools.cached_property
+    @forking.cached_property
     def rescorer(self) -> Rescorer | None:
         if self.rescoring is None:
             return None
@@ -74,11 +73,11 @@ class Language:
         words = (self.lexicon.words[i] for i in numbers if i >= 0)
         return Rescorer(self.rescoring, self.lexicon, self.compiler.silence_probability, words)
 
-    @functools.cached_property
+    @forking.cached_property
     def guesser(self) -> Guesser:
         return Guesser(self.lexicon, self.letter_to_sound)
 
-    @functools.cached_property
+    @forking.cached_property
     def grammar_words(self) -> dict[str, str]:
         """The language model's spelling of each word of the lexicon that it has."""
         matched = match_words(self.lexicon, self.ngrams, report=False)

@@ -1,7 +1,9 @@
 """A forked child gives its parent's answers. One that hangs is killed, and fails the test."""
 
 import multiprocessing
+import re
 import threading
+from pathlib import Path
 
 import pytest
 import torch
@@ -144,3 +146,10 @@ def test_a_child_keeps_a_lock_that_the_forking_thread_held():
     lock = forking.Lock()
     with lock:
         assert in_child(lambda: lock.__exit__() or "released") == "released"
+
+
+def test_every_lock_of_the_package_is_one_that_survives_a_fork():
+    plain = re.compile(r"threading\.R?Lock\(|@(functools\.)?cached_property")
+    sources = {x: x.read_text("utf-8") for x in Path(ssvm.__file__).parent.rglob("*.py")}
+    unsafe = [k for k, x in sources.items() if plain.search(x) and "register_at_fork" not in x]
+    assert not unsafe, "use forking.Lock and forking.cached_property"
