@@ -101,7 +101,8 @@ class SegmentClassifier(LikelihoodPass):
 
     def space_and_reference(self, model: WordRecognizer, batch: _Batch) -> tuple[Chain, Tensor]:
         features, classes, counts = batch
-        scores, size = features @ self.weights.T, len(self.names)
+        scores = features @ self.weights.T
+        size = len(self.names)
         if not self.votes:
             return Chain(scores, torch.zeros(size, size), counts), classes
         is_first, is_second = (classes[..., None] == x for x in self.pairs)
@@ -116,7 +117,7 @@ class SegmentClassifier(LikelihoodPass):
         scores = features @ self.weights.T
         if not self.votes:
             return scores.argmax(1)
-        wins = torch.zeros(len(scores), *[len(self.names)] * 2, dtype=torch.bool)
+        wins = torch.zeros(len(scores), len(self.names), len(self.names), dtype=torch.bool)
         wins[:, self.pairs[0], self.pairs[1]] = scores >= 0
         wins[:, self.pairs[1], self.pairs[0]] = scores < 0
         tied = wins.sum(2) == wins.sum(2).amax(1, keepdim=True)
@@ -162,9 +163,12 @@ class SegmentClassifier(LikelihoodPass):
                 best = best if self.prefers(features[spans[first, end]], *classes) else others[0]
             reached = words[-1][1] if words else 0
             if best.word is not None:
-                words += [(None, first)] * (first > reached) + [(best.word, max(end, reached + 1))]
+                if first > reached:
+                    words.append((None, first))
+                words.append((best.word, max(end, reached + 1)))
         length = int(evidence.times.max())
-        words += [(None, length)] * (not words or words[-1][1] < length)
+        if not words or words[-1][1] < length:
+            words.append((None, length))
         room = ((x, min(end, length - len(words) + i)) for i, (x, end) in enumerate(words, 1))
         return single_path(model, list(room))
 

@@ -15,7 +15,9 @@ class Derivatives:
     """For one recording's frames x [T, F], and `emissions` [T, C + 1] under the `gaussians`."""
 
     def __init__(self, gaussians: Gaussians, x: Tensor, emissions: Tensor) -> None:
-        self.gaussians, self.x, self.emissions = gaussians, x, emissions
+        self.gaussians = gaussians
+        self.x = x
+        self.emissions = emissions
         self.shares = gaussians.components(x).softmax(1)
 
     def score(self, segments: HmmSegments, weights: Tensor) -> Tensor:

@@ -106,7 +106,8 @@ def segments_along(evidence: LatticeEvidence, links: Tensor) -> Tensor:
 
 def link_sums(evidence: LatticeEvidence, values: Tensor) -> Tensor:
     """[A], from a value for each segment."""
-    marks, padded = evidence.marks, torch.nn.functional.pad(values, (0, 1))
+    marks = evidence.marks
+    padded = torch.nn.functional.pad(values, (0, 1))
     zeros = values.new_zeros(len(evidence.language))
     return zeros.index_add(0, marks.links, padded[marks.segments])
 
@@ -118,7 +119,8 @@ def link_space(batch: Sequence[LinkTable]) -> Lattice:
         sources, targets, words = table.links
         labels = torch.zeros_like(words) if table.reference is None else table.reference.long()
         arcs.append(torch.stack([sources, targets, labels, words], 1))
-    padded, times = pad_sequence(arcs, True, -1), pad_sequence([x.times for x in batch], True)
+    padded = pad_sequence(arcs, True, -1)
+    times = pad_sequence([x.times for x in batch], True)
     emissions = torch.zeros(len(batch), int(times.max()), 2)
     return Lattice(emissions, padded, torch.zeros(padded.shape[:2]), times, times.amax(1))
 
@@ -134,7 +136,8 @@ def unfolded_space(batch: Sequence[LatticeEvidence], fixed: bool) -> tuple[Latti
         graph = unfold(*table.links, starts, for_training(table.transcript).tolist())
         own = graph.right & for_training(table.reference)[graph.arcs] if fixed else graph.right
         arcs = torch.stack([graph.sources, graph.targets, own, table.links.words[graph.arcs]], 1)
-        kept, end = own | ~graph.right, graph.may_end.float().log()
+        kept = own | ~graph.right
+        end = graph.may_end.float().log()
         rows.append((arcs[kept], graph.arcs[kept], table.times[graph.states], end))
     arcs, links, times, end = (
         pad_sequence(list(x), True, fill)
@@ -156,7 +159,8 @@ def to_lattice(
     model: WordRecognizer, evidence: LatticeEvidence, kept: Tensor, acoustic: Tensor, weight: float
 ) -> WordLattice:
     """The links that `kept` flags, with `acoustic` [N] scores, and a weight on the graph's."""
-    times, shift = evidence.times.tolist(), model.frame_shift
+    times = evidence.times.tolist()
+    shift = model.frame_shift
     marks = evidence.marks.where(kept[evidence.marks.links])
     scores = torch.nn.functional.pad(acoustic, (0, 1))[marks.segments]
     columns = [x.tolist() for x in (*evidence.links, evidence.language)]
@@ -164,13 +168,16 @@ def to_lattice(
     links = []
     for number, group in itertools.groupby(rows, lambda row: row[0]):
         source, target, word, language = (x[number] for x in columns)
-        phones, first = [], times[source]
+        phones = []
+        first = times[source]
         for _, phone, end, score in group:
-            seconds, first = round((end - first) * shift, 6), end
+            seconds = round((end - first) * shift, 6)
+            first = end
             phones.append(PhoneMark(model.compiler.phones[phone], seconds, score))
         name = model.lexicon.words[word] if word >= 0 else None
         total = sum(x.acoustic for x in phones)
         links.append(Link(source, target, name, total, language, tuple(phones)))
     seconds = tuple(round(x * shift, 6) for x in times)
-    scale, penalty = model.acoustic_scale.item(), model.insertion_penalty.item()
+    scale = model.acoustic_scale.item()
+    penalty = model.insertion_penalty.item()
     return WordLattice(seconds, tuple(links), scale, weight, 0.0 - penalty)

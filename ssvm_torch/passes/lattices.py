@@ -117,7 +117,8 @@ class LatticeRescorer(LikelihoodPass):
     ) -> None:
         super().__init__(model, **options)
         self.fixed = check_choice("segmentation", segmentation, ("fixed", "optimised")) == "fixed"
-        size, scorer = len(self.names), model.scorer
+        size = len(self.names)
+        scorer = model.scorer
         if (derivatives or joint) and (not isinstance(scorer, GaussianMixture) or scorer.full):
             raise ValueError("derivatives and joint need diagonal Gaussians for model.scorer")
         if joint and kernel:
@@ -125,11 +126,13 @@ class LatticeRescorer(LikelihoodPass):
         if derivatives not in (False, True, "all"):
             raise ValueError(f"derivatives must be false, true or all, not {derivatives!r}")
         self.unfolds = check_choice("rivals", rivals, ("all", "other_words")) == "other_words"
-        rows, tree = size, None
+        rows = size
+        tree = None
         if leaves is not None:
             if self.unit != "phone" or check_amount("leaves", leaves, whole=True) < size:
                 raise ValueError(f"leaves needs unit=phone, and must be at least {size}")
-            rows, tree = leaves, torch.arange(size)[:, None].repeat(size, 1, size)
+            rows = leaves
+            tree = torch.arange(size)[:, None].repeat(size, 1, size)
         self.register_buffer("tree", tree)  # the row for [left, own, right]
         self.weights = nn.Parameter(torch.eye(rows, size), requires_grad=kernel is None)
         self.language_weight = nn.Parameter(torch.ones(()))
@@ -137,7 +140,7 @@ class LatticeRescorer(LikelihoodPass):
         self.kernel = None if kernel is None else KernelExpansion(size, size, **kernel)
         self.derivative_weights = None
         if derivatives:
-            shape = *[size] * (derivatives == "all"), *scorer.scale.shape
+            shape = (size, *scorer.scale.shape) if derivatives == "all" else scorer.scale.shape
             self.derivative_weights = nn.Parameter(torch.zeros(shape))
         self.gaussians = copy.deepcopy(scorer).requires_grad_() if joint else None
         self.network = None
@@ -159,8 +162,14 @@ class LatticeRescorer(LikelihoodPass):
 
     @torch.no_grad()
     def take_over(self, earlier: SecondPass) -> None:
-        """Where this has a tree and the earlier one has none, each leaf gets its phone's row."""
-        if not isinstance(earlier, LatticeRescorer) or earlier.unit != self.unit:
+        """Where this has a tree and the earlier one has none, each leaf gets its phone's row.
+
+        One of another `unit` has other classes, and so gives only its language weight.
+        """
+        if not isinstance(earlier, LatticeRescorer):
+            return
+        if earlier.unit != self.unit:
+            self.language_weight.copy_(earlier.language_weight)
             return
         if earlier.tree is not None and earlier.weights.shape != self.weights.shape:
             raise InputError(f"second_pass.leaves: init_from has {len(earlier.weights)}")
@@ -178,13 +187,16 @@ class LatticeRescorer(LikelihoodPass):
     def collate(self, model: WordRecognizer, cases: Sequence[_Case]) -> _Batch:
         tables = [case.evidence for case in cases]
         language = pad_sequence([x.language for x in tables], True)
-        segments, links, count = [], [], 0
+        segments = []
+        links = []
+        count = 0
         for row, evidence in enumerate(tables):
             marks = evidence.marks.where(evidence.marks.segments >= 0)
             segments.append(marks.segments + count)
             links.append(marks.links + row * language.shape[1])
             count += len(evidence.classes)
-        training, taken = tables[0].costs is not None, None
+        training = tables[0].costs is not None
+        taken = None
         if training and self.unfolds:
             space, taken = unfolded_space(tables, self.fixed)
         else:
@@ -244,7 +256,8 @@ class LatticeRescorer(LikelihoodPass):
         batch = self.collate(model, [Case(case.features, evidence)])
         scores = self._segment_scores(model, batch)
         acoustic = scores / model.acoustic_scale + evidence.levels
-        kept, weight = evidence.language.isfinite(), self.language_weight.item()
+        kept = evidence.language.isfinite()
+        weight = self.language_weight.item()
         training = evidence.reference is not None  # it may hold two lattices side by side
         if training and not whole:
             kept = best_links(self._space(batch, scores))
@@ -262,7 +275,8 @@ class LatticeRescorer(LikelihoodPass):
 
     def _segment_scores(self, model: WordRecognizer, batch: _Batch) -> Tensor:
         """[N], at the acoustic scale and without the levels."""
-        features, added = batch.features, 0.0 * batch.classes
+        features = batch.features
+        added = 0.0 * batch.classes
         if self.gaussians is not None or self.derivative_weights is not None:
             parts = zip(*(self._from_gaussians(model, case) for case in batch.cases), strict=True)
             features, added = (torch.cat(x) * model.acoustic_scale for x in parts)
@@ -277,12 +291,14 @@ class LatticeRescorer(LikelihoodPass):
 
     def _from_gaussians(self, model: WordRecognizer, case: _Case) -> tuple[Tensor, Tensor]:
         """A case's features, and the score of its derivatives."""
-        evidence, x = case.evidence, model.acoustic.encode_recording(case.features)
+        evidence = case.evidence
+        x = model.acoustic.encode_recording(case.features)
         gaussians = Gaussians.of(model.scorer if self.gaussians is None else self.gaussians)
         if model.adaptation is not None:
             gaussians, x = model.adaptation.adapt(model, gaussians, x, evidence.condition)
         emissions = model.searcher.complete((gaussians.scores(x)[None],))[0][0].double()
-        features, scores = evidence.features, torch.zeros(len(evidence.classes))
+        features = evidence.features
+        scores = torch.zeros(len(evidence.classes))
         if self.gaussians is not None:
             features = self.segments(evidence).scores(emissions) - evidence.levels[:, None]
             if evidence.offsets is not None:
@@ -301,7 +317,7 @@ class LatticeRescorer(LikelihoodPass):
         assert self.network is not None
         rows = [(case.features - case.features.mean(0))[:: model.stride] for case in cases]
         x = pad_sequence(rows, True) / model.normalize.deviation
-        x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % 16))  # each shape is planned anew
+        x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % 16))  # torch plans each new width anew
         return self.network(x, torch.tensor(list(map(len, rows))))
 
     @torch.no_grad()

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import SILENCE
 from ssvm_torch.language.tying import EDGE, triphones
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.hmm_segments import HmmSegments, padded_chains
@@ -24,12 +23,13 @@ from ssvm_torch.passes.evidence import (
     link_sums,
     segments_along,
 )
+from ssvm_torch.passes.segment_pass import SegmentPass
 from ssvm_torch.passes.transcripts import transcript_words
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.recognizer.second_pass import Evidence, FirstPassOutput, SecondPass, Unusable
+from ssvm_torch.recognizer.second_pass import Evidence, FirstPassOutput, Unusable
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.spaces import Lattice, Segmentation, Transcript
-from ssvm_torch.spaces.checks import check_amount, check_choice
+from ssvm_torch.spaces.checks import check_amount
 from ssvm_torch.spaces.costs import OverlapCost, cost_terms
 from ssvm_torch.spaces.totals import in_float64
 
@@ -44,7 +44,7 @@ class _SegmentType(NamedTuple):
     hmms: tuple[_Hmm, ...]  # one for each class
 
 
-class LikelihoodPass(SecondPass):
+class LikelihoodPass(SegmentPass):
     """The base of the second passes whose evidence is a `LatticeEvidence`.
 
     Args:
@@ -65,42 +65,24 @@ class LikelihoodPass(SecondPass):
         lattice_beam: float = 12.0,
         floor: float | None = None,
     ) -> None:
-        super().__init__()
-        if model.metric != "wer":
-            raise ValueError("it needs a word model")
-        self.unit = check_choice("unit", unit, ("word", "phone"))
-        self.summed = check_choice("alignments", alignments, ("forward", "viterbi")) == "forward"
+        super().__init__(model, unit, alignments, floor)
         self.lattice_beam = check_amount("lattice_beam", lattice_beam)
-        names = model.lexicon.words[:-1] if unit == "word" else model.tying.trees
-        self.names = [None, *names] if unit == "word" else [SILENCE, *sorted({*names} - {SILENCE})]
-        self.floor = None if floor is None else check_amount("floor", floor)
-        self._numbers = {name: i for i, name in enumerate(self.names)}
         self._types: dict[tuple, _SegmentType] = {}
         self._rivals: dict[tuple[str, ...], tuple[_Hmm, ...]] = {}
 
     def evidence_settings(self) -> list[Any]:
         return ["likelihoods in context", self.unit, self.summed, self.lattice_beam]
 
-    def floored(self, features: Tensor) -> Tensor:
-        """Features [..., M] at the acoustic scale, with none more than `floor` below the best."""
-        if self.floor is None:
-            return features
-        return features.maximum(features.amax(-1, keepdim=True) - self.floor)
-
     def first_words(self, model: WordRecognizer, evidence: Evidence) -> list[str] | None:
         if not isinstance(evidence, LatticeEvidence):
             return []
         return [model.lexicon.words[i] for i in evidence.first_words.tolist()]
 
-    def segments(self, evidence: LatticeEvidence, own: bool = False) -> HmmSegments:
-        """Under all their HMMs, or under their `own` alone."""
-        rows = evidence.rows.gather(1, evidence.classes[:, None]) if own else evidence.rows
-        return HmmSegments(evidence.chains, evidence.spans, rows, self.summed)
-
     def lattice_features(
         self, model: WordRecognizer, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> Evidence:
-        emissions, widening = output.emissions, max(1, self.lattice_beam / model.beam)
+        emissions = output.emissions
+        widening = max(1, self.lattice_beam / model.beam)
         words, language = ([], 0.0) if utterance is None else transcript_words(model, utterance)
         searched: Emissions = emissions
         if model.tying.cross_word and native_mixtures(model.scorer):  # the search looks ahead
@@ -132,7 +114,8 @@ class LikelihoodPass(SecondPass):
         first: list[str],
         transcript: Tensor | None = None,
     ) -> LatticeEvidence:
-        table, emissions = _link_table(model, lattice), output.emissions.double()
+        table = _link_table(model, lattice)
+        emissions = output.emissions.double()
         if transcript is not None:
             table = dataclasses.replace(table, reference=_best_links(lattice, table, transcript))
         times = table.times.tolist()
@@ -140,7 +123,8 @@ class LikelihoodPass(SecondPass):
         classes = kinds[:, 0].contiguous()
         peaks = torch.nn.functional.pad(emissions.amax(1).cumsum(0), (1, 0))
         levels = peaks[segments.spans].diff()
-        features, offsets = segments.scores(emissions) - levels, None
+        features = segments.scores(emissions) - levels
+        offsets = None
         if acoustic is not None:
             own = segments._replace(rows=segments.rows.gather(1, classes[:, None]), summed=False)
             offsets = acoustic - own.scores(emissions).squeeze(1)
@@ -171,8 +155,10 @@ class LikelihoodPass(SecondPass):
         segments' scores [N] in the first pass, if those HMMs alone do not give them.
         """
         phones, shift = model.compiler.numbers, model.frame_shift
-        marks, found, types = [], dict[tuple[int, int, int, float], int](), dict[tuple, int]()
-        differs = model.tying.cross_word or model.hmm_transitions is not None
+        marks = []
+        found = dict[tuple[int, int, int, float], int]()
+        types = dict[tuple, int]()
+        needs_offsets = model.tying.cross_word or model.hmm_transitions is not None
         across = model.tying.cross_word and self.unit == "phone"
         # The paths that meet at a node agree on the HMMs there, so any of them gives the context.
         before = {x.target: x.phones[-1].label for x in lattice.links if across}
@@ -183,18 +169,23 @@ class LikelihoodPass(SecondPass):
             first = end = times[link.source]
             score = 0.0
             for i, mark in enumerate(link.phones):
-                end, segment = end + round(mark.duration / shift), -1
-                score += mark.acoustic if differs else 0
+                end = end + round(mark.duration / shift)
+                segment = -1
+                score += mark.acoustic if needs_offsets else 0
                 if self.unit == "phone" or i + 1 == len(spoken):
                     own = self.unit == "word" or link.word in model.tying.words
                     key = (link.word, spoken, i) if own else (around[i : i + 3],)
                     kind = types.setdefault(key, len(types))
                     segment = found.setdefault((first, end, kind, round(score, 4)), len(found))
-                    first, score = end, 0.0
+                    first = end
+                    score = 0.0
                 marks.append((number, phones[mark.label], end, segment))
         firsts, ends, kinds = torch.from_numpy(np.array([x[:3] for x in found])).unbind(1)
-        acoustic = torch.tensor([x[3] for x in found], dtype=torch.float64) if differs else None
-        used, chains = [self._type(model, x) for x in types], dict[_Hmm, int]()
+        acoustic = (
+            torch.tensor([x[3] for x in found], dtype=torch.float64) if needs_offsets else None
+        )
+        used = [self._type(model, x) for x in types]
+        chains = dict[_Hmm, int]()
         rows = np.array([[chains.setdefault(x, len(chains)) for x in y.hmms] for y in used])
         segments = HmmSegments(
             chains=padded_chains(chains),
@@ -210,14 +201,18 @@ class LikelihoodPass(SecondPass):
         """`key` holds a triphone, or else a word, its phones, and the place of one of them."""
         if key in self._types:
             return self._types[key]
-        tying, left, right = model.tying, EDGE, EDGE
+        tying = model.tying
+        left = EDGE
+        right = EDGE
         if len(key) == 1:
             left, name, right = key[0]
             own = tying.in_context(left, name, right)
         elif self.unit == "word":
-            name, own = key[0], sum(tying.labels(*key[:2]), ())
+            name = key[0]
+            own = sum(tying.labels(*key[:2]), ())
         else:
-            (left, name, right), own = triphones(key[1])[key[2]], tying.labels(*key[:2])[key[2]]
+            left, name, right = triphones(key[1])[key[2]]
+            own = tying.labels(*key[:2])[key[2]]
         if (hmms := self._rivals.get((left, right))) is None:
             hmms = self._rivals[left, right] = tuple(
                 model.language.word_states(x)
@@ -232,7 +227,9 @@ class LikelihoodPass(SecondPass):
 
     def _with_targets(self, evidence: LatticeEvidence, emissions: Tensor) -> LatticeEvidence:
         """Adds the links' costs and the reference's states."""
-        spans, classes, length = evidence.spans, evidence.classes, len(emissions)
+        spans = evidence.spans
+        classes = evidence.classes
+        length = len(emissions)
         chosen = segments_along(evidence, for_training(evidence.reference))
         firsts, _ = spans[chosen].unbind(1)
         starts = torch.zeros(length, dtype=torch.bool).index_fill(0, firsts, True)
@@ -277,7 +274,7 @@ def _union(lattice: WordLattice, forced: WordLattice, language: float) -> WordLa
         x._replace(
             source=x.source + count,
             target=x.target + count,
-            language=x.language + language * (x.source == 0),
+            language=x.language + (language if x.source == 0 else 0.0),
         )
         for x in forced.links
     )

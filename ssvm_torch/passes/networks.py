@@ -70,7 +70,10 @@ class PhoneNetwork:
     def to_lattice(self, path: SegmentPath, score: float, shift: float) -> WordLattice:
         """The path alone. Its last link has the whole `score`."""
         links: list[Link] = []
-        times, marks, first, words = [0.0], [], 0, self.word_names()
+        times = [0.0]
+        marks = []
+        first = 0
+        words = self.word_names()
         for phone, end, word in zip(
             *(x.tolist() for x in (self.phones[path.classes], path.ends, path.words)), strict=True
         ):
@@ -79,7 +82,8 @@ class PhoneNetwork:
             if word != INSIDE:
                 name = words[word] if word >= 0 else None
                 links.append(Link(len(links), len(links) + 1, name, phones=tuple(marks)))
-                times, marks = [*times, round(end * shift, 6)], []
+                times = [*times, round(end * shift, 6)]
+                marks = []
         links[-1] = links[-1]._replace(acoustic=score)
         return WordLattice(tuple(times), tuple(links))
 
@@ -93,8 +97,12 @@ class PhoneNetwork:
 
 def in_order(classes: Tensor, repeats: Tensor) -> Arcs:
     """The graph of one sequence. Where `repeats` [U] is true, a class may take several segments."""
-    steps, rest = torch.arange(len(classes)), torch.full((len(classes),), -math.inf)
-    sources, targets = torch.cat([steps, steps[repeats]]), torch.cat([steps + 1, steps[repeats]])
-    words, weights = torch.full_like(sources, INSIDE), torch.zeros(len(sources))
-    start, end = torch.cat([torch.zeros(1), rest]), torch.cat([rest, torch.zeros(1)])
+    steps = torch.arange(len(classes))
+    rest = torch.full((len(classes),), -math.inf)
+    sources = torch.cat([steps, steps[repeats]])
+    targets = torch.cat([steps + 1, steps[repeats]])
+    words = torch.full_like(sources, INSIDE)
+    weights = torch.zeros(len(sources))
+    start = torch.cat([torch.zeros(1), rest])
+    end = torch.cat([rest, torch.zeros(1)])
     return Arcs(sources, targets, classes[sources], words, weights, start, end).by_source()

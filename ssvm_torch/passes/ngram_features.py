@@ -46,7 +46,8 @@ class NgramFeatures(nn.Module):
         return [words[end - n : end] for end in ends for n in range(min(self.order, end) + 1)]
 
     def _resize(self, table: Tensor) -> None:
-        self.table, self._numbers = table, {}
+        self.table = table
+        self._numbers = {}
         self.weights.data = self.weights.new_zeros(len(table))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

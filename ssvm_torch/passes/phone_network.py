@@ -11,15 +11,18 @@ from ssvm_torch.passes.networks import Arcs, PhoneNetwork, SegmentPath
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.second_pass import Unusable
 
-_STRAYING = 10.0  # what a frame beyond the tolerance costs an alignment
+_OUTSIDE_COST = 10.0  # what a frame beyond the tolerance costs an alignment
 
 
 class PooledPhones(PhoneNetwork):
     """Any label may follow any other, at no cost. A label is also a word."""
 
     def __init__(self, model: PhoneRecognizer) -> None:
-        self.model, self.names, self.phones = model, model.labels, torch.arange(len(model.labels))
-        self.states, zeros = model.topology.expand(self.phones[:, None]), 0 * self.phones
+        self.model = model
+        self.names = model.labels
+        self.phones = torch.arange(len(model.labels))
+        self.states = model.topology.expand(self.phones[:, None])
+        zeros = 0 * self.phones
         free = torch.zeros(1)
         self.arcs = Arcs(zeros, zeros, self.phones, self.phones, zeros.float(), free, free)
 
@@ -45,7 +48,10 @@ class OrderedPhones(PooledPhones):
     """
 
     def __init__(self, model: PhoneRecognizer) -> None:
-        self.model, self.names, topology, layer = model, model.labels, model.topology, model.layer
+        self.model = model
+        self.names = model.labels
+        topology = model.topology
+        layer = model.layer
         size, depth = topology.size, topology.states
         runs = [(0, n) for n in range(depth, 0, -1)]
         runs += itertools.combinations(range(1, depth + 1), 2)
@@ -59,7 +65,8 @@ class OrderedPhones(PooledPhones):
         allowed = torch.cat([torch.ones(1, size, dtype=torch.bool), topology.entries()])
         sources, classes = allowed[:, firsts].nonzero().T
         never = torch.full((size,), -math.inf)
-        start, end = torch.cat([torch.zeros(1), never]), torch.cat([never[:1], layer.end.detach()])
+        start = torch.cat([torch.zeros(1), never])
+        end = torch.cat([never[:1], layer.end.detach()])
         rest = self.phones[classes], self.entering[sources, classes], start, end
         self.arcs = Arcs(sources, ends[classes], classes, *rest)
 
@@ -87,11 +94,12 @@ def nearest_alignment(
     Labelled boundaries are rougher than any model's, and may leave a phone too few frames for its
     states. Updates towards them would teach the model to be as rough.
     """
-    phones, depth = path.classes % len(model.labels), model.topology.states
+    phones = path.classes % len(model.labels)
+    depth = model.topology.states
     outside = torch.ones(len(emissions), len(model.labels))
     for phone, end, size in torch.stack([phones, path.ends, path.sizes()], 1).tolist():
         outside[max(end - size - tolerance, 0) : end + tolerance, phone] = 0
-    held = emissions - _STRAYING / model.acoustic_scale * outside.repeat_interleave(depth, 1)
+    held = emissions - _OUTSIDE_COST / model.acoustic_scale * outside.repeat_interleave(depth, 1)
     places = model.searcher.state_places((held[None],), model.topology.expand(phones))
     if places[0] < 0:
         raise Unusable("it is too short for its phones")

@@ -46,8 +46,11 @@ def unfold(
     ):
         leaving.setdefault(source, []).append((arc, target, word))
     states = [(state, part, 0) for state in starts for part in parts]
-    numbers, count, made = {x: i for i, x in enumerate(states)}, len(states), []
-    for source, (state, part, spelt) in enumerate(states):  # it grows
+    numbers = {x: i for i, x in enumerate(states)}
+    count = len(states)
+    made = []
+    # The loop adds the states that it reaches.
+    for source, (state, part, spelt) in enumerate(states):
         expected = transcript[spelt] if spelt < len(transcript) and part != DIVERGED else None
         for arc, target, word in leaving.get(state, ()):
             if word < 0 or word == expected:

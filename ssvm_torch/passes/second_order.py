@@ -22,7 +22,6 @@ from ssvm_torch.features.maps import frames_at
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.topology import steps_within
-from ssvm_torch.ops.hmm_segments import HmmSegments
 from ssvm_torch.ops.second_order import SecondOrderProblem
 from ssvm_torch.passes.evidence import for_training
 from ssvm_torch.passes.networks import (
@@ -32,8 +31,8 @@ from ssvm_torch.passes.networks import (
     in_order,
 )
 from ssvm_torch.passes.ngram_features import NgramFeatures
-from ssvm_torch.passes.phone_network import OrderedPhones, PooledPhones, nearest_alignment
-from ssvm_torch.passes.word_network import WordNetwork
+from ssvm_torch.passes.phone_network import nearest_alignment
+from ssvm_torch.passes.phone_scores import Frames, OrderedStates, PooledStates
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence, FirstPassOutput, SecondPass
 from ssvm_torch.scorers import KernelExpansion
@@ -42,6 +41,9 @@ from ssvm_torch.spaces.checks import check_amount, check_choice
 from ssvm_torch.spaces.editing import with_default_cost
 
 _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
+_MAX_DURATION = 40
+
+_Found = tuple[list[tuple[int, int]], float] | None  # each segment's arc and end, and the score
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,19 @@ class PosteriorEvidence(Evidence):
         return cls(posteriors, SegmentPath(**path) if path else None, given)
 
 
-class _Frames(NamedTuple):
-    emissions: Tensor  # [T, C]
-    boundaries: Tensor  # [T]
-    states: Tensor | None  # [T, W] if they are ordered, with the scores of staying; not weighted
+class _Scoring(NamedTuple):
+    """The weights and the limits of one search."""
+
+    weights: Tensor  # [8]
+    ngrams: Tensor  # as `NgramFeatures.table`
+    ngram_weights: Tensor
+    max_duration: int
+    beam: float
+    max_active: int
+
+
+def _untrained_weights() -> Tensor:
+    return torch.zeros(8).index_fill(0, torch.tensor([_CLASSIFIER, _GRAPH]), 1)
 
 
 class SecondOrderModel(SecondPass):
@@ -113,7 +124,7 @@ class SecondOrderModel(SecondPass):
         self,
         model: Recognizer,
         task: str = "recognize",
-        max_duration: int = 40,
+        max_duration: int = _MAX_DURATION,
         ngram_order: int = 2,
         tolerance: int = 1,
         kernel: dict[str, Any] | None = None,
@@ -130,11 +141,12 @@ class SecondOrderModel(SecondPass):
         self.max_active = check_amount("max_active", max_active, whole=True)
         self._network: tuple[Any, PhoneNetwork] | None = None
         self.ordered = check_choice("states", states, ("ordered", "pooled")) == "ordered"
+        self._phones = OrderedStates() if self.ordered else PooledStates()
+        # Such a model's weights suit aligning alone, so its references and decoding are the HMM's.
+        self._refines_hmm = self.ordered and not self.selects
         self.completed_settings = {"states": states}
         size = len(model.searcher.phones)
-        self.weights = nn.Parameter(
-            torch.zeros(8).index_fill(0, torch.tensor([_CLASSIFIER, _GRAPH]), 1)
-        )
+        self.weights = nn.Parameter(_untrained_weights())
         self.ngrams = NgramFeatures(check_amount("ngram_order", ngram_order, zero=True, whole=True))
         self.ngrams.weights.data[0] = -model.insertion_penalty
         width = model.front_end.output_size
@@ -146,7 +158,7 @@ class SecondOrderModel(SecondPass):
     def network(self, model: Recognizer) -> PhoneNetwork:
         language = getattr(model, "language", None)  # a new language model brings a new one
         if self._network is None or self._network[0] is not language:
-            self._network = language, _network_of(model, self.ordered)
+            self._network = language, self._phones.network(model)
         return self._network[1]
 
     def evidence_settings(self) -> list[Any]:
@@ -155,20 +167,16 @@ class SecondOrderModel(SecondPass):
     def lattice_features(
         self, model: Recognizer, output: FirstPassOutput, utterance: Utterance | None = None
     ) -> PosteriorEvidence:
-        network, scaled = self.network(model), output.emissions * model.acoustic_scale
+        network = self.network(model)
+        scaled = output.emissions * model.acoustic_scale
         if scaled.dim() != 2:
             raise InputError("second_pass needs a model.scorer that gives frame scores")
         reference = None if utterance is None else network.reference(output.emissions, utterance)
-        if self.ordered:
-            given = None
-            if reference is not None and not self.selects:
-                given = reference.ends
-                reference = nearest_alignment(model, output.emissions, reference, self.tolerance)  # type: ignore[arg-type]
-            return PosteriorEvidence(
-                scaled.log_softmax(1).clamp_min(-1e4).float(), reference, given
-            )
-        posteriors = [x.log_softmax(1)[:, network.states].logsumexp(2) for x in scaled.split(1024)]
-        return PosteriorEvidence(torch.cat(posteriors).clamp_min(-1e4).half(), reference)
+        posteriors = self._phones.posteriors(network, scaled)
+        if reference is None or not self._refines_hmm:
+            return PosteriorEvidence(posteriors, reference)
+        nearest = nearest_alignment(model, output.emissions, reference, self.tolerance)  # type: ignore[arg-type]
+        return PosteriorEvidence(posteriors, nearest, given=reference.ends)
 
     @torch.no_grad()
     def prepare(self, model: Recognizer, evidence: Sequence[PosteriorEvidence]) -> None:
@@ -177,8 +185,7 @@ class SecondOrderModel(SecondPass):
         self.ngrams.weights[0] = -model.insertion_penalty
         phones = self.network(model).phones[torch.cat([x.classes for x in paths])]
         sizes = torch.cat([x.sizes() for x in paths]).float()
-        if self.ordered:
-            sizes = sizes.clamp_max(self.max_duration)
+        sizes = self._phones.durations(sizes, self.max_duration)
         self.pauses[phones[sizes > self.max_duration]] = True
         moments = torch.stack([torch.ones_like(sizes), sizes, sizes.square()], 1)
         counts, sums, squares = (
@@ -189,9 +196,12 @@ class SecondOrderModel(SecondPass):
 
     def space_and_reference(self, model: Recognizer, batch: Sequence[Case]) -> tuple[Chain, Tensor]:
         """For each case, one choice: between the reference, and the best path with its cost."""
-        network, scores, costs = self.network(model), [], []
+        network = self.network(model)
+        scores = []
+        costs = []
         for case in batch:
-            frames, reference = self._frames(model, case), for_training(case.evidence.reference)
+            frames = self._frames(model, case)
+            reference = for_training(case.evidence.reference)
             if self.selects:
                 found = self._search(network, network.arcs, frames)
                 hypothesis = reference if found is None else network.path(network.arcs, found[0])
@@ -215,11 +225,11 @@ class SecondOrderModel(SecondPass):
 
     def decode(self, model: Recognizer, case: Case, whole: bool = False) -> WordLattice | None:
         network = self.network(model)
-        if self.ordered and not self.selects:  # its weights are for aligning, so the HMM decodes
-            plain = SecondOrderModel(model, beam=2 * self.beam, max_active=4 * self.max_active)
-            plain._network = self._network
-            return plain.decode(model, case)
-        if (found := self._search(network, network.arcs, self._frames(model, case))) is None:
+        if self._refines_hmm:
+            found = self._search_as_hmm(model, case.evidence.posteriors.float())
+        else:
+            found = self._search(network, network.arcs, self._frames(model, case))
+        if found is None:
             return None
         path = network.path(network.arcs, found[0])
         return network.to_lattice(path, found[1], model.frame_shift)
@@ -229,53 +239,83 @@ class SecondOrderModel(SecondPass):
         found = self._align(self.network(model), labels, frames)
         return found and [0, *found[1][:-1].tolist()]
 
-    def score(self, network: PhoneNetwork, frames: _Frames, path: SegmentPath) -> Tensor:
+    def score(self, network: PhoneNetwork, frames: Frames, path: SegmentPath) -> Tensor:
         """What the search maximises, differentiably."""
-        sizes, phones = path.sizes(), network.phones[path.classes]
+        sizes = path.sizes()
+        phones = network.phones[path.classes]
         labels = path.classes.repeat_interleave(sizes)
         total = frames.emissions.gather(1, labels[:, None]).sum()
         total = total + frames.boundaries[path.ends[:-1]].sum() + self.ngrams(_words(path))
-        if frames.states is not None:
-            spans = torch.stack([path.ends - sizes, path.ends], 1)
-            scores = HmmSegments(network.states, spans, path.classes[:, None]).scores(frames.states)
-            within = scores.sum() + network.transitions()[1][path.classes].sum()
-            # No alignment beats the HMM's on this feature, so updates would drive its weight to 0.
-            weight = self.weights[_CLASSIFIER]
-            total = total + (weight if self.selects else weight.detach()) * within
-            sizes = sizes.clamp_max(self.max_duration)
-        durations, rates = self._timing(sizes, phones)
+        # No alignment beats the HMM's on this feature, so updates would drive its weight to 0.
+        weight = self.weights[_CLASSIFIER] if self.selects else self.weights[_CLASSIFIER].detach()
+        total = total + weight * self._phones.within_phones(network, frames, path)
+        durations, rates = self._timing(self._phones.durations(sizes, self.max_duration), phones)
         rest = torch.stack([durations.sum(), rates.diff().square().sum(), path.language])
         return total + self.weights[_DURATION:] @ rest
 
     def _timing(self, sizes: Tensor, phones: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and speaking rates."""
-        means, deviations = self.means[phones], self.deviations[phones]
+        means = self.means[phones]
+        deviations = self.deviations[phones]
         spread = (deviations * math.sqrt(2 * math.pi)).log()
         return -((sizes - means) / deviations).square() / 2 - spread, sizes / means
 
-    def _frames(self, model: Recognizer, case: Case[PosteriorEvidence]) -> _Frames:
+    def _frames(self, model: Recognizer, case: Case[PosteriorEvidence]) -> Frames:
         x = model.normalize(case.features[None, :: model.stride])
-        before, after = frames_at(x, (-1, -2, -3, -4)), frames_at(x, (1, 2, 3, 4))
+        before = frames_at(x, (-1, -2, -3, -4))
+        after = frames_at(x, (1, 2, 3, 4))
         distances = (torch.cat(before) - torch.cat(after)).norm(dim=2) / math.sqrt(x.shape[2])
-        network, posteriors, states = self.network(model), case.evidence.posteriors.float(), None
-        if self.ordered:
-            states = posteriors + network.transitions()[0]
-            emissions = torch.zeros(()).expand(len(states), len(network.phones))
-        else:
-            emissions = self.weights[_CLASSIFIER] * posteriors
-        if self.kernel is not None:
-            emissions = emissions + self.kernel(x)[0][:, network.phones]
-        return _Frames(emissions, self.weights[:_CLASSIFIER] @ distances, states)
+        network = self.network(model)
+        boundaries = self.weights[:_CLASSIFIER] @ distances
+        posteriors = case.evidence.posteriors.float()
+        frames = self._phones.frames(network, posteriors, boundaries, self.weights[_CLASSIFIER])
+        if self.kernel is None:
+            return frames
+        return frames._replace(emissions=frames.emissions + self.kernel(x)[0][:, network.phones])
+
+    def _search(
+        self, network: PhoneNetwork, arcs: Arcs, frames: Frames, widening: int = 1
+    ) -> _Found:
+        """With the trained weights."""
+        scoring = _Scoring(
+            weights=self.weights,
+            ngrams=self.ngrams.table,
+            ngram_weights=self.ngrams.weights,
+            max_duration=self.max_duration,
+            beam=self.beam,
+            max_active=self.max_active,
+        )
+        return self._search_with(scoring, network, arcs, frames, widening)
+
+    def _search_as_hmm(self, model: Recognizer, posteriors: Tensor) -> _Found:
+        """With the untrained weights, which give the first pass's result."""
+        scoring = _Scoring(
+            weights=_untrained_weights(),
+            ngrams=self.ngrams.table[:1],  # the n-gram that stands for any word
+            ngram_weights=-model.insertion_penalty.view(1),
+            max_duration=_MAX_DURATION,
+            beam=2 * self.beam,
+            max_active=4 * self.max_active,
+        )
+        network = self.network(model)
+        boundaries = torch.zeros(len(posteriors))
+        frames = self._phones.frames(network, posteriors, boundaries, scoring.weights[_CLASSIFIER])
+        return self._search_with(scoring, network, network.arcs, frames)
 
     @torch.no_grad()
-    def _search(
-        self, network: PhoneNetwork, arcs: Arcs, frames: _Frames, widening: float = 1
-    ) -> tuple[list[tuple[int, int]], float] | None:
+    def _search_with(
+        self,
+        scoring: _Scoring,
+        network: PhoneNetwork,
+        arcs: Arcs,
+        frames: Frames,
+        widening: int = 1,
+    ) -> _Found:
         """If no path ends, the beam is widened, as in the first pass's decoder."""
-        lengths = torch.arange(1, self.max_duration + 1)[:, None]
+        lengths = torch.arange(1, scoring.max_duration + 1)[:, None]
         durations, rates = self._timing(lengths, network.phones)
         weights, start, end = (
-            torch.where(x.isfinite(), self.weights[_GRAPH] * x, x)
+            torch.where(x.isfinite(), scoring.weights[_GRAPH] * x, x)
             for x in (arcs.weights, arcs.start, arcs.end)
         )
         problem = SecondOrderProblem(
@@ -285,35 +325,29 @@ class SecondOrderModel(SecondPass):
             end=end,
             emissions=frames.emissions,
             boundaries=frames.boundaries,
-            durations=self.weights[_DURATION] * durations,
+            durations=scoring.weights[_DURATION] * durations,
             rates=rates,
-            ngrams=self.ngrams.table,
-            ngram_weights=self.ngrams.weights,
+            ngrams=scoring.ngrams,
+            ngram_weights=scoring.ngram_weights,
         )
-        if frames.states is not None:
-            weight = self.weights[_CLASSIFIER]
-            problem = problem._replace(
-                weights=weights.double() - 1e-9 * arcs.words.clamp_min(0).double(),  # homophones
-                durations=problem.durations + weight * network.transitions()[1],
-                state_scores=weight * frames.states,
-                chains=network.states.long(),
-            )
+        problem = self._phones.complete(problem, network, frames, scoring.weights[_CLASSIFIER])
         for factor in (widening, 4 * widening, math.inf):
-            limits = self.beam * factor, self.max_active * int(min(factor, 16))
-            found, score = problem.search(self.weights[_RATE].item(), *limits)
+            limits = scoring.beam * factor, scoring.max_active * int(min(factor, 16))
+            found, score = problem.search(scoring.weights[_RATE].item(), *limits)
             if found:
                 return found, score
         return None
 
     def _align(
-        self, network: PhoneNetwork, classes: Tensor, frames: _Frames
+        self, network: PhoneNetwork, classes: Tensor, frames: Frames
     ) -> tuple[SegmentPath, Tensor] | None:
         """The best path through `classes`, and where each of them ends."""
         pauses = self.pauses[network.phones[classes]]
         for repeats in (pauses, torch.ones_like(pauses)):
             arcs = in_order(classes, repeats)
             if found := self._search(network, arcs, frames, widening=10):
-                path, taken = network.path(arcs, found[0]), [arc for arc, _ in found[0]]
+                path = network.path(arcs, found[0])
+                taken = [arc for arc, _ in found[0]]
                 return path, path.ends[arcs.sources[taken] != arcs.targets[taken]]
         return None
 
@@ -328,20 +362,13 @@ class SecondOrderModel(SecondPass):
             for x in (path.classes, path.ends, path.words, sizes, pieces)
         )
         later = counts - 1 - steps_within(pieces)
-        ends, words = ends - later * sizes // counts, torch.where(later > 0, -1, words)
+        ends = ends - later * sizes // counts
+        words = torch.where(later > 0, -1, words)
         return SegmentPath(classes, ends, words, path.language)
 
     def _tokens(self, model: Recognizer, path: SegmentPath) -> list[str]:
         names = self.network(model).word_names()
         return model.tokens([names[i] for i in _words(path)])
-
-
-def _network_of(model: Any, ordered: bool) -> PhoneNetwork:
-    """If it is `ordered`, its paths and their scores are those of the first pass."""
-    if model.units == "words":
-        return WordNetwork(model, ordered)
-    with torch.no_grad():
-        return OrderedPhones(model) if ordered else PooledPhones(model)
 
 
 def _words(path: SegmentPath) -> list[int]:

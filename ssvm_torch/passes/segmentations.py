@@ -15,7 +15,7 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.ops.hmm_segments import HmmSegments, padded_chains
 from ssvm_torch.passes.evidence import for_training
 from ssvm_torch.passes.lattices import LatticeRescorer
-from ssvm_torch.passes.likelihoods import LikelihoodPass
+from ssvm_torch.passes.segment_pass import SegmentPass
 from ssvm_torch.passes.transcripts import transcript_words
 from ssvm_torch.passes.word_graphs import Recording, Segmentations, WordGraph, check_size
 from ssvm_torch.passes.word_paths import single_path
@@ -32,7 +32,7 @@ class FrameEvidence(Evidence):
     aligned: Tensor | None = None  # [T], the first pass's alignment of it, as a path's labels
 
 
-class SegmentationSearch(LikelihoodPass):
+class SegmentationSearch(SegmentPass):
     """Searches over all words and all their boundaries, with a `LatticeRescorer`'s model.
 
     It scores every stretch of frames under the HMMs of all words, so it suits small vocabularies,
@@ -59,7 +59,7 @@ class SegmentationSearch(LikelihoodPass):
         1
     """
 
-    evidence_class = FrameEvidence  # type: ignore[assignment]
+    evidence_class = FrameEvidence
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class SegmentationSearch(LikelihoodPass):
         alignments: str = "viterbi",
         floor: float | None = None,
     ) -> None:
-        super().__init__(model, alignments=alignments, floor=floor)
+        super().__init__(model, "word", alignments, floor)
         self.max_duration = check_amount("max_duration", max_duration, whole=True)
         self._graph = model.ngrams, WordGraph.of(model)
         self.chains = padded_chains([model.language.word_states(x) for x in self.names])
@@ -77,9 +77,6 @@ class SegmentationSearch(LikelihoodPass):
 
     def evidence_settings(self) -> list[Any]:
         return ["frames", self.max_duration]
-
-    def first_words(self, model: WordRecognizer, evidence: Evidence) -> None:
-        return None
 
     def lattice_features(
         self, model: WordRecognizer, output: FirstPassOutput, utterance: Utterance | None = None
@@ -145,9 +142,11 @@ class SegmentationSearch(LikelihoodPass):
 
     def _scores(self, model: WordRecognizer, emissions: Tensor) -> Tensor:
         """[T, D, M]. A word needs a frame for each of its states."""
-        length, size = len(emissions), len(self.names)
+        length = len(emissions)
+        size = len(self.names)
         check_size(length, longest := min(self.max_duration, length), 4 * size)
-        firsts, sizes = torch.arange(length)[:, None], torch.arange(1, longest + 1)
+        firsts = torch.arange(length)[:, None]
+        sizes = torch.arange(1, longest + 1)
         spans = torch.stack([firsts.expand(-1, longest), (firsts + sizes).clamp_max(length)], 2)
         rows = torch.arange(size).expand(length * longest, -1)
         segments = HmmSegments(self.chains, spans.flatten(0, 1), rows, self.summed)

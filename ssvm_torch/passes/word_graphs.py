@@ -6,7 +6,6 @@ That is a `SemiMarkov` search, in which a label j is an arc's class together wit
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ssvm_torch import forking
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.automaton import Histories
 from ssvm_torch.language.ngrams import END
@@ -43,19 +43,23 @@ class WordGraph(NamedTuple):
     @classmethod
     def of(cls, model: WordRecognizer) -> Self:
         """The language model, with exact back-off."""
-        histories, silence = Histories(model.ngrams), model.compiler.silence_probability
+        histories = Histories(model.ngrams)
+        silence = model.compiler.silence_probability
         numbers = histories.table.numbers
         words = [
             (model.lexicon.numbers[x] + 1, numbers[y])
             for x, y in model.language.grammar_words.items()
         ]
-        states, arcs = [histories.start], []
-        for source, history in enumerate(states):  # it grows
-            arcs += [(source, source, 0, math.log(silence))] if silence else []
+        states = [histories.start]
+        arcs = []
+        for source, history in enumerate(states):  # the loop adds the states that it reaches
+            if silence:
+                arcs.append((source, source, 0, math.log(silence)))
             for kind, word in words:
                 weight, reached = histories.step(history, word)
                 if weight > -math.inf:
-                    states += [reached] * (reached not in states)
+                    if reached not in states:
+                        states.append(reached)
                     arcs.append((source, states.index(reached), kind, weight))
             if len(arcs) > _MOST_ARCS:
                 raise InputError(
@@ -64,12 +68,14 @@ class WordGraph(NamedTuple):
                 )
         *columns, weights = (torch.tensor(x) for x in zip(*arcs, strict=True))
         end = [histories.step(x, numbers[END])[0] if END in numbers else 0.0 for x in states]
-        start, charged = torch.eye(1, len(states))[0].log(), torch.ones(len(arcs), dtype=torch.bool)
+        start = torch.eye(1, len(states))[0].log()
+        charged = torch.ones(len(arcs), dtype=torch.bool)
         return cls(*columns, weights, charged, start, torch.tensor(end))  # type: ignore[call-arg]
 
     def unfolded(self, transcript: Sequence[int], parts: Sequence[int]) -> "WordGraph":
         x = unfold(self.sources, self.targets, self.classes - 1, [0], transcript, parts)
-        start, end = x.starts.float().log(), self.end[x.states] + x.may_end.float().log()
+        start = x.starts.float().log()
+        end = self.end[x.states] + x.may_end.float().log()
         own = self.classes[x.arcs], self.weights[x.arcs]
         return WordGraph(x.sources, x.targets, *own, ~x.right, start, end)
 
@@ -111,10 +117,12 @@ class Recording:
         transcript: Sequence[int] = (),
         aligned: Tensor | None = None,
     ) -> None:
-        self._score, self.transcript, self.aligned = score, transcript, aligned
+        self._score = score
+        self.transcript = transcript
+        self.aligned = aligned
         self._grad = torch.is_grad_enabled()
 
-    @functools.cached_property
+    @forking.cached_property
     def scores(self) -> Tensor:
         with torch.set_grad_enabled(self._grad):
             return self._score()
@@ -145,7 +153,8 @@ class Segmentations:
     path: Tensor | None = None
 
     def viterbi(self) -> Found:
-        labels, scores = [], []
+        labels = []
+        scores = []
         for space, classes in self._spaces():
             path = space.viterbi()
             codes = 2 * classes[path.labels[0]] + path.starts[0]
@@ -168,7 +177,8 @@ class Segmentations:
     def _spaces(self) -> list[tuple[SemiMarkov, Tensor]]:
         spaces = []
         for i, recording in enumerate(self.recordings):
-            graph, scores = self.graph, recording.scores
+            graph = self.graph
+            scores = recording.scores
             if self.parts:
                 graph = graph.unfolded(recording.transcript, self.parts)
             if self.path is not None:

@@ -22,7 +22,9 @@ _MOST_ARCS = 100_000  # of a graph that is expanded into contexts across words
 
 class WordNetwork(PhoneNetwork):
     def __init__(self, model: WordRecognizer, ordered: bool) -> None:
-        self.model, self.names, graph = model, model.compiler.phones, model.language.decoder.graph
+        self.model = model
+        self.names = model.compiler.phones
+        graph = model.language.decoder.graph
         self.across = ordered and model.tying.cross_word
         if self.across and len(graph.arcs) > _MOST_ARCS:
             log.warning("The graph is large, so the second pass takes no context across words")
@@ -42,7 +44,8 @@ class WordNetwork(PhoneNetwork):
         self.arcs = arcs._replace(classes=classes[arcs.classes]).by_source()
 
     def transitions(self) -> tuple[Tensor, Tensor]:
-        table, size = self.model.searcher.transitions, self.model.tying.size + 1
+        table = self.model.searcher.transitions
+        size = self.model.tying.size + 1
         stay, leave = (
             torch.zeros(size, 2) if table is None else table
         ).T * self.model.acoustic_scale
@@ -52,7 +55,9 @@ class WordNetwork(PhoneNetwork):
         return self.model.lexicon.words
 
     def reference(self, emissions: Tensor, utterance: Utterance) -> SegmentPath:
-        model, rows, end = self.model, [], 0
+        model = self.model
+        rows = []
+        end = 0
         words, language = transcript_words(model, utterance)
         if (forced := model.searcher.forced_lattice(words, emissions)) is None:
             raise Unusable("it is too short for its words")
@@ -77,14 +82,18 @@ def _in_context(arcs: Arcs, phones: Tensor, tying: Tying) -> tuple[Arcs, Tensor]
     The new arcs' classes are rows of the second result: a phone, and the labels of its states.
     """
     contexts, neighbours = tying.contexts
-    own, ends = neighbours[phones].tolist(), arcs.end.tolist()
+    own = neighbours[phones].tolist()
+    ends = arcs.end.tolist()
     leaving: list[dict[int, list[int]]] = [{0: []} if x > -math.inf else {} for x in ends]
     for arc, source in enumerate(arcs.sources.tolist()):
         leaving[source].setdefault(own[arc] * tying.looks_right, []).append(arc)
     states = [(s, 0, x) for s in arcs.start.isfinite().nonzero()[:, 0].tolist() for x in leaving[s]]
-    numbers, starts, made = {x: i for i, x in enumerate(states)}, len(states), []
+    numbers = {x: i for i, x in enumerate(states)}
+    starts = len(states)
+    made = []
     targets = arcs.targets.tolist()
-    for source, (state, left, following) in enumerate(states):  # it grows
+    # The loop adds the states that it reaches.
+    for source, (state, left, following) in enumerate(states):
         for arc in leaving[state][following]:
             for right in leaving[targets[arc]]:
                 if (target := (targets[arc], own[arc], right)) not in numbers:

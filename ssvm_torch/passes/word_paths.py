@@ -11,7 +11,8 @@ from ssvm_torch.recognizer import WordRecognizer
 
 def even_phones(model: WordRecognizer, word: str | None, frames: int) -> tuple[PhoneMark, ...]:
     """A word's usual phones, which share its frames evenly."""
-    shift, phones = model.frame_shift, model.language.usual_phones(word)
+    shift = model.frame_shift
+    phones = model.language.usual_phones(word)
     sizes = (torch.arange(len(phones) + 1) * frames // len(phones)).diff().tolist()
     return tuple(PhoneMark(x, round(n * shift, 6)) for x, n in zip(phones, sizes, strict=True) if n)
 
