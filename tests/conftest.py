@@ -1,5 +1,7 @@
+import gc
 import json
 import os
+import runpy
 import sys
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
@@ -13,12 +15,14 @@ import speech
 import torch
 from filelock import FileLock
 from hypothesis import Phase, settings
+from places import SUPPORT
 
 import ssvm_torch as ssvm
 from ssvm_torch.cli import main
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.ops import native
 
+runpy.run_path(str(SUPPORT / "startup/sitecustomize.py"))
 pytest.register_assert_rewrite("contract")
 settings.register_profile(
     "seeded",
@@ -36,6 +40,17 @@ if (folder := os.environ.get("SSVM_TEST_SIXTEEN_LANES")) and native.INSTRUCTION_
     module = sys.modules["ssvm_torch.ops._avx512"] = module_from_spec(spec)
     spec.loader.exec_module(module)
     native.INSTRUCTION_SETS += ("avx512",)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests stay to the end
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_processes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(SUPPORT / "startup"), prepend=os.pathsep)
+        yield
 
 
 @pytest.fixture(autouse=True)

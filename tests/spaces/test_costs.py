@@ -3,7 +3,7 @@ import itertools
 import families
 import pytest
 import torch
-from contract import assert_same, posteriors
+from contract import assert_same, number
 from enumeration import allowed, frame_labels, overlap_price, reduce, runs, segmentation
 from torch.testing import assert_close
 
@@ -19,12 +19,18 @@ def check(case, cost, price, keep=lambda path: True, space=None):
     paths = [path for path in allowed(case.paths(0)) if keep(path)]
     own = [path.score for path in paths if path.segments == REFERENCE]
     space, reference = space or case.space(), segmentation(REFERENCE)
-    augmented = [path.score + 0.5 * price(path) for path in paths]
-    for loss, how in [(ssvm.hinge_loss, "max"), (ssvm.softmax_margin_loss, "sum")]:
+    scores = torch.stack([path.score for path in paths])
+    prices = number([float(price(path)) for path in paths])
+    augmented = scores + 0.5 * prices
+    for loss, total, how in [
+        (ssvm.hinge_loss, augmented.max(), "max"),
+        (ssvm.softmax_margin_loss, augmented.logsumexp(0), "sum"),
+    ]:
         got = loss(space, reference, 0.5, reduction="none", cost=cost)
-        assert_same(got, [reduce(augmented, how) - reduce(own, how)], case)
-    risk = sum(p * price(path) for path, p in zip(paths, posteriors(paths), strict=True))
-    assert_same(ssvm.mbr_loss(space, reference, "none", cost=cost), [risk], case)
+        assert_same(got, [total - reduce(own, how)], case)
+    assert_same(
+        ssvm.mbr_loss(space, reference, "none", cost=cost), [scores.softmax(0) @ prices], case
+    )
 
 
 @pytest.mark.parametrize("family", [families.Chains, *SEGMENTAL])

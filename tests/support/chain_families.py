@@ -3,7 +3,7 @@
 import itertools
 
 import torch
-from enumeration import Listed, runs
+from enumeration import runs
 from families import Chains
 
 import ssvm_torch as ssvm
@@ -35,22 +35,22 @@ class ChainForms(Chains):
             return ~entered[:, 1:, None, None].expand_as(x)
         return ~self.kept[..., None].expand_as(x) if name == "emissions" else super().padding(name)
 
-    def matrix(self, b, t):
-        """The transitions into frame t."""
-        x = self.scores["transitions"]
-        return x if x.dim() == 2 else x[b] if x.dim() == 3 else x[b, t - 1]
+    def transition(self, b, t, pair):
+        """The one into frame t."""
+        matrix = {"CC": (), "BCC": (b,), "BSCC": (b, t - 1)}[self.axes["transitions"]]
+        return ("transitions", *matrix, *pair)
 
-    def paths(self, b):
-        s, places = self.scores, self.kept[b].nonzero()[:, 0].tolist()
+    def listing(self, b):
+        places = self.kept[b].nonzero()[:, 0].tolist()
         for labels in itertools.product(range(self.labels), repeat=len(places)):
-            score = s["emissions"][b, places, labels].sum()
-            for t, pair in zip(places[1:], itertools.pairwise(labels), strict=True):
-                score = score + self.matrix(b, t)[pair]
-            if labels:
-                score = score + s["start"][labels[0]] + s["end"][labels[-1]]
             spread = dict(zip(places, labels, strict=True))
+            terms = [("emissions", b, t, c) for t, c in spread.items()]
+            for t, pair in zip(places[1:], itertools.pairwise(labels), strict=True):
+                terms.append(self.transition(b, t, pair))
+            if labels:
+                terms += [("start", labels[0]), ("end", labels[-1])]
             segments = tuple((places[i], places[j - 1] + 1, c) for i, j, c in runs(labels))
-            yield Listed(tuple(spread.get(t, -1) for t in range(self.lengths[b])), segments, score)
+            yield tuple(spread.get(t, -1) for t in range(self.lengths[b])), segments, terms, None
 
 
 class MaskedChains(ChainForms):

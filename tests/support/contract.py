@@ -80,15 +80,12 @@ def test_questions_match_enumeration(family, instructions, settings):
     listed = [allowed(case.paths(b)) for b in range(len(case.lengths))]
     marginals, entropies = [], []
     for paths in listed:
-        table = torch.zeros(case.sizes["T"], case.labels, dtype=torch.float64)
-        entropy = number(0.0)
-        for path, p in zip(paths, posteriors(paths), strict=True):
-            hot = torch.zeros_like(table)
-            hot[range(len(path.labels)), path.labels] = 1
-            hot[[t for t, c in enumerate(path.labels) if c < 0]] = 0  # skipped by a mask
-            table, entropy = table + p * hot, entropy - p * p.log()
-        marginals.append(table)
-        entropies.append(entropy)
+        p = posteriors(paths) if paths else number([])
+        # -1 is a frame that a mask skips, or that lies past the length.
+        labels = padded([path.labels for path in paths], case.sizes["T"], -1)
+        hot = labels.view(len(paths), case.sizes["T"], 1) == torch.arange(case.labels)
+        marginals.append((p[:, None, None] * hot).sum(0))
+        entropies.append(-p @ p.log())
     scores = [[path.score for path in paths] for paths in listed]
     probe = torch.randn_like(marginals[0])
     with native.using(instructions):
@@ -183,20 +180,19 @@ def draw_reference(case, kind, seed):
 def enumerate_losses(paths, correct, labels):
     if not correct:
         return dict.fromkeys(LOSSES, number(math.inf))
-    others = [path for path in paths if not any(path is other for other in correct)]
-    plain, own = [path.score for path in paths], [path.score for path in correct]
-
-    def augmented(some):
-        return [path.score + 0.7 * hamming(path, labels) for path in some]
-
-    risks = (p * hamming(path, labels) for path, p in zip(paths, posteriors(paths), strict=True))
-    odds = reduce([path.score for path in others], "sum") - reduce(own, "sum")
+    plain = torch.stack([path.score for path in paths])
+    costs = number([hamming(path, labels) for path in paths])
+    own = torch.stack([path.score for path in correct])
+    chosen = set(map(id, correct))
+    others = torch.tensor([id(path) not in chosen for path in paths])
+    augmented = plain + 0.7 * costs
+    odds = plain[others].logsumexp(0) - own.logsumexp(0)
     return {
-        "hinge": reduce(augmented(paths), "max") - reduce(own, "max"),
-        "softmax_margin": reduce(augmented(paths), "sum") - reduce(own, "sum"),
-        "excluded": (reduce(augmented(others), "sum") - reduce(own, "sum")).clamp_min(0),
-        "cml": reduce(plain, "sum") - reduce(own, "sum"),
-        "mbr": sum(risks),
+        "hinge": augmented.max() - own.max(),
+        "softmax_margin": augmented.logsumexp(0) - own.logsumexp(0),
+        "excluded": (augmented[others].logsumexp(0) - own.logsumexp(0)).clamp_min(0),
+        "cml": plain.logsumexp(0) - own.logsumexp(0),
+        "mbr": plain.softmax(0) @ costs,
         "mce": torch.sigmoid(0.6 * odds),
     }
 

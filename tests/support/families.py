@@ -54,12 +54,39 @@ class Family:
             last = (last + torch.arange(self.longest))[..., None]
         return (last >= torch.tensor(self.lengths).view(-1, *[1] * (x.dim() - 1))).expand_as(x)
 
-    def joins(self, labels):
-        s, zero = self.scores, torch.zeros((), dtype=torch.float64)
-        if not labels:
-            return zero
-        steps = sum((s["transitions"][pair] for pair in itertools.pairwise(labels)), zero)
-        return s["start"][labels[0]] + steps + s["end"][labels[-1]]
+    def paths(self, b):
+        """Each path of sequence b.
+
+        `listing` gives the fields of a `Listed`, but in place of the score the entries that add up
+        to it, such as ("emissions", b, t, label).
+        """
+        listed, places = list(self.listing(b)), {}
+        for name, x in self.scores.items():
+            for index in itertools.product(*map(range, x.shape)):
+                places[name, *index] = len(places)
+        # One operation for all the paths, since autograd takes long over each.
+        zero = torch.zeros(1, dtype=torch.float64)
+        entries = torch.cat([*(x.flatten() for x in self.scores.values()), zero])
+        width = max((len(terms) for _, _, terms, _ in listed), default=0)
+        rows = [
+            [places[x] for x in terms] + [-1] * (width - len(terms)) for _, _, terms, _ in listed
+        ]
+        scores = entries[torch.tensor(rows, dtype=torch.int64).view(len(rows), width)].sum(1)
+        return [
+            Listed(labels, segments, score, spelling)
+            for (labels, segments, _, spelling), score in zip(listed, scores.unbind(), strict=True)
+        ]
+
+
+def emitted(b, labels):
+    return [("emissions", b, t, c) for t, c in enumerate(labels)]
+
+
+def joins(labels):
+    if not labels:
+        return []
+    steps = [("transitions", *pair) for pair in itertools.pairwise(labels)]
+    return [("start", labels[0]), *steps, ("end", labels[-1])]
 
 
 JOINS = {"transitions": "CC", "start": "C", "end": "C"}
@@ -69,10 +96,9 @@ class Chains(Family):
     axes = {"emissions": "BTC"} | JOINS
     make = staticmethod(ssvm.Chain)
 
-    def paths(self, b):
+    def listing(self, b):
         for labels in itertools.product(range(self.labels), repeat=self.lengths[b]):
-            emitted = sum(self.scores["emissions"][b, t, c] for t, c in enumerate(labels))
-            yield Listed(labels, runs(labels), emitted + self.joins(labels))
+            yield labels, runs(labels), emitted(b, labels) + joins(labels), None
 
 
 class Ctcs(Family):
@@ -87,11 +113,10 @@ class Ctcs(Family):
     def make(self, emissions, lengths):
         return ssvm.Ctc(emissions, lengths, self.blank)
 
-    def paths(self, b):
+    def listing(self, b):
         for labels in itertools.product(range(self.labels), repeat=self.lengths[b]):
-            score = self.scores["emissions"][b, range(len(labels)), labels].sum()
             spelling = tuple(c for _, _, c in runs(labels) if c != self.blank % self.labels)
-            yield Listed(labels, runs(labels), score, spelling)
+            yield labels, runs(labels), emitted(b, labels), spelling
 
 
 class DenseSegments(Family):
@@ -101,13 +126,13 @@ class DenseSegments(Family):
     main = "segments"
 
     def segment(self, b, first, end, label):
-        return self.scores["segments"][b, first, end - first - 1, label]
+        return [("segments", b, first, end - first - 1, label)]
 
-    def paths(self, b):
+    def listing(self, b):
         for segments in segmentations(0, self.lengths[b], self.longest, self.labels):
             spelling = tuple(label for _, _, label in segments)
-            score = sum(self.segment(b, *segment) for segment in segments) + self.joins(spelling)
-            yield Listed(frame_labels(segments), segments, score, spelling)
+            terms = [x for segment in segments for x in self.segment(b, *segment)]
+            yield frame_labels(segments), segments, terms + joins(spelling), spelling
 
 
 class FrameSegments(DenseSegments):
@@ -116,13 +141,9 @@ class FrameSegments(DenseSegments):
     main = "emissions"
 
     def segment(self, b, first, end, label):
-        s = self.scores
-        edges = s["onset"][b, first, label] + s["offset"][b, end - 1, label]
-        return (
-            s["emissions"][b, first:end, label].sum()
-            + s["durations"][end - first - 1, label]
-            + edges
-        )
+        frames = [("emissions", b, t, label) for t in range(first, end)]
+        edges = [("onset", b, first, label), ("offset", b, end - 1, label)]
+        return [*frames, ("durations", end - first - 1, label), *edges]
 
 
 class Graphs(Family):
@@ -152,8 +173,8 @@ class Graphs(Family):
         arcs = self.arcs[0] if self.shared else self.arcs[rows]
         return ssvm.Graph(arcs=arcs, lengths=self.row_lengths(rows), **scores)
 
-    def own(self, name, b):
-        return self.scores[name][b] if self.axes[name][0] == "B" else self.scores[name]
+    def own(self, name, b, index):
+        return (name, b, index) if self.axes[name][0] == "B" else (name, index)
 
     def walks(self, b, state, t):
         """Lists of (arc, first frame, end frame), from `state` at frame t to the length."""
@@ -170,23 +191,20 @@ class Graphs(Family):
     def first_states(self, b):
         return range(3)
 
-    def paths(self, b):
+    def listing(self, b):
         if self.lengths[b] == 0:
-            yield Listed((), (), torch.zeros((), dtype=torch.float64), ())
+            yield (), (), [], ()
             return
         table = self.tables[b]
         for walk in (x for state in self.first_states(b) for x in self.walks(b, state, 0)):
             segments = tuple((first, end, table[a][2]) for a, first, end in walk)
             labels = frame_labels(segments)
-            score = (
-                self.own("start", b)[table[walk[0][0]][0]]
-                + self.own("end", b)[table[walk[-1][0]][1]]
-            )
-            score = score + self.own("weights", b)[[a for a, _, _ in walk]].sum()
-            score = score + self.scores["emissions"][b, range(len(labels)), labels].sum()
+            terms = [self.own("weights", b, a) for a, _, _ in walk] + emitted(b, labels)
+            terms.append(self.own("start", b, table[walk[0][0]][0]))
+            terms.append(self.own("end", b, table[walk[-1][0]][1]))
             tokens = tuple(x for a, _, _ in walk if (x := table[a][2 + self.outputs]) >= 0)
             spelling = tokens if self.outputs or self.segmental else None
-            yield Listed(labels, segments if self.segmental else runs(labels), score, spelling)
+            yield labels, segments if self.segmental else runs(labels), terms, spelling
 
 
 class WordGraphs(Graphs):

@@ -30,6 +30,7 @@ struct Thread {
   std::unique_ptr<char[]> stack;
   double offered, received;
   int partner;
+  bool idle;  // it has finished its last block
 };
 
 Thread threads[kMostThreads];
@@ -73,11 +74,25 @@ void pause() {
   arrive(true);
 }
 
+// A coroutine serves one block after another, since starting it takes system calls.
 void enter() {
   arrive(true);
-  (*body)();
-  ++finished;
-  pause();
+  for (;;) {
+    threads[threadIdx.x].idle = false;
+    (*body)();
+    threads[threadIdx.x].idle = true;
+    ++finished;
+    pause();
+  }
+}
+
+void start(Thread& thread) {
+  if (!thread.stack) thread.stack.reset(new char[kStack]);
+  ASAN_UNPOISON_MEMORY_REGION(thread.stack.get(), kStack);
+  getcontext(&thread.context.start);
+  thread.context.start.uc_stack = {thread.stack.get(), 0, kStack};
+  makecontext(&thread.context.start, enter, 0);
+  thread.context.begun = false;
 }
 
 void release(std::vector<unsigned>& waiting) {
@@ -90,13 +105,7 @@ bool run_block() {
   finished = 0;
   at_barrier.clear();
   for (unsigned i = 0; i < blockDim.x; ++i) {
-    Thread& thread = threads[i];
-    if (!thread.stack) thread.stack.reset(new char[kStack]);
-    ASAN_UNPOISON_MEMORY_REGION(thread.stack.get() + kStack - 4096, 4096);
-    getcontext(&thread.context.start);
-    thread.context.start.uc_stack = {thread.stack.get(), 0, kStack};
-    makecontext(&thread.context.start, enter, 0);
-    thread.context.begun = false;
+    if (!threads[i].idle) start(threads[i]);
     at_shuffle[i / kWarp].clear();
     ready[i / kWarp].push_back(i);
   }
