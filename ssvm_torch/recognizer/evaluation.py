@@ -1,7 +1,8 @@
 """Error rates, in percent."""
 
+import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Tier, frame_places
 from ssvm_torch.formats.transcription import Transcription
-from ssvm_torch.language.edits import count_edits
+from ssvm_torch.language.edits import count_edits, edit_distance
 from ssvm_torch.recognizer.base import Recognizer
 
 _EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
@@ -31,56 +32,74 @@ def reference_text(utterance: Utterance, phones: bool) -> Sequence[str]:
     )
 
 
+def scored_tokens(
+    model: Recognizer, text: Iterable[str], fold: Mapping[str, str | None]
+) -> list[str]:
+    """The model's `tokens`, after `fold` has renamed some labels, or dropped them by None."""
+    return model.tokens([y for x in text if (y := fold.get(x, x))])
+
+
 @dataclass
 class Errors:
-    """Counts a model's errors, an utterance at a time."""
+    """Counts a model's errors, an utterance at a time.
+
+    `fold` is a corpus's table of phone classes, for a model that has none of its own.
+    """
 
     model: Recognizer
     speakers: list[str | None] = field(default_factory=list)
     counts: list[Counter[str]] = field(default_factory=list)
     pairs: list[tuple[list[str], list[str]]] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
+    fold: Mapping[str, str | None] = field(default_factory=dict)
 
     def add(self, utterance: Utterance, result: str, frames: bool = True) -> None:
         """Frames are counted only for a `Transcription`."""
-        model = self.model
-        said = reference_text(utterance, model.units == "phones")
-        pair = model.tokens(said), model.tokens(result.split())
-        counts = Counter({_EDITS[key]: count for key, count in count_edits(*pair).items()})
-        counts["tokens"] = len(pair[0])
-        timed = frames and model.units == "phones"
-        if timed and utterance.intervals and isinstance(result, Transcription):
-            count = round(utterance.duration / model.front_end.frame_shift)
-            wanted, got = (_frames(model, x, count) for x in (utterance.intervals, result.phones))
-            known = wanted != ""
-            counts.update(frames=int(known.sum()), wrong_frames=int((wanted != got)[known].sum()))
+        phones = self.model.units == "phones"
+        said = scored_tokens(self.model, reference_text(utterance, phones), self.fold)
+        heard = scored_tokens(self.model, result.split(), self.fold)
+        counts = Counter({_EDITS[key]: count for key, count in count_edits(said, heard).items()})
+        counts["tokens"] = len(said)
+        if not phones:
+            counts.update(_character_counts(" ".join(said), " ".join(heard)))
+        elif frames and utterance.intervals and isinstance(result, Transcription):
+            counts.update(
+                self._frame_counts(utterance.intervals, result.phones, utterance.duration)
+            )
         self.speakers.append(utterance.speaker)
         self.counts.append(counts)
-        self.pairs.append(pair)
+        self.pairs.append((said, heard))
         self.names.append(utterance.name)
 
-    def rates(self, speaker: str | None = None) -> dict[str, float]:
-        """`per` or `wer`, and `fer` if the references have times."""
-        total = self._total(speaker)
-        rates = {self.model.metric: 100 * _edits(total) / max(total["tokens"], 1)}
-        return rates | (
-            {"fer": 100 * total["wrong_frames"] / total["frames"]} if total["frames"] else {}
-        )
+    def rates(self) -> dict[str, float]:
+        """First `wer` or `per`. Then `cer` for words, or `fer` if the references have times."""
+        return self._rates(_total(self.counts))
 
     def report(self) -> dict[str, Any]:
         """The rates, with the counts behind them, a 95% interval, and each speaker's share."""
 
-        def summary(speaker: str | None) -> dict[str, Any]:
-            total = self._total(speaker)
-            return self.rates(speaker) | {key: total[key] for key in (*_EDITS.values(), "tokens")}
+        def summary(counts: list[Counter[str]]) -> dict[str, Any]:
+            total = _total(counts)
+            return self._rates(total) | {key: total[key] for key in (*_EDITS.values(), "tokens")}
 
-        speakers = {name: summary(name) for name in sorted(set(filter(None, self.speakers)))}
+        groups: dict[str, list[Counter[str]]] = {}
+        for speaker, counts in zip(self.speakers, self.counts, strict=True):
+            if speaker:
+                groups.setdefault(speaker, []).append(counts)
+        speakers = {name: summary(groups[name]) for name in sorted(groups)}
         extra = {"utterances": len(self.counts), "interval": self.interval(), "speakers": speakers}
-        return summary(None) | extra
+        return summary(self.counts) | extra
+
+    def by_utterance(self) -> dict[str, dict[str, int]]:
+        """Each one's counts and its reference's checksum, as a run's errors.json holds them."""
+        return {
+            name: {**counts, "checksum": reference_checksum(" ".join(said))}
+            for name, counts, (said, _) in zip(self.names, self.counts, self.pairs, strict=True)
+        }
 
     def interval(self, draws: int = 2000) -> list[float]:
         """The central 95% of the error rates of resampled utterances (Bisani and Ney 2004)."""
-        table = np.array([(_edits(counts), counts["tokens"]) for counts in self.counts])
+        table = np.array([(edits_in(counts), counts["tokens"]) for counts in self.counts])
         edits, tokens = resampled_sums(table, draws).T
         return np.percentile(100 * edits / tokens.clip(1), [2.5, 97.5]).tolist()
 
@@ -88,11 +107,25 @@ class Errors:
         """How often each (reference, hypothesis) pair of tokens meets; "" stands for none."""
         return Counter(pair for both in self.pairs for pair in kaldialign.align(*both, ""))
 
-    def _total(self, speaker: str | None) -> Counter[str]:
-        total: Counter[str] = Counter()
-        for name, counts in zip(self.speakers, self.counts, strict=True):
-            total.update(counts if speaker in (None, name) else ())
-        return total
+    def _rates(self, total: Counter[str]) -> dict[str, float]:
+        rates = {self.model.metric: 100 * edits_in(total) / max(total["tokens"], 1)}
+        if self.model.units == "words":
+            rates["cer"] = 100 * total["character_errors"] / max(total["characters"], 1)
+        elif total["frames"]:
+            rates["fer"] = 100 * total["wrong_frames"] / total["frames"]
+        return rates
+
+    def _frame_counts(self, said: Tier, heard: Tier, duration: float) -> dict[str, int]:
+        shift = self.model.front_end.frame_shift
+
+        def classes(tier: Tier) -> np.ndarray:
+            """Each frame's, or "" where it has none that is scored."""
+            names = ["".join(scored_tokens(self.model, [x.label], self.fold)) for x in tier]
+            return np.array([*names, ""])[frame_places(tier, round(duration / shift), shift)]
+
+        wanted, got = classes(said), classes(heard)
+        known = wanted != ""
+        return {"frames": int(known.sum()), "wrong_frames": int((wanted != got)[known].sum())}
 
 
 def boundary_distances(model: Recognizer, utterance: Utterance) -> list[float]:
@@ -108,10 +141,23 @@ def resampled_sums(table: np.ndarray, draws: int = 2000) -> np.ndarray:
     return np.array([random.choice(table, len(table)).sum(0) for _ in range(draws)])
 
 
-def _edits(counts: Counter[str]) -> int:
-    return sum(counts[name] for name in _EDITS.values())
+def edits_in(counts: Mapping[str, int]) -> int:
+    """The substitutions, deletions and insertions together."""
+    return sum(counts.get(name, 0) for name in _EDITS.values())
 
 
-def _frames(model: Any, tier: Tier, count: int) -> np.ndarray:
-    names = np.array([*(model.fold(x.label) or "" for x in tier), ""])
-    return names[frame_places(tier, count, model.front_end.frame_shift)]
+def reference_checksum(reference: str) -> int:
+    return zlib.crc32(reference.encode(errors="surrogatepass"))
+
+
+def _character_counts(said: str, heard: str) -> dict[str, int]:
+    """The spaces between words count too."""
+    errors = 0 if said == heard else edit_distance(said, heard)
+    return {"characters": len(said), "character_errors": errors}
+
+
+def _total(counts: Iterable[Counter[str]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for each in counts:
+        total.update(each)
+    return total

@@ -56,7 +56,12 @@ def test_each_kind_of_word_model_learns_and_reloads(
     metrics = train(
         f"data.lexicon={lexicon}", "em.flat_start_iterations=9", "em.iterations=4", *overrides
     )
-    assert set(metrics) == {"dev/wer", "test/wer", "baseline/dev/wer", "baseline/test/wer"}
+    assert set(metrics) == {
+        f"{model}{split}/{rate}"
+        for model in ("", "baseline/")
+        for split in ("dev", "test")
+        for rate in ("wer", "cer")
+    }
     assert metrics["test/wer"] < 15
     assert (
         json.loads(command("eval", tmp_path / "run", corpus, "--json").out)["wer"]

@@ -133,7 +133,7 @@ def finish(
     if not (folder / "model/config.json").exists():  # or the run was killed between the two
         model.config["recipe"] = dict(settings.recipe)
         model.save(folder / "model")
-    counts = {split: dict(zip(x.names, x.counts, strict=True)) for split, x in errors.items()}
+    counts = {split: x.by_utterance() for split, x in errors.items()}
     write_text(folder / "errors.json", json.dumps(counts) + "\n")
     write_text(folder / _METRICS, json.dumps(metrics, indent=2) + "\n")
     shutil.rmtree(folder / _STAGES, ignore_errors=True)
