@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         Transcript,
     )
     from ssvm_torch.spaces.costs import BoundaryCost, OverlapCost
+    from ssvm_torch.tasks import align_corpus, compare, decode_files, evaluate, inspect_corpus
     from ssvm_torch.training.run.program import train
     from ssvm_torch.training.run.result import Run
 
@@ -52,9 +53,14 @@ __all__ = [
     "Space",
     "Transcript",
     "WordLattice",
+    "align_corpus",
     "cml_loss",
+    "compare",
+    "decode_files",
+    "evaluate",
     "frame_margin_loss",
     "hinge_loss",
+    "inspect_corpus",
     "load",
     "mbr_loss",
     "mce_loss",
@@ -71,6 +77,7 @@ _HOMES = (
     "criteria.ctc",
     "language.lattices",
     "recognizer",
+    "tasks",
     "training.run.program",
 )
 

@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
+# Control characters, line separators, and the marks that reverse the rest of a line.
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def valid_text(text: str) -> str:
@@ -15,6 +17,16 @@ def valid_text(text: str) -> str:
         return f"%{code - 0xDC00:02X}" if is_byte else f"%u{code:04X}"
 
     return _SURROGATE.sub(escape, text)
+
+
+def printable(text: str) -> str:
+    """Valid text that stays on its line, and steers no terminal. A line feed becomes `%0A`."""
+
+    def escape(match: re.Match[str]) -> str:
+        code = ord(match[0])
+        return f"%{code:02X}" if code < 0x100 else f"%u{code:04X}"
+
+    return _CONTROL.sub(escape, valid_text(text))
 
 
 class InputError(ValueError):

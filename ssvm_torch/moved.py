@@ -11,7 +11,10 @@ from typing import Any
 MODULES = {
     "adaptation.base": "recognizer.adaptation",
     "adaptation.gaussians": "scorers.moments",
+    "cli.doubts": "tasks.report",
+    "cli.output": "tasks.output",
     "cli.recipes": "training.run.arguments",
+    "cli.timelines": "tasks.timelines",
     "criteria.costs": "spaces.costs",
     "ops.slopes": "ops.gradients",
     "passes.base": "recognizer.second_pass",

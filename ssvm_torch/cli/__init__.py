@@ -6,12 +6,11 @@ import importlib
 import io
 import logging
 import os
-import re
 import sys
 from collections.abc import Sequence
 
 from ssvm_torch.cli.arguments import make_parser
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("ssvm_torch"), logging.StreamHandler(sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a label
         sys.stdout.reconfigure(errors="backslashreplace")
+    handler.setFormatter(_PrintableMessages())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
@@ -37,9 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         report(error)
         return 1
     except (MemoryError, RuntimeError) as error:
-        if not (
-            isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error))
-        ):
+        if not _is_lack_of_memory(error):
             raise
         report(InputError("out of memory; use shorter utterances or a smaller data.batch_size"))
         return 1
@@ -55,5 +53,28 @@ def _collect_rarely() -> None:
     atexit.register(gc.freeze)
 
 
+def _is_lack_of_memory(error: Exception) -> bool:
+    import torch
+
+    # Only torch's allocator for the CPU has no type of its own: it raises a plain RuntimeError.
+    typed = isinstance(error, (MemoryError, torch.OutOfMemoryError))
+    return typed or "DefaultCPUAllocator" in str(error)
+
+
 def report(error: Exception) -> None:
-    print(f"ssvm: error: {InputError.of(error)}", file=sys.stderr)
+    print(f"ssvm: error: {printable(str(InputError.of(error)))}", file=sys.stderr)
+
+
+class Failures:
+    """Of single recordings, which do not stop the rest. `status` is the command's."""
+
+    status = 0
+
+    def report(self, error: InputError) -> None:
+        report(error)
+        self.status = 1
+
+
+class _PrintableMessages(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(record.message)

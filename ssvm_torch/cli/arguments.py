@@ -61,6 +61,20 @@ def make_parser() -> argparse.ArgumentParser:
         choices=["train", "dev", "test", "all"],
         help="default: test if the corpus has it, and otherwise all",
     )
+    evaluate.add_argument(
+        "--worst",
+        type=_positive(int),
+        metavar="N",
+        help="also list the N worst utterances and speakers, with their errors aligned",
+    )
+
+    compare = command("compare", "find the change in error from one run to another", model=False)
+    compare.add_argument("a", type=Path, metavar="A", help="the run folder to measure from")
+    compare.add_argument("b", type=Path, metavar="B", help="the other run folder")
+    compare.add_argument("--json", action="store_true", help="print one JSON object")
+    compare.add_argument(
+        "--split", choices=["dev", "test"], help="default: test if both have it, and otherwise dev"
+    )
 
     decode = command("decode", "transcribe audio", decodes=True)
     decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")

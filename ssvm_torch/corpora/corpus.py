@@ -39,6 +39,7 @@ class Utterance:
         recording: For a turn of a TextGrid, ELAN or subtitle file, the name of its recording.
             `ssvm align` writes such turns together, on the recording's clock.
         tier: For such a turn, its speaker's tier, if the file has several.
+        recording_tiers: The tiers of all those speakers, including any who say nothing.
 
     Example:
         >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
@@ -62,6 +63,7 @@ class Utterance:
     speed: float = 1.0
     recording: str | None = None
     tier: str | None = None
+    recording_tiers: tuple[str, ...] = ()
 
     @property
     def audio(self) -> Path:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.reading import Reading
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.formats import subtitles, textgrid
 from ssvm_torch.formats.elan import read_elan
 from ssvm_torch.formats.labels import Span, Turns
@@ -62,9 +62,10 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
         raise InputError(f"{path}: holds no words")
     if whole.width is not None:
         raise InputError(f"{path}: the times of turns go with audio, not with feature files")
+    tiers = {name: valid_text(name or "unnamed") for name in joined} if len(joined) > 1 else {}
     made = []
     for name, spans in joined.items():
-        tier = (name or "unnamed") if len(joined) > 1 else None
+        tier = tiers.get(name)
         previous = 0.0
         for line, start, end, text in spans:
             with reading.collecting(path, line):
@@ -91,6 +92,7 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
                         duration=end - start,
                         recording=whole.name,
                         tier=tier,
+                        recording_tiers=tuple(tiers.values()),
                     )
                 made.append(turn)
     return sorted(made, key=lambda x: x.source.span or (0, 0))

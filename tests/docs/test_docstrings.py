@@ -131,7 +131,7 @@ def test_docstring_is_complete(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_example_runs(name, request, tmp_path, monkeypatch):
-    """With nothing imported, in a folder that holds runs/phones, runs/words and speech.wav."""
+    """With nothing imported, in a folder that holds the runs, my-corpus and speech.wav."""
     thing, texts = NAMES[name], [own_docstring(name)]
     if inspect.isclass(thing):
         texts += [inspect.cleandoc(method.__doc__ or "") for _, method in public_methods(thing)]
@@ -145,6 +145,8 @@ def test_example_runs(name, request, tmp_path, monkeypatch):
     if "speech.wav" in code:
         corpus = request.getfixturevalue("corpus")
         shutil.copy(corpus / "test/test_speaker0/u0.wav", tmp_path / "speech.wav")
+    if "my-corpus" in code:
+        shutil.copytree(request.getfixturevalue("corpus"), tmp_path / "my-corpus")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ssvm_torch.corpora.registry._layouts", {})
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

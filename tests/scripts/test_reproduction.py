@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.stats
 import yaml
 from hydra import compose, initialize_config_dir
 from reproduction.__main__ import TABLES, main
 from reproduction.mnist import write_mnist
-from reproduction.report import compare, to_markdown, verdict
+from reproduction.report import to_markdown, verdict
 from reproduction.runs import commands, train_all
 from reproduction.seen_speakers import write_seen_speakers
 
@@ -34,21 +33,6 @@ def test_every_table_names_runs_that_compose(path):
     for table in spec["tables"]:
         against = {x for row in table["rows"] for x in row.get("against", "").split()}
         assert against <= {row["run"] for row in table["rows"]}
-
-
-def test_intervals_agree_with_scipy():
-    random = np.random.default_rng(0)
-    others = random.poisson(random.gamma(2, 2, 300))
-    counts = random.binomial(others, 0.8)
-
-    def change(x, y, axis=-1):
-        return 100 * (x.sum(axis) / y.sum(axis) - 1)
-
-    peer = scipy.stats.bootstrap(
-        (counts, others), change, paired=True, method="percentile", random_state=0
-    )
-    wanted = change(counts, others), *peer.confidence_interval
-    assert compare(counts, others) == pytest.approx(wanted, abs=0.3)
 
 
 def test_an_ordering_holds_only_outside_the_interval():

@@ -19,7 +19,8 @@ from omegaconf import OmegaConf
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.evaluation import boundary_distances, resampled_sums
+from ssvm_torch.recognizer.evaluation import boundary_distances
+from ssvm_torch.tasks.comparison import paired_change
 
 Spec = dict[str, Any]
 
@@ -28,18 +29,10 @@ _MEASURES = {name: ([name], "tokens") for name in _EDITS}
 _MEASURES |= {"errors": (_EDITS, "tokens"), "frames": (["wrong_frames"], "frames")}
 _MEASURES |= {f"beyond {x}": ([f"beyond {x}"], "boundaries") for x in (10, 20, 40)}
 _MEASURES["distance"] = ["distance"], "boundaries"
-_CONDITION = re.compile(r"^test[abc]/[^/]+/")
 
 
 def to_markdown(spec: Spec, folder: Path) -> str:
     return "\n".join(_table(table, folder) for table in spec["tables"])
-
-
-def compare(counts: np.ndarray, others: np.ndarray) -> tuple[float, float, float]:
-    """The change in percent from `others` to `counts`, each [N] errors, and its central 95%."""
-    sums = np.vstack([[counts.sum(), others.sum()], resampled_sums(np.stack([counts, others], 1))])
-    changes = 100 * (sums[:, 0] - sums[:, 1]) / sums[:, 1].clip(1)
-    return changes[0], *np.percentile(changes[1:], [2.5, 97.5])
 
 
 def verdict(low: float, high: float, paper: float) -> str:
@@ -59,7 +52,7 @@ def _table(table: Spec, folder: Path) -> str:
     for row in rows:
         cells, cited = [_title(folder, row)], [f" [{x}]" for x in row.get("paper", [])]
         for column, figure in zip(columns, [""] * (len(columns) - len(cited)) + cited, strict=True):
-            errors, total = _counts(folder, row, column).sum(0)
+            errors, total = np.sum([*_counts(folder, row, column).values()], 0)
             cells.append(f"{100 * errors / total:.1f}{figure}")
         others = [by_run[x, row.get("only")] for x in row.get("against", "").split()]
         for comparison in [_comparison(folder, row, x, columns[-1]) for x in others] or [[]]:
@@ -89,7 +82,11 @@ def _title(folder: Path, row: Spec) -> str:
 
 
 def _comparison(folder: Path, row: Spec, other: Spec, column: Spec) -> list[str]:
-    change, low, high = compare(*(_counts(folder, x, column)[:, 0] for x in (row, other)))
+    before, after = (
+        {name: errors for name, (errors, _) in _counts(folder, x, column).items()}
+        for x in (other, row)
+    )
+    change, low, high = paired_change(before, after)
     cells = [other.get("short", other["title"]), f"{change:+.1f} ({low:+.1f} to {high:+.1f})"]
     if "paper" in row and "paper" in other:
         theirs = 100 * (row["paper"][-1] / other["paper"][-1] - 1)
@@ -97,20 +94,19 @@ def _comparison(folder: Path, row: Spec, other: Spec, column: Spec) -> list[str]
     return cells
 
 
-def _counts(folder: Path, row: Spec, column: Spec) -> np.ndarray:
-    """[N, 2], errors and their total. The noisy copies of one recording count as one sample."""
+def _counts(folder: Path, row: Spec, column: Spec) -> dict[str, tuple[float, int]]:
+    """Each utterance's errors, and the total that they are among."""
     keys, total = _MEASURES[column.get("measure", "errors")]
     (run, part), split = _chosen(folder, row), column.get("split", "test")
     found = _boundaries(run) if total == "boundaries" else _errors(run, part, split)
-    samples: dict[str, np.ndarray] = {}
-    for name, counts in found.items():
-        if all(re.search(x.get("only", ""), name, re.IGNORECASE) for x in (row, column)):
-            pair = np.array([sum(counts.get(key, 0) for key in keys), counts.get(total, 0)])
-            recording = _CONDITION.sub("", name)
-            samples[recording] = samples.get(recording, 0) + pair
+    samples = {
+        name: (sum(counts.get(key, 0) for key in keys), counts.get(total, 0))
+        for name, counts in found.items()
+        if all(re.search(x.get("only", ""), name, re.IGNORECASE) for x in (row, column))
+    }
     if not any(pair[1] for pair in samples.values()):
         raise InputError(f"{run}: its {split} set has nothing for {column['title']!r}")
-    return np.array([samples[name] for name in sorted(samples)])
+    return samples
 
 
 @functools.cache

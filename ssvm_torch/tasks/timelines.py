@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ssvm_torch.corpora import Utterance
+from ssvm_torch.errors import printable
 from ssvm_torch.files import staged
 from ssvm_torch.formats.audio import audio_size, read_audio
 from ssvm_torch.formats.features import read_features
@@ -44,8 +45,14 @@ class Timeline(NamedTuple):
                         for y in x[:2]
                     )
                     moved.append(x._replace(start=first, end=last))
+        for speaker in turns[0][0].recording_tiers:  # also one with no turn that was aligned
+            speakers.setdefault(speaker, {name: [] for name in turns[0][1].tiers})
         tiers = {k: {name: tuple(y) for name, y in x.items()} for k, x in speakers.items()}
         return cls(" ".join(x for _, x in turns), length(turns[0][0]), tiers)
+
+    @property
+    def has_words(self) -> bool:
+        return all("words" in tiers for tiers in self.speakers.values())
 
     @property
     def tiers(self) -> dict[str, Tier]:
@@ -76,6 +83,10 @@ def plot(out: Path, name: str, utterance: Utterance, timeline: Timeline) -> None
     """`utterance` is any of the timeline's."""
     from ssvm_torch.aligning import pictures
 
+    tiers = {
+        printable(title): tuple(x._replace(label=printable(x.label)) for x in tier)
+        for title, tier in timeline.tiers.items()
+    }
     offset = 0 if utterance.recording else (utterance.source.span or [0])[0]
     for path, span in pages(out, name, timeline.duration):
         if utterance.width is None:
@@ -84,6 +95,6 @@ def plot(out: Path, name: str, utterance: Utterance, timeline: Timeline) -> None
         else:
             rows = slice(*(round(x * utterance.rate) for x in span))
             bands, unit = read_features(utterance.source)[0][rows], "feature"
-        figure = pictures.with_tiers(name, bands, unit, span, timeline.tiers)
+        figure = pictures.with_tiers(name, bands, unit, span, tiers)
         with pictures.any_letters(), staged(path) as temporary:
             figure.savefig(temporary, format="png")

@@ -1,0 +1,24 @@
+"""What the `ssvm` command does with a trained model or a corpus, as functions.
+
+None of them changes the model that it is given. Bad input raises a `ValueError`.
+"""
+
+from ssvm_torch.tasks.alignment import align_corpus
+from ssvm_torch.tasks.comparison import Comparison, compare
+from ssvm_torch.tasks.decoding import DecodedFile, decode_files
+from ssvm_torch.tasks.evaluation import Evaluation, ScoredUtterance, evaluate
+from ssvm_torch.tasks.inspection import inspect_corpus
+from ssvm_torch.tasks.report import AlignedUtterance
+
+__all__ = [
+    "AlignedUtterance",
+    "Comparison",
+    "DecodedFile",
+    "Evaluation",
+    "ScoredUtterance",
+    "align_corpus",
+    "compare",
+    "decode_files",
+    "evaluate",
+    "inspect_corpus",
+]

@@ -1,0 +1,118 @@
+"""The files in which aligning a corpus says what to check."""
+
+import csv
+import io
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import cast
+
+from ssvm_torch.aligning.confidence import SUSPECT
+from ssvm_torch.corpora import Utterance
+from ssvm_torch.errors import InputError, printable
+from ssvm_torch.files import write_text
+from ssvm_torch.formats.lexicon import to_lexicon
+from ssvm_torch.language.lexicon import Word, is_tag
+from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
+from ssvm_torch.tasks.output import remove
+
+log = logging.getLogger(__name__)
+
+FILES = REPORT, _UNKNOWN, _GUESSED = "report.csv", "unknown_words.txt", "guessed.dict"
+_COLUMNS = "id", "speaker", "start", "end", "confidence", "suspect", "unknown_words"
+_WORDS_SHOWN = 20
+# Where a formula would begin: at =, +, - or @, also in their wide forms, and after any spaces or
+# quotes. In many countries a spreadsheet begins a new cell after a semicolon.
+_FORMULA = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+
+
+@dataclass(frozen=True)
+class AlignedUtterance:
+    """One utterance of `align_corpus`: its row of report.csv, and its alignment.
+
+    Attributes:
+        id: Its name in the corpus.
+        speaker: The speaker's name, if known.
+        start: Where it begins in its recording, in seconds.
+        end: Where it ends.
+        confidence: From 0 to 1: how well the audio bears out the transcript. 0 if it failed.
+        suspect: Whether that is below 0.5, so that the transcript is probably wrong or incomplete.
+        unknown_words: The words that the lexicon lacks.
+        result: The words and phones, with their times from `start`. None if it failed.
+        error: Why it failed, or None.
+
+    Example:
+        >>> import ssvm_torch as ssvm
+        >>> (row,) = ssvm.align_corpus("runs/words", "my-corpus/test/test_speaker0/u0.wav")
+        >>> row.id, row.start, row.end == row.result.duration, row.unknown_words
+        ('u0', 0.0, True, ())
+    """
+
+    id: str
+    speaker: str | None
+    start: float
+    end: float
+    confidence: float
+    suspect: bool
+    unknown_words: tuple[str, ...]
+    result: Transcription | None = field(repr=False)
+    error: str | None = None
+
+
+def to_row(utterance: Utterance, outcome: Transcription | InputError) -> AlignedUtterance:
+    span = utterance.source.span if utterance.width is None else None
+    start, end = span or (0.0, utterance.duration)
+    place = utterance.name, utterance.speaker, start, end
+    if isinstance(outcome, InputError):
+        return AlignedUtterance(*place, 0.0, True, (), None, printable(str(outcome)))
+    confidence = outcome.confidence or 0.0
+    return AlignedUtterance(*place, confidence, confidence < SUSPECT, outcome.unknown, outcome)
+
+
+def write_report(out: Path, rows: Sequence[AlignedUtterance]) -> None:
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(_COLUMNS)
+    for x in rows:
+        names = _as_cell(x.id), _as_cell(x.speaker or "")
+        numbers = (f"{number:.3f}" for number in (x.start, x.end, x.confidence))
+        writer.writerow([*names, *numbers, int(x.suspect), _as_cell(" ".join(x.unknown_words))])
+    write_text(out / REPORT, table.getvalue())
+    if suspects := sum(x.suspect for x in rows):
+        log.warning(
+            "Suspect transcripts: %d of %d. They come first in %s",
+            suspects,
+            len(rows),
+            out / REPORT,
+        )
+
+
+def write_unknown(out: Path, model: Recognizer, rows: Sequence[AlignedUtterance]) -> None:
+    """The list of unknown words and that of their guesses exist only if they hold any."""
+    remove([out / _UNKNOWN, out / _GUESSED])
+    if not (counts := Counter(word for x in rows for word in x.unknown_words).most_common()):
+        return
+    write_text(out / _UNKNOWN, "".join(f"{_as_cell(word)}\t{count}\n" for word, count in counts))
+    words = cast(WordRecognizer, model)
+    guess = words.guess_pronunciations
+    guesses = {word: words.language.pronounce(Word(word, None), guess) for word, _ in counts}
+    if guessed := {word: x for word, x in guesses.items() if x}:
+        write_text(out / _GUESSED, to_lexicon(guessed))
+        advice = f"correct a copy of {out / _GUESSED}, and pass it as --add-words"
+        log.warning("Guessed, as the lexicon lacks them: %s (%s)", _some(list(guessed)), advice)
+    if garbage := sorted((word for word, x in guesses.items() if not x), key=is_tag):
+        shown = _some(garbage), out / _UNKNOWN
+        log.warning("Aligned as garbage, as the lexicon lacks them: %s (all are in %s)", *shown)
+
+
+def _as_cell(text: str) -> str:
+    """Text that stays in its cell, and that a spreadsheet does not run."""
+    return _FORMULA.sub("'", printable(text))
+
+
+def _some(words: list[str]) -> str:
+    shown = words if len(words) <= _WORDS_SHOWN else [*words[:_WORDS_SHOWN], "..."]
+    return printable(", ".join(shown))

@@ -1,0 +1,47 @@
+"""Works through many recordings on all threads, with each one's speaker transform."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from torch import Tensor
+from tqdm import tqdm
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.source import Source
+from ssvm_torch.recognizer import Recognizer, Speaker
+from ssvm_torch.threads import in_parallel
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def on_all_threads(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], title: str | None
+) -> Iterator[_Result]:
+    """The results in order. With a title, a terminal shows a progress bar."""
+    # A worker has one thread, so a lone item is better off in the caller's, which has them all.
+    results = map(function, items) if len(items) == 1 else in_parallel(function, items)
+    return iter(tqdm(results, title, len(items), leave=False, disable=None if title else True))
+
+
+def fit_speakers(
+    model: Recognizer, recordings: Iterable[tuple[Hashable, Path | Source]]
+) -> dict[Hashable, Speaker]:
+    """A speaker for the recordings of each key. A model that adapts to none gives none."""
+    if model.adaptation is None or not model.adaptation.by_speaker:
+        return {}
+    groups: dict[Hashable, list[Path | Source]] = {}
+    for key, source in recordings:
+        groups.setdefault(key, []).append(source)
+
+    def readable(key: Hashable) -> Iterator[Tensor]:
+        for source in groups[key]:
+            with contextlib.suppress(InputError):  # it is reported when it is decoded or aligned
+                yield model.front_end.read(source)[0]
+
+    def fit(key: Hashable) -> Speaker:
+        return model.speaker_from_features(readable(key))
+
+    return dict(zip(groups, on_all_threads(fit, list(groups), "Adapting"), strict=True))
