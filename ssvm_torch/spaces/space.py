@@ -27,7 +27,7 @@ from ssvm_torch.spaces.references import (
     Transcript,
     label_changes,
 )
-from ssvm_torch.spaces.rounding import clamp_rounding
+from ssvm_torch.spaces.rounding import clamp_rounding, clamp_rounding_in_place
 
 
 class Space:
@@ -418,7 +418,7 @@ class Space:
         """
         ones = torch.ones_like(self.lengths, dtype=self._emissions.dtype)
         marginals, total = gradient(self._problem(), "total", ones, {name: False})
-        return total, clamp_rounding(marginals[name], 0.0, most)
+        return total, clamp_rounding_in_place(marginals[name], 0.0, most)
 
     def _marginal(self, name: str) -> Tensor:
         total, x = self._marginal_of(name)
