@@ -4,12 +4,11 @@ import contextlib
 import logging
 import unicodedata
 
-from safetensors import SafetensorError
-
 from ssvm_torch import forking
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.corpora import default_cache
 from ssvm_torch.corpora.cache import digest
+from ssvm_torch.corpora.integrity import is_intact, record_checksum
 from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.language import numbers
 from ssvm_torch.language.lexicon import Lexicon, is_tag
@@ -78,10 +77,11 @@ class Guesser:
         entries = {x: self.lexicon.entries[x] for x in self.lexicon.words[:-1]}
         name = digest([_VERSION, [(x, list(y)) for x, y in entries.items()]])
         path = default_cache() / f"{name}.letters"
-        with contextlib.suppress(OSError, SafetensorError):
+        if is_intact(path):
             return LetterToSound.read(path)
         log.info("Learning from the lexicon's %d words how to pronounce others", len(entries))
         if (learned := LetterToSound.learn(entries)) is not None:
             with contextlib.suppress(OSError):  # a read-only home only costs the time again
                 learned.write(path)
+                record_checksum(path)
         return learned

@@ -4,12 +4,13 @@ An entry is a file, or some files in a folder. Its CRC-32 lies beside it, in `NA
 """
 
 import logging
+import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from ssvm_torch.errors import valid_text
-from ssvm_torch.files import write_text
+from ssvm_torch.files import staged, write_text
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +22,18 @@ def record_checksum(entry: Path, members: Sequence[Path] = ()) -> None:
     write_text(_checksum_file(entry), _checksum(members or [entry]))
 
 
+def write_checked(entry: Path, data: bytes) -> None:
+    with staged(entry) as temporary:
+        temporary.write_bytes(data)
+    record_checksum(entry)
+
+
 def is_intact(entry: Path, members: Sequence[Path] = ()) -> bool:
     """Whether the entry is as it was when its checksum was recorded. Damage is logged.
 
     An entry without a checksum is not trusted either, but there is no reason to think it damaged.
     """
-    if not entry.exists() or not _checksum_file(entry).exists():
+    if not (os.path.exists(entry) and os.path.exists(_checksum_file(entry))):  # or out of reach
         return False
     try:
         if _checksum_file(entry).read_bytes() == _checksum(members or [entry]).encode():

@@ -66,11 +66,9 @@ def _rows(text: str) -> Rows:
     numbered = enumerate(map(str.strip, text.split("\n")), 1)
     lines = [(i, x) for i, x in numbered if x and not x.startswith(_COMMENTS) and x != "#"]
     for mark in ",;":
-        if lines and all(
-            re.match(rf'("[^"]*"|[^\s"]+){mark}', x) and "\t" not in x for _, x in lines
-        ):
+        if _is_delimited([x for _, x in lines], mark):
             with long_cells():
-                lines = [(i, _with_tabs(x, mark)) for i, x in lines]
+                lines = [(i, _with_tabs(x, mark)) for i, x in lines if x.strip(f"{mark} ")]
     if lines and re.fullmatch(
         r"(?i)(word|spelling)s?\s+(phone|phoneme|pronunciation|ipa)s?", lines[0][1]
     ):
@@ -84,6 +82,15 @@ def _rows(text: str) -> Rows:
             if any(x not in phones and re.search("[A-Za-z]{3}", x) for x in tail):
                 del fields[place:]
     return [(i, x) for i, x in rows if x]
+
+
+def _is_delimited(lines: list[str], mark: str) -> bool:
+    """Whether every line has the mark, and most that are not empty have it after one word."""
+    if not all(mark in x and "\t" not in x for x in lines):
+        return False
+    first_cell = re.compile(rf'("[^"]*"|[^\s"]+) *{mark}')
+    filled = [x for x in lines if x.strip(f"{mark} ")]
+    return 2 * sum(bool(first_cell.match(x)) for x in filled) > len(filled)
 
 
 def _with_tabs(line: str, mark: str) -> str:

@@ -63,6 +63,7 @@ class Compiler:
         The first states are the model's histories, and the rest lie inside words. `arcs` and
         `backoff_targets` are int32. Arcs are sorted by source, and then by descending weight.
         """
+        _log_missing_words(lexicon, ngrams)
         numbers = match_words(lexicon, ngrams)
         if garbage:
             numbers[UNKNOWN] = lexicon.numbers[UNKNOWN]
@@ -185,13 +186,20 @@ def _grow_trees(automaton: Automaton, spelt: _SpeltWords) -> WordTrees:
     return trees
 
 
-def match_words(lexicon: Lexicon, ngrams: Ngrams, report: bool = True) -> dict[str, int]:
+def match_words(lexicon: Lexicon, ngrams: Ngrams) -> dict[str, int]:
     """The lexicon's number for each word of the model. Of `The` and `the`, the exact one wins."""
-    words = [x for x in unigrams(ngrams) if x.casefold() not in _NOT_WORDS]
+    words = _spoken_words(ngrams)
     claims = {
         lexicon.find(word): word for word in sorted(words, key=lambda x: x in lexicon.numbers)
     }
-    if report and (missing := [word for word in words if lexicon.find(word) is None]):
+    return {word: lexicon.numbers[entry] for entry, word in claims.items() if entry is not None}
+
+
+def _log_missing_words(lexicon: Lexicon, ngrams: Ngrams) -> None:
+    if missing := [word for word in _spoken_words(ngrams) if lexicon.find(word) is None]:
         shown = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
         log.info("Left out %d language-model words that the lexicon lacks: %s", len(missing), shown)
-    return {word: lexicon.numbers[entry] for entry, word in claims.items() if entry is not None}
+
+
+def _spoken_words(ngrams: Ngrams) -> list[str]:
+    return [x for x in unigrams(ngrams) if x.casefold() not in _NOT_WORDS]

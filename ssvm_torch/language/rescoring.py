@@ -50,7 +50,7 @@ class Rescorer:
         self.lexicon = lexicon
         self.silence = math.log(silence_probability) if silence_probability else -math.inf
         self.ngrams = table = self.histories.table
-        matched = match_words(lexicon, table, report=False)
+        matched = match_words(lexicon, table)
         if not matched:
             raise InputError("the rescoring model and the lexicon have no word in common")
         self.numbers = {lexicon.words[i]: table.numbers[word] for word, i in matched.items()}

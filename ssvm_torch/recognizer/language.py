@@ -80,7 +80,7 @@ class Language:
     @forking.cached_property
     def grammar_words(self) -> dict[str, str]:
         """The language model's spelling of each word of the lexicon that it has."""
-        matched = match_words(self.lexicon, self.ngrams, report=False)
+        matched = match_words(self.lexicon, self.ngrams)
         return {self.lexicon.words[i]: spelling for spelling, i in matched.items()}
 
     def compiled(self) -> Self:

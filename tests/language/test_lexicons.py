@@ -14,6 +14,8 @@ from ssvm_torch.language.lexicon import Lexicon
         ("old OW L D # abbrev", {"old": "OW L D"}),
         ("new\tn u\nnew york\tn u j", {"new": "n u", f"new{JOINER}york": "n u j"}),
         ("cat,K AE T\ndog,D AO G", {"cat": "K AE T", "dog": "D AO G"}),
+        ("cat , K AE T\n,\ndog , D AO G", {"cat": "K AE T", "dog": "D AO G"}),
+        ("a,A\nb,B\nnew york,n u", {"a": "A", "b": "B", f"new{JOINER}york": "n u"}),
         ('Word;Phones\n"cat";"K AE T"', {"cat": "K AE T"}),
         ("1,000 W AH N\ncat K AE T", {"1,000": "W AH N", "cat": "K AE T"}),
     ],

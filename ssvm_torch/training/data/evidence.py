@@ -1,18 +1,17 @@
 """What a second pass takes from the first, for a whole split. It is kept in the cache folder."""
 
-import contextlib
 import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safetensors import SafetensorError, safe_open
+from safetensors import safe_open
 from safetensors.torch import load_file
 from safetensors.torch import save as to_bytes
 from torch import Tensor
 
 from ssvm_torch.corpora.cache import checksums, digest
-from ssvm_torch.files import staged
+from ssvm_torch.corpora.integrity import is_intact, write_checked
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.recognizer.second_pass import Evidence, Unusable
@@ -61,7 +60,7 @@ def _conditions(model: Recognizer, examples: Examples, path: Path) -> dict[int, 
     """What any adaptation finds for each utterance. All second passes share the file."""
     if (adaptation := model.adaptation) is None:
         return {}
-    with contextlib.suppress(OSError, SafetensorError):
+    if is_intact(path):
         return {int(i): x for i, x in load_file(path).items()}
 
     acoustic, transforms = model.acoustic, examples.transforms(model)
@@ -73,8 +72,7 @@ def _conditions(model: Recognizer, examples: Examples, path: Path) -> dict[int, 
             return i, adaptation.condition(model, acoustic.encode_recording(examples.features[i]))
 
     found = dict(progress.bar(in_parallel(estimate, examples.used), "Adapting", len(examples.used)))
-    with staged(path) as temporary:
-        temporary.write_bytes(to_bytes({str(i): x.clone().contiguous() for i, x in found.items()}))
+    write_checked(path, to_bytes({str(i): x.clone().contiguous() for i, x in found.items()}))
     return found
 
 
@@ -132,19 +130,17 @@ def _write(path: Path, results: _Results) -> None:
         for k, x in evidence[i].to_tensors().items()
     }
     notes = json.dumps([list(evidence), list(hypotheses.items()), list(faults.items())])
-    with staged(path) as temporary:
-        temporary.write_bytes(to_bytes(tensors, {"notes": notes}))
+    write_checked(path, to_bytes(tensors, {"notes": notes}))
 
 
 def _read(path: Path, kind: type[Evidence]) -> _Results | None:
-    try:
-        with safe_open(path, "pt") as file:
-            indices, hypotheses, faults = json.loads(file.metadata()["notes"])
-            tensors: dict[int, dict[str, Tensor]] = {i: {} for i in indices}
-            for key in file.keys():  # noqa: SIM118 (it is no dict)
-                index, name = key.split(".")
-                tensors[int(index)][name] = file.get_tensor(key)
-    except (OSError, SafetensorError):
+    if not is_intact(path):
         return None
+    with safe_open(path, "pt") as file:
+        indices, hypotheses, faults = json.loads(file.metadata()["notes"])
+        tensors: dict[int, dict[str, Tensor]] = {i: {} for i in indices}
+        for key in file.keys():  # noqa: SIM118 (it is no dict)
+            index, name = key.split(".")
+            tensors[int(index)][name] = file.get_tensor(key)
     evidence = {i: kind.from_tensors(x) if x else Evidence() for i, x in tensors.items()}
     return _Results(evidence, dict(hypotheses), dict(faults))

@@ -42,7 +42,7 @@ def stored_config(init_from: str) -> dict[str, Any] | None:
     try:
         folder = model_folder(Path(init_from).expanduser())
         return dict(json.loads((folder / "config.json").read_bytes()))
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError, RecursionError):
         return None
 
 

@@ -54,7 +54,7 @@ class CorpusRecord:
             return
         try:
             changes = self._changes_since(CorpusRecord(**json.loads(path.read_bytes())))
-        except (ValueError, TypeError, LookupError, AttributeError):
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise InputError(f"{path}: is damaged; delete it to resume unchecked") from None
         if changes:
             raise InputError(

@@ -30,7 +30,7 @@ def finished_metrics(folder: Path) -> dict[str, float] | None:
         return None
     try:
         return dict(json.loads(path.read_bytes()))
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RecursionError):
         raise InputError(f"{path}: is damaged; delete it, and resume the run") from None
 
 

@@ -42,7 +42,7 @@ def saved_settings(folder: Path) -> dict[str, Any] | None:
         if path.is_file():
             try:
                 tree: Any = OmegaConf.to_container(OmegaConf.load(path))
-            except (YAMLError, OmegaConfBaseException, UnicodeError):
+            except (YAMLError, OmegaConfBaseException, ValueError, RecursionError):
                 tree = None
             if not isinstance(tree, dict) or not tree:
                 raise InputError(f"{path}: the run's settings are damaged")
