@@ -78,6 +78,7 @@ class PhoneNgramSpace:
             frame and of leaving it, which counts once a visit.
         costs: [B, T, phones], what `augment` has added.
         within: The reference to which `restrict` has confined the paths.
+        sharpness: Multiplies a path's whole score, the n-gram's part too, but not its cost.
     """
 
     ngram: PhoneNgram
@@ -87,13 +88,14 @@ class PhoneNgramSpace:
     transitions: Tensor | None = None
     costs: Tensor | None = None
     within: TimedStates | None = None
+    sharpness: float = 1.0
 
     def log_partition(self) -> Tensor:
         if self.within is not None:
             return log_total(self._reference_graph(self.within))
         if not self._vectorised:
             return log_total(self.as_graph())
-        totals = hmm_graph.log_partition(self.ngram.graph, self._label_scores())
+        totals = hmm_graph.log_partition(self._hmm_graph(), self._label_scores())
         if len(rows := totals.isnan().nonzero()[:, 0]):  # try a wider range, and then logarithms
             rest = dataclasses.replace(
                 self,
@@ -111,7 +113,7 @@ class PhoneNgramSpace:
             labels = self.within.labels.gather(1, best.labels.clamp_min(0))
             score, labels = best.score.double(), labels.where(best.labels >= 0, -1)
         elif self._vectorised:
-            score, labels = hmm_graph.viterbi(self.ngram.graph, self._label_scores())
+            score, labels = hmm_graph.viterbi(self._hmm_graph(), self._label_scores())
         else:
             best = self.as_graph().viterbi()
             score, labels = best.score.double(), best.labels
@@ -139,13 +141,19 @@ class PhoneNgramSpace:
 
     def as_graph(self) -> Graph:
         """All the paths as a general `Graph`, which runs on any device and has every gradient."""
-        emissions = self.emissions.to(self._dtype) * self.scale
+        emissions = self.emissions.to(self._dtype) * self._factor
         if self.costs is not None:
             emissions = emissions + self.costs[..., self._groups]
         arcs, weights, loops, end = (resident(x, emissions.device) for x in self.ngram.frame_arcs)
         stay, leave = self._transitions()[arcs[:, 2]].unbind(1)
-        weights, end = weights + stay.where(loops, leave), end.to(emissions.dtype)
+        weights = weights * self.sharpness + stay.where(loops, leave)
+        end = end.to(emissions.dtype)
         return Graph(emissions, arcs, weights, self.lengths, end=end)
+
+    @property
+    def _factor(self) -> float:
+        """On the emissions and the transitions."""
+        return self.scale * self.sharpness
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -162,11 +170,17 @@ class PhoneNgramSpace:
         finite = self.emissions.is_cpu and bool(self._transitions()[:, 1].isfinite().all())
         return finite and not learned
 
+    def _hmm_graph(self) -> hmm_graph.HmmGraph:
+        graph = self.ngram.graph
+        return graph._replace(
+            weights=graph.weights * self.sharpness, start=graph.start * self.sharpness
+        )
+
     def _transitions(self) -> Tensor:
         count = self.emissions.shape[2]
         if self.transitions is None:
             return self.emissions.new_zeros(count, 2, dtype=self._dtype)
-        return self.transitions[:count].to(self._dtype) * self.scale
+        return self.transitions[:count].to(self._dtype) * self._factor
 
     def _wrong_phones(self, reference: TimedStates) -> Tensor:
         """[B, T, phones] bool."""
@@ -181,7 +195,7 @@ class PhoneNgramSpace:
         if costs is None:
             costs, groups = emissions.new_zeros(*emissions.shape[:2], 1), torch.zeros_like(groups)
         return hmm_graph.LabelScores(
-            emissions, self.lengths, self.scale, costs, groups, leave, stay - leave
+            emissions, self.lengths, self._factor, costs, groups, leave, stay - leave
         )
 
     def _reference_graph(self, reference: TimedStates) -> Graph:
@@ -189,14 +203,14 @@ class PhoneNgramSpace:
         allowed = reference.allowed(self.emissions.shape[1])
         labels = reference.labels[:, None].expand_as(allowed)
         dtype = torch.float64 if self.emissions.is_cpu else self._dtype  # which a GPU is quick at
-        emissions = self.emissions.gather(2, labels).to(dtype) * self.scale
+        emissions = self.emissions.gather(2, labels).to(dtype) * self._factor
         if self.costs is not None:
             emissions = emissions + self.costs.gather(2, self._groups[labels])
         at = torch.arange(allowed.shape[2], device=allowed.device)
         arcs = torch.cat([torch.stack([source, at + 1, at], 1) for source in (0 * at, at + 1, at)])
         stay, leave = self._transitions()[reference.labels].to(dtype).unbind(2)
-        onward = (reference.weights + leave).masked_fill(at == 0, -math.inf)
-        weights = torch.cat([reference.start + leave, stay, onward], 1)
+        onward = (reference.weights * self.sharpness + leave).masked_fill(at == 0, -math.inf)
+        weights = torch.cat([reference.start * self.sharpness + leave, stay, onward], 1)
         end = emissions.new_zeros(len(at) + 1)  # it tells a GPU how many states there are
         return Graph(emissions.where(allowed, -math.inf), arcs, weights, self.lengths, end=end)
 

@@ -6,7 +6,6 @@ program that calls EM itself, nothing is kept or drawn.
 
 import contextlib
 import logging
-import pickle
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +19,8 @@ from tqdm import tqdm
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora.cache import digest
-from ssvm_torch.files import staged
+from ssvm_torch.training.events import Writer
+from ssvm_torch.training.tensor_files import Damaged, read_tensors, write_tensors
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,7 @@ _VERSION = 2  # of what the stages compute; another release's results are comput
 class _Record:
     folder: Path
     identity: Any
-    curves: Path | None
-    writer: Any = None
+    curves: Writer | None
     steps: Counter[str] = field(default_factory=Counter)
 
 
@@ -44,13 +43,11 @@ _record: ContextVar[_Record | None] = ContextVar("record", default=None)
 @contextlib.contextmanager
 def recording(folder: Path, identity: Any, curves: Path | None) -> Iterator[None]:
     """`identity` is plain data that holds all that the stages depend on. Only rank 0's counts."""
-    token = _record.set(record := _Record(folder, identity, curves))
+    token = _record.set(_Record(folder, identity, Writer(curves) if curves else None))
     try:
         yield
     finally:
         _record.reset(token)
-        if record.writer is not None:
-            record.writer.close()
 
 
 def stage(name: str, compute: Callable[[], X], depends_on: Any = None) -> X:
@@ -68,15 +65,14 @@ def stage(name: str, compute: Callable[[], X], depends_on: Any = None) -> X:
         return saved["result"]
     result = compute()
     if ranks.rank() == 0:
-        with staged(path) as temporary, temporary.open("wb") as file:
-            torch.save({"result": result, "random": torch.get_rng_state()}, file)
+        write_tensors(path, {"result": result, "random": torch.get_rng_state()})
     return result
 
 
 def _read(path: Path) -> dict[str, Any] | None:
     try:
-        return torch.load(path, "cpu", weights_only=True) if path.exists() else None
-    except (RuntimeError, pickle.UnpicklingError, EOFError, LookupError, ValueError, OSError):
+        return read_tensors(path, ("result", "random")) if path.exists() else None
+    except Damaged:
         log.warning("%s is damaged, so its stage is done again", path)
         return None
 
@@ -85,13 +81,9 @@ def draw(curve: str, value: float) -> None:
     """Adds a point to a curve in TensorBoard."""
     if (record := _record.get()) is None or record.curves is None or ranks.rank():
         return
-    if record.writer is None:
-        from torch.utils.tensorboard import SummaryWriter
-
-        record.writer = SummaryWriter(str(record.curves))
     record.steps[curve] += 1
-    record.writer.add_scalar(curve, value, record.steps[curve])
-    record.writer.flush()
+    record.curves.add_scalar(curve, value, record.steps[curve])
+    record.curves.flush()
 
 
 def bar(items: Iterable[X], label: str, total: int | None = None) -> "tqdm[X]":

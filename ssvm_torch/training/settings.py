@@ -29,6 +29,8 @@ from ssvm_torch.schema import (
     read,
 )
 
+CURVES = "tensorboard"  # the folder of that name in run_dir
+
 Seed = Annotated[int, Range(0, 2**32 - 1)]
 
 
@@ -220,6 +222,10 @@ class Settings:
     @property
     def folder(self) -> Path:
         return Path(self.run_dir).expanduser()
+
+    @property
+    def curves(self) -> Path:
+        return self.folder / CURVES
 
     @property
     def cache(self) -> Path:

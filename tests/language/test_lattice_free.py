@@ -72,12 +72,13 @@ def slope(total, space):
     return torch.autograd.grad(total.sum(), space.emissions)[0]
 
 
-@pytest.mark.parametrize("states", [1, 2])
+@pytest.mark.parametrize(("states", "sharpness"), [(1, 1), (2, 1), (2, 1.5)])
 @pytest.mark.parametrize("looks_right", [False, True])
-def test_losses_equal_those_of_a_list_of_all_paths(states, looks_right, instruction_set):
+def test_losses_equal_those_of_a_list_of_all_paths(states, sharpness, looks_right, instruction_set):
     utterances = list(aligned(2, 5, 3, states))
     ngram, lengths = PhoneNgram(utterances, 3, looks_right=looks_right), [5, 1]
     space, reference = random_space(ngram, lengths), reference_for(ngram, lengths)
+    space = dataclasses.replace(space, sharpness=sharpness)
     wanted = []
     for row, length in enumerate(lengths):
         hmms = ngram.graph.arcs[ngram.routes[row][1:], 1].tolist()[: -(-length // 3)]
@@ -95,7 +96,11 @@ def test_losses_equal_those_of_a_list_of_all_paths(states, looks_right, instruct
                 steps = zip(places, path, near, strict=True)
                 if all(i // states in x and slots[i] == state for i, state, x in steps):
                     own.append(score)
-        rivals, own = torch.stack(rivals), torch.stack(own)
+        rivals, own = sharpness * torch.stack(rivals), sharpness * torch.stack(own)
+        general = space.augment(reference).as_graph().log_partition()[row]
+        torch.testing.assert_close(
+            general, (rivals + torch.tensor(costs)).logsumexp(0), atol=1e-5, rtol=0
+        )
         costly = rivals + torch.tensor(costs)
         total = own.logsumexp(0)
         gaps = costly.max() - own.max(), costly.logsumexp(0) - total, rivals.logsumexp(0) - total

@@ -92,10 +92,6 @@ class Chunks(Dataset[ChunkBatch]):
             rivals.histories,
             model.tying.looks_right,
         )
-        graph, self.sharpness = self.ngram.graph, rivals.sharpness
-        self.ngram.graph = graph._replace(
-            weights=graph.weights * self.sharpness, start=graph.start * self.sharpness
-        )
         self.routes = dict(zip(train.used, self.ngram.routes, strict=True))
         self.lengths = torch.tensor(train.features.lengths)[train.used]
         self.counts = (self.lengths / self.size).round().long().clamp_min(1)

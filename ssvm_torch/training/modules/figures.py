@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ssvm_torch.aligning import pictures
 from ssvm_torch.corpora import Utterance
-from ssvm_torch.formats.audio import read_audio
+from ssvm_torch.formats.audio import open_audio
 from ssvm_torch.formats.features import read_features
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.recognizer import Transcription
@@ -33,12 +33,17 @@ def confusion_matrix(pairs: Counter[tuple[str, str]]) -> Figure:
     return figure
 
 
+def first_samples(utterance: Utterance, seconds: float) -> tuple[np.ndarray, int]:
+    """And their rate."""
+    with open_audio(utterance.audio, utterance.source.span) as samples:
+        return samples[: int(seconds * samples.rate)], samples.rate
+
+
 def segments(utterance: Utterance, result: Transcription) -> Figure:
     """The first seconds of an utterance."""
     end, count = max(min(utterance.duration, _SECONDS), 0.01), int(_SECONDS * utterance.rate)
     if utterance.width is None:
-        samples, rate = read_audio(utterance.audio, utterance.source.span)
-        bands, unit = pictures.spectrogram(samples[:count], rate), "mel band"
+        bands, unit = pictures.spectrogram(*first_samples(utterance, _SECONDS)), "mel band"
     else:
         bands, unit = read_features(utterance.source)[0][:count], "feature"
     if result.words is None:

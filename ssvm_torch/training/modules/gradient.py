@@ -29,6 +29,8 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda share: 1,
 }
 
+_RATE_SETTINGS = {"scorer": "lr", "encoder": "encoder_lr"}  # any other part has transition_lr
+
 
 class StructuredModule(RecognizerModule, lightning.StructuredModule):
     """Trains `model` on `criterion(space, reference, reduction="none")`.
@@ -45,6 +47,7 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         super().__init__(model, settings.seed, criterion=criterion)
         assert isinstance(settings.solver, GradientSolver)
         self.size = size
+        self.rate_groups: dict[str, int] = {}  # the optimiser's group for each rate's setting
         self.solver, self.frame_loss = settings.solver, settings.frame_loss
         self.augment, self.log_every = settings.augment, settings.trainer.log_every_n_steps
         self.trained = {name: x for name, x in model.named_parameters() if x.requires_grad}
@@ -71,24 +74,27 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
     def losses(self, batch: Batch) -> Tensor:
         """Copies nothing to or from the device, except at the steps that are logged."""
         scored, frame_losses = self._deferred_scores(batch)
-        if self._frames_alone:
+        if self.frames_alone:
             return frame_losses()
         space, reference = scored()
-        losses = self.criterion(space, reference, reduction="none")
+        losses = self._apply_criterion(space, reference)
         if not isinstance(losses, Tensor) or losses.shape != batch.lengths.shape:
             raise InputError(
                 'criterion: with reduction="none" it must give a loss for each sequence'
             )
         if self.frame_loss.weight:
             losses = losses + self.frame_loss.weight * frame_losses()
-        if self._logged and self.model.second_pass is None:
+        if self.is_logged and self.model.second_pass is None:
             self._log_per_frame(
                 "train/margin_violations", 100 * self._violations(space, reference), batch
             )
         return losses
 
+    def _apply_criterion(self, space: Space, reference: Reference) -> Tensor:
+        return self.criterion(space, reference, reduction="none")
+
     @property
-    def _frames_alone(self) -> bool:
+    def frames_alone(self) -> bool:
         return self.current_epoch < self.frame_loss.epochs
 
     @property
@@ -96,16 +102,16 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         return float(getattr(self.criterion, "keywords", {}).get("margin", 0.0))
 
     @property
-    def _logged(self) -> bool:
+    def is_logged(self) -> bool:
         return (self.global_step + 1) % self.log_every == 0
 
     def _names(self, batch: Batch, batch_idx: int, count: int) -> Sequence[Any]:
         return [utterance.source for utterance in batch.utterances]
 
     def _log_losses(self, losses: Tensor, batch: Batch) -> None:
-        if self._logged:
+        if self.is_logged:
             self._check_losses()
-            name = "train/frame_loss" if self._frames_alone else "train/loss"
+            name = "train/frame_loss" if self.frames_alone else "train/loss"
             self._log_per_frame(name, losses.sum(), batch)
 
     def _objective(self, losses: Tensor, batch: Batch) -> Tensor:
@@ -150,14 +156,17 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
     def configure_optimizers(self) -> Any:
         solver, groups = self.solver, dict[float, list[Tensor]]()
         rates = {
-            "scorer": solver.lr,
-            "encoder": solver.lr if solver.encoder_lr is None else solver.encoder_lr,
+            "lr": solver.lr,
+            "encoder_lr": solver.lr if solver.encoder_lr is None else solver.encoder_lr,
+            "transition_lr": solver.transition_lr,
         }
         for name, x in self.trained.items():
             part, *inner = name.split(".")
             if part == "second_pass":  # its own weights are on features that its modules give
                 part = "encoder" if len(inner) > 1 else "scorer"
-            groups.setdefault(rates.get(part, solver.transition_lr), []).append(x)
+            setting = _RATE_SETTINGS.get(part, "transition_lr")
+            groups.setdefault(rates[setting], []).append(x)
+            self.rate_groups[setting] = list(groups).index(rates[setting])
         options: dict[str, Any] = {"prior": solver.prior} if "prior" in self.takes else {}
         if solver.weight_decay or "weight_decay" in self.takes:
             options["weight_decay"] = solver.weight_decay

@@ -37,6 +37,7 @@ class LatticeFreeModule(StructuredModule):
         super().__init__(model, criterion, settings, len(chunks))
         self.chunks, self.seen = chunks, 0
         self.unfit: list[str] = []
+        self._sharpness = settings.rivals.sharpness
         self._scale = model.acoustic_scale.item()  # reading it at each step would make a GPU wait
         adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
         full = settings.trainer.precision is None or settings.trainer.precision.startswith("32")
@@ -64,11 +65,12 @@ class LatticeFreeModule(StructuredModule):
         return flat.unflatten(0, encoded.shape[:2])
 
     def losses(self, batch: Any) -> Tensor:
+        return super().losses(batch).float()
+
+    def _apply_criterion(self, space: Any, reference: Any) -> Tensor:
         try:
-            return super().losses(batch).float()
-        except (AttributeError, TypeError) as error:
-            if PhoneNgramSpace.__name__ not in str(error):
-                raise
+            return super()._apply_criterion(space, reference)
+        except (AttributeError, TypeError) as error:  # it has passed a trial on another space
             raise InputError(
                 "criterion: a phone n-gram offers only viterbi, log_partition, restrict and "
                 f"augment, so this one needs rivals.graph=words ({error})"
@@ -104,9 +106,13 @@ class LatticeFreeModule(StructuredModule):
                 pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
             lengths = model.searcher.frames(batch.near_lengths) * batch.near_fits
-            scale = self._scale * self.chunks.sharpness
             space = PhoneNgramSpace(
-                self.chunks.ngram, scores, lengths, scale, model.searcher.transitions
+                self.chunks.ngram,
+                scores,
+                lengths,
+                self._scale,
+                model.searcher.transitions,
+                sharpness=self._sharpness,
             )
             return space, batch.states
 

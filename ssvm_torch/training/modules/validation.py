@@ -27,6 +27,11 @@ class RecognizerModule(SpaceModule):
         self.hparams.clear()
         self.model, self.seed, self.errors = model, seed, Errors(model)
 
+    @property
+    def frames_alone(self) -> bool:
+        """Whether this epoch trains on the frame loss in place of the criterion."""
+        return False
+
     def results(self) -> dict[str, float]:
         """What training adds to `metrics.json`."""
         return {}

@@ -1,36 +1,25 @@
 """Checkpoints that a kill cannot damage, and that can be read without unpickling code."""
 
 import math
-import pickle
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.files import staged
+from ssvm_torch.training.tensor_files import Damaged, read_tensors, write_tensors
 
 VERSION = 2  # of what a checkpoint holds beyond Lightning's own entries
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
-        saved = torch.load(path, "cpu", weights_only=True)
-        version = saved["format_version"]
-    except (
-        RuntimeError,
-        pickle.UnpicklingError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        OSError,
-    ):
+        saved = read_tensors(path, ("format_version", "state_dict", "epoch", "callbacks"))
+    except Damaged:
         raise InputError(f"{path}: the checkpoint is damaged") from None
-    if version > VERSION:
+    if (version := saved["format_version"]) > VERSION:
         raise InputError(f"{path}: format version {version} is newer than this release reads")
     return saved
 
@@ -41,11 +30,7 @@ class StagedIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with staged(Path(path)) as temporary, temporary.open("wb") as file:
-            try:
-                torch.save(checkpoint | {"format_version": VERSION}, file)
-            except RuntimeError as error:  # torch wraps the error of a full disk
-                raise error.__context__ or error from None
+        write_tensors(Path(path), checkpoint | {"format_version": VERSION})
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))
@@ -53,6 +38,9 @@ class StagedIO(TorchCheckpointIO):
 
 class BestAndLast(Checkpoint):
     """After each epoch writes `last.ckpt`, and before it `best.ckpt` if `monitor` is at its lowest.
+
+    Of equal epochs the first is kept, unless the criterion had not begun then. The frame loss
+    leaves the transitions and a second pass's weights untrained.
 
     The paths are not part of its state, so a run folder can be moved and then resumed. Whether
     training had been told to stop is, since Lightning forgets that and would train on.
@@ -62,21 +50,22 @@ class BestAndLast(Checkpoint):
         self.best, self.last, self.lowest = folder / "best.ckpt", folder / "last.ckpt", math.inf
         self.monitor: str | None = None
         self.stopped = self.written = False
+        self.yields_ties = False  # whether the best so far is an epoch of the frame loss
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self.stopped, self.written = trainer.should_stop, True
-        if (
-            error := float(trainer.callback_metrics.get(self.monitor or "", math.inf))
-        ) < self.lowest:
-            self.lowest = error
+        error = float(trainer.callback_metrics.get(self.monitor or "", math.inf))
+        if error < self.lowest or (error == self.lowest and self.yields_ties):
+            self.lowest, self.yields_ties = error, pl_module.frames_alone
             trainer.save_checkpoint(self.best, weights_only=False)
         trainer.save_checkpoint(self.last, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lowest": self.lowest, "stopped": self.stopped}
+        return {"lowest": self.lowest, "stopped": self.stopped, "yields_ties": self.yields_ties}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lowest = state_dict["lowest"]
+        self.yields_ties = state_dict.get("yields_ties", False)
 
     def on_load_checkpoint(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]

@@ -5,7 +5,9 @@ import functools
 import logging
 import math
 import signal
+import traceback
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, cast
 
 import pytorch_lightning as pl
@@ -23,7 +25,7 @@ from ssvm_torch.spaces import SemiMarkov
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.data.rivals import check_rivals, uses_phones
-from ssvm_torch.training.modules.callbacks import Pictures, TailAveraging
+from ssvm_torch.training.modules.callbacks import Pictures, StepCurves, TailAveraging
 from ssvm_torch.training.modules.gradient import StructuredModule
 from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 from ssvm_torch.training.modules.solving import SolverModule
@@ -53,6 +55,7 @@ class Fit:
         if isinstance(solver := settings.solver, GradientSolver):
             with blaming("solver.optimizer"):
                 instantiate(plain(solver.optimizer), _partial_=True)([torch.zeros(1)], lr=1.0)
+            callbacks.append(StepCurves())
             if solver.average_from is not None:
                 callbacks.append(TailAveraging(solver.average_from))
             if solver.scheduler is not None:
@@ -86,6 +89,7 @@ class Fit:
         if len(set(ranks.gather(last is None))) > 1:
             raise InputError(f"resume: every machine must be able to read {saved.last}")
         if last:
+            _check_fits(module, last)
             log.info("Resuming from %s", last)
         loader = _training_loader(module, data)
         with quiet(), keeping_handlers(), _reporting():
@@ -99,6 +103,15 @@ class Fit:
             # No epoch was left, so Lightning has not ended by putting averaged weights in place.
             module.load_state_dict(read_checkpoint(last)["state_dict"])
         model.eval()
+
+
+def _check_fits(module: RecognizerModule, path: Path) -> None:
+    """A sound checkpoint may still be another run's. Lightning loads the same weights again."""
+    try:
+        module.load_state_dict(read_checkpoint(path)["state_dict"])
+    except RuntimeError as error:
+        reason = " ".join(str(error).split()[:40])
+        raise InputError(f"{path}: is not a checkpoint of this run's model: {reason}") from None
 
 
 def _training_loader(module: RecognizerModule, data: SpeechData) -> DataLoader:
@@ -156,13 +169,19 @@ class _KeepSigtermHandler(pl.Callback):
             signal.raise_signal(signal.SIGTERM)
 
 
+def _raised_by(kind: type, error: Exception) -> bool:
+    """Whether a method of that class has raised the error itself."""
+    *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+    return isinstance(frame.f_locals.get("self"), kind)
+
+
 @contextlib.contextmanager
 def _reporting() -> Iterator[None]:
     """Some settings Lightning checks only as it runs. It also turns Ctrl-C into status 1."""
     try:
         yield
     except (MisconfigurationException, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+        if isinstance(error, RuntimeError) and not _raised_by(pl.callbacks.EarlyStopping, error):
             raise
         raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
     except SystemExit as error:

@@ -18,10 +18,10 @@ from ssvm_torch.training.run.corpus_record import CorpusRecord
 from ssvm_torch.training.run.lock import Taken, locked
 from ssvm_torch.training.run.resuming import CONFIG, PENDING, fixed_settings, save_settings
 from ssvm_torch.training.run.stopping import Terminated
-from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.settings import CURVES, Settings
 
-_STAGES, _CURVES, _METRICS = "stages", "tensorboard", "metrics.json"
-_PRODUCTS = (CONFIG, "model", _METRICS, "errors.json", "checkpoints", _CURVES, _STAGES)
+_STAGES, _METRICS = "stages", "metrics.json"
+_PRODUCTS = (CONFIG, "model", _METRICS, "errors.json", "checkpoints", CURVES, _STAGES)
 
 
 def finished_metrics(folder: Path) -> dict[str, float] | None:
@@ -100,7 +100,7 @@ def _pending(settings: Settings) -> Iterator[None]:
             else:
                 write_text(folder / PENDING, earlier)
             if new:
-                for name in (_STAGES, _CURVES):
+                for name in (_STAGES, CURVES):
                     shutil.rmtree(folder / name, ignore_errors=True)
         raise
 
@@ -114,7 +114,7 @@ def keeping_stages(
 ) -> AbstractContextManager[None]:
     """Within this, the run's stages are kept for a resume."""
     identity = [fixed_settings(settings), corpus and dataclasses.asdict(corpus)]
-    drawn = settings.folder / _CURVES / _STAGES if curves else None
+    drawn = settings.curves / _STAGES if curves else None
     return progress.recording(settings.folder / _STAGES, identity, drawn)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.files import naming_errors
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def locked(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def locked_sweep(folder: Path, resume: bool) -> Iterator[None]:
     """The folder that holds a sweep's runs, each of which locks its own too."""
-    with locked(folder):
+    with locked(folder), naming_errors(folder):  # Hydra writes its record there
         if (folder / "multirun.yaml").exists() and not resume:
             raise Taken(f"run_dir: {folder} holds an earlier sweep; choose another folder")
         yield

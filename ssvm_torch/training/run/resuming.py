@@ -85,7 +85,13 @@ def _argument(spec: dict[Any, Any], name: Any) -> Any:
     if name in spec:
         return spec[name]
     try:
-        parameter = inspect.signature(pkgutil.resolve_name(spec["_target_"])).parameters[name]
-    except Exception:  # it is no class's mapping, or the class has no such argument
-        return _ABSENT
-    return _ABSENT if parameter.default is parameter.empty else plain(parameter.default)
+        make = pkgutil.resolve_name(spec["_target_"])
+        for owner in getattr(make, "__mro__", [make]):
+            parameters = inspect.signature(owner).parameters
+            if name in parameters and parameters[name].default is not inspect.Parameter.empty:
+                return plain(parameters[name].default)
+            if all(x.kind != x.VAR_KEYWORD for x in parameters.values()):
+                break  # it passes nothing on to its base
+    except Exception:  # the mapping names no class that can be imported
+        pass
+    return _ABSENT

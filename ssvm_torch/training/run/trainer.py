@@ -14,7 +14,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import ProgressBar
-from pytorch_lightning.loggers import Logger, TensorBoardLogger
+from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins import CheckpointIO, ClusterEnvironment, Precision
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.profilers import Profiler
@@ -22,6 +22,7 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
+from ssvm_torch.training.events import CurvesLogger
 from ssvm_torch.training.run.checkpoints import StagedIO
 from ssvm_torch.training.run.messages import at_levels
 from ssvm_torch.training.settings import Settings
@@ -45,9 +46,7 @@ def build_trainer(settings: Settings, callbacks: list[pl.Callback]) -> pl.Traine
     options |= settings.trainer.arguments()
     options["callbacks"] = [*callbacks, *_objects(options, "callbacks", pl.Callback)]
     if options.get("logger") is None or options["logger"] is True:
-        options["logger"] = TensorBoardLogger(
-            settings.folder, "tensorboard", "", default_hp_metric=False
-        )
+        options["logger"] = CurvesLogger(settings.curves)
     elif options["logger"] is not False:
         options["logger"] = _objects(options, "logger", Logger)
     if not isinstance(options.get("profiler"), str | None):

@@ -39,6 +39,7 @@ from ssvm_torch.training.run.launch import launch
 from ssvm_torch.training.run.request import Request
 from ssvm_torch.training.run.result import Run
 from ssvm_torch.training.run.resuming import check_same_settings
+from ssvm_torch.training.run.summary import write_summary
 from ssvm_torch.training.scoring import measure
 from ssvm_torch.training.settings import Settings
 
@@ -99,6 +100,8 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
             run_folder.begin(settings, record)
         metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline, scorer)
     if ranks.rank() == 0:
+        if curves:
+            write_summary(settings, metrics, errors.get("dev"), data.dev.utterances)
         run_folder.finish(settings, model, metrics, errors)
     return metrics
 
