@@ -69,9 +69,7 @@ class Compiler:
             numbers[UNKNOWN] = lexicon.numbers[UNKNOWN]
         if not numbers:
             raise InputError("the language model and the lexicon have no word in common")
-        limits.check(
-            "the language model's order", highest_order(ngrams), limits.NGRAM_ORDER, "words"
-        )
+        limits.check("the language model", highest_order(ngrams), limits.NGRAM_ORDER, "orders")
         spelt = _SpeltWords()
         for number in numbers.values():
             word = lexicon.words[number]

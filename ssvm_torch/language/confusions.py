@@ -2,8 +2,8 @@
 
 A slot is a moment, and holds only links that cover it. Two links of one path never cover the same
 moment. So each path of the lattice is also one of the network, and a slot's posteriors add up to at
-most 1. Links are visited from the likeliest down, and one that covers no moment yet
-adds its middle.
+most 1. Links are visited from the likeliest down, and one that covers no moment yet adds its
+middle as a moment.
 """
 
 import bisect

@@ -15,6 +15,11 @@ from ssvm_torch.formats.elan import read_elan
 from ssvm_torch.formats.features import read_arrays
 from ssvm_torch.formats.lexicon import read_lexicon
 from ssvm_torch.formats.slf import Slf
+from ssvm_torch.language.compiler import Compiler
+from ssvm_torch.language.decoder import Decoder
+from ssvm_torch.language.lexicon import Lexicon
+from ssvm_torch.language.ngrams import estimate
+from ssvm_torch.language.tying import Tying
 
 LONG = " ".join(["word"] * 30000)
 DEEP = "[" * 200000
@@ -92,6 +97,18 @@ ODD_MODELS = {
 def test_an_absurd_language_model_is_refused(tmp_path, body, message):
     with pytest.raises(InputError, match=f"x.arpa, {message}"):
         read_arpa(folder(tmp_path, x_arpa=f"\\data\\\n{body}\\end\\\n") / "x.arpa")
+
+
+def test_the_highest_order_gives_a_graph_and_the_next_is_refused():
+    def graph(order):
+        ngrams = estimate([["a"] * 70], order)
+        compiler = Compiler(Tying.monophones(["sil", "a"], 1))
+        return compiler.grammar(Lexicon({"a": {("a",): 1.0}}), ngrams)
+
+    decoder = Decoder(graph(64), ["a"], ["sil", "a"])
+    assert decoder.states.end.isfinite().any()
+    with pytest.raises(InputError, match="65 orders is over the limit of 64"):
+        graph(65)
 
 
 def test_a_score_below_the_range_of_a_graph_is_impossible(tmp_path):
