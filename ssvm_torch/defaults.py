@@ -21,6 +21,7 @@ BEFORE_THE_KEY = FrozenDict[Any](
     {
         "rivals": {"graph": "words"},
         "tuning": {"fall_back": False},
+        "second_pass": {"floor": None, "states": "pooled"},
         "model": {
             "learn_transitions": False,
             "guess_pronunciations": False,

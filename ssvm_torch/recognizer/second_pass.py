@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 from torch import Tensor, nn
 
 from ssvm_torch.corpora import Utterance
+from ssvm_torch.defaults import BEFORE_THE_KEY
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.lattices import WordLattice
@@ -52,7 +53,7 @@ class Unusable(Exception):
 def as_first_released(spec: dict[str, Any] | None) -> dict[str, Any] | None:
     """Saved settings that lack an argument date from before it, and mean what was done then."""
     if spec and str(spec.get("_target_")).endswith("SecondOrderModel") and all_built_in(spec):
-        return {"states": "pooled"} | spec
+        return {"states": BEFORE_THE_KEY["second_pass"]["states"]} | spec
     return spec
 
 

@@ -103,7 +103,7 @@ def settings_of(*arguments):
         ([], ["+solver.optimizer.eps=0.1"], "solver.optimizer.eps is 0.1, but the run has 1e-08"),
         (["+em.aligner.beam=3"], [], "em.aligner.beam is not set, but the run has 3"),
         (["model.scorer.components=2"], ["~model.scorer.components"], "components is 1, but"),
-        (["second_pass=lattices", "~second_pass.floor"], ["second_pass=lattices"], None),
+        (["second_pass=lattices", "~second_pass.floor"], ["second_pass=lattices"], "has None"),
         ([], ["adaptation=mllr"], "adaptation._target_ is"),
         ([], ["~model.scorer.components", "trainer.max_epochs=9"], None),
     ],
@@ -116,13 +116,15 @@ def test_a_resume_notices_keys_that_come_or_go(tmp_path, before, after, message)
 
 def test_an_earlier_releases_whole_command_resumes_with_what_it_meant(tmp_path):
     command = [f"run_dir={tmp_path}", "experiment=words_triphone", "adaptation=mllr", "resume=true"]
+    command.append("second_pass=lattices")
     saved = settings_of(*command).to_dict()
     del saved["rivals"], saved["tuning"]["fall_back"], saved["model"]["refine_boundaries"]
-    del saved["adaptation"]["steps"]
+    del saved["adaptation"]["steps"], saved["second_pass"]["floor"]
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(saved))
     now = settings_of(*command)
     resuming.check_same_settings(tmp_path, now)
     assert (now.rivals.graph, now.tuning.fall_back) == ("words", False)
+    assert now.second_pass["floor"] is None
     with pytest.raises(InputError, match=r"tuning\.fall_back is True, but the run has False"):
         resuming.check_same_settings(tmp_path, settings_of(*command, "tuning.fall_back=true"))
 
