@@ -4,7 +4,7 @@ import os
 import runpy
 import sys
 from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 
 import emulation
@@ -47,9 +47,14 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_processes():
+def savings():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(SUPPORT / "startup"), prepend=os.pathsep)
+        if find_spec("hydra"):  # the tests of the kernels alone run without it
+            import shortcuts
+
+            shortcuts.compose_once(patch)
+            shortcuts.parse_once(patch)
         yield
 
 

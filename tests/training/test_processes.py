@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 import torch
+import warm
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
-from places import SUPPORT
 
 import ssvm_torch as ssvm
 from ssvm_torch import ranks
@@ -100,6 +100,16 @@ def run_together(jobs):
     return printed
 
 
+def run_warm(arguments, tasks):
+    """Runs `ssvm` under each task's variables at once, and gives all that they printed."""
+    with ExitStack() as stack:
+        commands = [stack.enter_context(warm.started(arguments, x)) for x in tasks]
+        results = [x.finish() for x in commands]
+    printed = "".join(out + err for _, out, err in results)
+    assert [status for status, _, _ in results] == [0] * len(tasks), printed
+    return printed
+
+
 def batch_script(tasks, nodes=1):
     """What sbatch --ntasks sets."""
     values = {"JOB_ID": 4711, "JOB_NAME": "train", "NTASKS": tasks, "NNODES": nodes}
@@ -112,6 +122,11 @@ def srun_task(rank, tasks, nodes=1):
     values = {"STEP_ID": 0, "STEP_NUM_TASKS": tasks, "STEP_NODELIST": "127.0.0.1"}
     values |= {"PROCID": rank, "LOCALID": local, "NODEID": node}
     return batch_script(tasks, nodes) | {f"SLURM_{k}": str(x) for k, x in values.items()}
+
+
+def two_tasks(nodes=1):
+    port = {"MASTER_PORT": free_port()}
+    return [srun_task(rank, 2, nodes) | port for rank in range(2)]
 
 
 @pytest.fixture(scope="module")
@@ -139,30 +154,27 @@ def test_two_torchrun_nodes_with_their_own_caches_equal_one_process(five, alone,
 
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_the_tasks_of_srun_are_the_processes_of_one_run(five, alone, tmp_path, nodes):
-    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]
-    command += [f"trainer.devices={2 // nodes}"]
-    port = {"MASTER_PORT": free_port()}
-    printed = run_together([(command, srun_task(i, 2, nodes) | port) for i in range(2)])
+    command = ["train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]
+    printed = run_warm([*command, f"trainer.devices={2 // nodes}"], two_tasks(nodes))
     assert printed.count("trained") == 1
     assert_same_run(tmp_path, alone)
 
 
 def test_two_devices_in_a_batch_script_stop_on_sigterm_and_resume_under_srun(five, alone, tmp_path):
     folder, waiting = tmp_path / "run", tmp_path / "waiting"
-    command = [*SSVM, "train", *COMMON, f"data.root={five}", f"run_dir={folder}"]
+    command = ["train", *COMMON, f"data.root={five}", f"run_dir={folder}"]
     command += ["trainer.devices=2", "resume=true"]
     stall = f"+trainer.callbacks=[{{_target_:interruptions.Stall,mark:'{waiting}'}}]"
-    path = os.pathsep.join([str(SUPPORT), os.environ.get("PYTHONPATH", "")])
-    with started([*command, stall], batch_script(2) | {"PYTHONPATH": path}) as process:
+    with warm.started([*command, stall], batch_script(2), start_method="spawn") as job:
         while not waiting.exists():
-            assert process.poll() is None, process.stderr.read()
+            assert job.process.is_alive(), job.finish()
             time.sleep(0.05)
-        process.send_signal(signal.SIGTERM)
-        said = process.communicate(timeout=300)[1]
-    assert process.returncode == 143, said
+        os.kill(job.process.pid, signal.SIGTERM)
+        status, _, said = job.finish()
+    assert status == 143, said
     assert said.endswith(f"go on with: ssvm train run_dir={folder} resume=true\n")
     assert said.count("SIGTERM") == 1 and "Traceback" not in said
-    assert "Resuming from" in run_together([(command, srun_task(0, 1))])
+    assert "Resuming from" in run_warm(command, [srun_task(0, 1)])
     assert_same_run(folder, alone, starts=2)
 
 
@@ -249,10 +261,7 @@ def test_two_ranks_find_the_same_cutting_plane_solution(command, five, tmp_path,
         "model=plain",
     ]
     planes += [*solver.split(), "solver.tolerance=1e-4"]
-    done = subprocess.run(
-        [*TORCHRUN, *planes, f"run_dir={tmp_path}/two"], capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
+    run_warm([*planes, "trainer.devices=2", f"run_dir={tmp_path}/two"], two_tasks())
     command(*planes, f"run_dir={tmp_path}/one")
     one, two = (json.loads((tmp_path / x / "metrics.json").read_text()) for x in ("one", "two"))
     assert two["train/primal"] == pytest.approx(one["train/primal"], rel=1e-4)
@@ -262,12 +271,12 @@ def test_two_ranks_find_the_same_cutting_plane_solution(command, five, tmp_path,
 
 
 def test_bad_input_in_a_process_is_one_message(five, tmp_path):
-    done = run(
-        SSVM, f"data.root={five}", f"run_dir={tmp_path}", "trainer.devices=2", "features.num_bins=2"
-    )
-    assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith("ssvm: error: features: cannot build")
-    assert "Traceback" not in done.stderr
+    command = ["train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}", "trainer.devices=2"]
+    with warm.started([*command, "features.num_bins=2"]) as job:
+        status, _, said = job.finish()
+    assert status == 1
+    assert said.splitlines()[-1].startswith("ssvm: error: features: cannot build")
+    assert "Traceback" not in said
 
 
 @pytest.mark.parametrize("experiment", ["gaussian_hmm", "segmental", "words_margin"])
