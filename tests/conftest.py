@@ -63,6 +63,14 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def three_threads():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(threads)
+
+
 @pytest.fixture(params=native.INSTRUCTION_SETS)
 def instruction_set(request):
     with native.using(request.param):

@@ -20,9 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Hydra reads the arguments of `train` itself.
     arguments = make_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
     arguments.overrides = argv[1:]
-    log, handler = logging.getLogger("ssvm_torch"), logging.StreamHandler(sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a label
         sys.stdout.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("ssvm_torch")
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_PrintableMessages())
     log.addHandler(handler)
     log.setLevel(logging.INFO)

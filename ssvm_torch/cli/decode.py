@@ -11,7 +11,9 @@ from ssvm_torch.tasks.decoding import as_lines, decode_each
 
 
 def run(arguments: Namespace) -> int:
-    form, out, failures = arguments.format, arguments.out, Failures()
+    form = arguments.format
+    out = arguments.out
+    failures = Failures()
     if form == "textgrid" and out is None:
         raise InputError("--format textgrid needs --out DIR")
     for decoded in decode_each(

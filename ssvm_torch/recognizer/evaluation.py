@@ -123,7 +123,8 @@ class Errors:
             names = ["".join(scored_tokens(self.model, [x.label], self.fold)) for x in tier]
             return np.array([*names, ""])[frame_places(tier, round(duration / shift), shift)]
 
-        wanted, got = classes(said), classes(heard)
+        wanted = classes(said)
+        got = classes(heard)
         known = wanted != ""
         return {"frames": int(known.sum()), "wrong_frames": int((wanted != got)[known].sum())}
 

@@ -1,13 +1,12 @@
 """Aligns every utterance of a corpus, and writes a file for each recording."""
 
-import itertools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from ssvm_torch.corpora import Corpus, Utterance
-from ssvm_torch.errors import InputError
+from ssvm_torch.errors import InputError, printable, valid_text
 from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.recognizer import Recognizer, Speaker, Transcription
 from ssvm_torch.recognizer.evaluation import reference_text, scored_tokens
@@ -30,8 +29,6 @@ log = logging.getLogger(__name__)
 
 _FORMATS = ("textgrid", "ctm", "json")
 _PRODUCTS = (".png", *(output.SUFFIXES[x] for x in _FORMATS))
-
-_Outcome = Transcription | InputError
 
 
 def align_corpus(
@@ -92,20 +89,22 @@ def align_corpus(
             on_error(fault)
         for message in corpus.unmatched:  # reading has warned of them only if it collects no faults
             log.warning("%s", message)
-    rows, written = [], 0
-    for name, outcomes in _aligned(recognizer, corpus, recordings):
-        done = []
-        for utterance, outcome in zip(recordings[name], outcomes, strict=True):
-            rows.append(report.to_row(utterance, outcome))
-            if not isinstance(outcome, InputError):
-                done.append((utterance, outcome))
-            elif on_error is None:
-                log.warning("Not aligned: %s", rows[-1].error)
-            else:
-                on_error(outcome)
-        if folder is not None:
-            folder.write(name, done)
-            written += bool(done)
+    rows = []
+    written = 0
+    attempt = _aligner(recognizer, corpus)
+    work = [x for turns in recordings.values() for x in turns]
+    with on_all_threads(attempt, work, "Aligning") as outcomes:
+        for name, turns in recordings.items():
+            done = []
+            for utterance, outcome in zip(turns, outcomes, strict=False):
+                rows.append(report.to_row(utterance, outcome))
+                if isinstance(outcome, InputError):
+                    (on_error or _warn)(outcome)
+                else:
+                    done.append((utterance, outcome))
+            if folder is not None:
+                folder.write(name, done)
+                written += bool(done)
     rows.sort(key=lambda x: x.confidence)
     if folder is not None:
         folder.finish(recognizer, corpus, rows)
@@ -114,23 +113,25 @@ def align_corpus(
     return rows
 
 
-def _aligned(
-    model: Recognizer, corpus: Corpus, recordings: Mapping[str, list[Utterance]]
-) -> Iterator[tuple[str, list[_Outcome]]]:
-    """Each recording's name and the outcomes of its utterances, as soon as it is done."""
+def _warn(error: InputError) -> None:
+    log.warning("Not aligned: %s", printable(str(error)))
+
+
+def _aligner(
+    model: Recognizer, corpus: Corpus
+) -> Callable[[Utterance], Transcription | InputError]:
+    """A function that gives the alignment of any of the corpus's utterances, or its error."""
     speakers = fit_speakers(model, [(u.session, u.source) for u in corpus.utterances])
     fold = corpus_fold(model, corpus)
 
-    def attempt(utterance: Utterance) -> _Outcome:
+    def attempt(utterance: Utterance) -> Transcription | InputError:
         try:
             return _align(model, utterance, speakers.get(utterance.session), fold)
         except InputError as error:
-            problem = str(error).removeprefix(f"{utterance.source}: ")
-            return InputError(f"{utterance.source}: {problem}")
+            place = valid_text(f"{utterance.source}: ")
+            return InputError(place + str(error).removeprefix(place))
 
-    outcomes = on_all_threads(attempt, [x for y in recordings.values() for x in y], "Aligning")
-    for name, turns in recordings.items():
-        yield name, list(itertools.islice(outcomes, len(turns)))
+    return attempt
 
 
 def _align(
@@ -155,7 +156,8 @@ class _Folder:
     recordings: Mapping[str, list[Utterance]]
 
     def check(self, corpus: Corpus, overwrite: bool) -> None:
-        out, root = self.path.resolve(), corpus.root.resolve()
+        out = self.path.resolve()
+        root = corpus.root.resolve()
         beside = (
             corpus.layout == "folder" and root.is_file() and out == corpus.root.parent.resolve()
         )
@@ -184,10 +186,13 @@ class _Folder:
 
     def _warn_of_older_results(self, corpus: Corpus) -> None:
         """Other formats and other recordings may be wanted there, so they are not removed."""
-        own, root = set(self._all_files()), corpus.root.resolve()
+        own = set(self._all_files())
+        root = corpus.root.resolve()
         found = (x for x in self.path.rglob("*") if x.suffix in _PRODUCTS and x not in own)
         if older := sorted(x for x in found if not x.resolve().is_relative_to(root)):
-            log.warning("Kept, but not from this run: %d in all, such as %s", len(older), older[0])
+            log.warning(
+                "Files that this run has not written are kept: %d, such as %s", len(older), older[0]
+            )
 
     def _all_files(self) -> list[Path]:
         lists = [self.path / x for x in report.FILES]

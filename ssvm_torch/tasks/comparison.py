@@ -103,7 +103,8 @@ def compare(
         >>> worse.change > 0, worse.interval[0] > 0
         (True, True)
     """
-    first, second = _system(a, "A"), _system(b, "B")
+    first = _system(a, "A")
+    second = _system(b, "B")
     if first.metric != second.metric:
         raise InputError(
             f"{first.name} has a {first.metric.upper()} and {second.name} a "
@@ -197,7 +198,8 @@ def _check_same_utterances(first: _System, second: _System, split: str) -> None:
 
 def _check_same_references(first: _System, second: _System, split: str) -> None:
     def differs(name: str) -> bool:
-        one, other = first.splits[split][name], second.splits[split][name]
+        one = first.splits[split][name]
+        other = second.splits[split][name]
         if one.tokens != other.tokens:
             return True
         if one.checksum is not None and other.checksum is not None:
@@ -216,7 +218,8 @@ def _check_same_references(first: _System, second: _System, split: str) -> None:
 def _differences(a: Any, b: Any, key: str = "") -> Iterator[tuple[str, tuple[Any, Any]]]:
     """Where two trees of settings differ. A mapping against null differs in each of its keys."""
     if (a or b) and all(x is None or isinstance(x, dict) for x in (a, b)):
-        a, b = a or {}, b or {}
+        a = a or {}
+        b = b or {}
         for name in a | b:
             yield from _differences(a.get(name), b.get(name), f"{key}.{name}" if key else name)
     elif a != b:

@@ -124,16 +124,16 @@ def decode_each(
             return error
         return decoded
 
-    outcomes = on_all_threads(attempt, list(recordings), title)
-    for name, outcome in zip(recordings, outcomes, strict=True):
-        if not isinstance(outcome, InputError):
-            yield outcome
-            continue
-        if on_error is None:
-            raise outcome
-        on_error(outcome)
-        if folder is not None:
-            output.remove(output.result_paths(folder, name, form))
+    with on_all_threads(attempt, list(recordings), title) as outcomes:
+        for name, outcome in zip(recordings, outcomes, strict=True):
+            if not isinstance(outcome, InputError):
+                yield outcome
+            elif on_error is None:
+                raise outcome
+            else:
+                on_error(outcome)
+                if folder is not None:
+                    output.remove(output.result_paths(folder, name, form))
 
 
 def as_lines(decoded: DecodedFile, form: str) -> list[str]:
@@ -156,9 +156,8 @@ def _named(inputs: Iterable[PathLike], suffixes: tuple[str, ...]) -> dict[str, P
     """A recording is named by its stem, after its path within a given folder."""
     named: dict[str, Path] = {}
     for given in map(as_path, inputs):
-        root, paths = given.parent, [given]
-        if given.is_dir():
-            root, paths = given, audio_files.find_audio(given, suffixes)
+        root = given if given.is_dir() else given.parent
+        paths = audio_files.find_audio(given, suffixes) if given.is_dir() else [given]
         if not paths:
             raise InputError(f"{given}: holds no audio files ({', '.join(suffixes)})")
         for path in paths:

@@ -168,8 +168,10 @@ def evaluate(
     def transcribe(utterance: Utterance) -> Transcription:
         return recognizer.transcribe(utterance.source, speaker=speakers.get(utterance.session))
 
-    results = list(on_all_threads(transcribe, utterances, "Decoding"))
-    errors, scored = Errors(recognizer, fold=corpus_fold(recognizer, corpus)), []
+    with on_all_threads(transcribe, utterances, "Decoding") as decoded:
+        results = list(decoded)
+    errors = Errors(recognizer, fold=corpus_fold(recognizer, corpus))
+    scored = []
     for utterance, result in zip(utterances, results, strict=True):
         errors.add(utterance, result)
         said, heard = errors.pairs[-1]

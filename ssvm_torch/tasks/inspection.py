@@ -96,7 +96,8 @@ def _summarise(corpus: Corpus, lexicon: Lexicon | None) -> dict[str, Any]:
             "longest": max(seconds),
         }
 
-    everything, durations = list(corpus.utterances), dict[str, list[float]]()
+    everything = list(corpus.utterances)
+    durations: dict[str, list[float]] = {}
     labels = Counter(x for u in everything for x in u.labels or ())
     for x in (x for u in everything for x in u.intervals or ()):
         durations.setdefault(x.label, []).append(x.end - x.start)

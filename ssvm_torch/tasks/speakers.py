@@ -1,7 +1,7 @@
 """Works through many recordings on all threads, with each one's speaker transform."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,13 +17,24 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
+@contextlib.contextmanager
 def on_all_threads(
     function: Callable[[_Item], _Result], items: Sequence[_Item], title: str | None
-) -> Iterator[_Result]:
-    """The results in order. With a title, a terminal shows a progress bar."""
-    # A worker has one thread, so a lone item is better off in the caller's, which has them all.
-    results = map(function, items) if len(items) == 1 else in_parallel(function, items)
-    return iter(tqdm(results, title, len(items), leave=False, disable=None if title else True))
+) -> Iterator[Iterator[_Result]]:
+    """Gives the results in order. With a title, a terminal shows a progress bar.
+
+    The threads end with the block, also where a notebook keeps an exception and its frames.
+    """
+
+    def results() -> Generator[_Result, None, None]:
+        # A worker has one thread, so a lone item is better off in the caller's, which has them all.
+        yield from map(function, items) if len(items) == 1 else in_parallel(function, items)
+
+    with (
+        contextlib.closing(results()) as found,
+        tqdm(found, title, len(items), leave=False, disable=None if title else True) as bar,
+    ):
+        yield iter(bar)
 
 
 def fit_speakers(
@@ -44,4 +55,5 @@ def fit_speakers(
     def fit(key: Hashable) -> Speaker:
         return model.speaker_from_features(readable(key))
 
-    return dict(zip(groups, on_all_threads(fit, list(groups), "Adapting"), strict=True))
+    with on_all_threads(fit, list(groups), "Adapting") as speakers:
+        return dict(zip(groups, speakers, strict=True))

@@ -95,6 +95,6 @@ def plot(out: Path, name: str, utterance: Utterance, timeline: Timeline) -> None
         else:
             rows = slice(*(round(x * utterance.rate) for x in span))
             bands, unit = read_features(utterance.source)[0][rows], "feature"
-        figure = pictures.with_tiers(name, bands, unit, span, tiers)
+        figure = pictures.with_tiers(printable(name), bands, unit, span, tiers)
         with pictures.any_letters(), staged(path) as temporary:
             figure.savefig(temporary, format="png")

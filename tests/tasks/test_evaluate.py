@@ -95,17 +95,14 @@ def test_a_corpus_folds_phones_without_changing_the_model(phone_run, corpus):
     assert ssvm.evaluate(model, plain) == report
 
 
-def test_speakers_are_fitted_on_all_threads_and_not_into_the_model(word_run, corpus):
+def test_speakers_are_fitted_on_all_threads_and_not_into_the_model(word_run, corpus, three_threads):
     model, audio = ssvm.load(word_run), corpus / "test/test_speaker0/u0.wav"
     model.set_adaptation({"_target_": "ssvm_torch.adaptation.Mllr"})
-    unadapted, threads = model.transcribe(audio).score, torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
-        report = ssvm.evaluate(model, corpus)
-        aligned = {x.id: x.result for x in ssvm.align_corpus(model, corpus / "test")}
-        decoded = {x.id: x.results[0] for x in ssvm.decode_files(model, corpus / "test")}
-    finally:
-        torch.set_num_threads(threads)
+    unadapted = model.train().transcribe(audio).score
+    report = ssvm.evaluate(model, corpus)
+    aligned = {x.id: x.result for x in ssvm.align_corpus(model, corpus / "test")}
+    decoded = {x.id: x.results[0] for x in ssvm.decode_files(model, corpus / "test")}
+    assert all(x.training for x in model.modules())
     assert model.transcribe(audio).score == unadapted
     assert report.utterances[0].result.score > unadapted
     for x in report.utterances:

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+import threading
 
 import pytest
 import soundfile
@@ -80,6 +81,14 @@ def test_a_faulty_file_raises_unless_it_is_asked_for(model, folder, task):
     assert len(errors) == 1 and "a.wav" in str(errors[0])
 
 
+def test_no_thread_outlives_an_error(model, folder, three_threads):
+    root = folder(*"abcdefgh")
+    (root / "a.wav").write_text("not audio")
+    with pytest.raises(InputError) as kept:  # as a notebook keeps it
+        ssvm.decode_files(model, root)
+    assert kept.traceback and not [x for x in threading.enumerate() if x.name.startswith("ssvm")]
+
+
 def test_bad_options_raise(model, phone_run, folder):
     root = folder("a", "a.phones")
     for task, options, message in [
@@ -119,7 +128,7 @@ def test_overwriting_leaves_nothing_stale(word_run, phone_run, folder, tmp_path,
     caplog.clear()
     ssvm.align_corpus(phone_run, root, out, format="ctm", overwrite=True)
     assert listed(out) == ["a.ctm", "gone.ctm", "gone.phones.ctm", "report.csv"]
-    assert f"not from this run: 2 in all, such as {out / 'gone.ctm'}" in caplog.text
+    assert f"not written are kept: 2, such as {out / 'gone.ctm'}" in caplog.text
 
 
 def test_a_recording_that_now_fails_keeps_no_older_result(model, folder, tmp_path):
