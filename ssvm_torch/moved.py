@@ -37,6 +37,7 @@ MODULES = {
     "training.finetune": "training.initialize.finetune",
     "training.fit": "training.run.fit",
     "training.gaussians": "training.initialize.gaussians",
+    "training.lattice_tuning": "training.tuning",
     "training.launch": "training.run.launch",
     "training.module": "training.modules.gradient",
     "training.passes": "training.initialize.passes",

@@ -36,6 +36,7 @@ class SpaceModule(pl.LightningModule):
             raise TypeError(f"criterion must be a function such as hinge_loss, not {criterion!r}")
         self.scorer, self.layer, self.criterion = scorer, layer, criterion
         self._sums: dict[int, Any] = defaultdict(int)
+        self._stride: int | None = None  # measured at the first batch whose rate the scorer lowers
 
     def forward(self, inputs: Any, lengths: Tensor | None = None) -> SearchSpace:
         """Scores a batch.

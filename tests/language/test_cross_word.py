@@ -17,7 +17,7 @@ from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
-from ssvm_torch.training.lattice_tuning import best_words
+from ssvm_torch.training.tuning import best_words
 
 LEXICON = Lexicon({"to": {("t", "u"): 1}, "a": {("u",): 1, ("e",): 0.5}, "et": {("e", "t"): 1}})
 NGRAMS = lm.estimate([["to", "a"], ["a", "et", "to"], ["et"], ["a", "a"]], 2)

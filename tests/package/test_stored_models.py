@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import release_runs
 import speech
+import torch
 from places import TESTS
 
 import ssvm_torch as ssvm
@@ -41,7 +42,8 @@ def test_stored_models_of_every_format_still_work(folder):
     assert result == wanted["text"]
     if "score" in wanted:  # a second pass's
         assert result.score == pytest.approx(wanted["score"], rel=1e-3)
-    scores, lengths, _ = model._score(samples, None)
+    features = model.front_end(torch.as_tensor(samples).float())
+    scores, lengths = model(features[None]), torch.tensor([len(features)])
     assert model.space(scores, lengths).log_partition().item() == pytest.approx(
         wanted["log_partition"], rel=1e-3
     )

@@ -16,8 +16,8 @@ from ssvm_torch.schema import plain
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Examples, SpeechData
-from ssvm_torch.training.scoring import tune
 from ssvm_torch.training.settings import Em, Settings
+from ssvm_torch.training.tuning import tune
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from ssvm_torch.training.initialize.hmms import LEAST_MINUTES, minutes, speaker_
 from ssvm_torch.training.initialize.passes import add_adaptation, add_second_pass
 from ssvm_torch.training.initialize.phones import new_phone_model
 from ssvm_torch.training.initialize.words import new_word_model
-from ssvm_torch.training.scoring import measure
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.tuning import measure
 
 log = logging.getLogger(__name__)
 

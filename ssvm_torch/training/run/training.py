@@ -40,8 +40,8 @@ from ssvm_torch.training.run.request import Request
 from ssvm_torch.training.run.result import Run
 from ssvm_torch.training.run.resuming import check_same_settings
 from ssvm_torch.training.run.summary import write_summary
-from ssvm_torch.training.scoring import measure
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.tuning import measure
 
 log = logging.getLogger(__name__)
 
