@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ssvm_torch.features.calling import with_lengths
 from ssvm_torch.language.edits import edit_distance
-from ssvm_torch.lightning.strides import at_score_rate, lowered_lengths
+from ssvm_torch.lightning.strides import at_score_rate, lowering, measured_stride
 from ssvm_torch.spaces import Path, Reference, SearchSpace, Transcript
 from ssvm_torch.spaces.comparing import transcript_rows
 from ssvm_torch.spaces.costs import is_label_sets
@@ -107,16 +107,24 @@ class SpaceModule(pl.LightningModule):
             raise TypeError(f"criterion must return a tensor, not {type(losses).__name__}")
         return losses.reshape(-1)
 
+    def _scores(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        return _unpack(with_lengths(self.scorer, inputs, lengths.to(inputs.device)))[0]
+
     def _scored(self, inputs: Any, lengths: Tensor | None, reference: Any) -> tuple[Any, Any]:
         first = next(iter(inputs.values())) if isinstance(inputs, Mapping) else inputs
         framed = isinstance(first, Tensor) and first.dim() > 1
         if lengths is None and framed:
             lengths = torch.full(first.shape[:1], first.shape[1], device=first.device)
         scores, edges, own_lengths, mask = _unpack(with_lengths(self.scorer, inputs, lengths))
-        if framed and lengths is not None and scores.dim() > 1:
-            rates = first.shape[1], scores.shape[1], getattr(self.scorer, "stride", None)
-            reference = at_score_rate(reference, lengths, *rates)
-            own_lengths = lowered_lengths(lengths, *rates) if own_lengths is None else own_lengths
+        if framed and lengths is not None and scores.dim() > 1 and scores.shape[1] != first.shape[1]:
+            widths = first.shape[1], scores.shape[1]
+            if self._stride is None:
+                self._stride = measured_stride(self.scorer, self._scores, inputs, *widths)
+            rate = lowering(lengths, *widths, self._stride)
+            if own_lengths is not None:
+                rate = rate._replace(lowered=own_lengths)
+            reference = at_score_rate(reference, rate, first.shape[1])
+            own_lengths = rate.lowered
         lengths = lengths if own_lengths is None else own_lengths
         space = self.layer.space(scores, lengths, *edges, **{} if mask is None else {"mask": mask})
         check_space(space)

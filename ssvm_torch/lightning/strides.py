@@ -1,43 +1,54 @@
 """Lengths and references for a scorer that gives fewer frames than it takes."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ssvm_torch.features.calling import probing
+from ssvm_torch.features.strides import PROBED, Lowering, stride_of, strided
 from ssvm_torch.spaces import Segmentation
 
 
-def _stride(before: int, after: int, declared: Any) -> int:
-    """Input frames for each frame of scores, from the widths of the two."""
-    if isinstance(declared, int):
-        return declared
+def measured_stride(
+    scorer: Any, score: Callable[[Tensor, Tensor], Tensor], inputs: Any, before: int, after: int
+) -> int:
+    """For a scorer that has turned a batch of `before` frames into `after`.
+
+    A short batch cannot tell, so `score` is then tried on its first sequence, repeated.
+    """
+    if isinstance(declared := getattr(scorer, "stride", None), int):
+        return stride_of(before, after, declared)
     if not 0 < after <= before:
         raise ValueError(f"scorer turned {before} frames into {after}; it may only lower the rate")
-    return round(before / after)
+    if before < PROBED and isinstance(inputs, Tensor) and isinstance(scorer, nn.Module):
+        repeated = inputs[:1, torch.arange(PROBED, device=inputs.device) % before]
+        with contextlib.suppress(Exception), probing(scorer):  # it may take no longer input
+            found = score(repeated, torch.tensor([PROBED])).shape[1]
+            if found > after:  # and not of a fixed width
+                return stride_of(PROBED, found)
+    return stride_of(before, after)
 
 
-def lowered_lengths(lengths: Tensor, before: int, after: int, declared: Any) -> Tensor:
+def lowering(lengths: Tensor, before: int, after: int, stride: int) -> Lowering:
     """A sequence loses a frame of scores for each whole stride by which it is shorter."""
-    if before == after:
-        return lengths
-    stride = _stride(before, after, declared)
-    lost = -(-before // stride) - after  # at the edges, as by a convolution without padding
-    lowered = -(-lengths // stride) - max(lost, 0)
-    return lowered.clamp_max(after).maximum((lengths > 0).long())
-
-
-def at_score_rate(reference: Any, lengths: Tensor, before: int, after: int, declared: Any) -> Any:
-    """Each frame of scores takes the label of the input frame at its centre."""
-    labels = reference.labels if isinstance(reference, Segmentation) else reference
-    if before == after or not isinstance(labels, Tensor) or labels.shape[1:2] != (before,):
-        return reference
-    stride, lengths = _stride(before, after, declared), lengths.to(labels.device)
+    lost = strided(before, stride) - after  # at the edges, as by a convolution without padding
+    lowered = (strided(lengths, stride) - max(lost, 0)).clamp_max(after)
     lead = max(before - stride * after, 0) // 2
-    centres = lead + stride * torch.arange(after, device=labels.device) + stride // 2
-    centres = torch.minimum(centres, (lengths[:, None] - 1).clamp_min(0))
+    return Lowering(stride, lengths, lowered.maximum((lengths > 0).long()), after, lead)
+
+
+def at_score_rate(reference: Any, rate: Lowering, before: int) -> Any:
+    """Labels for each of `before` frames are carried over. Any other reference stays as it is."""
+    labels = reference.labels if isinstance(reference, Segmentation) else reference
+    if not isinstance(labels, Tensor) or labels.shape[1:2] != (before,):
+        return reference
     rows = torch.arange(len(labels), device=labels.device)[:, None]
     if not isinstance(reference, Segmentation):
-        return labels[rows, centres]
-    numbers = reference.starts.cumsum(1)[rows, centres]
-    return Segmentation(labels[rows, centres], numbers.diff(prepend=numbers[:, :1] - 1) > 0)
+        changed = (labels != labels.roll(1, 1)).reshape(len(labels), before, -1).any(2)
+        return labels[rows, rate.sources(changed)]
+    sources = rate.sources(reference.starts)
+    numbers = reference.starts.cumsum(1)[rows, sources]
+    return Segmentation(labels[rows, sources], numbers.diff(prepend=numbers[:, :1] - 1) > 0)

@@ -17,10 +17,9 @@ from torch import Tensor, nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import BoundaryFrames, SegmentPooling, calling
 from ssvm_torch.features.maps import frames_at
-from ssvm_torch.features.strides import strided
+from ssvm_torch.features.strides import PROBED, stride_of, strided
 from ssvm_torch.recognizer.parts import build
 
-_PROBED = 240  # frames, which every usual stride divides
 _CALL = "forward(frames, lengths) takes floats [B, T, input_size] and lengths [B], and returns"
 _RATE = "It may give T / stride frames for a whole number stride; pad any convolution to that end"
 _ENCODER = f"An encoder's {_CALL} one tensor of floats [B, T, output_size]. {_RATE}"
@@ -75,13 +74,11 @@ class Stage:
             stage = dataclasses.replace(self, stride=getattr(part, "stride", 1))
             return stage, (*((part.max_duration,) if segments else shape[:-1]), self.size)
         declared = getattr(part, "stride", None)
-        declared = declared if type(declared) is int and declared > 0 else None
-        count = math.lcm(_PROBED, declared or 1)
+        count = math.lcm(PROBED, declared if type(declared) is int and declared > 0 else 1)
         with calling.probing(part):
             x = torch.rand(2, count, *shape)
             y = self._tensors(part, x, self._call(part, x, torch.tensor([count, count])))[0]
-            found = y.shape[1]
-            stride = 1 if found == count else declared or max(round(count / max(found, 1)), 1)
+            stride = stride_of(count, y.shape[1], declared)
             if y.shape[0] != 2 or (y.shape[-1] == count and self.size not in (None, count)):
                 stride = 1  # the axes are in another order, which the next call reports
             stage = dataclasses.replace(self, size=self.size or y.shape[-1], stride=stride)
@@ -102,6 +99,8 @@ class Stage:
     def _tensors(self, part: nn.Module, x: Tensor, output: Any) -> tuple[Tensor, ...]:
         several = self.is_scorer and isinstance(output, (tuple, list)) and 1 <= len(output) <= 3
         outputs = tuple(output) if several else (output,)
+        if len(outputs) == 2 and isinstance(outputs[1], Tensor) and outputs[1].dim() == 1:
+            outputs = outputs[:1]  # its own lengths, as a Lightning module takes; the stride tells
         for y in outputs:
             if not (isinstance(y, Tensor) and y.is_floating_point() and y.dim() in (3, 4)):
                 raise self._mismatch(part, x, output, "")

@@ -11,7 +11,7 @@ from torch import Tensor
 from ssvm_torch import ranks
 from ssvm_torch.adaptation.speaker_training import SpeakerTransforms
 from ssvm_torch.errors import InputError
-from ssvm_torch.features.strides import strided
+from ssvm_torch.features.strides import at_stride, strided
 from ssvm_torch.language.decoder import Spoken
 from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
@@ -22,7 +22,7 @@ from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target
-from ssvm_torch.training.initialize.rates import at_stride, too_short
+from ssvm_torch.training.initialize.rates import too_short
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus, Utterance
 from ssvm_torch.criteria.layers import SemiMarkovLayer
 from ssvm_torch.errors import InputError
-from ssvm_torch.features.strides import strided
+from ssvm_torch.features.strides import at_stride, strided
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
@@ -28,7 +28,7 @@ from ssvm_torch.training.initialize.gaussians import (
     fit_gaussians,
     is_gaussian,
 )
-from ssvm_torch.training.initialize.rates import at_stride, too_short
+from ssvm_torch.training.initialize.rates import too_short
 from ssvm_torch.training.initialize.statistics import fit_feature_maps
 from ssvm_torch.training.settings import Data, Em, Settings
 
@@ -101,8 +101,8 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         if latent and len(texts[i]) > room:
             train.leave_out(i, too_short("labels", stride))
         elif timed:
-            places = frame_places(utterance.intervals or (), count, model.frame_shift)
-            frames[i] = torch.nn.functional.pad(labels, (0, 1), value=-1)[places]
+            places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
+            frames[i] = at_stride(torch.nn.functional.pad(labels, (0, 1), value=-1)[places], stride)
     if not timed:
         estimated = progress.stage(
             "flat start", lambda: _flat_start(model.config, settings, train, texts)
