@@ -116,7 +116,12 @@ class SpaceModule(pl.LightningModule):
         if lengths is None and framed:
             lengths = torch.full(first.shape[:1], first.shape[1], device=first.device)
         scores, edges, own_lengths, mask = _unpack(with_lengths(self.scorer, inputs, lengths))
-        if framed and lengths is not None and scores.dim() > 1 and scores.shape[1] != first.shape[1]:
+        if (
+            framed
+            and lengths is not None
+            and scores.dim() > 1
+            and scores.shape[1] != first.shape[1]
+        ):
             widths = first.shape[1], scores.shape[1]
             if self._stride is None:
                 self._stride = measured_stride(self.scorer, self._scores, inputs, *widths)

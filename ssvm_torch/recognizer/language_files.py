@@ -1,7 +1,9 @@
 """A word model's lexicon, language model and graph, as files of its folder."""
 
 import contextlib
+import dataclasses
 import gzip
+import logging
 import unicodedata
 import zlib
 from collections.abc import Mapping
@@ -16,7 +18,11 @@ from ssvm_torch.formats.lexicon import read_lexicon, to_lexicon
 from ssvm_torch.formats.ngram_table import Ngrams, NgramTable
 from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import Lexicon
+from ssvm_torch.recognizer.graph_checks import check_graph, spells
 from ssvm_torch.recognizer.language import Language
+from ssvm_torch.recognizer.saving import checksum
+
+log = logging.getLogger(__name__)
 
 _LEXICON, _LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
 LETTERS = "letter_to_sound.safetensors"
@@ -52,12 +58,34 @@ def read_compact_language(folder: Path) -> tuple[Lexicon, Ngrams]:
     return Lexicon(read_lexicon(folder / f"{_LEXICON}.gz")), ngrams
 
 
-def _read_ngrams(path: Path, checksum: int | None) -> Ngrams:
+def _read_ngrams(path: Path, saved: int | None) -> Ngrams:
     """A file that is not known to be as it was saved is parsed now, so that any fault shows."""
     with contextlib.suppress(OSError):
-        if checksum is not None and zlib.crc32(data := path.read_bytes()) == checksum:
+        if saved is not None and zlib.crc32(data := path.read_bytes()) == saved:
             return StoredNgrams(data, path)
-    return read_arpa(path)
+    ngrams = read_arpa(path)
+    if saved is not None:
+        log.warning(
+            "%s has been edited, but decoding uses the graph of the saved one. To use the edit, "
+            "give the file as --language-model, or call model.set_language()",
+            path,
+        )
+    return ngrams
+
+
+def checked(language: Language, folder: Path, checksums: Mapping[str, int]) -> Language:
+    """A language that was read from a folder, without its graph if the lexicon has been edited.
+
+    A graph knows words by their places in the lexicon, so one more line would shift all the rest.
+    """
+    graph, phones, path = language.graph, language.compiler.phones, folder / _LEXICON
+    assert graph is not None
+    check_graph(graph, len(phones), language.tying.size)
+    if _LEXICON in checksums:
+        intact = checksum(path) == checksums[_LEXICON]
+    else:  # before format 4
+        intact = spells(graph, language.lexicon, phones)
+    return language if intact else dataclasses.replace(language, graph=None)
 
 
 def write_language(folder: Path, language: Language) -> None:

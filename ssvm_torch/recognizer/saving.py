@@ -12,7 +12,7 @@ from torch import Tensor
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import is_occupied, staged
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_folder(
@@ -29,8 +29,7 @@ def write_folder(
         temporary.mkdir()
         (temporary / "weights.safetensors").write_bytes(to_bytes(weights))
         write_resources(temporary)
-        large = sorted(x for x in temporary.iterdir() if x.suffix in (".safetensors", ".arpa"))
-        config["checksums"] = {x.name: checksum(x) for x in large}
+        config["checksums"] = {x.name: checksum(x) for x in sorted(temporary.iterdir())}
         text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
         (temporary / "config.json").write_text(text, encoding="utf-8")
 

@@ -6,6 +6,7 @@ A change to what is stored raises FORMAT_VERSION, adds a migration here, and add
 
 import dataclasses
 import json
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,18 @@ from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
-from ssvm_torch.recognizer.language_files import LETTERS, read_compact_language, read_language
+from ssvm_torch.recognizer.language_files import (
+    LETTERS,
+    checked,
+    read_compact_language,
+    read_language,
+)
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
 from ssvm_torch.recognizer.second_pass import as_first_released
 from ssvm_torch.recognizer.words import WordRecognizer
+
+log = logging.getLogger(__name__)
 
 ENGLISH = Path(__file__).parent / "english"
 
@@ -97,6 +105,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
     except (
         ValueError,
         TypeError,
+        ArithmeticError,
         AttributeError,
         RuntimeError,
         IndexError,
@@ -120,6 +129,13 @@ def read_word_model(
     else:
         lexicon, ngrams, graph = read_language(folder, checksums)
         model = make(config, lexicon, ngrams, trusted, graph)
+        model.language = checked(model.language, folder, checksums)
+        if model.language.graph is None:
+            if config.get("second_pass"):
+                raise InputError(
+                    "lexicon.txt has been edited, but the second pass holds for its own alone"
+                )
+            log.warning("%s: lexicon.txt has been edited, so the graph is compiled again", folder)
     if LETTERS in checksums:
         guesses = LetterToSound.read(folder / LETTERS)
         model.language = dataclasses.replace(model.language, letter_to_sound=guesses)

@@ -1,5 +1,6 @@
 """Why an utterance does not fit a model."""
 
+
 def too_short(units: str, stride: int) -> str:
     """Why an utterance is left out."""
     advice = (
