@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         softmax_margin_loss,
     )
     from ssvm_torch.language.lattices import WordLattice
-    from ssvm_torch.recognizer import load
+    from ssvm_torch.recognizer import Recognizer, Speaker, load
     from ssvm_torch.spaces import (
         Chain,
         Ctc,
@@ -45,12 +45,14 @@ __all__ = [
     "Lattice",
     "OverlapCost",
     "Path",
+    "Recognizer",
     "Run",
     "SearchSpace",
     "Segmentation",
     "SemiMarkov",
     "SemiMarkovLayer",
     "Space",
+    "Speaker",
     "Transcript",
     "WordLattice",
     "align_corpus",

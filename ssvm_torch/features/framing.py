@@ -312,9 +312,14 @@ def as_front_end(module: nn.Module) -> FrontEnd:
     return front_end
 
 
+def unwrapped(front_end: nn.Module) -> nn.Module:
+    """The module that `as_front_end` was given."""
+    return front_end.module if isinstance(front_end, _Wrapped) else front_end
+
+
 def extract(front_end: FrontEnd, samples: Tensor, rate: int, name: object = "the audio") -> Tensor:
     """`front_end(samples, rate)`. One from outside this package is held to its contract."""
-    module = front_end.module if isinstance(front_end, _Wrapped) else front_end
+    module = unwrapped(front_end)
     if calling.is_built_in(module):
         return front_end(samples, rate)
 

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.framing import FrontEnd, import_torchaudio
 from ssvm_torch.formats.audio import SUFFIXES
 from ssvm_torch.formats.features import read_features
 from ssvm_torch.formats.source import Source
 
 
+@keeps_arguments
 class Waveform(FrontEnd):
     """The samples themselves, cut into frames, for an encoder that learns its own features.
 
@@ -38,6 +40,7 @@ class Waveform(FrontEnd):
         return samples.view(-1, self.hop) / 32768
 
 
+@keeps_arguments
 class StoredFeatures(FrontEnd):
     """Takes features that were computed elsewhere, or their file, in place of audio.
 
@@ -97,6 +100,7 @@ class StoredFeatures(FrontEnd):
         return self(values), len(values) * self.frame_shift
 
 
+@keeps_arguments
 class Mfcc(FrontEnd):
     """Mel-frequency cepstral coefficients, as Kaldi computes them.
 
@@ -140,6 +144,7 @@ class Mfcc(FrontEnd):
         return (import_torchaudio().functional.create_dct(count, bins, "ortho") * lifter).T
 
 
+@keeps_arguments
 class LogMel(FrontEnd):
     """Log energies in mel bands: Kaldi's filterbank features.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import full_precision
 
 _BLOCK = 1 << 21  # kernel values held at once
@@ -61,6 +62,7 @@ class Kernel:
         return total
 
 
+@keeps_arguments
 class Nystrom(nn.Module):
     """Approximates a kernel by explicit features, so that a linear scorer acts as a kernel machine.
 
@@ -135,6 +137,7 @@ class Nystrom(nn.Module):
         self.whitening.copy_(vectors * torch.where(values > 1e-7 * values[-1], values.rsqrt(), 0))
 
 
+@keeps_arguments
 class RandomFeatures(nn.Module):
     """Random Fourier features, whose inner products approximate a kernel (Rahimi and Recht 2007).
 

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
+
 
 def frames_at(x: Tensor, offsets: Sequence[int], lengths: Tensor | None = None) -> list[Tensor]:
     """For each offset, x[:, t + offset], with a sequence's first and last frames repeated."""
@@ -28,6 +30,7 @@ def full_precision(x: Tensor) -> AbstractContextManager:
     return torch.autocast(x.device.type, enabled=False) if possible else nullcontext()
 
 
+@keeps_arguments
 class Deltas(nn.Module):
     """Appends each feature's time derivatives: the deltas and delta-deltas of a speech front end.
 
@@ -74,6 +77,7 @@ class Deltas(nn.Module):
         return torch.cat(orders, -1)
 
 
+@keeps_arguments
 class Splice(nn.Module):
     """Joins each frame with its neighbours, so that a frame-by-frame scorer sees some context.
 
@@ -111,6 +115,7 @@ class Splice(nn.Module):
         return torch.cat(frames_at(x, self.offsets, lengths), -1)
 
 
+@keeps_arguments
 class Normalize(nn.Module):
     """Standardises each feature to mean 0 and variance 1, by statistics of the training data.
 
@@ -168,6 +173,7 @@ class Normalize(nn.Module):
         self.deviation.copy_(torch.where(variance > 1e-10, variance, 1).sqrt())
 
 
+@keeps_arguments
 class PrincipalComponents(nn.Module):
     """Reduces frames to their principal components (PCA).
 
@@ -224,6 +230,7 @@ class PrincipalComponents(nn.Module):
         self.directions.copy_(vectors[:, -self.output_size :].flip(1) / spread)
 
 
+@keeps_arguments
 class Correlations(nn.Module):
     """Second-order features: a frame's features, their products in pairs, and a constant.
 
@@ -272,6 +279,7 @@ class Correlations(nn.Module):
         return torch.cat(parts, -1)
 
 
+@keeps_arguments
 class GaussianStatistics(nn.Module):
     """The sufficient statistics of a Gaussian: the features in which its log density is linear.
 

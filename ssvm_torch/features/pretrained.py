@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.front_ends import Waveform
 
 _FAMILY = ("wav2vec2", "hubert", "wavlm", "data2vec-audio", "unispeech", "unispeech-sat")
@@ -14,6 +15,7 @@ _WINDOW = 1000  # frames encoded at once
 _MARGIN = 100  # frames of context on either side of those
 
 
+@keeps_arguments
 class PretrainedEncoder(nn.Module):
     """A pretrained network of the wav2vec 2.0 family, as an encoder that can be fine-tuned.
 
@@ -92,6 +94,7 @@ class PretrainedEncoder(nn.Module):
         return self.network(nn.functional.pad(samples, (spare // 2, after))[None])[0][0]
 
 
+@keeps_arguments
 class Pretrained(Waveform):
     """A frozen network of the wav2vec 2.0 family, as a front end whose output is cached.
 

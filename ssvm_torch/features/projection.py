@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import full_precision
 
 
+@keeps_arguments
 class SplicedProjection(nn.Module):
     """Joins each frame with its neighbours, and projects them by a matrix.
 

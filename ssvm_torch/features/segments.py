@@ -7,9 +7,11 @@ Each maps frames [B, T, F] to [B, T, D, output_size], indexed as the scores of a
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import frames_at, zero_padding
 
 
+@keeps_arguments
 class SegmentPooling(nn.Module):
     """Describes every possible segment by the mean, sum or maximum of its frames.
 
@@ -52,6 +54,7 @@ class SegmentPooling(nn.Module):
         return windows.cumsum(2) / (sizes if self.pooling == "mean" else 1)
 
 
+@keeps_arguments
 class BoundaryFrames(nn.Module):
     """Describes every possible segment by the frames at its two edges.
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,9 @@ from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.lightning.batches import collate
 from ssvm_torch.spaces import Reference, Transcript
 from ssvm_torch.spaces.checks import check_choice, check_count
+
+# Those that exist. `Recognizer.from_modules` finds here how a scorer's features were normalised.
+DATA_MODULES: "weakref.WeakSet[SpeechDataModule]" = weakref.WeakSet()
 
 
 class SpeechDataModule(pl.LightningDataModule):
@@ -95,6 +99,7 @@ class SpeechDataModule(pl.LightningDataModule):
         self.cache_dir = Path(cache_dir).expanduser() if cache_dir else default_cache()
         self.normalize, self._normalizes = Normalize(self.input_size), normalize
         self.num_workers, self._features = num_workers, dict[str, CachedFeatures]()
+        DATA_MODULES.add(self)
 
     def prepare_data(self) -> None:
         """Lightning calls this on one process of each machine, which so fills the cache."""

@@ -84,6 +84,44 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         self.set_adaptation(None)
         self._attach("second_pass", None, trusted)
 
+    @staticmethod
+    def from_modules(
+        front_end: nn.Module,
+        scorer: nn.Module,
+        layer: nn.Module,
+        labels: Sequence[str],
+        normalize: Normalize | bool | None = None,
+    ) -> "Recognizer":
+        """Makes a recogniser of what a plain Lightning run, or a loop of your own, has trained.
+
+        It has copies of the modules. Once saved, it works with every command. Its folder names
+        their classes, so with any from outside this package, loading it needs `trusted`.
+
+        Args:
+            front_end: What made the features, such as `Mfcc()`.
+            scorer: The network, from features [B, T, F] to scores [B, T, C].
+            layer: Its `ChainLayer` or `SemiMarkovLayer`.
+            labels: The name of each label, by its number. A space is renamed "|".
+            normalize: The `Normalize` that the features went through, or False for none. By
+                default that of the `SpeechDataModule` whose `labels` or `front_end` these are.
+
+        Returns:
+            A `PhoneRecognizer`, on the CPU and in eval mode.
+
+        Example:
+            >>> import ssvm_torch as ssvm
+            >>> from ssvm_torch.features import Mfcc
+            >>> from ssvm_torch.recognizer import Recognizer
+            >>> from ssvm_torch.scorers import Tdnn
+            >>> modules = Mfcc(), Tdnn(39, 2), ssvm.ChainLayer(2)
+            >>> Recognizer.from_modules(*modules, ["a", "b"], normalize=False).save("model")
+            >>> print(ssvm.load("model").align("speech.wav", "a b a"))
+            a b a
+        """
+        from ssvm_torch.recognizer.assembly import assemble
+
+        return assemble(front_end, scorer, layer, labels, normalize)
+
     @property
     def stride(self) -> int:
         """The frames of features for each frame of scores: 1, unless a part lowers the rate."""

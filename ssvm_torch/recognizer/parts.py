@@ -13,8 +13,10 @@ from torch import nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.calling import describe_error
 from ssvm_torch.features.framing import as_front_end
+from ssvm_torch.recognizer import snapshots
 
 _PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
+_TRUST = "If you trust the model's source, pass --trusted, or trusted=True in Python"
 _RESERVED = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")  # as in Hydra
 
 
@@ -33,17 +35,18 @@ def _is_own(target: str) -> bool:
     return module in (package, getattr(exports, name).__module__)
 
 
-def _targets(spec: Any) -> Iterator[Any]:
+def targets(spec: Any) -> Iterator[Any]:
+    """Every `_target_` in some settings."""
     if isinstance(spec, Mapping):
         yield from [spec["_target_"]] if "_target_" in spec else []
         spec = list(spec.values())
     for inner in spec if isinstance(spec, list) else ():
-        yield from _targets(inner)
+        yield from targets(inner)
 
 
 def all_built_in(spec: Any) -> bool:
     """Whether every `_target_` in some settings names a class of this package."""
-    return all(isinstance(target, str) and _is_own(target) for target in _targets(spec))
+    return all(isinstance(target, str) and _is_own(target) for target in targets(spec))
 
 
 def resolve(key: str, spec: Any, trusted: bool) -> Callable[..., Any]:
@@ -51,10 +54,7 @@ def resolve(key: str, spec: Any, trusted: bool) -> Callable[..., Any]:
     if not isinstance(spec, Mapping) or not isinstance(target := spec.get("_target_"), str):
         raise InputError(f"{key} must give the path of a class under _target_")
     if not trusted and not _is_own(target):
-        raise InputError(
-            f"{key} is {target}, which is not part of ssvm_torch. If you trust the model's "
-            "source, pass --trusted, or trusted=True in Python"
-        )
+        raise InputError(f"{key} is {target}, which is not part of ssvm_torch. {_TRUST}")
     try:
         return pkgutil.resolve_name(target)
     except Exception as error:
@@ -82,6 +82,8 @@ def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
 
 def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> Any:
     make = resolve(key, spec, trusted)
+    if snapshots.STATE in spec:
+        return _restored(key, make, spec, trusted)
 
     def argument(path: str, value: Any) -> Any:
         if not spec.get("_recursive_", True):
@@ -106,7 +108,7 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
             return functools.partial(make, *positional, **given, **named)
         part = make(*positional, **given, **named)
     except Exception as error:
-        if spec.get("_recursive_", True) and len(list(_targets(spec))) > 1:
+        if spec.get("_recursive_", True) and len(list(targets(spec))) > 1:
             with contextlib.suppress(InputError):  # a class may build its inner parts itself
                 return _instantiate(key, {**spec, "_recursive_": False}, trusted, sizes)
         reason = error if _is_own(spec["_target_"]) else describe_error(error)
@@ -120,6 +122,20 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
     if isinstance(spec, dict):  # what the part has looked up, so that a saved model need not
         spec.update(getattr(part, "completed_settings", {}))
     return part
+
+
+def _restored(key: str, cls: Any, spec: Any, trusted: bool) -> nn.Module:
+    if not trusted:
+        raise InputError(f"{key} is stored as its attributes, which can name any code. {_TRUST}")
+    try:
+        return snapshots.restore(
+            cls, spec[snapshots.STATE], lambda inner: _instantiate(key, inner, trusted, {})
+        )
+    except InputError:
+        raise
+    except Exception as error:
+        reason = describe_error(error)
+        raise InputError(f"{key}: cannot restore {spec['_target_']}: {reason}") from None
 
 
 def _arguments(make: Callable[..., Any]) -> set[str]:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces.checks import check_count
 
 
+@keeps_arguments
 class LearnedDurations(nn.Module):
     """A duration model for a semi-Markov layer, with one weight for each duration of each label.
 
@@ -62,6 +64,7 @@ class LearnedDurations(nn.Module):
         self.table.copy_(((counts + 0.5) / (counts + 0.5).sum(0)).log())
 
 
+@keeps_arguments
 class GaussianDurations(nn.Module):
     """A duration model for a semi-Markov layer, with a normal density for each label.
 

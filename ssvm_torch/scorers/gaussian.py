@@ -12,11 +12,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import GaussianStatistics, full_precision
 
 _BLOCK = 512  # frames whose statistics stay in cache
 
 
+@keeps_arguments
 class GaussianMixture(nn.Module):
     """Scores each frame with a Gaussian mixture for each label: the emission model of a GMM-HMM.
 

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.kernels import Kernel
 
 
+@keeps_arguments
 class KernelExpansion(nn.Module):
     """The scorer of a kernel SVM: a weighted sum of kernel values against support vectors.
 

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import zero_padding
 from ssvm_torch.scorers.convolution import convolve, convolve_by_products, drop
 
 
+@keeps_arguments
 class Linear(nn.Linear):
     """The linear scorer, with a weight vector for each label.
 
@@ -47,6 +49,7 @@ class Linear(nn.Linear):
         return super().forward(input)
 
 
+@keeps_arguments
 class Tdnn(nn.Module):
     """A time-delay neural network: a stack of dilated, residual convolutions over time.
 

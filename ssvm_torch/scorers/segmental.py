@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.segments import BoundaryFrames, SegmentPooling
 from ssvm_torch.scorers.neural import Linear
 
@@ -30,6 +31,7 @@ class SegmentScores(NamedTuple):
     offset: Tensor
 
 
+@keeps_arguments
 class SegmentScorer(nn.Module):
     """Scores a segment linearly in the sum of its frames, in its first frame and in its last.
 
@@ -68,6 +70,7 @@ class SegmentScorer(nn.Module):
         return SegmentScores(*self.linear(x).chunk(3, -1))
 
 
+@keeps_arguments
 class DenseSegmentScorer(nn.Module):
     """Scores every possible segment with a small network over its pooled and boundary frames.
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.scorers import initial
 
 
@@ -19,6 +20,7 @@ def _reached(values: Tensor, thresholds: Sequence[float], weight: float) -> Tens
     return math.sqrt(weight) * (values[..., None] >= values.new_tensor(list(thresholds)))
 
 
+@keeps_arguments
 class ThresholdDurations(nn.Module):
     """A duration model that is a step function, with a trained step at each threshold.
 
@@ -81,6 +83,7 @@ class ThresholdDurations(nn.Module):
         return self.features @ self.weights
 
 
+@keeps_arguments
 class ThresholdTransitions(nn.Module):
     """Transition scores that are a trained step function of fixed bigram probabilities.
 

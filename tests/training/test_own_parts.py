@@ -16,10 +16,10 @@ from ssvm_torch.corpora.fingerprint import fingerprint
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import LogMel
 from ssvm_torch.features.framing import as_front_end
+from ssvm_torch.features.strides import at_stride
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.training.data.corpus import takes_stored
-from ssvm_torch.features.strides import at_stride
 
 LINEAR = {"_target_": "ssvm_torch.scorers.Linear"}
 QUICK = ["tuning.scales=[]", "tuning.penalties=[]", "data.batch_size=4"]
