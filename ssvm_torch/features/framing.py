@@ -200,8 +200,7 @@ class FrontEnd(nn.Module):
 
 def is_stateless(front_end: nn.Module) -> bool:
     """Whether several threads may use a front end at once: its own class sets `stateless`."""
-    module = front_end.module if isinstance(front_end, _Wrapped) else front_end
-    return vars(type(module)).get("stateless") is True
+    return vars(type(unwrapped(front_end))).get("stateless") is True
 
 
 def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float]) -> list[Tensor]:

@@ -18,6 +18,7 @@ from ssvm_torch.features.strides import PROBED
 from ssvm_torch.recognizer.parts import targets
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.snapshots import snapshot
+from ssvm_torch.torch_private import uncompiled
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +111,7 @@ def _copied(key: str, module: nn.Module) -> Any:
     if not isinstance(module, nn.Module):
         raise InputError(f"{key} must be a torch.nn.Module, not {type(module).__name__}")
     with calling.reporting(lambda problem: InputError(f"{key}: copying it {problem}")):
-        return copy.deepcopy(calling.uncompiled(module)).cpu().float().eval()
+        return copy.deepcopy(uncompiled(module)).cpu().float().eval()
 
 
 def _model_config(scorer: nn.Module, layer: Any) -> dict[str, Any]:

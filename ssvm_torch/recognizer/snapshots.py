@@ -25,7 +25,7 @@ _MAPPINGS: dict[str, Any] = {"dict": dict, "ordered": OrderedDict}
 
 
 def snapshot(module: nn.Module, key: str) -> dict[str, Any]:
-    """`key` names it in errors. Every tensor of a user's module becomes a part of its state dict."""
+    """`key` names it in errors. Each tensor of a user's module is put into its state dict."""
     if (arguments := arguments_of(module)) is not None:
         package = ".".join(type(module).__module__.split(".")[:2])
         given = {name: _argument(x, f"{key}.{name}") for name, x in arguments.items()}
