@@ -34,21 +34,37 @@ MODULES = {
     "training.data": "training.data.examples",
     "training.evidence": "training.data.evidence",
     "training.figures": "training.modules.figures",
-    "training.finetune": "training.initialize.finetune",
+    "training.finetune": "training.stages.growing",
     "training.fit": "training.run.fit",
-    "training.gaussians": "training.initialize.gaussians",
+    "training.gaussians": "training.stages.gaussians",
+    "training.initialize.alignments": "training.stages.alignments",
+    "training.initialize.english": "training.stages.english",
+    "training.initialize.finetune": "training.stages.growing",
+    "training.initialize.gaussians": "training.stages.gaussians",
+    "training.initialize.hmms": "training.stages.hmms",
+    "training.initialize.own_parts": "training.stages.own_parts",
+    "training.initialize.passes": "training.stages.adaptation",
+    "training.initialize.phones": "training.stages.phone_targets",
+    "training.initialize.rates": "features.strides",
+    "training.initialize.start": "training.recipes",
+    "training.initialize.statistics": "training.stages.statistics",
+    "training.initialize.trees": "training.stages.trees",
+    "training.initialize.words": "training.stages.language",
     "training.lattice_tuning": "training.tuning",
     "training.launch": "training.run.launch",
     "training.module": "training.modules.gradient",
-    "training.passes": "training.initialize.passes",
-    "training.phones": "training.initialize.phones",
+    "training.passes": "training.stages.adaptation",
+    "training.phones": "training.stages.phone_targets",
     "training.run": "training.run.released",
+    "training.run.alternation": "training.stages.alternation",
+    "training.run.fall_back": "training.stages.fall_back",
     "training.run_folder": "training.run.folder",
     "training.solving": "training.modules.solving",
-    "training.statistics": "training.initialize.statistics",
+    "training.statistics": "training.stages.statistics",
     "training.validation": "training.modules.validation",
-    "training.words": "training.initialize.words",
+    "training.words": "training.stages.language",
 }
+_EMPTIED = ("training.initialize",)  # packages of which every module has moved
 
 
 def _new_module(old: str) -> ModuleType:
@@ -71,14 +87,18 @@ class _OldPaths:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _dot, inner = name.partition(".")
-        moved = package == __package__ and inner in MODULES
-        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+        if package != __package__ or not (inner in MODULES or inner in _EMPTIED):
+            return None
+        return ModuleSpec(name, self, is_package=inner in _EMPTIED)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = _new_module(module.__name__)
+        if hasattr(module, "__path__"):
+            module.__file__ = __file__
+        else:
+            sys.modules[module.__name__] = _new_module(module.__name__)
 
 
 sys.meta_path.append(_OldPaths())

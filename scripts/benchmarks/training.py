@@ -29,11 +29,11 @@ from ssvm_torch.recognizer.parts import build
 from ssvm_torch.schema import plain
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
-from ssvm_torch.training.initialize.alignments import ForcedAligner
-from ssvm_torch.training.initialize.trees import monophones, tie
-from ssvm_torch.training.initialize.words import choose_lexicon
 from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 from ssvm_torch.training.settings import check_settings
+from ssvm_torch.training.stages.alignments import ForcedAligner
+from ssvm_torch.training.stages.language import choose_vocabulary
+from ssvm_torch.training.stages.trees import monophones, tie
 
 _STEPS = 40
 
@@ -45,7 +45,7 @@ def steps(overrides: list[str]) -> None:
     corpus, spec = read_corpus(Path(settings.data.root)), settings.model.to_dict()
     front_end = build("features", plain(settings.features), trusted=True)
     train = SpeechData(corpus, front_end, settings.features, default_cache(), 1, 0).train
-    lexicon = choose_lexicon(settings.data, corpus)[0]
+    lexicon = choose_vocabulary(settings.data, corpus).lexicon
     aligner = ForcedAligner(lexicon, spec["states_per_label"], train, None)
 
     def attached(tying: object, spec: dict) -> WordRecognizer:

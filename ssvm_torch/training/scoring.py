@@ -1,5 +1,6 @@
 """Error rates on a split."""
 
+import logging
 from collections.abc import Iterable
 
 from ssvm_torch import ranks
@@ -8,6 +9,13 @@ from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples
+
+log = logging.getLogger(__name__)
+
+
+def report_baseline(errors: dict[str, Errors]) -> None:
+    if (dev := errors.get("dev")) is not None:
+        log.info("Baseline: dev/%s %.2f", dev.model.metric, dev.rates()[dev.model.metric])
 
 
 def gathered(errors: Errors) -> Errors:

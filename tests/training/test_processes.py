@@ -25,8 +25,9 @@ from ssvm_torch.corpora import read_corpus
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.schema import plain
 from ssvm_torch.training.data.examples import SpeechData
-from ssvm_torch.training.initialize.start import start
+from ssvm_torch.training.job import Job
 from ssvm_torch.training.modules.gradient import StructuredModule
+from ssvm_torch.training.recipes import phones
 from ssvm_torch.training.settings import check_settings
 
 SSVM = [str(Path(sys.executable).with_name("ssvm"))]
@@ -293,7 +294,7 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
         2,
         0,
     )
-    model = start(None, settings, data, {u.name for u in data.corpus["train"]}, set())[0]
+    model = phones.start(Job(settings, data, None, (), (), None, None), data.train).model
     module = StructuredModule(
         model, instantiate(plain(settings.criterion), _partial_=True), settings, 5
     ).to("meta")

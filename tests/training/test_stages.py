@@ -6,7 +6,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ssvm_torch.training import progress
-from ssvm_torch.training.initialize import hmms, start
+from ssvm_torch.training.stages import adaptation, hmms
 
 WORDS = [
     "experiment=words_gmm",
@@ -69,7 +69,7 @@ def settings(kind, corpus, lexicon):
 def test_a_run_killed_in_every_stage_loses_only_that_one(
     kind, command, computed, corpus, lexicon, tmp_path, monkeypatch
 ):
-    for module in (hmms, start):
+    for module in (hmms, adaptation):
         monkeypatch.setattr(module, "LEAST_MINUTES", 0)
     whole, broken, given = tmp_path / "whole", tmp_path / "broken", settings(kind, corpus, lexicon)
     command("train", *given, f"run_dir={whole}")

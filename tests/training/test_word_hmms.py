@@ -12,8 +12,8 @@ from ssvm_torch.adaptation import ConstrainedMllr
 from ssvm_torch.cli import main
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.features import SplicedProjection
-from ssvm_torch.training.initialize import hmms, start
 from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
+from ssvm_torch.training.stages import adaptation, hmms
 
 QUICK = ["em.flat_start_iterations=9", "em.iterations=3"]
 
@@ -28,7 +28,7 @@ def full_run(corpus, tmp_path_factory):
     (folder / "lexicon").write_text("".join(lines), "utf-8")
     paths = [f"data.root={corpus}", f"data.lexicon={folder}/lexicon", f"run_dir={folder}/run"]
     with pytest.MonkeyPatch.context() as patch:
-        for module in (hmms, start):
+        for module in (hmms, adaptation):
             patch.setattr(module, "LEAST_MINUTES", 0)
         assert main(["train", "experiment=words_gmm", *QUICK, *paths]) == 0
     return folder / "run"

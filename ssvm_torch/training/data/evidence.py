@@ -10,14 +10,16 @@ from safetensors.torch import load_file
 from safetensors.torch import save as to_bytes
 from torch import Tensor
 
+from ssvm_torch import ranks
 from ssvm_torch.corpora.cache import checksums, digest
 from ssvm_torch.corpora.integrity import is_intact, write_checked
 from ssvm_torch.recognizer import Recognizer
+from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.recognizer.second_pass import Evidence, Unusable
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.data.folds import folds
 from ssvm_torch.training.settings import Em
 
@@ -30,6 +32,18 @@ class _Results(NamedTuple):
     evidence: dict[int, Evidence]
     hypotheses: dict[int, str]  # the first pass's, outside training
     faults: dict[int, str]  # why an utterance cannot be trained on
+
+
+def gather_evidence(model: Recognizer, data: SpeechData, em: Em) -> dict[str, Errors]:
+    """Gives every split its evidence. Returns the first pass's own errors on dev and test."""
+    errors = {}
+    with ranks.first_goes_first():
+        run_first_pass(model, data.train, training=True, em=em)
+        for split, examples in data.held_out.items():
+            errors[split] = Errors(model)
+            for i, text in run_first_pass(model, examples, training=False).items():
+                errors[split].add(examples.utterances[i], text)
+    return errors
 
 
 def run_first_pass(

@@ -195,9 +195,20 @@ class Examples(Dataset[Batch]):
         if not self.unperturbed().used:
             raise InputError(f"no training utterance is left, as for the last of them {reason}")
 
+    def leave_out_as_short(self, index: int, units: str, stride: int) -> None:
+        reason = f"it is too short for its {units}"
+        if stride > 1:
+            reason += f" at the model's stride of {stride}"
+            reason += " (a lower model.states_per_label needs fewer frames)"
+        self.leave_out(index, reason)
+
     def unperturbed(self) -> "Examples":
         """The utterances at their own speed."""
         return self.view([i for i in self.used if self.utterances[i].speed == 1])
+
+    @property
+    def minutes(self) -> float:
+        return sum(self.utterances[i].duration for i in self.used) / 60
 
     def named(self, names: Container[str]) -> "Examples":
         return self.view([i for i in self.used if self.utterances[i].name in names])
@@ -312,6 +323,12 @@ class SpeechData(pl.LightningDataModule):
             for x in SPLITS
         )
         self.train.used = [i for i, length in enumerate(self.train.features.lengths) if length]
+
+    def training_on(self, names: Container[str]) -> "SpeechData":
+        """With only these utterances for training. The targets are shared."""
+        view = copy.copy(self)
+        view.train = self.train.named(names)
+        return view
 
     @property
     def held_out(self) -> dict[str, Examples]:

@@ -1,11 +1,8 @@
 """One run, from its settings to a folder with a model and its error rates."""
 
 import contextlib
-import copy
 import dataclasses
 import logging
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
@@ -14,10 +11,10 @@ from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, load
-from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.settings import stored_model
 from ssvm_torch.schema import Spec, plain
+from ssvm_torch.training import recipes
 from ssvm_torch.training.data.augment import add_speeds
 from ssvm_torch.training.data.corpus import (
     STORED,
@@ -27,13 +24,9 @@ from ssvm_torch.training.data.corpus import (
     training_corpus,
 )
 from ssvm_torch.training.data.examples import SpeechData
-from ssvm_torch.training.initialize.own_parts import check_own_parts
-from ssvm_torch.training.initialize.start import start
-from ssvm_torch.training.modules.validation import RecognizerModule
+from ssvm_torch.training.job import Job
 from ssvm_torch.training.run import folder as run_folder
-from ssvm_torch.training.run.alternation import alternate
 from ssvm_torch.training.run.corpus_record import CorpusRecord
-from ssvm_torch.training.run.fall_back import falls_back
 from ssvm_torch.training.run.fit import Fit
 from ssvm_torch.training.run.launch import launch
 from ssvm_torch.training.run.request import Request
@@ -41,7 +34,7 @@ from ssvm_torch.training.run.result import Run
 from ssvm_torch.training.run.resuming import check_same_settings
 from ssvm_torch.training.run.summary import write_summary
 from ssvm_torch.training.settings import Settings
-from ssvm_torch.training.tuning import measure
+from ssvm_torch.training.stages.own_parts import check_own_parts
 
 log = logging.getLogger(__name__)
 
@@ -89,46 +82,23 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
         data = _speech_data(
             add_speeds(corpus, settings.augment.speeds, first | second), old, settings
         )
-    curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
-    with run_folder.keeping_stages(settings, record, curves):
-        model, measure_baseline = start(old, settings, data, first, second)
-        scorer = copy.deepcopy(model.scorer.state_dict()) if model.second_pass else {}
-        if settings.alternation.rounds:
-            alternate(fit, model, data)
-        module = fit.prepare(model, data) if settings.trainer.max_epochs else None
+
+    def begin() -> None:
         if record:  # which only the first process has
             run_folder.begin(settings, record)
-        metrics, errors = _fit_and_measure(fit, module, model, data, measure_baseline, scorer)
+
+    curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
+    with run_folder.keeping_stages(settings, record, curves):
+        outcome = recipes.follow(Job(settings, data, old, first, second, fit, begin))
+    model, errors = outcome.model, {f"baseline/{k}": x for k, x in outcome.baseline.items()}
+    errors |= outcome.errors
+    metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
+    metrics |= outcome.results
     if ranks.rank() == 0:
         if curves:
             write_summary(settings, metrics, errors.get("dev"), data.dev.utterances)
         run_folder.finish(settings, model, metrics, errors)
     return metrics
-
-
-def _fit_and_measure(
-    fit: Fit,
-    module: RecognizerModule | None,
-    model: Recognizer,
-    data: SpeechData,
-    measure_baseline: Callable[[], dict[str, Errors]] | None,
-    scorer: dict[str, Any],
-) -> tuple[dict[str, float], dict[str, Errors]]:
-    """The metrics, and the errors behind them. `scorer` is the state of a first pass."""
-    before = measure_baseline() if measure_baseline else {}
-    if "dev" in before:
-        log.info("Baseline: dev/%s %.2f", model.metric, before["dev"].rates()[model.metric])
-    if module is not None:
-        fit(module, data)
-    after = measure(model, fit.settings, data, "trained")
-    if module is None and measure_baseline is None:  # the model is its own baseline
-        before = after
-    checked = module and model.second_pass and "dev" in after and fit.settings.tuning.fall_back
-    if checked and falls_back(model, data.dev, before["dev"], after["dev"], scorer):
-        after = before
-    errors = {f"baseline/{split}": x for split, x in before.items()} | after
-    metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
-    return metrics | (module.results() if module else {}), errors
 
 
 def _agreeing_with(old: Recognizer, settings: Settings) -> Settings:

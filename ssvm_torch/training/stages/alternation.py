@@ -19,8 +19,7 @@ from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.evidence import run_first_pass
 from ssvm_torch.training.data.examples import Buckets, SpeechData
-from ssvm_torch.training.modules.solving import SolverModule
-from ssvm_torch.training.run.fit import Fit
+from ssvm_torch.training.job import Job
 from ssvm_torch.training.settings import GradientSolver
 
 log = logging.getLogger(__name__)
@@ -28,9 +27,9 @@ log = logging.getLogger(__name__)
 _BATCH = 8  # utterances in a step on the Gaussians
 
 
-def alternate(fit: Fit, model: Recognizer, data: SpeechData) -> None:
+def alternate(job: Job, model: Recognizer, data: SpeechData) -> None:
     """Leaves the weights as they were, for the run's own solve to come last."""
-    settings, second = fit.settings, model.second_pass
+    settings, second = job.settings, model.second_pass
     diagonal = isinstance(model.scorer, GaussianMixture) and not model.scorer.full
     if not (isinstance(second, LatticeRescorer) and diagonal) or second.kernel or second.gaussians:
         raise InputError(
@@ -41,7 +40,7 @@ def alternate(fit: Fit, model: Recognizer, data: SpeechData) -> None:
     if settings.em.folds:
         raise InputError("alternation needs em.folds=0, since the folds' Gaussians come from EM")
     for turn in range(1, settings.alternation.rounds + 1):
-        compute = functools.partial(_round, fit, model, second, data, turn)
+        compute = functools.partial(_round, job, model, second, data, turn)
         model.scorer.load_state_dict(progress.stage(f"alternation {turn}", compute))
         with ranks.first_goes_first():
             run_first_pass(model, data.train, training=True)
@@ -51,14 +50,13 @@ def alternate(fit: Fit, model: Recognizer, data: SpeechData) -> None:
 
 
 def _round(
-    fit: Fit, model: Recognizer, second: LatticeRescorer, data: SpeechData, turn: int
+    job: Job, model: Recognizer, second: LatticeRescorer, data: SpeechData, turn: int
 ) -> dict[str, Any]:
     """The Gaussians after it."""
-    began, options = copy.deepcopy(second.state_dict()), fit.settings.alternation
+    began, options = copy.deepcopy(second.state_dict()), job.settings.alternation
     if options.weights:
-        module = fit.prepare(model, data)
-        assert isinstance(module, SolverModule)
-        report = module.solver.solve(module.steps_per_epoch * fit.settings.trainer.max_epochs)
+        module = job.fit.prepare(model, data)
+        report = module.solver.solve(module.steps_per_epoch * job.settings.trainer.max_epochs)
         log.info("Round %d: %s", turn, ", ".join(f"{k} {x:.6g}" for k, x in report.items()))
     second.gaussians = gaussians = copy.deepcopy(model.scorer).requires_grad_()
     optimizer, total = torch.optim.Adam(gaussians.parameters(), options.lr), 0.0
@@ -66,7 +64,7 @@ def _round(
     train.batch_size = _BATCH
     for batch in progress.bar(Buckets(train, data.seed + turn), "Training the Gaussians"):
         cases = second.collate(model, train.load(batch).cases)  # type: ignore[arg-type]
-        losses = fit.criterion(*second.space_and_reference(model, cases), reduction="none")  # type: ignore[arg-type]
+        losses = job.fit.criterion(*second.space_and_reference(model, cases), reduction="none")  # type: ignore[arg-type]
         optimizer.zero_grad()
         losses.sum().backward(inputs=list(gaussians.parameters()))
         optimizer.step()

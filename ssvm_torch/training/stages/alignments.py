@@ -22,7 +22,6 @@ from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target
-from ssvm_torch.training.initialize.rates import too_short
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +53,7 @@ class ForcedAligner:
             count = sum(len(phones) for _, phones in spoken)
             self.least_phones[i] = max(count, 1)
             if states * self.least_phones[i] > length:
-                train.leave_out(i, too_short("words", 1))
+                train.leave_out_as_short(i, "words", 1)
                 continue
             self.texts[i], slots = text, torch.arange(length) * (count + 2) * states // length
             self.alignments[i] = self._alignment(i, [silence, *spoken, silence], slots)
@@ -150,7 +149,7 @@ class ForcedAligner:
         for i in list(self.train.used):
             words, slots, ends = self.alignments[i]
             if states * self.least_phones[i] > len(slots):
-                self.train.leave_out(i, too_short("words", self.stride))
+                self.train.leave_out_as_short(i, "words", self.stride)
                 continue
             phones = slots.long() // self.states
             sizes = phones.bincount()
@@ -182,7 +181,7 @@ class ForcedAligner:
         self.stride = stride
         for i in list(self.train.used):
             if self.states * self.least_phones[i] > strided(self.train.features.lengths[i], stride):
-                self.train.leave_out(i, too_short("words", stride))
+                self.train.leave_out_as_short(i, "words", stride)
             else:
                 words, slots, ends = self.alignments[i]
                 self.alignments[i] = Alignment(words, at_stride(slots, stride), ends)

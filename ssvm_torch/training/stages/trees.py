@@ -11,7 +11,7 @@ from ssvm_torch.language.lexicon import GARBAGE, UNKNOWN, Lexicon
 from ssvm_torch.language.tree import Context, grow_trees
 from ssvm_torch.language.tying import EDGE, Tying, as_neighbour, triphones, with_variants
 from ssvm_torch.training import progress
-from ssvm_torch.training.initialize.alignments import ForcedAligner
+from ssvm_torch.training.stages.alignments import ForcedAligner
 
 ACROSS_WORDS = ("cross_word", "biphone")
 

@@ -7,9 +7,9 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.parts import all_built_in, build, resolve
 from ssvm_torch.recognizer.stages import build_encoder, build_scorer
 from ssvm_torch.schema import plain
-from ssvm_torch.training.initialize.gaussians import is_gaussian
-from ssvm_torch.training.initialize.phones import label_tables, phone_labels
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.stages.gaussians import is_gaussian
+from ssvm_torch.training.stages.phone_targets import label_tables, phone_labels
 
 
 def check_own_parts(settings: Settings, corpus: Corpus) -> None:

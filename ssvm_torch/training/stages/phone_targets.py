@@ -1,4 +1,4 @@
-"""The starting point of a phone model: its targets, transitions, durations and Gaussians."""
+"""A phone model's targets, and what is estimated from them: transitions, durations, Gaussians."""
 
 import copy
 import math
@@ -18,19 +18,16 @@ from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.settings import PhoneSettings
-from ssvm_torch.schema import plain
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Batch, Examples, Target
-from ssvm_torch.training.initialize.gaussians import (
+from ssvm_torch.training.settings import Data, Em, Settings
+from ssvm_torch.training.stages.gaussians import (
     aligner_parts,
     fit_gaussians,
-    is_gaussian,
 )
-from ssvm_torch.training.initialize.rates import too_short
-from ssvm_torch.training.initialize.statistics import fit_feature_maps
-from ssvm_torch.training.settings import Data, Em, Settings
+from ssvm_torch.training.stages.statistics import fit_feature_maps
 
 _ALIGNER_STATES = 3
 
@@ -48,33 +45,19 @@ def phone_labels(utterances: Iterable[Utterance], rename: dict[str, str]) -> lis
     return sorted({rename.get(x, x) for u in utterances for x in u.labels or ()})
 
 
-def new_phone_model(settings: Settings, corpus: Corpus, train: Examples) -> PhoneRecognizer:
-    rename, fold = label_tables(settings.data, corpus)
-    labels = phone_labels(train.utterances, rename)
-    config = {
-        "features": plain(settings.features),
-        "model": settings.model.to_dict(),
-        "labels": labels,
-    }
-    model = PhoneRecognizer(config | {"rename": rename, "fold": fold}, trusted=True)
-    fit_feature_maps(model, train, settings.initialize.normalization)
-    set_phone_targets(model, settings, train)
-    if settings.initialize.transitions:
-        count_transitions(model, train)
-    if is_gaussian(settings.model):
-        model.acoustic_scale.fill_(settings.em.acoustic_scale)
-        weights, frames = progress.stage("gaussians", lambda: _fitted(model, settings.em, train))
-        model.load_state_dict(weights)
-        for i, states in frames.items():
-            train.targets[i].frames = states
-    return model
-
-
-def _fitted(model: PhoneRecognizer, em: Em, train: Examples) -> tuple[Any, dict[int, Tensor]]:
-    """The weights after EM, and the frames' states as it has realigned them."""
+def fit_phone_gaussians(model: PhoneRecognizer, em: Em, train: Examples) -> None:
+    """EM, which also moves the boundaries between a phone's states in the targets."""
     realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
-    fit_gaussians(model, train, em.iterations, em.smoothing, realign)
-    return model.state_dict(), {i: x.frames for i, x in train.targets.items() if realign}
+
+    def compute() -> tuple[Any, dict[int, Tensor]]:
+        fit_gaussians(model, train, em.iterations, em.smoothing, realign)
+        return model.state_dict(), {i: x.frames for i, x in train.targets.items() if realign}
+
+    model.acoustic_scale.fill_(em.acoustic_scale)
+    weights, frames = progress.stage("gaussians", compute)
+    model.load_state_dict(weights)
+    for i, states in frames.items():
+        train.targets[i].frames = states
 
 
 def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
@@ -99,7 +82,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
         count = strided(length, stride)
         room = count // states if timed else min(count // states, length // _ALIGNER_STATES)
         if latent and len(texts[i]) > room:
-            train.leave_out(i, too_short("labels", stride))
+            train.leave_out_as_short(i, "labels", stride)
         elif timed:
             places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
             frames[i] = at_stride(torch.nn.functional.pad(labels, (0, 1), value=-1)[places], stride)

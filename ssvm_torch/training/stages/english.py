@@ -9,8 +9,8 @@ from ssvm_torch.language.lexicon import SILENCE, Lexicon
 from ssvm_torch.language.tying import Tying, with_variants
 from ssvm_torch.recognizer import WordRecognizer, load
 from ssvm_torch.recognizer.storage import ENGLISH
-from ssvm_torch.training.initialize.words import choose_lexicon
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.stages.language import Vocabulary, choose_vocabulary, is_chosen
 
 log = logging.getLogger(__name__)
 
@@ -19,21 +19,19 @@ _KNOWN = 0.8  # the least share of a corpus's words that make it English
 _NEUTRAL = "AH"  # for the rest
 
 
-def english_start(
-    settings: Settings, corpus: Corpus
-) -> tuple[WordRecognizer, tuple[Lexicon, bool]] | None:
-    """The model, and what `choose_lexicon` gives. None if the run must begin with a flat start."""
+def english_start(settings: Settings, corpus: Corpus) -> tuple[WordRecognizer, Vocabulary] | None:
+    """The model, and the words of the run. None if the run must begin with a flat start."""
     model, data = cast(WordRecognizer, load(ENGLISH)), settings.data
     if settings.features != model.config["features"]:
         log.info("A flat start is made, since the features are not the English model's")
         return None
-    if not (data.lexicon or corpus.lexicon or data.word_units):
+    if not is_chosen(data, corpus):
         words = [x for u in corpus["train"] for x in model.lexicon.split(u.text or "")]
         if sum(x.entry is not None for x in words) >= _KNOWN * len(words):
             log.info("There is no data.lexicon, and the transcripts are English")
-            return model, (model.lexicon, False)
-    chosen = choose_lexicon(data, corpus)
-    if data.word_units or _neighbours(chosen[0]) is None:
+            return model, Vocabulary(model.lexicon)
+    chosen = choose_vocabulary(data, corpus)
+    if data.word_units or _neighbours(chosen.lexicon) is None:
         log.info("A flat start is made, since the lexicon's phones are not IPA, X-SAMPA or ARPAbet")
         return None
     return model, chosen
