@@ -21,11 +21,11 @@ def keeps_arguments(cls: _Class) -> _Class:
         construct(self, *args, **kwargs)
         if type(self) is not cls:
             return
-        given = {}
+        given: dict[str, Any] = {}
         for name, value in signature.bind(self, *args, **kwargs).arguments.items():
             several = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
             given.update(value if several else {name: value})
-        self._arguments = {name: x for name, x in given.items() if name not in _PLACEMENT}
+        vars(self)["_arguments"] = {name: x for name, x in given.items() if name not in _PLACEMENT}
 
     cls.__init__ = construct_and_keep  # type: ignore[method-assign]
     return cls
