@@ -1,29 +1,21 @@
 """Chunks of the training utterances with their references, for lattice-free training."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from ssvm_torch.corpora import Utterance
 from ssvm_torch.features.strides import strided
 from ssvm_torch.language.lattice_free import TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.training.data.examples import (
-    AlignedPhones,
-    Examples,
-    Target,
-    loader,
-    own_share,
-    stack_transforms,
-)
+from ssvm_torch.training.data.batches import AlignedPhones, Frames, stack_transforms
+from ssvm_torch.training.data.examples import Examples, loader, own_share
 from ssvm_torch.training.settings import Rivals
 
 log = logging.getLogger(__name__)
@@ -40,42 +32,11 @@ class Chunk(NamedTuple):
     end: int
 
 
-@dataclass
-class ChunkBatch:
-    indices: list[int]  # of each chunk's utterance
-    utterances: list[Utterance]
-    targets: list[Target]  # of the whole utterances
-    features: Tensor  # [B, T, F]
-    lengths: Tensor  # [B], in frames of features
+@dataclass(kw_only=True)
+class ChunkBatch(Frames):
     states: TimedStates
-    fits: Tensor  # [B] bool, whether the states have a path
-    labels: Tensor  # [B, T / stride], the aligned label of each frame; -1 for garbage and padding
-    weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
-    moved: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # what `to` has sent ahead
-
-    def to(self, device: torch.device, **_: Any) -> "ChunkBatch":
-        """A GPU gets all that a training step reads. `lengths` and `fits` stay on the CPU too."""
-        fields = {x: getattr(self, x).to(device) for x in ("features", "states", "labels")}
-        copied = {"lengths": self.lengths, "fits": self.fits, "transform": self.transforms()}
-        moved = {name: x.to(device) for name, x in copied.items() if x is not None}
-        return dataclasses.replace(self, **fields, moved=moved)
-
-    @property
-    def near_lengths(self) -> Tensor:
-        """The lengths, on the features' device."""
-        return self.moved.get("lengths", self.lengths)
-
-    @property
-    def near_fits(self) -> Tensor:
-        return self.moved.get("fits", self.fits)
-
-    def transforms(self) -> Tensor | None:
-        return (
-            self.moved["transform"] if "transform" in self.moved else stack_transforms(self.targets)
-        )
-
-    def frames(self) -> Tensor:
-        return self.labels
+    fits: list[bool]  # whether each chunk's states have a path
+    fitting_lengths: Tensor  # `device_lengths`, but 0 where they have none
 
 
 class Chunks(Dataset[ChunkBatch]):
@@ -135,16 +96,21 @@ class Chunks(Dataset[ChunkBatch]):
             row[:early] = row[early]
         states, labels = zip(*map(self._reference, part), strict=True)
         padded = pad_sequence(list(labels), batch_first=True, padding_value=-1)
+        targets = [self.train.targets[x.utterance] for x in part]
+        fits = [x.fits(len(y)) for x, y in zip(states, labels, strict=True)]
         return ChunkBatch(
-            [x.utterance for x in part],
-            [self.train.utterances[x.utterance] for x in part],
-            [self.train.targets[x.utterance] for x in part],
-            features,
-            lengths,
-            TimedStates.stack(states),
-            torch.tensor([x.fits(len(y)) for x, y in zip(states, labels, strict=True)]),
-            torch.nn.functional.pad(padded, (0, width - padded.shape[1]), value=-1),
-            weight,
+            indices=[x.utterance for x in part],
+            utterances=[self.train.utterances[x.utterance] for x in part],
+            targets=targets,
+            features=features,
+            lengths=lengths,
+            device_lengths=lengths,
+            transforms=stack_transforms(targets),
+            labels=torch.nn.functional.pad(padded, (0, width - padded.shape[1]), value=-1),
+            weight=weight,
+            states=TimedStates.stack(states),
+            fits=fits,
+            fitting_lengths=lengths * torch.tensor(fits),
         )
 
     def _aligned(self, i: int) -> AlignedPhones:

@@ -3,11 +3,9 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Container, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import pytorch_lightning as pl
 import torch
@@ -20,160 +18,15 @@ from ssvm_torch.corpora import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
-from ssvm_torch.features.strides import strided
-from ssvm_torch.recognizer import Recognizer, Transcription
-from ssvm_torch.recognizer.search import Recordings
+from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence
 from ssvm_torch.schema import plain
-from ssvm_torch.spaces import Reference, Segmentation
 from ssvm_torch.training import progress
+from ssvm_torch.training.data.batches import Batch, Session, Target
 
 log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
-Session = tuple[str, str]  # as `Utterance.session`
-_STACKED = ("frames", "starts", "components", "transcript", "transcript_lengths", "transform")
-
-
-class AlignedPhones(NamedTuple):
-    """The phones of an utterance's forced alignment, with its silences."""
-
-    phones: Tensor  # [N], numbered as in the model's `compiler.phones`
-    labels: Tensor  # [N, K], the scorer's label for each HMM state; garbage is `tying.size`
-    ends: Tensor  # [N], in frames of features, whatever the model's stride
-
-
-@dataclass
-class Target:
-    """The reference of one utterance, in a model's own indices and at its frame rate.
-
-    Attributes:
-        frames: [T], a state for each frame; negative where unknown.
-        starts: [T] bool, where segments begin.
-        transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
-        components: [T], the mixture components that are held fixed, if any.
-        stride: The frames of features for each of these frames.
-        phones: A word model's alignment, from which chunks take their references.
-        transform: [E, E + 1], its speaker's, for the encoded frames in speaker-adaptive training.
-    """
-
-    frames: Tensor
-    starts: Tensor
-    transcript: Tensor | None = None
-    components: Tensor | None = None
-    stride: int = 1
-    phones: AlignedPhones | None = None
-    transform: Tensor | None = None
-
-    def adapted(self, encoded: Tensor) -> Tensor:
-        return encoded if self.transform is None else _transformed(encoded, self.transform)
-
-
-def stack_transforms(targets: Sequence[Target]) -> Tensor | None:
-    """[B, E, E + 1], the speakers' transforms, in speaker-adaptive training."""
-    if (some := next((x.transform for x in targets if x.transform is not None), None)) is None:
-        return None
-    same = torch.eye(*some.shape, dtype=some.dtype)
-    return torch.stack([same if x.transform is None else x.transform for x in targets])
-
-
-def adapted(encoded: Tensor, transforms: Tensor | None) -> Tensor:
-    """Encoded frames [B, T, E] under what `stack_transforms` gives."""
-    if transforms is None:
-        return encoded
-    return torch.stack([_transformed(*pair) for pair in zip(encoded, transforms, strict=True)])
-
-
-def _transformed(encoded: Tensor, transform: Tensor) -> Tensor:
-    transform = transform.to(encoded)
-    return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
-
-
-@dataclass
-class Batch:
-    indices: list[int]
-    utterances: list[Utterance]
-    features: Tensor
-    lengths: Tensor
-    targets: list[Target]
-    weight: float = 1.0  # of each loss, so that the processes' mean gradient is the whole batch's
-    cases: list[Case] = dataclasses.field(default_factory=list)  # for a second pass
-    moved: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # what `to` has sent ahead
-
-    def to(self, device: torch.device, **_: Any) -> "Batch":
-        """A GPU gets all that a training step reads. `lengths` and `targets` stay on the CPU."""
-        moved = {}
-        if torch.device(device).type != "cpu":
-            stacked = {name: self._stacked(name) for name in _STACKED} | {"lengths": self.lengths}
-            moved = {name: x.to(device) for name, x in stacked.items() if x is not None}
-        return dataclasses.replace(self, features=self.features.to(device), moved=moved)
-
-    @property
-    def near_lengths(self) -> Tensor:
-        """The lengths, on the features' device."""
-        return self.moved.get("lengths", self.lengths)
-
-    def _stacked(self, name: str) -> Tensor | None:
-        """One field of the targets as a tensor, or None if they lack it."""
-        if name in self.moved:
-            return self.moved[name]
-        if name == "transform":
-            return stack_transforms(self.targets)
-        rows = [getattr(x, name.removesuffix("_lengths")) for x in self.targets]
-        if not (rows := [x for x in rows if x is not None]):
-            return None
-        if name == "transcript_lengths":
-            return torch.tensor([len(x) for x in rows])
-        if name == "transcript":
-            return pad_sequence(rows, batch_first=True)
-        return self.padded(rows, False if name == "starts" else -1)
-
-    def transforms(self) -> Tensor | None:
-        return self._stacked("transform")
-
-    @property
-    def durations(self) -> list[float]:
-        return [utterance.duration for utterance in self.utterances]
-
-    def padded(self, rows: Sequence[Tensor], fill: int) -> Tensor:
-        """Tensors [T] of the utterances, as wide as the scores and on the features' device."""
-        width = strided(self.features.shape[1], self.targets[0].stride)
-        x = pad_sequence(list(rows), batch_first=True, padding_value=fill)
-        x = torch.nn.functional.pad(x, (0, width - x.shape[1]), value=fill)
-        return x.to(self.features.device)
-
-    def frames(self) -> Tensor:
-        frames = self._stacked("frames")
-        assert frames is not None, "a training batch has targets"
-        return frames
-
-    def encoded(self, model: Recognizer) -> Tensor:
-        return adapted(model.acoustic.encode(self.features, self.lengths), self.transforms())
-
-    def recordings(self, conditions: Mapping[Session, Tensor]) -> Recordings:
-        """To decode, each under its speaker's transform in `conditions`, if it has one."""
-        found = [conditions.get(utterance.session) for utterance in self.utterances]
-        return Recordings(self.features, self.lengths, self.durations, found)
-
-    def recognized(
-        self, model: Recognizer, conditions: Mapping[Session, Tensor]
-    ) -> list[Transcription]:
-        if (second := model.second_pass) is None:
-            return list(model.searcher.decode(model.acoustic, [self.recordings(conditions)]))
-        pairs = zip(self.cases, self.durations, strict=True)
-        return [second.transcribe(model, case, duration) for case, duration in pairs]
-
-    def pinning(self, model: Recognizer) -> AbstractContextManager:
-        """Within this, the reference's labels score by their fixed components."""
-        fixed = self._stacked("components")
-        return nullcontext() if fixed is None else model.scorer.pinning(fixed)
-
-    def reference(self, model: Recognizer) -> Reference:
-        if (texts := self._stacked("transcript")) is not None:
-            return model.searcher.reference(texts, self._stacked("transcript_lengths"))
-        starts = self._stacked("starts")
-        assert starts is not None, "a training batch has targets"
-        return Segmentation(self.frames(), starts)
 
 
 class Examples(Dataset[Batch]):
@@ -272,7 +125,7 @@ class Examples(Dataset[Batch]):
             features = torch.nn.functional.pad(features, (0, 0, 0, -width % multiple))
         lengths = torch.tensor([self.features.lengths[i] for i in indices])
         targets = [self.targets[i] for i in indices] if self.targets else []
-        batch = Batch(indices, [self.utterances[i] for i in indices], features, lengths, targets)
+        batch = Batch.of(indices, [self.utterances[i] for i in indices], targets, features, lengths)
         for i, x, length in zip(indices if self.evidence else (), features, lengths, strict=False):
             batch.cases.append(Case(x[:length], self.evidence[i]))
         return batch

@@ -9,7 +9,7 @@ from pytorch_lightning.callbacks import WeightAveraging
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from ssvm_torch import ranks
-from ssvm_torch.training.data.examples import Batch
+from ssvm_torch.training.data.batches import Batch
 from ssvm_torch.training.modules import figures
 
 

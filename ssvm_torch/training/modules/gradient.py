@@ -18,7 +18,7 @@ from ssvm_torch.schema import plain
 from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Reference, Space
 from ssvm_torch.training.data.augment import perturb
-from ssvm_torch.training.data.examples import Batch, adapted
+from ssvm_torch.training.data.batches import Batch, adapted
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.settings import GradientSolver, Settings
 
@@ -136,19 +136,17 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
                 model.acoustic.scores(self._encoded(batch), self._lengths(batch))
             )
         return (
-            lambda: (model.space(scores, batch.near_lengths), batch.reference(model)),
+            lambda: (model.space(scores, batch.device_lengths), batch.reference(model)),
             lambda: self._cross_entropy(scores, batch),
         )
 
     def _lengths(self, batch: Batch) -> Tensor:
         """For the networks. One that may read them in Python gets them on the CPU."""
-        return batch.near_lengths if self._stays_on_device else batch.lengths
+        return batch.device_lengths if self._stays_on_device else batch.lengths
 
     def _encoded(self, batch: Batch) -> Tensor:
         features = perturb(batch.features, self.model, self.augment)
-        return adapted(
-            self.model.acoustic.encode(features, self._lengths(batch)), batch.transforms()
-        )
+        return adapted(self.model.acoustic.encode(features, self._lengths(batch)), batch.transforms)
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
@@ -199,7 +197,7 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
             raise InputError("frame_loss needs a scorer that gives frame scores")
         logits = scores[0].float() * self.model.acoustic_scale
         losses = torch.nn.functional.cross_entropy(
-            logits.flatten(0, 1), batch.frames().flatten(), ignore_index=-1, reduction="none"
+            logits.flatten(0, 1), batch.labels.flatten(), ignore_index=-1, reduction="none"
         )
         return losses.view(logits.shape[:2]).sum(1)
 

@@ -103,9 +103,9 @@ class LatticeFreeModule(StructuredModule):
         def space_and_reference() -> Any:
             if batch.weight:
                 self.seen += len(batch.fits)
-                pairs = zip(batch.utterances, batch.fits.tolist(), strict=True)
+                pairs = zip(batch.utterances, batch.fits, strict=True)
                 self.unfit += [str(x.source) for x, fits in pairs if not fits]
-            lengths = model.searcher.frames(batch.near_lengths) * batch.near_fits
+            lengths = model.searcher.frames(batch.fitting_lengths)
             space = PhoneNgramSpace(
                 self.chunks.ngram,
                 scores,

@@ -9,7 +9,7 @@ from ssvm_torch import ranks
 from ssvm_torch.lightning.evaluation import SpaceModule
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
-from ssvm_torch.training.data.examples import Batch
+from ssvm_torch.training.data.batches import Batch
 from ssvm_torch.training.scoring import gathered
 
 

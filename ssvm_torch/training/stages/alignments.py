@@ -21,7 +21,8 @@ from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.examples import AlignedPhones, Examples, Target
+from ssvm_torch.training.data.batches import AlignedPhones, Target
+from ssvm_torch.training.data.examples import Examples
 
 log = logging.getLogger(__name__)
 

@@ -92,7 +92,7 @@ def fix_components(model: Recognizer, train: Examples) -> None:
 def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> float:
     frames, labels = [], []
     for batch in train:
-        states = batch.frames()
+        states = batch.labels
         frames.append(batch.encoded(model)[states >= 0])
         labels.append(states[states >= 0])
         if sum(map(len, labels)) >= _BLOCK:

@@ -170,14 +170,14 @@ class HmmStages:
         analysis = DiscriminantAnalysis(spliced, model.tying.size)
         for batch in progress.bar(examples, "LDA", examples.batch_count):
             x = model.encoder.spliced(model.normalize(batch.features), batch.lengths)
-            analysis.add(x.flatten(0, 1), batch.frames().flatten())
+            analysis.add(x.flatten(0, 1), batch.labels.flatten())
         model.encoder.matrix.copy_(_solved(analysis, size))
 
     def _decorrelate(self, estimator: MixtureEstimator) -> None:
         model, step = self.model, round(self.final.minutes / _SEMI_TIED_MINUTES)
         semi_tied = SemiTied(model.scorer)
         for batch in self.final.view(self.final.used[:: max(step, 1)]):
-            semi_tied.add(batch.encoded(model).flatten(0, 1), batch.frames().flatten())
+            semi_tied.add(batch.encoded(model).flatten(0, 1), batch.labels.flatten())
         estimator.transform(matrix := _solved(semi_tied))
         model.encoder.matrix.copy_(matrix @ model.encoder.matrix)
 

@@ -21,7 +21,8 @@ from ssvm_torch.recognizer.settings import PhoneSettings
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.examples import Batch, Examples, Target
+from ssvm_torch.training.data.batches import Batch, Target
+from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.settings import Data, Em, Settings
 from ssvm_torch.training.stages.gaussians import (
     aligner_parts,
@@ -147,7 +148,7 @@ def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
     owners = torch.arange(model.topology.size) // model.topology.states
 
     def best(batch: Batch) -> Tensor:
-        frames = batch.frames()
+        frames = batch.labels
         phones = (frames // model.topology.states)[..., None]
         (scores,) = model(batch.features, batch.lengths)
         scores = scores.masked_fill((phones != owners) & (phones >= 0), -math.inf)
