@@ -21,7 +21,9 @@ class AdaptiveTraining:
     """
 
     def __init__(self, model: Recognizer, vts: Vts, smoothing: float) -> None:
-        self.model, self.vts, self.smoothing = model, vts, smoothing + 1e-3
+        self.model = model
+        self.vts = vts
+        self.smoothing = smoothing + 1e-3
         self._known: dict[int, tuple[Tensor, Tensor]] = {}  # each recording's condition and states
         self._clear()
         self.start = self.clean
@@ -37,10 +39,8 @@ class AdaptiveTraining:
         observed = x * model.normalize.deviation + model.normalize.mean
         used, local = states.clamp_min(0).unique(return_inverse=True)
         noisy = vts.compensate(Gaussians(*(part[used] for part in self.clean)), condition)[0]
-        stats, width = (
-            noisy.statistics(observed, local.where(states >= 0, -1)),
-            noisy.means.shape[1],
-        )
+        stats = noisy.statistics(observed, local.where(states >= 0, -1))
+        width = noisy.means.shape[1]
         stats = stats._replace(indices=used[stats.indices // width] * width + stats.indices % width)
         self._known[key] = (condition := vts.refine(model, stats, condition)), states
         clean = Gaussians(*(part.double() for part in self.clean.take(stats.indices)))
@@ -87,4 +87,5 @@ class AdaptiveTraining:
             self.vts.by_order(self.clean.means.flatten(0, 1))
         ).double()
         self.hessians, self.counts = self.gradients.diag_embed(), self.gradients[:, 0, 0].clone()
-        self.variance_sums, self.log_likelihood = torch.stack([self.gradients] * 2), 0.0
+        self.variance_sums = torch.stack([self.gradients] * 2)
+        self.log_likelihood = 0.0

@@ -35,7 +35,8 @@ class MeanEstimator:
             stats = adapted.statistics(x, states)
             _, means, variances = self.gaussians.take(stats.indices)
             g, k = _regression(means, stats.counts / variances, stats.sums / variances)
-            quadratic, linear = quadratic + g, linear + k
+            quadratic = quadratic + g
+            linear = linear + k
         return torch.linalg.solve(quadratic, linear).float()
 
 
@@ -53,7 +54,9 @@ class FeatureEstimator:
         for x, states in _blocks(recordings):
             shares = self._aligned.posteriors(affine(transform, x), states)
             g, k = _regression(x, *self._aligned.expected(shares, states))
-            quadratic, linear, count = quadratic + g, linear + k, count + len(x)
+            quadratic = quadratic + g
+            linear = linear + k
+            count = count + len(x)
         return fit_rows(transform, quadratic, linear, count, _SWEEPS).float()
 
 

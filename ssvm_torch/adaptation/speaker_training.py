@@ -28,7 +28,8 @@ class SpeakerTransforms:
     ) -> None:
         if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
             raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")
-        self.model, self.prior_frames = model, check_amount("prior_frames", prior_frames)
+        self.model = model
+        self.prior_frames = check_amount("prior_frames", prior_frames)
         self.max_frames = check_amount("max_frames", max_frames, whole=True)
         self.transforms: dict[str, Tensor] = {}
 

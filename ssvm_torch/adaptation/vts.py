@@ -101,7 +101,8 @@ class Vts(Adaptation):
         self.exponent = check_amount("exponent", exponent)
         self.prior_frames = check_amount("prior_frames", prior_frames, zero=True)
         matrix = model.front_end.cepstral_matrix().double()
-        inverse, self.size = torch.linalg.pinv(matrix), len(matrix)
+        inverse = torch.linalg.pinv(matrix)
+        self.size = len(matrix)
         self.register_buffer("to_cepstra", matrix.T, persistent=False)
         self.register_buffer("to_energies", inverse.T, persistent=False)
         products = (matrix.T[:, :, None] * inverse[:, None]).flatten(1)
@@ -141,7 +142,8 @@ class Vts(Adaptation):
         self, model: Decodable, x: Tensor, align: Callable[[Tensor], Tensor] | None = None
     ) -> Tensor:
         """`align` takes frame scores to states. By default it is the model's own best path."""
-        observed, edge = x * model.normalize.deviation + model.normalize.mean, self.edge_frames
+        observed = x * model.normalize.deviation + model.normalize.mean
+        edge = self.edge_frames
         edges = self.by_order(torch.cat([observed[:edge], observed[-edge:]]))
         spread = self.by_order(model.normalize.deviation.square())
         zeros = torch.zeros(self.size)
@@ -159,7 +161,8 @@ class Vts(Adaptation):
     def refine(self, model: Adaptable, stats: Statistics, condition: Tensor) -> Tensor:
         """A condition under which the frames behind `stats` are likelier."""
         clean = unnormalized(Gaussians.of(model.scorer).take(stats.indices), model.normalize)
-        clean, condition = Gaussians(*(x.double() for x in clean)), condition.double()
+        clean = Gaussians(*(x.double() for x in clean))
+        condition = condition.double()
         spread = self.by_order(model.normalize.deviation.square()).double()
         prior_precision = torch.cat([0 * spread[0], self.prior_frames / spread[0]])
 

@@ -60,15 +60,14 @@ def refine(
     rise = _steps(levels[:, None], _LEVEL / shift)[:, 0]
     before, after = np.array(silent[:-1]), np.array(silent[1:])
     kinds = ((before & ~after) + 2 * (after & ~before))[:, None]
-    edges, reach = np.rint(times / shift).astype(int), round(_REACH / shift)
+    edges = np.rint(times / shift).astype(int)
+    reach = round(_REACH / shift)
     frames = edges[1:-1, None] + np.arange(-reach, reach + 1)
     change = np.stack([distance, rise, -rise])[kinds, frames.clip(0, len(spectra))]
-    earlier, here, later, tried = (
-        times[:-2, None],
-        times[1:-1, None],
-        times[2:, None],
-        frames * shift,
-    )
+    earlier = times[:-2, None]
+    here = times[1:-1, None]
+    later = times[2:, None]
+    tried = frames * shift
     centre = here + (kinds == 0) * (_EVEN[0] * (later - 2 * here + earlier)).clip(
         -_EVEN[1], _EVEN[1]
     )
@@ -83,7 +82,8 @@ def refine(
         above = levels[passed[i]] - quiet - _AUDIBLE * (loudest - quiet)
         scores[i] += _PARTING * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
     # A phone keeps its middle, but may lose more to a silence before it. An outer silence may go.
-    low, high = (earlier + here) / 2, here + (later - here) * np.where(kinds == 1, 0.8, 0.5)
+    low = (earlier + here) / 2
+    high = here + (later - here) * np.where(kinds == 1, 0.8, 0.5)
     low[0], high[-1] = times[0] if silent[0] else low[0], times[-1] if silent[-1] else high[-1]
     scores[(tried < low - 1e-6) | (tried > high + 1e-6)] = -1e9
     tried = tried + _LATE * (kinds == 0)

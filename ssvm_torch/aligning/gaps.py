@@ -23,13 +23,15 @@ Gap = tuple[float, float]  # where it lies in the shortened recording, and its l
 def find_gaps(static: Tensor, spectra: np.ndarray, shift: float) -> tuple[np.ndarray, list[Gap]]:
     """The frames to keep, as a mask, and the gaps. `static` [T, F] are features without deltas."""
     same = np.pad((static[1:] == static[:-1]).all(1).cpu().numpy(), 1)
-    kept, levels = np.ones(len(static), bool), spectra.mean(1)
+    kept = np.ones(len(static), bool)
+    levels = spectra.mean(1)
     runs = [
         (a, b + 1) for a, b in np.flatnonzero(np.diff(same)).reshape(-1, 2).tolist() if b > a + 1
     ]
     others = levels[~(same[1:] | same[:-1])]
     quiet = np.median(others) if len(others) else -np.inf  # a steady tone also repeats its frame
-    gaps, removed = [], 0
+    gaps = []
+    removed = 0
     for first, end in (x for x in runs if levels[x[0]] < quiet):
         kept[first:end] = False
         gaps.append(((first - removed) * shift, (end - first) * shift))
@@ -39,11 +41,13 @@ def find_gaps(static: Tensor, spectra: np.ndarray, shift: float) -> tuple[np.nda
 
 def with_gaps(result: Transcription, gaps: Sequence[Gap], duration: float) -> Transcription:
     """The alignment of the shortened recording, on the clock of the whole one."""
-    phones, words = result.phones, result.words or ()
+    phones = result.phones
+    words = result.words or ()
     times = [*(x.start for x in phones), result.duration]
     place = {time: i for i, time in enumerate(times)}
     spans = [(place[x.start], place[x.end]) for x in words]
-    edges, pauses = {x for span in spans for x in span}, dict[int, float]()
+    edges = {x for span in spans for x in span}
+    pauses = dict[int, float]()
     added = np.zeros(len(phones))  # to each phone's length; `pauses` go before a phone
     for time, length in gaps:
         i = min(bisect.bisect_right(times, time), len(phones)) - 1

@@ -29,11 +29,9 @@ class Guesser:
     """
 
     def __init__(self, lexicon: Lexicon, letter_to_sound: LetterToSound | None = None) -> None:
-        self.lexicon, self.given, self._guessed = (
-            lexicon,
-            letter_to_sound,
-            dict[str, Pronunciations](),
-        )
+        self.lexicon = lexicon
+        self.given = letter_to_sound
+        self._guessed = dict[str, Pronunciations]()
 
     def __call__(self, word: str) -> Pronunciations:
         """Empty for a noise such as [laugh], and for what cannot be guessed."""

@@ -41,7 +41,8 @@ class LetterToSound:
     """Get one from `learn` or `read`."""
 
     def __init__(self, letters: str, chunks: Sequence[Sequence[str]]) -> None:
-        self.letters, self.chunks = letters, [tuple(x) for x in chunks]
+        self.letters = letters
+        self.chunks = [tuple(x) for x in chunks]
         self._numbers = {x: i for i, x in enumerate(letters)}
         self.embedding = nn.Embedding(len(letters), 32)
         self.network = Tdnn(32, len(chunks), 128, (1, 1, 1, 2, 1), width=3, dropout=0)
@@ -92,7 +93,8 @@ class LetterToSound:
             phones = tuple(x for label in labels for x in self.chunks[label])
             if phones and score > -math.inf:
                 found.setdefault(phones, score)
-        best, kept = max(found.values(), default=0), itertools.islice(found.items(), count)
+        best = max(found.values(), default=0)
+        kept = itertools.islice(found.items(), count)
         return {x: round(math.exp(y - best), 3) for x, y in kept if y >= best - _REACH}
 
     def _scores(self, words: Sequence[str]) -> tuple[Tensor, Tensor]:
@@ -131,13 +133,15 @@ def _padded(rows: Iterable[list[int]]) -> Tensor:
 
 def _chunked(pairs: list[_Pair]) -> list[tuple[str, list[Chunk]]]:
     """Each word with the chunk of each of its letters. `pairs` are in random order."""
-    letters, chunks = dict[str, int](), {Chunk(): 0}
+    letters = dict[str, int]()
+    chunks = {Chunk(): 0}
 
     def batches(pairs: list[_Pair]) -> list[tuple[list[_Pair], Tensor, Tensor]]:
         """Words with as many phones share a graph, whose arcs each take some of the phones."""
         made = []
         for size, group in itertools.groupby(sorted(pairs, key=_size), _size):
-            members, spans = list(group), _arcs(size)[:, :2].tolist()
+            members = list(group)
+            spans = _arcs(size)[:, :2].tolist()
             for part in (members[i : i + 2000] for i in range(0, len(members), 2000)):
                 rows = ([letters.setdefault(x, len(letters)) for x in word] for word, _ in part)
                 taken = [
@@ -147,7 +151,8 @@ def _chunked(pairs: list[_Pair]) -> list[tuple[str, list[Chunk]]]:
         return made
 
     def space(part: list[_Pair], spelt: Tensor, taken: Tensor) -> Graph:
-        arcs, end = _arcs(_size(part[0])), torch.full((_size(part[0]) + 1,), -math.inf)
+        arcs = _arcs(_size(part[0]))
+        end = torch.full((_size(part[0]) + 1,), -math.inf)
         end[-1] = 0
         lengths = torch.tensor([len(word) for word, _ in part])
         return Graph(

@@ -22,7 +22,8 @@ def with_tiers(
     title: str, bands: np.ndarray, unit: str, span: tuple[float, float], tiers: Mapping[str, Tier]
 ) -> Figure:
     """`bands` [T, F] cover the `span`, in seconds. A doubtful word is red."""
-    (start, end), figure = span, Figure(figsize=(14, 3.2 + 0.4 * len(tiers)))
+    (start, end) = span
+    figure = Figure(figsize=(14, 3.2 + 0.4 * len(tiers)))
     picture, *rows = figure.subplots(
         1 + len(tiers), 1, sharex=True, height_ratios=[6] + [1] * len(tiers)
     )

@@ -69,7 +69,8 @@ class SpaceModule(pl.LightningModule):
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         space, reference = self.space_and_reference(batch)
         path = space.viterbi()
-        count, loss = len(path.labels), self._criterion_losses(space, reference).mean()
+        count = len(path.labels)
+        loss = self._criterion_losses(space, reference).mean()
         sums = [loss.item() * count, count, *_label_errors(space, path, reference)]
         self._sums[dataloader_idx] += torch.tensor(sums, dtype=torch.float64)
         return path
@@ -88,7 +89,8 @@ class SpaceModule(pl.LightningModule):
 
     def _log_sums(self, stage: str) -> None:
         """The error is a ratio of totals, so that it does not depend on the batches."""
-        loaders, self._sums = self._sums, defaultdict(int)
+        loaders = self._sums
+        self._sums = defaultdict(int)
         for index, sums in sorted(loaders.items()):
             loss, count, wrong, labels = self.trainer.strategy.reduce(
                 sums.to(self.device), reduce_op="sum"
@@ -160,6 +162,7 @@ def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple
         right = labels.gather(2, path.labels.clamp_min(0)[..., None])[..., 0] & (path.labels >= 0)
         known = ~labels.all(2)
     else:
-        right, known = path.labels == labels, labels >= 0
+        right = path.labels == labels
+        known = labels >= 0
     known = known & kept_frames(space)
     return int((known & ~right).sum()), int(known.sum())

@@ -77,10 +77,8 @@ class SpeechDataModule(pl.LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        self.front_end, self.batch_size = (
-            as_front_end(front_end),
-            check_count("batch_size", batch_size),
-        )
+        self.front_end = as_front_end(front_end)
+        self.batch_size = check_count("batch_size", batch_size)
         stored = isinstance(self.front_end, StoredFeatures)
         corpus = read_corpus(Path(root).expanduser(), Reading(stored=stored))
         if corpus["train"]:
@@ -95,10 +93,13 @@ class SpeechDataModule(pl.LightningDataModule):
             raise InputError(f"reference is 'frames', but the {units} of {root} have no times")
         self.labels = sorted({x for u in everything for x in self._tokens(u)})
         self._numbers = {label: i for i, label in enumerate(self.labels)}
-        self.num_labels, self.input_size = len(self.labels), self.front_end.output_size
+        self.num_labels = len(self.labels)
+        self.input_size = self.front_end.output_size
         self.cache_dir = Path(cache_dir).expanduser() if cache_dir else default_cache()
-        self.normalize, self._normalizes = Normalize(self.input_size), normalize
-        self.num_workers, self._features = num_workers, dict[str, CachedFeatures]()
+        self.normalize = Normalize(self.input_size)
+        self._normalizes = normalize
+        self.num_workers = num_workers
+        self._features = dict[str, CachedFeatures]()
         DATA_MODULES.add(self)
 
     def prepare_data(self) -> None:
@@ -131,7 +132,8 @@ class SpeechDataModule(pl.LightningDataModule):
         if not self.corpus[split]:
             raise InputError(f"{self.corpus.root}: has no {split} set")
         self.setup()
-        pairs, shuffle = _Pairs(self, split), split == "train"
+        pairs = _Pairs(self, split)
+        shuffle = split == "train"
         return DataLoader(
             pairs,
             batch_size=self.batch_size,
@@ -161,7 +163,9 @@ class SpeechDataModule(pl.LightningDataModule):
 class _Pairs(Dataset):
     def __init__(self, data: SpeechDataModule, split: str) -> None:
         # The module itself holds its trainer, which a worker process must not be sent.
-        self.data, self.split, self.utterances = copy.copy(data), split, data.corpus[split]
+        self.data = copy.copy(data)
+        self.split = split
+        self.utterances = data.corpus[split]
         self.data.trainer = None
 
     def __len__(self) -> int:

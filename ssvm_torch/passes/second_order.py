@@ -116,6 +116,7 @@ class SecondOrderModel(SecondPass):
 
     evidence_class = PosteriorEvidence
     online = True
+    added_later = ("states",)
     means: Tensor
     deviations: Tensor
     pauses: Tensor

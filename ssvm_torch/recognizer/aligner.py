@@ -89,7 +89,8 @@ class Aligner:
     def _with_words(self, phones: Tier, rough: Tier, aligned: AlignedWords) -> Transcription:
         """The confidences are those of the `rough` phones, which are the search's own."""
         states = aligned.phone_labels.shape[1]
-        scale, shift = self.search.scale.item(), self.search.frame_shift
+        scale = self.search.scale.item()
+        shift = self.search.frame_shift
         found = fits(aligned.emissions, aligned.frame_labels, scale, states, shift)
         firsts = list(accumulate((count for _, count in aligned.words), initial=0))
         words = []

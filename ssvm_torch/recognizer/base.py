@@ -206,7 +206,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         Returns:
             The text, with its times in seconds; for a list, a list of them.
         """
-        aligner, condition = self.aligner, self._condition(speaker)
+        aligner = self.aligner
+        condition = self._condition(speaker)
 
         def one(pair: tuple[Any, Any]) -> Transcription:
             recording, said = pair

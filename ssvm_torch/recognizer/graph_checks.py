@@ -10,7 +10,8 @@ from ssvm_torch.language.lexicon import Lexicon
 
 def check_graph(graph: PhoneGraph, phones: int, labels: int) -> None:
     """Raises if a number in it points outside its tables, where a search would follow it."""
-    states, units = len(graph.end), graph.unit_columns
+    states = len(graph.end)
+    units = graph.unit_columns
     sizes = [
         (graph.arcs.shape, (len(graph.weights), 3)),
         (graph.backoff_targets.shape, (states,)),

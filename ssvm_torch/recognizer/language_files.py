@@ -78,7 +78,9 @@ def checked(language: Language, folder: Path, checksums: Mapping[str, int]) -> L
 
     A graph knows words by their places in the lexicon, so one more line would shift all the rest.
     """
-    graph, phones, path = language.graph, language.compiler.phones, folder / _LEXICON
+    graph = language.graph
+    phones = language.compiler.phones
+    path = folder / _LEXICON
     assert graph is not None
     check_graph(graph, len(phones), language.tying.size)
     if _LEXICON in checksums:

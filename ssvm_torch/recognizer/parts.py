@@ -17,6 +17,7 @@ from ssvm_torch.recognizer import snapshots
 
 _PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
 _TRUST = "If you trust the model's source, pass --trusted, or trusted=True in Python"
+_STARRED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _RESERVED = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")  # as in Hydra
 
 
@@ -58,7 +59,7 @@ def resolve(key: str, spec: Any, trusted: bool) -> Callable[..., Any]:
     try:
         return pkgutil.resolve_name(target)
     except Exception as error:
-        hint = "; is its folder on PYTHONPATH?" * isinstance(error, ModuleNotFoundError)
+        hint = "; is its folder on PYTHONPATH?" if isinstance(error, ModuleNotFoundError) else ""
         raise InputError(f"{key}: cannot build {target}: {describe_error(error)}{hint}") from None
 
 
@@ -101,9 +102,9 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
     named = {
         name: argument(f"{key}.{name}", x) for name, x in spec.items() if name not in _RESERVED
     }
+    wanted = _parameters(make)
+    given = {name: x for name, x in (sizes | {"trusted": trusted}).items() if name in wanted}
     try:
-        wanted = _arguments(make)
-        given = {name: x for name, x in (sizes | {"trusted": trusted}).items() if name in wanted}
         if spec.get("_partial_"):
             return functools.partial(make, *positional, **given, **named)
         part = make(*positional, **given, **named)
@@ -112,9 +113,10 @@ def _instantiate(key: str, spec: Any, trusted: bool, sizes: dict[str, Any]) -> A
             with contextlib.suppress(InputError):  # a class may build its inner parts itself
                 return _instantiate(key, {**spec, "_recursive_": False}, trusted, sizes)
         reason = error if _is_own(spec["_target_"]) else describe_error(error)
-        if extra := [x for x in named if f"unexpected keyword argument '{x}'" in str(error)]:
+        extra, missing = _mismatched(make, positional, named | given)
+        if extra:
             reason = f"{reason}. If another config has left it there, add '~{key}.{extra[0]}'"
-        elif sizes and "required positional argument" in str(error):
+        elif sizes and missing:
             reason = (
                 f"{reason}. It gets its settings, and those of {', '.join(sizes)} that it names"
             )
@@ -138,12 +140,24 @@ def _restored(key: str, cls: Any, spec: Any, trusted: bool) -> nn.Module:
         raise InputError(f"{key}: cannot restore {spec['_target_']}: {reason}") from None
 
 
-def _arguments(make: Callable[..., Any]) -> set[str]:
-    """The names of its arguments. A class with both *args and **kwargs has its base's too."""
+def _parameters(make: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """A class that takes both *args and **kwargs has its base's in their place."""
     try:
-        parameters = inspect.signature(make).parameters
-    except ValueError:  # a built-in function
-        return set()
-    starred = sum(x.kind in (x.VAR_POSITIONAL, x.VAR_KEYWORD) for x in parameters.values())
-    passes_on = starred == 2 and isinstance(make, type) and make.__base__ is not None
-    return set(parameters) | (_arguments(make.__base__) if passes_on else set())  # type: ignore[attr-defined]
+        own = inspect.signature(make).parameters
+    except (ValueError, TypeError):  # a built-in function, or nothing that can be called
+        return {}
+    named = {name: x for name, x in own.items() if x.kind not in _STARRED}
+    if len(own) - len(named) == 2 and isinstance(make, type) and make.__base__ is not None:
+        return {**_parameters(make.__base__), **named}
+    return own
+
+
+def _mismatched(
+    make: Callable[..., Any], positional: list[Any], named: dict[str, Any]
+) -> tuple[list[str], list[str]]:
+    """The names of the arguments that it does not take, and of those that it needs besides."""
+    parameters = list(_parameters(make).values())
+    takes_any = not parameters or any(x.kind == x.VAR_KEYWORD for x in parameters)
+    extra = [] if takes_any else [x for x in named if x not in _parameters(make)]
+    needed = (x for x in parameters[len(positional) :] if x.default is x.empty)
+    return extra, [x.name for x in needed if x.kind not in _STARRED and x.name not in named]

@@ -49,7 +49,8 @@ class PhoneRecognizer(Recognizer, ReleasedPhoneRecognizer):
         self.labels: list[str] = config["labels"]
         model = config["model"]
         self.topology = Topology(len(self.labels), model["states_per_label"])
-        size, longest = self.topology.size, model["max_duration"]
+        size = self.topology.size
+        longest = model["max_duration"]
         limits.check("model", size, limits.STATES, "labels or states")
         super().__init__(config, size, trusted)
         if longest is None:

@@ -12,7 +12,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.recognizer.acoustic import FirstPassOutput
-from ssvm_torch.recognizer.parts import all_built_in
+from ssvm_torch.recognizer.parts import all_built_in, resolve
 from ssvm_torch.spaces import Reference, Space
 
 
@@ -52,9 +52,10 @@ class Unusable(Exception):
 
 def as_first_released(spec: dict[str, Any] | None) -> dict[str, Any] | None:
     """Saved settings that lack an argument date from before it, and mean what was done then."""
-    if spec and str(spec.get("_target_")).endswith("SecondOrderModel") and all_built_in(spec):
-        return {"states": BEFORE_THE_KEY["second_pass"]["states"]} | spec
-    return spec
+    if not spec or "_target_" not in spec or not all_built_in(spec):
+        return spec
+    added = getattr(resolve("second_pass", spec, trusted=False), "added_later", ())
+    return {name: BEFORE_THE_KEY["second_pass"][name] for name in added} | spec
 
 
 class SecondPass(nn.Module):
@@ -66,6 +67,7 @@ class SecondPass(nn.Module):
 
     evidence_class: ClassVar[type[Evidence]] = Evidence  # what `lattice_features` returns
     online: ClassVar[bool] = False  # whether only the online learners can train it
+    added_later: ClassVar[tuple[str, ...]] = ()  # arguments whose default changed its way
     selects = True  # whether the error rate on dev says which epoch is best
 
     def evidence_settings(self) -> list[Any]:

@@ -145,7 +145,8 @@ def total_context(parts: Iterable[tuple[Any, Stage]]) -> int | None:
     for part, stage in parts:
         if not isinstance(context := getattr(part, "context", None), int):
             return None
-        total, stride = total + context * stride, stride * stage.stride
+        total = total + context * stride
+        stride = stride * stage.stride
     return total
 
 
@@ -160,7 +161,8 @@ class Pipeline(nn.ModuleList):
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         lengths = full_lengths(x, lengths)
         for part, stage in zip(self, self.stages, strict=True):
-            x, lengths = stage(part, x, lengths), strided(lengths, stage.stride)
+            x = stage(part, x, lengths)
+            lengths = strided(lengths, stage.stride)
         return x
 
 
@@ -176,7 +178,8 @@ def build_encoder(
     if spec is None:
         return None, Stage(key, shape[-1]), shape
     if isinstance(spec, list) and spec:
-        parts, stages = list[Any](), []
+        parts = list[Any]()
+        stages = []
         for i, inner in enumerate(spec):
             part, stage, shape = build_encoder(
                 f"{key}.{i}", inner or {}, trusted, shape, max_duration
@@ -193,7 +196,8 @@ def build_scorer(
     model: Mapping[str, Any], trusted: bool, shape: tuple[int, ...], num_labels: int
 ) -> tuple[Any, Stage]:
     """The scorer in a model's settings, for frames of this shape, and its stage."""
-    key, longest = "model.scorer", model.get("max_duration")
+    key = "model.scorer"
+    longest = model.get("max_duration")
     sizes = {"input_size": shape[-1], "num_labels": num_labels, "max_duration": longest}
     part = build(key, model.get("scorer"), trusted, **sizes)
     return part, Stage(key, num_labels, True, max_duration=longest).measured(part, shape)[0]

@@ -17,7 +17,8 @@ def from_links(
     marks = [phone for link in links for phone in link.phones]
     firsts = list(accumulate((round(x.duration / shift) for x in marks), initial=0))
     phones = to_tier([x.label for x in marks], firsts[:-1], shift, duration)
-    words, first = [], 0
+    words = []
+    first = 0
     for link in links:
         last = first + len(link.phones) - 1
         if link.word is not None:
@@ -28,7 +29,8 @@ def from_links(
 
 def best_of(lattice: WordLattice, n: int, shift: float, duration: float) -> list[Transcription]:
     """A word's confidence is the posterior of that word, at any times, over its middle."""
-    spans, times = defaultdict(list), lattice.times
+    spans = defaultdict(list)
+    times = lattice.times
     for link, posterior in zip(lattice.links, lattice.posteriors(), strict=True):
         spans[link.word].append((times[link.source], times[link.target], posterior))
 

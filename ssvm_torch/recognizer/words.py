@@ -85,7 +85,8 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         trusted: bool = False,
         graph: PhoneGraph | None = None,
     ) -> None:
-        self.tying, model = Tying(**config["tying"]), config["model"]
+        self.tying = Tying(**config["tying"])
+        model = config["model"]
         super().__init__(config, self.tying.size, trusted)
         self.beam, self.max_active = model["beam"], model["max_active"]
         self.lattice_beam = model["lattice_beam"]

@@ -61,7 +61,9 @@ def _by_decoding(
     model: Recognizer, dev: Examples, tuning: Tuning, draw: Callable[[float], None]
 ) -> Point:
     """Searches dev's scores at each point, moving the scale and the penalty in turn."""
-    acoustic, conditions, scored = model.acoustic, dev.conditions(model), []
+    acoustic = model.acoustic
+    conditions = dev.conditions(model)
+    scored = []
     for x in (batch.recordings(conditions) for batch in dev):
         encoded = acoustic.encode(acoustic.placed(x.features), x.lengths)
         scored.append((acoustic.scores(encoded, x.lengths, x.conditions), x.lengths, x.durations))
@@ -142,11 +144,14 @@ def _lattice_errors(
 
     Those at the model's `own` point are those of a plain decoding.
     """
-    acoustic, search, conditions = model.acoustic, model.searcher, dev.conditions(model)
+    acoustic = model.acoustic
+    search = model.searcher
+    conditions = dev.conditions(model)
 
     def count(i: int) -> list[int]:
         """The errors at each point, and then the words said."""
-        utterance, features = dev.utterances[i], acoustic.placed(dev.features[i])
+        utterance = dev.utterances[i]
+        features = acoustic.placed(dev.features[i])
         said = model.tokens(reference_text(utterance, phones=False))
         emissions = search.emissions(acoustic, features, conditions.get(utterance.session))
         if (
@@ -166,20 +171,25 @@ def _lattice_errors(
 
 def best_words(lattice: WordLattice, points: list[Point]) -> list[tuple[str, ...]]:
     """The words of the lattice's best path under each scale and penalty."""
-    links, (scales, penalties) = sorted(lattice.links, key=lambda x: x.target), np.array(points).T
+    links = sorted(lattice.links, key=lambda x: x.target)
+    (scales, penalties) = np.array(points).T
     rows = [(x.source, x.target, x.acoustic, x.language, x.word is not None) for x in links]
     sources, targets, acoustic, language, spoken = np.array(rows).T
     scores = np.outer(acoustic, scales) + language[:, None] - np.outer(spoken, penalties)
-    sources, firsts = sources.astype(int), targets.searchsorted(np.arange(len(lattice.times) + 1))
+    sources = sources.astype(int)
+    firsts = targets.searchsorted(np.arange(len(lattice.times) + 1))
     best = np.full((len(lattice.times), len(points)), -np.inf)
-    best[0], taken = 0, np.zeros(best.shape, int)
+    best[0] = 0
+    taken = np.zeros(best.shape, int)
     for node, (first, end) in enumerate(itertools.pairwise(firsts)):
         if first < end:
             arrivals = best[sources[first:end]] + scores[first:end]
-            best[node], taken[node] = arrivals.max(0), first + arrivals.argmax(0)
+            best[node] = arrivals.max(0)
+            taken[node] = first + arrivals.argmax(0)
     found = []
     for choices in taken.T:
-        node, words = len(choices) - 1, []
+        node = len(choices) - 1
+        words = []
         while node:
             node, word = (link := links[choices[node]]).source, link.word
             words += [word] if word is not None else []

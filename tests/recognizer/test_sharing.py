@@ -1,10 +1,12 @@
 """Using a model does not change it, so threads and speakers can share one."""
 
+import ast
 import copy
 import io
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -121,3 +123,17 @@ def test_changed_beams_are_saved(word_run, tmp_path):
     model.save(tmp_path / "copy")
     copied = ssvm.load(shutil.move(tmp_path / "copy", tmp_path / "moved"))
     assert (copied.beam, copied.max_active, copied.refine_boundaries) == (7.5, 123, False)
+
+
+def test_no_code_outside_the_recogniser_asks_for_its_class():
+    package = Path(ssvm.__file__).parent
+    asking = [
+        f"{path.relative_to(package)}:{node.lineno}"
+        for path in package.rglob("*.py")
+        if path.parent.name != "recognizer"
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", "") in ("isinstance", "issubclass")
+        and any(f"{kind}Recognizer" in ast.unparse(node.args[1]) for kind in ("Phone", "Word"))
+    ]
+    assert asking == []

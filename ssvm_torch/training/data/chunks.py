@@ -46,7 +46,8 @@ class Chunks(Dataset[ChunkBatch]):
         self.train, self.stride, self.garbage = train, model.stride, model.tying.size
         shift = model.front_end.frame_shift
         self.size = max(round(rivals.chunk / shift), self.stride)
-        self.tolerance, self.batch_size = round(rivals.tolerance / shift), rivals.batch_size
+        self.tolerance = round(rivals.tolerance / shift)
+        self.batch_size = rivals.batch_size
         self.ngram = PhoneNgram(
             [self._aligned(i)[:2] for i in train.used],
             rivals.order,

@@ -37,7 +37,9 @@ def check_outside_corpus(settings: Settings) -> None:
 
 
 def training_corpus(settings: Settings) -> Corpus:
-    data, cache, stored = settings.data, settings.cache, takes_stored(settings.features)
+    data = settings.data
+    cache = settings.cache
+    stored = takes_stored(settings.features)
     wanted = stored if stored or settings.init_from else None
     corpus = read_corpus(
         _root(settings), Reading(None, wanted, cache if data.allow_pipes else None)
@@ -49,7 +51,8 @@ def training_corpus(settings: Settings) -> Corpus:
         raise InputError(f"{corpus.root}: holds no training utterances")
     for utterance in corpus.utterances:
         reference_text(utterance, settings.model.kind == "phones")
-        length, advice = math.ceil(utterance.duration / 60), " for training; cut it into segments"
+        length = math.ceil(utterance.duration / 60)
+        advice = " for training; cut it into segments"
         limits.check(utterance.source, length, limits.TRAINING_MINUTES, "minutes", advice)
     corpus = corpus.cut("test", data.test_share * data.hold_out, data.test_speakers)
     corpus = corpus.cut("dev", data.dev_share * data.hold_out, data.dev_speakers)
@@ -73,8 +76,10 @@ def _trimmed(corpus: Corpus, labels: tuple[str, ...]) -> Corpus:
             raise InputError(f"{u.source}: data.trim needs audio whose labels have times")
         if not (kept := [i for i, x in enumerate(u.intervals) if x.label not in labels]):
             raise InputError(f"{u.source}: data.trim would leave nothing of it")
-        tier, offset = u.intervals[kept[0] : kept[-1] + 1], u.source.span[0] if u.source.span else 0
-        start, end = tier[0].start, min(tier[-1].end, u.duration)
+        tier = u.intervals[kept[0] : kept[-1] + 1]
+        offset = u.source.span[0] if u.source.span else 0
+        start = tier[0].start
+        end = min(tier[-1].end, u.duration)
         return dataclasses.replace(
             u,
             source=u.source._replace(span=(offset + start, offset + end)),

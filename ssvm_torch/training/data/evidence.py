@@ -54,7 +54,8 @@ def run_first_pass(
     With `em.folds`, each utterance is decoded by Gaussians that have not learnt from its speaker.
     """
     assert model.second_pass is not None
-    first, folder = _key(model, examples), examples.features.path.parent
+    first = _key(model, examples)
+    folder = examples.features.path.parent
     held_out = [em.folds, em.smoothing, em.beam] if em and em.folds else None
     name = digest([first, model.second_pass.evidence_settings(), training, held_out])
     path = folder / f"{name}.evidence"
@@ -77,7 +78,8 @@ def _conditions(model: Recognizer, examples: Examples, path: Path) -> dict[int, 
     if is_intact(path):
         return {int(i): x for i, x in load_file(path).items()}
 
-    acoustic, transforms = model.acoustic, examples.transforms(model)
+    acoustic = model.acoustic
+    transforms = examples.transforms(model)
 
     def estimate(i: int) -> tuple[int, Tensor]:
         if adaptation.by_speaker:
@@ -97,7 +99,8 @@ def _compute(
     conditions: dict[int, Tensor],
     parts: Iterable[list[int]],
 ) -> _Results:
-    second, results = model.second_pass, _Results({}, {}, {})
+    second = model.second_pass
+    results = _Results({}, {}, {})
     assert second is not None
 
     def work(i: int) -> tuple[int, Evidence | Unusable, str]:

@@ -146,7 +146,8 @@ class Buckets(Sampler[list[int]]):
     def __iter__(self) -> Iterator[list[int]]:
         """A generator, since on resuming Lightning calls this before it sets the epoch."""
         used = torch.tensor(self.examples.used, dtype=torch.int64)
-        keys, order = torch.tensor(self.examples.features.lengths)[used], torch.arange(len(self))
+        keys = torch.tensor(self.examples.features.lengths)[used]
+        order = torch.arange(len(self))
         if self.seed is not None:
             random = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
             keys = keys * (1 + 0.1 * torch.rand(len(keys), generator=random))

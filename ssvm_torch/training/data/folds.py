@@ -49,7 +49,8 @@ def folds(
         return path and (emissions.frames, path.frame_labels(len(emissions), model.tying.size))
 
     own, scorer = copy.deepcopy(model.scorer.state_dict()), copy.deepcopy(model.scorer)
-    estimator, sums = MixtureEstimator.adapting(scorer, 0, model.tying.size, em.smoothing), []
+    estimator = MixtureEstimator.adapting(scorer, 0, model.tying.size, em.smoothing)
+    sums = []
     for part in progress.bar(parts, "Counting each fold"):
         for frames, states in filter(None, in_parallel(align, part)):
             estimator.add(frames, states)

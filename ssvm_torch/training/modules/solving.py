@@ -103,7 +103,7 @@ class _Scorer:
             batch = self.train.load([self.train.used[i] for i in places], multiple=1)
             batch = batch.to(model.acoustic_scale.device)
             encoded: Tensor = model.acoustic.encode(batch.features, batch.lengths)
-            batch.features = torch.empty(0)  # the encoded ones are kept in their place
+            batch.features = encoded.new_empty(0)  # the encoded ones are kept in their place
             found = encoded, batch, batch.reference(model), batch.labels
             if encoded.nbytes <= self.room:
                 self.kept[key], self.room = found, self.room - encoded.nbytes

@@ -39,7 +39,8 @@ def with_settled_adaptation(job: Job) -> Job:
 def _suits(job: Job) -> bool:
     if job.old is not None:
         return job.old.adaptation is not None
-    model, train = job.settings.model, job.data.train.unperturbed()
+    model = job.settings.model
+    train = job.data.train.unperturbed()
     if not is_gaussian(model) or model.scorer.get("covariance") != "diagonal":
         return False
     if train.minutes >= LEAST_MINUTES and all(train.utterances[i].speaker for i in train.used):

@@ -45,9 +45,11 @@ class ForcedAligner:
         self.transforms: dict[str, Tensor] = {}  # by speaker, in speaker-adaptive training
         self.stride = 1  # the frames of features for each frame of the alignments
         self.least_phones: dict[int, int] = {}
-        unknown, silence = Counter[str](), (None, (SILENCE,))
+        unknown = Counter[str]()
+        silence = (None, (SILENCE,))
         for i in list(train.used):
-            words, length = lexicon.split(train.utterances[i].text or ""), train.features.lengths[i]
+            words = lexicon.split(train.utterances[i].text or "")
+            length = train.features.lengths[i]
             unknown.update(word.written for word in words if word.entry is None)
             text = [word.entry or UNKNOWN for word in words]
             spoken = [(word, min(lexicon.pronunciations(word), key=len)) for word in text]
@@ -56,7 +58,8 @@ class ForcedAligner:
             if states * self.least_phones[i] > length:
                 train.leave_out_as_short(i, "words", 1)
                 continue
-            self.texts[i], slots = text, torch.arange(length) * (count + 2) * states // length
+            self.texts[i] = text
+            slots = torch.arange(length) * (count + 2) * states // length
             self.alignments[i] = self._alignment(i, [silence, *spoken, silence], slots)
         if not any(word != UNKNOWN for text in self.texts.values() for word in text):
             raise InputError("the lexicon has none of the words of the training transcripts")
@@ -76,7 +79,8 @@ class ForcedAligner:
 
     def add_word_rivals(self) -> None:
         """Under a weak grammar the acoustic model has to tell the words apart by itself."""
-        model, unigrams = self.model, estimate(self.texts.values(), 1)
+        model = self.model
+        unigrams = estimate(self.texts.values(), 1)
         graph = model.compiler.grammar(self.lexicon, unigrams, (UNKNOWN,) in unigrams)
         model.competitors = model.language.decoder_for(graph, self.lexicon.words).states
 
@@ -87,7 +91,8 @@ class ForcedAligner:
         )
 
     def realign(self, examples: Examples) -> None:
-        model, mixtures = self.model, native_mixtures(self.model.scorer)
+        model = self.model
+        mixtures = native_mixtures(self.model.scorer)
 
         def emissions(i: int) -> Emissions:
             if mixtures is not None:

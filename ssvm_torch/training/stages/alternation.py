@@ -53,13 +53,15 @@ def _round(
     job: Job, model: Recognizer, second: LatticeRescorer, data: SpeechData, turn: int
 ) -> dict[str, Any]:
     """The Gaussians after it."""
-    began, options = copy.deepcopy(second.state_dict()), job.settings.alternation
+    began = copy.deepcopy(second.state_dict())
+    options = job.settings.alternation
     if options.weights:
         module = job.fit.prepare(model, data)
         report = module.solver.solve(module.steps_per_epoch * job.settings.trainer.max_epochs)
         log.info("Round %d: %s", turn, ", ".join(f"{k} {x:.6g}" for k, x in report.items()))
     second.gaussians = gaussians = copy.deepcopy(model.scorer).requires_grad_()
-    optimizer, total = torch.optim.Adam(gaussians.parameters(), options.lr), 0.0
+    optimizer = torch.optim.Adam(gaussians.parameters(), options.lr)
+    total = 0.0
     train = data.train.view(data.train.used)
     train.batch_size = _BATCH
     for batch in progress.bar(Buckets(train, data.seed + turn), "Training the Gaussians"):

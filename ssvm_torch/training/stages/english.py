@@ -21,7 +21,8 @@ _NEUTRAL = "AH"  # for the rest
 
 def english_start(settings: Settings, corpus: Corpus) -> tuple[WordRecognizer, Vocabulary] | None:
     """The model, and the words of the run. None if the run must begin with a flat start."""
-    model, data = cast(WordRecognizer, load(ENGLISH)), settings.data
+    model = cast(WordRecognizer, load(ENGLISH))
+    data = settings.data
     if settings.features != model.config["features"]:
         log.info("A flat start is made, since the features are not the English model's")
         return None

@@ -18,9 +18,11 @@ def falls_back(
     second = model.second_pass
     assert second is not None
     if second.selects:
-        measure, (old, new) = model.metric, (x.rates()[model.metric] for x in (before, after))
+        measure = model.metric
+        (old, new) = (x.rates()[model.metric] for x in (before, after))
     else:  # it has learnt to align
-        measure, new = "mean boundary error in ms", _misplaced(model, dev)
+        measure = "mean boundary error in ms"
+        new = _misplaced(model, dev)
         model.second_pass = None
         old = _misplaced(model, dev)
         model.second_pass = second

@@ -62,7 +62,8 @@ def fit_gaussians(
     `transform` may move the frames, after each iteration before the one that realigns.
     `name` is that of the curve of the log-likelihood per frame.
     """
-    estimator, most = MixtureEstimator(model.scorer, smoothing), model.scorer.active.shape[1]
+    estimator = MixtureEstimator(model.scorer, smoothing)
+    most = model.scorer.active.shape[1]
     if most == 1 and realign is None:
         iterations = 1  # the closed-form answer
     with model.evaluating():
@@ -85,7 +86,8 @@ def fix_components(model: Recognizer, train: Examples) -> None:
         raise InputError("em.fixed_components needs phones with times, and data.reference=frames")
     with model.evaluating():
         for i in train.used:
-            x, target = model.acoustic.encode(train.features[i][None]), train.targets[i]
+            x = model.acoustic.encode(train.features[i][None])
+            target = train.targets[i]
             target.components = model.scorer.best_components(x, target.frames[None])[0]
 
 

@@ -36,7 +36,8 @@ def rename_labels(
 
 def tying_for(old: WordRecognizer, vocabulary: Vocabulary) -> Tying:
     """The model's, with states of their own for the phones that it lacks."""
-    tying, phones = old.tying, set(vocabulary.lexicon.phones)
+    tying = old.tying
+    phones = set(vocabulary.lexicon.phones)
     if old.config.get("english") and not phones <= set(tying.trees):
         tying = english.borrowed(tying, vocabulary.lexicon) or tying
     added = report_new(phones - set(tying.trees), "letters" if vocabulary.letters else "phones")
@@ -92,7 +93,8 @@ def carry_over(old: Recognizer, new: Recognizer, before: int, after: int) -> Non
     for name, x in old.state_dict().items():
         places, shape = [], []
         for size, grown in zip(x.shape, state[name].shape, strict=True):
-            steps, labelled = torch.arange(size), size * after == grown * before
+            steps = torch.arange(size)
+            labelled = size * after == grown * before
             places.append(steps // before * after + steps % before if labelled else steps)
             shape.append(grown if labelled else size)  # a kernel's support keeps its old size
         if list(x.shape) == shape:
@@ -116,7 +118,8 @@ def adapt_scorer(
     if not isinstance(model.scorer, GaussianMixture):
         return
     frozen = any(_within("scorer.scale", x) for x in settings.freeze)
-    known, keep = len(old.scorer.active), bool(settings.trainer.max_epochs) or frozen
+    known = len(old.scorer.active)
+    keep = bool(settings.trainer.max_epochs) or frozen
     if known < len(model.scorer.active) or not keep:
         adapt_gaussians(model, train, settings.em, known, realign)
         if keep:

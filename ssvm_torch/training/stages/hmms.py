@@ -165,7 +165,8 @@ class HmmStages:
         return Tying(**progress.stage(name, compute))
 
     def _discriminate(self) -> None:
-        model, examples = self.model, self.final.unperturbed()
+        model = self.model
+        examples = self.final.unperturbed()
         size, spliced = model.encoder.matrix.shape
         analysis = DiscriminantAnalysis(spliced, model.tying.size)
         for batch in progress.bar(examples, "LDA", examples.batch_count):
@@ -174,7 +175,8 @@ class HmmStages:
         model.encoder.matrix.copy_(_solved(analysis, size))
 
     def _decorrelate(self, estimator: MixtureEstimator) -> None:
-        model, step = self.model, round(self.final.minutes / _SEMI_TIED_MINUTES)
+        model = self.model
+        step = round(self.final.minutes / _SEMI_TIED_MINUTES)
         semi_tied = SemiTied(model.scorer)
         for batch in self.final.view(self.final.used[:: max(step, 1)]):
             semi_tied.add(batch.encoded(model).flatten(0, 1), batch.labels.flatten())

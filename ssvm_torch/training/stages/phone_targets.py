@@ -121,7 +121,8 @@ def _flat_start(
     aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
     train.targets = {}
     for i in train.used:
-        length, text = train.features.lengths[i], texts[i]
+        length = train.features.lengths[i]
+        text = texts[i]
         train.targets[i] = _target(aligner, text[torch.arange(length) * len(text) // length], text)
 
     def best(batch: Batch) -> Tensor:

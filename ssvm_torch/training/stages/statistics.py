@@ -32,7 +32,8 @@ def _inputs(
     part: torch.nn.Module, model: Recognizer, train: Examples, utterances: int, count: int
 ) -> Tensor:
     """About `count` of the rows that reach a part, drawn from at most so many `utterances`."""
-    chosen, rows = torch.randperm(len(train.used))[:utterances].tolist(), []
+    chosen = torch.randperm(len(train.used))[:utterances].tolist()
+    rows = []
 
     def keep_some(_: Any, inputs: tuple[Tensor, ...]) -> None:
         x = inputs[0].flatten(0, -2)

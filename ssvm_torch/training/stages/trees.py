@@ -28,11 +28,9 @@ def leaves_for(frames: int, states: int) -> int:
 
 
 def tie(aligner: ForcedAligner, context: str, leaves: int | None) -> Tying:
-    plain, states, bases = (
-        aligner.train.unperturbed(),
-        aligner.states,
-        aligner.lexicon.base_phones(),
-    )
+    plain = aligner.train.unperturbed()
+    states = aligner.states
+    bases = aligner.lexicon.base_phones()
     if context in ("monophone", "word"):
         spoken = (x for i in plain.used for x in aligner.alignments[i].words if context == "word")
         words = ((x, phones) for x, phones in spoken if x and x != UNKNOWN)
