@@ -1,11 +1,5 @@
-"""Keeps the package working in the child of a fork, which has only the thread that forked.
+"""Locks that work in the child of a fork, which has only the thread that forked."""
 
-GNU OpenMP keeps its threads between calls, and in a child it would wait for them for ever. So they
-are ended just before a fork, and each process starts new ones when it next needs them. They are
-torch's threads too, so torch's own operations work in the child as well.
-"""
-
-import ctypes
 import functools
 import os
 import threading
@@ -13,13 +7,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import torch
-
 _Value = TypeVar("_Value")
 
-_PAUSE_SOFT = 1  # OpenMP 5.0's omp_pause_soft, which keeps the settings
-_pause_openmp = getattr(ctypes.CDLL(None), "omp_pause_resource_all", None)
-_forking_thread = threading.local()
 _locks: "weakref.WeakSet[Lock]" = weakref.WeakSet()
 
 
@@ -51,20 +40,9 @@ class cached_property(functools.cached_property[_Value]):
         self.lock = Lock()
 
 
-def _before_fork() -> None:
-    # A process on one thread may itself be a child that has lost OpenMP's threads, such as a
-    # DataLoader's worker. Ending those would hang, and its own child has no use for them.
-    if torch.get_num_threads() == 1:
-        _forking_thread.leaves_threads = False
-    else:
-        _forking_thread.leaves_threads = _pause_openmp is None or _pause_openmp(_PAUSE_SOFT) != 0
-
-
-def _in_child() -> None:
-    if _forking_thread.leaves_threads:  # an older OpenMP could not end them
-        torch.set_num_threads(1)
+def _free_locks() -> None:
     for lock in _locks:
         lock._free_in_child()
 
 
-os.register_at_fork(before=_before_fork, after_in_child=_in_child)
+os.register_at_fork(after_in_child=_free_locks)

@@ -3,12 +3,12 @@
 import csv
 import json
 import re
-import threading
 import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ssvm_torch import forking
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.text import Rows, read_text
 
@@ -16,7 +16,7 @@ SUFFIXES = (".csv", ".tsv", ".jsonl", ".json")
 Record = tuple[int, dict[str, str]]  # the line, and the cells that are not empty
 
 _LONGEST_CELL = 2**31 - 1  # the most that csv takes on every platform
-_limit_lock = threading.RLock()
+_limit_lock = forking.Lock()
 
 
 @contextmanager

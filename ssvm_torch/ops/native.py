@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-import ssvm_torch.forking  # noqa: F401 (it ends the kernels' threads before a fork)
+from ssvm_torch.ops import openmp
 
 
 def _load(name: str) -> ModuleType:
@@ -22,6 +22,7 @@ def _load(name: str) -> ModuleType:
 
 
 core = _load("core")
+openmp.end_threads_at_forks()
 INSTRUCTION_SETS: tuple[str, ...] = tuple(core.instruction_sets())
 _chosen = os.environ.get("SSVM_INSTRUCTION_SET") or INSTRUCTION_SETS[0]
 

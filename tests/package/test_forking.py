@@ -10,7 +10,7 @@ import torch
 
 import ssvm_torch as ssvm
 from ssvm_torch import forking
-from ssvm_torch.ops import hmm_graph
+from ssvm_torch.ops import hmm_graph, openmp
 from ssvm_torch.ops.mixtures import Mixtures
 from ssvm_torch.threads import in_parallel
 
@@ -66,7 +66,7 @@ def answers():
     return [x.tolist() for x in found]
 
 
-@pytest.mark.skipif(forking._pause_openmp is None, reason="this OpenMP cannot end its threads")
+@pytest.mark.skipif(openmp._pause is None, reason="this OpenMP cannot end its threads")
 def test_a_child_and_a_grandchild_have_their_parents_answers_and_threads():
     def state():
         return answers(), torch.get_num_threads()
@@ -77,7 +77,7 @@ def test_a_child_and_a_grandchild_have_their_parents_answers_and_threads():
 
 
 def test_under_an_older_openmp_a_child_answers_on_one_thread(monkeypatch):
-    monkeypatch.setattr(forking, "_pause_openmp", None)
+    monkeypatch.setattr(openmp, "_pause", None)
     wanted = answers()
     assert in_child(lambda: (answers(), torch.get_num_threads())) == (wanted, 1)
     assert torch.get_num_threads() == 2

@@ -1,4 +1,4 @@
-// Shares work among OpenMP's threads, which are also torch's. forking.py ends them before a fork.
+// Shares work among OpenMP's threads, which are also torch's. ops/openmp.py ends them at a fork.
 #pragma once
 
 #include <atomic>

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import multiprocessing
-import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -14,6 +13,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import open_dict
 
+from ssvm_torch import forking
 from ssvm_torch.defaults import CONFIGS
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.run import messages
@@ -24,7 +24,7 @@ from ssvm_torch.training.run.stopping import Terminated
 from ssvm_torch.training.run.training import carry_out
 
 # Runs share torch's random generator and Hydra's state, so those of several threads wait in line.
-_ONE_RUN = threading.RLock()
+_ONE_RUN = forking.Lock()
 
 
 def train(*overrides: str) -> Run:

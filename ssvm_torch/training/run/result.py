@@ -1,9 +1,9 @@
 """What a finished run gives its caller."""
 
-import functools
 from dataclasses import dataclass
 from pathlib import Path
 
+from ssvm_torch import forking
 from ssvm_torch.recognizer import Recognizer, load
 
 
@@ -25,9 +25,13 @@ class Run:
     folder: Path
     metrics: dict[str, float]
 
-    @functools.cached_property
+    @property
     def model(self) -> Recognizer:
         """The trained model, on the CPU. It may have parts of your own, as the run had."""
+        return self._model
+
+    @forking.cached_property
+    def _model(self) -> Recognizer:
         return load(self.folder, trusted=True)
 
     def __fspath__(self) -> str:
