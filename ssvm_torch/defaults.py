@@ -19,6 +19,7 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 # default changes what a run does, or how a stored model behaves.
 BEFORE_THE_KEY = FrozenDict[Any](
     {
+        "data": {"rank_homophones": False},
         "rivals": {"graph": "words"},
         "tuning": {"fall_back": False},
         "second_pass": {"floor": None, "states": "pooled"},

@@ -19,6 +19,7 @@ allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
 # a file of pronunciations; null is the corpus's own, or else words are spelt in letters
 lexicon: null
 guess_pronunciations: false  # whether training guesses the words that the lexicon lacks
+rank_homophones: false  # whether words that tie exactly, as O and OH can, go to the commoner in training
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
 ngram_order: 2  # the order of a language model from the transcripts; 0 makes all words as likely
 word_units: null  # the number of units of its own that each word gets, for whole-word models

@@ -6,6 +6,8 @@ defaults:
   - override /model: words_gaussian
   - override /adaptation: auto
 
+data:
+  rank_homophones: true  # words that sound alike and tie go to the commoner in training
 model:
   context: cross_word  # a phone's HMM depends on both neighbours, in whichever word they are
   leaves: null  # the tied states grow with the corpus

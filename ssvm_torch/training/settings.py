@@ -52,6 +52,7 @@ class Data:
     allow_pipes: bool
     lexicon: str | None
     guess_pronunciations: bool
+    rank_homophones: bool
     language_model: str | None
     ngram_order: Count
     word_units: Annotated[int, Range(1, 100)] | None

@@ -26,6 +26,7 @@ from ssvm_torch.training.stages.language import (
     choose_vocabulary,
     continued_vocabulary,
     with_guesses,
+    with_ranked_homophones,
 )
 
 
@@ -54,6 +55,8 @@ def from_scratch(job: Job, train: Examples) -> Start:
         vocabulary = with_guesses(vocabulary, Guesser(vocabulary.lexicon), corpus)
     aligner = ForcedAligner(vocabulary.lexicon, gaussian.states_per_label, train, settings.em.beam)
     ngrams = choose_language_model(settings.data, corpus, aligner)
+    if settings.data.rank_homophones:
+        vocabulary = with_ranked_homophones(vocabulary, ngrams, aligner)
 
     # Other speeds are worth their time only for Gaussians that are the end product.
     examples = train if ends_gaussian else train.unperturbed()
@@ -87,6 +90,8 @@ def from_model(old: WordRecognizer, vocabulary: Vocabulary, job: Job, train: Exa
     given = settings.data.language_model or corpus.language_model
     if given or vocabulary.lexicon.words != old.lexicon.words:
         ngrams = choose_language_model(settings.data, corpus, aligner)
+    if settings.data.rank_homophones:
+        vocabulary = with_ranked_homophones(vocabulary, ngrams, aligner)
 
     model = growing.grown_word_model(old, tying, vocabulary, ngrams, guesser.given)
     baseline = old if tying.size > old.tying.size else copy.deepcopy(model)

@@ -1,6 +1,7 @@
 """Chooses the lexicon and the language model of a run."""
 
 import logging
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.formats.arpa import Ngrams, read_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
+from ssvm_torch.language.compiler import match_words
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.recognizer import WordRecognizer
@@ -16,6 +18,7 @@ from ssvm_torch.training.stages.alignments import ForcedAligner
 
 log = logging.getLogger(__name__)
 
+_RARER = 0.95  # the weight of a rarer homophone: more than rounding, and less than any evidence
 _SMALL_LEXICON = 5000  # up to this size, an estimated language model gets all of its words
 
 
@@ -71,3 +74,25 @@ def choose_language_model(data: Data, corpus: Corpus, aligner: ForcedAligner) ->
     whole = data.ngram_order == 0 or len(lexicon.words) <= _SMALL_LEXICON
     texts = (aligner.texts[i] for i in aligner.train.unperturbed().used)
     return estimate(texts, data.ngram_order, lexicon.words[:-1] if whole else ())
+
+
+def with_ranked_homophones(
+    vocabulary: Vocabulary, ngrams: Ngrams, aligner: ForcedAligner
+) -> Vocabulary:
+    """Of words that sound alike and are equally likely, all but the commonest weigh a little less.
+
+    Under a flat language model O and OH tie exactly, and rounding would choose between them.
+    """
+    lexicon = vocabulary.lexicon
+    counts = Counter(x for i in aligner.train.unperturbed().used for x in aligner.texts[i])
+    tied: dict[tuple, list[str]] = {}
+    for spelling, number in match_words(lexicon, ngrams).items():
+        word = lexicon.words[number]
+        for variant in lexicon.entries[word].items():
+            tied.setdefault((variant, ngrams[spelling,][0]), []).append(word)
+    entries = dict(lexicon.entries)
+    for ((phones, weight), _), words in tied.items():
+        most = max(counts[x] for x in words)
+        for word in (x for x in words if counts[x] < most):
+            entries[word] = entries[word] | {phones: weight * _RARER}
+    return vocabulary._replace(lexicon=Lexicon(entries))
