@@ -35,7 +35,7 @@ def recorded(section):
 )
 def test_stored_models_of_every_format_still_work(folder):
     """From the synthetic corpus, with noise on the weights of second passes."""
-    model = ssvm.load(folder)
+    model = ssvm.load(folder, trusted=folder.name == "own_modules")
     wanted = json.loads((folder.parent / "expected.json").read_bytes())[folder.name]
     samples, _ = speech.say(release_runs.PHONES, np.random.default_rng(5))
     result = model.transcribe(samples)
