@@ -1,3 +1,4 @@
+import functools
 import gc
 import json
 import os
@@ -10,10 +11,10 @@ from pathlib import Path
 import emulation
 import numpy as np
 import pytest
+import quick
 import soundfile
 import speech
 import torch
-from filelock import FileLock
 from hypothesis import Phase, settings
 from places import SUPPORT
 
@@ -106,10 +107,12 @@ def phone_run(corpus, tmp_path_factory):
 
 
 @pytest.fixture
-def command(capsys):
+def command(request, capsys):
     """Runs `ssvm`, checks its exit status, and gives what it printed."""
 
     def run(*arguments, status=0):
+        if arguments[:1] == ("train",) and status == 0 and "--cfg" not in arguments:
+            quick.skip_slow_work(request)
         capsys.readouterr()
         returned = main([str(x) for x in arguments])
         printed = capsys.readouterr()
@@ -139,6 +142,7 @@ def lexicon(tmp_path_factory):
 def train_words(corpus, lexicon, tmp_path_factory):
     """Trains an experiment's word model on the synthetic corpus, and gives its run folder."""
 
+    @functools.cache
     def run(experiment):
         folder = tmp_path_factory.mktemp("words") / "run"
         paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={folder}"]
@@ -155,14 +159,15 @@ def word_run(train_words):
 
 
 @pytest.fixture(scope="session")
-def emulator(tmp_path_factory):
-    """The workers of one test run share it."""
-    if library := os.environ.get("SSVM_TEST_EMULATOR"):
-        return library
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    with FileLock(folder / "emulator.lock"):
-        return next(folder.glob("emulator.so"), None) or emulation.build(folder)
+def builds(request, tmp_path_factory):
+    """A folder for what the tests compile, which workers and later test runs share."""
+    cache = getattr(request.config, "cache", None)
+    return cache.mkdir("builds") if cache else tmp_path_factory.mktemp("builds")
+
+
+@pytest.fixture(scope="session")
+def emulator(builds):
+    return os.environ.get("SSVM_TEST_EMULATOR") or emulation.build(builds)
 
 
 @pytest.fixture(scope="session")

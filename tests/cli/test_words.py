@@ -50,6 +50,7 @@ def model(word_run):
     ],
     ids=lambda overrides: overrides[1],
 )
+@pytest.mark.quick
 def test_each_kind_of_word_model_learns_and_reloads(
     train, command, corpus, lexicon, tmp_path, overrides
 ):

@@ -203,8 +203,8 @@ def test_no_loss_reads_from_its_device(kind, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the sanitizer is preloaded as on Linux")
-def test_under_address_sanitizer(tmp_path):
-    library = emulation.build(tmp_path, "-fsanitize=address")
+def test_under_address_sanitizer(builds):
+    library = emulation.build(builds, "-fsanitize=address")
     runtime = [
         subprocess.run(
             ["c++", f"-print-file-name={x}"], capture_output=True, text=True

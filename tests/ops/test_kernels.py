@@ -25,13 +25,25 @@ def loop(emissions, durations, transitions, reduce):
     return reduce(leave, 0)
 
 
+ANSWERS = {}  # by the inputs' hash, since each instruction set is given the same ones
+
+
+def answers(wide):
+    """The loop's totals, its best scores and the totals' gradients."""
+    key = tuple((x.shape, hash(x.detach().numpy().tobytes())) for x in wide)
+    if key not in ANSWERS:
+        totals = torch.stack([loop(x, *wide[1:], log_sum) for x in wide[0]])
+        with torch.no_grad():
+            best = torch.stack([loop(x, *wide[1:], torch.amax) for x in wide[0]])
+        ANSWERS[key] = totals.detach(), best, torch.autograd.grad(totals.sum(), wide)
+    return ANSWERS[key]
+
+
 def check(emissions, transitions, durations=None, atol=2e-4):
     chain = durations is None
     inputs = [emissions, torch.zeros(1, len(transitions)) if chain else durations, transitions]
     wide = [x.double().requires_grad_() for x in inputs]
-    totals = torch.stack([loop(x, *wide[1:], log_sum) for x in wide[0]])
-    best = torch.stack([loop(x, *wide[1:], torch.amax) for x in wide[0]])
-    wanted = torch.autograd.grad(totals.sum(), wide)
+    totals, best, wanted = answers(wide)
     assert totals.isfinite().all()
     for dtype, tolerance in [(torch.float32, atol), (torch.float64, 1e-8)]:
         leaves = [x.detach().to(dtype).requires_grad_() for x in wide]
@@ -191,7 +203,14 @@ def test_bad_lengths_are_named(lengths, error):
         ssvm.Chain(torch.zeros(2, 5, 3), torch.zeros(3, 3), lengths)
 
 
-def test_the_default_compiler_with_changing_shapes():
+def test_the_default_compiler_with_changing_shapes(monkeypatch):
+    from torch._inductor import config
+
+    # Trying each instruction set for its own code, and precompiling headers, would take longest.
+    monkeypatch.setattr(config.cpp, "vec_isa_ok", False)
+    if hasattr(config, "cpp_cache_precompile_headers"):
+        monkeypatch.setattr(config, "cpp_cache_precompile_headers", False)
+
     def loss(emissions, transitions, labels):
         return ssvm.softmax_margin_loss(ssvm.Chain(emissions.tanh(), transitions), labels)
 

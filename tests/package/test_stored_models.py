@@ -73,6 +73,7 @@ def test_the_commands_write_the_fields_that_they_wrote(release, name, wanted, co
 
 
 @recorded("unfinished")
+@pytest.mark.quick
 def test_a_releases_unfinished_run_ends_with_its_metrics(
     release, name, wanted, command, corpus, lexicon, tmp_path
 ):

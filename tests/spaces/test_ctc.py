@@ -164,6 +164,7 @@ def test_the_loss_reads_no_padding_and_keeps_a_nan_to_its_sequence(kernels, pois
     assert_close((losses[1], gradient[1]), (clean[0][1], clean[1][1]))
 
 
+@pytest.mark.quick
 def test_the_loss_compiles_as_one_graph():
     logits, lengths, transcript = draw(9, 4, 4)
 

@@ -2,9 +2,11 @@
 
 import contextlib
 import ctypes
+import hashlib
 import subprocess
 
 import pytest
+from filelock import FileLock
 from places import ROOT, SUPPORT
 
 from ssvm_torch.ops import cuda, dispatch
@@ -13,10 +15,18 @@ ALLOCATE = ctypes.CFUNCTYPE(ctypes.c_size_t, ctypes.c_int64)
 
 
 def build(folder, *flags):
-    library, here = folder / "emulator.so", SUPPORT / "emulator"
-    options = ["-std=c++20", "-O1", "-fno-strict-aliasing", "-shared", "-fPIC", *flags]
-    options += [f"-I{here}", f"-I{ROOT / 'csrc'}"]
-    subprocess.run(["c++", *options, here / "emulator.cpp", "-o", library], check=True)
+    """Compiles into `folder`, unless that holds a build of the same sources already."""
+    here = SUPPORT / "emulator"
+    command = ["c++", "-std=c++20", "-O1", "-fno-strict-aliasing", "-shared", "-fPIC", *flags]
+    command += [f"-I{here}", f"-I{ROOT / 'csrc'}", str(here / "emulator.cpp")]
+    # The preprocessor's output holds every header, the compiler's own included.
+    source = subprocess.run([*command, "-E"], capture_output=True, check=True).stdout
+    name = hashlib.sha256(source + repr(command).encode()).hexdigest()[:16]
+    library = folder / f"{name}.so"
+    with FileLock(folder / f"{name}.lock"):
+        if not library.exists():
+            subprocess.run([*command, "-o", library.with_suffix(".part")], check=True)
+            library.with_suffix(".part").rename(library)
     return library
 
 

@@ -4,6 +4,7 @@ The process is forked from a server that has imported those libraries and none o
 """
 
 import functools
+import logging
 import multiprocessing
 import os
 import runpy
@@ -22,14 +23,16 @@ LIBRARIES = [
 ]
 
 
-def _run(arguments, variables, folder, start_method):
+def _run(arguments, variables, folder):
     from torch.distributed import launcher
 
     for number, name in [(1, "out"), (2, "err")]:
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_APPEND), number)
     os.environ.clear()
     os.environ.update(variables)
-    launcher.LaunchConfig = functools.partial(launcher.LaunchConfig, start_method=start_method)
+    launcher.LaunchConfig = functools.partial(launcher.LaunchConfig, start_method="fork")
+    # As a spawned process has none of its parent's.
+    os.register_at_fork(after_in_child=logging.getLogger("ssvm_torch").handlers.clear)
     sys.argv = ["ssvm", *arguments]
     runpy.run_module("ssvm_torch", run_name="__main__")
 
@@ -45,8 +48,8 @@ class Command:
 
 
 @contextmanager
-def started(arguments, variables=None, start_method="fork"):
-    """`start_method` is for the processes that the command starts. A user's are spawned."""
+def started(arguments, variables=None):
+    """The processes that the command starts are forked too, where a user's are spawned."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(LIBRARIES)
     with tempfile.TemporaryDirectory() as name:
@@ -54,7 +57,7 @@ def started(arguments, variables=None, start_method="fork"):
         for stream in ("out", "err"):
             (folder / stream).touch()
         variables = os.environ | (variables or {})
-        process = context.Process(target=_run, args=(arguments, variables, folder, start_method))
+        process = context.Process(target=_run, args=(arguments, variables, folder))
         process.start()
         try:
             yield Command(process, folder)

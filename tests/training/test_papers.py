@@ -142,6 +142,7 @@ def test_mixtures_classify_single_points(train, command, tmp_path):
     ],
     ids=["keshet", "keshet-kernel", "joint", "network", "folds-tree", "mllr", "cmllr-derivatives"],
 )
+@pytest.mark.quick
 def test_systems_over_a_word_model(train, command, corpus, word_run, tmp_path, overrides):
     train(f"init_from={word_run}", *{x.partition("=")[0]: x for x in overrides}.values())
     assert check_reloading(command, tmp_path / "run", corpus) < 15

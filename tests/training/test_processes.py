@@ -16,6 +16,7 @@ import torch
 import warm
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
+from places import SUPPORT
 
 import ssvm_torch as ssvm
 from ssvm_torch import ranks
@@ -166,13 +167,14 @@ def test_two_devices_in_a_batch_script_stop_on_sigterm_and_resume_under_srun(fiv
     command = ["train", *COMMON, f"data.root={five}", f"run_dir={folder}"]
     command += ["trainer.devices=2", "resume=true"]
     stall = f"+trainer.callbacks=[{{_target_:interruptions.Stall,mark:'{waiting}'}}]"
-    with warm.started([*command, stall], batch_script(2), start_method="spawn") as job:
+    path = os.pathsep.join([str(SUPPORT), os.environ["PYTHONPATH"]])
+    with started([*SSVM, *command, stall], batch_script(2) | {"PYTHONPATH": path}) as process:
         while not waiting.exists():
-            assert job.process.is_alive(), job.finish()
+            assert process.poll() is None, process.stderr.read()
             time.sleep(0.05)
-        os.kill(job.process.pid, signal.SIGTERM)
-        status, _, said = job.finish()
-    assert status == 143, said
+        process.send_signal(signal.SIGTERM)
+        said = process.communicate(timeout=300)[1]
+    assert process.returncode == 143, said
     assert said.endswith(f"go on with: ssvm train run_dir={folder} resume=true\n")
     assert said.count("SIGTERM") == 1 and "Traceback" not in said
     assert "Resuming from" in run_warm(command, [srun_task(0, 1)])
@@ -219,15 +221,11 @@ def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):
         "model.states_per_label=2",
         "em.components=1",
     ]
-    done = run(
-        SSVM,
-        *sweep,
-        f"run_dir={tmp_path}/two",
-        "trainer.devices=2",
-        f"data.cache_dir={tmp_path}/cache",
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("trained") == done.stderr.count("Keeping epoch") == 2
+    two = [f"run_dir={tmp_path}/two", "trainer.devices=2", f"data.cache_dir={tmp_path}/cache"]
+    with warm.started(["train", *COMMON, *sweep, *two]) as job:
+        status, out, err = job.finish()
+    assert status == 0, err
+    assert out.count("trained") == err.count("Keeping epoch") == 2
     command("train", *COMMON, *sweep, f"run_dir={tmp_path}/one")
     for job in "01":
         assert_same_run(tmp_path / "two" / job, tmp_path / "one" / job)

@@ -51,6 +51,7 @@ def interrupt(command, monkeypatch):
 @pytest.mark.parametrize(
     "recipe", [NETWORK, PLANES, ["solver=match", "model=plain"]], ids=lambda x: x[0]
 )
+@pytest.mark.quick
 def test_a_resumed_run_equals_the_unbroken_one(train, command, interrupt, corpus, tmp_path, recipe):
     settings = [*recipe, "trainer.max_epochs=3", f"data.root={corpus}"]
     metrics, broken, moved = train(*settings), tmp_path / "broken", tmp_path / "moved"

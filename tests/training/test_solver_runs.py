@@ -33,6 +33,7 @@ SHORT = "trainer.max_epochs=2"
     ],
     ids=lambda overrides: ",".join(overrides[:2]),
 )
+@pytest.mark.quick
 def test_each_solver_learns_and_reloads(train, command, corpus, tmp_path, overrides):
     metrics = train(*overrides)
     assert metrics["test/per"] < 15

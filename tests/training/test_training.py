@@ -65,6 +65,7 @@ def test_a_run_folder(phone_run):
     ],
     ids=lambda overrides: overrides[1],
 )
+@pytest.mark.quick
 def test_each_kind_of_model_learns_and_reloads(train, command, corpus, tmp_path, overrides):
     metrics = train(*overrides)
     assert metrics["test/per"] < 15
