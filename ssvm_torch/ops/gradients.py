@@ -18,13 +18,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ssvm_torch.ops import native
 from ssvm_torch.ops.calls import parse_layout, run_kernel
 
 Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of B or 1
 
 LINEAR = ("paths", "best_gap")  # piecewise, so their second derivatives are 0
 HIGHEST_ORDER = 3
-_UNBATCHED_RANKS = {"transitions": 2, "durations": 2, "start": 1, "end": 1, "weights": 1}
+_UNBATCHED_RANKS = native.core.unbatched_ranks()
 # How many values the sequences' own gradients of the shared scores may take at once.
 _CPU_ROOM = 1 << 22
 _GPU_ROOM = 1 << 26
