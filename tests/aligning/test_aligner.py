@@ -12,6 +12,7 @@ import soundfile
 import speech
 import torch
 from benchmarks import aligner as measure_aligner
+from matplotlib.image import imread
 
 import ssvm_torch as ssvm
 from ssvm_torch.aligning.boundaries import refine
@@ -235,7 +236,8 @@ def test_turns_are_written_on_the_recordings_clock(command, word_run, talk, tmp_
     assert [x for _, x in words] == ["bake", "ab", "eb"]
     assert [x for x, _ in words] == pytest.approx(starts, abs=0.03)
     assert {x[-1].end for x in tiers.values()} == {soundfile.info(root / "talk.wav").duration}
-    assert (out / "talk.png").read_bytes().startswith(b"\x89PNG")
+    pixels = imread(out / "talk.png")[..., :3]
+    assert (np.ptp(pixels, axis=2) > 0.1).mean() > 0.1  # the spectrogram is all that has colour
     rows = report(out)
     assert list(rows[0]) == [
         "id",

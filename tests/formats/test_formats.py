@@ -2,8 +2,12 @@
 
 import contextlib
 import csv
+import gzip
 import io
+import math
+import re
 import struct
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -80,8 +84,14 @@ def test_real_textgrids(real):
 
 def test_real_language_models_and_lattices(real):
     for path in (real / "arpa").iterdir():
-        assert read_arpa(path)[("</s>",)][0] < 0
-    assert WordLattice.read(real / "slf/lattice.slf").links
+        content = path.read_bytes()
+        text = (gzip.decompress(content) if path.suffix == ".gz" else content).decode()
+        declared = {int(n): int(x) for n, x in re.findall(r"ngram (\d)=(\d+)", text)}
+        ngrams = read_arpa(path)
+        assert Counter(map(len, ngrams)) == declared
+        end = re.search(r"(?m)^(\S+)\s+</s>", text)
+        assert ngrams[("</s>",)][0] == pytest.approx(float(end[1]) * math.log(10), rel=1e-5)
+    assert len(WordLattice.read(real / "slf/lattice.slf").links) == 39  # its header's L
 
 
 NAMES = st.text("abéʃ'-+@#", min_size=1, max_size=4).filter(lambda x: x != "#")

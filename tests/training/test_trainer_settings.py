@@ -4,9 +4,11 @@ import typing
 
 import pytest
 import torch
+from kaldialign import edit_distance
 from lightning_fabric.plugins.precision.precision import _PRECISION_INPUT
 
 import ssvm_torch as ssvm
+from ssvm_torch.corpora import read_corpus
 
 QUICK = ["model=plain", "trainer.max_epochs=1", "tuning.scales=[]", "tuning.penalties=[]"]
 PRECISIONS = sorted({str(x) for y in typing.get_args(_PRECISION_INPUT) for x in typing.get_args(y)})
@@ -40,7 +42,8 @@ def test_a_precision_gives_a_float32_model_that_decodes(train, corpus, tmp_path,
     metrics = train(*QUICK, *recipe.split(), "data.batch_size=2", f"trainer.precision={precision}")
     model = ssvm.load(tmp_path / "run")
     assert {x.dtype for x in model.parameters()} == {torch.float32}
-    assert model.transcribe(corpus / "test/test_speaker0/u0.wav").phones
+    said = read_corpus(corpus)["test"][0]
+    assert edit_distance(said.labels, model.transcribe(said.source).split())["total"] <= 2
     assert metrics["test/per"] < 15
 
 

@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 import torch
+from curves import EVERY_STEP, loss_left
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -67,8 +68,9 @@ def test_a_run_folder(phone_run):
 )
 @pytest.mark.quick
 def test_each_kind_of_model_learns_and_reloads(train, command, corpus, tmp_path, overrides):
-    metrics = train(*overrides)
+    metrics = train(*overrides, EVERY_STEP)
     assert metrics["test/per"] < 15
+    assert loss_left(tmp_path / "run") < 0.95
     report = json.loads(command("eval", tmp_path / "run/model", corpus, "--json").out)
     assert report["per"] == metrics["test/per"]
     assert report["fer"] == pytest.approx(metrics["test/fer"], abs=0.5)
