@@ -12,9 +12,12 @@ from collections.abc import Sequence
 from ssvm_torch.cli.arguments import make_parser
 from ssvm_torch.errors import InputError, printable
 
+_USUAL = gc.get_threshold()
+_RARELY = 1_000_000  # new objects between two searches for cycles
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None and sys.argv[1:2] != ["train"]:
+    if argv is None:
         _collect_rarely()
     argv = list(sys.argv[1:] if argv is None else argv)
     # Hydra reads the arguments of `train` itself.
@@ -50,8 +53,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _collect_rarely() -> None:
     """Looking for cycles among the objects of torch and of a lexicon would take seconds."""
-    gc.set_threshold(1_000_000)
+    gc.set_threshold(_RARELY)
     atexit.register(gc.freeze)
+
+
+def collect_as_usual() -> None:
+    """For training, once its imports are done: its garbage may hold large tensors."""
+    if gc.get_threshold()[0] == _RARELY:
+        gc.freeze()
+        gc.set_threshold(*_USUAL)
 
 
 def _is_lack_of_memory(error: Exception) -> bool:

@@ -16,7 +16,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from ssvm_torch.cli import report
+from ssvm_torch.cli import collect_as_usual, report
 from ssvm_torch.cli.tables import print_table
 from ssvm_torch.defaults import CONFIGS
 from ssvm_torch.errors import InputError
@@ -55,6 +55,7 @@ def _job(config: DictConfig) -> float:
         from ssvm_torch.training.run.request import Request
         from ssvm_torch.training.run.training import carry_out
 
+    collect_as_usual()
     sweep = HydraConfig.get().mode == RunMode.MULTIRUN
     try:
         finished = carry_out(Request.of_job(config))

@@ -80,10 +80,12 @@ class StepCurves(pl.Callback):
 
 
 class Pictures(pl.Callback):
-    """Draws after the first and last epochs, and between them at most every `seconds`."""
+    """Draws the last validation, and earlier ones at most every `seconds`."""
 
     def __init__(self, seconds: float = 20) -> None:
-        self.seconds, self.due = seconds, 0.0
+        self.seconds = seconds
+        self.due = time.monotonic() + seconds
+        self.example: Any = None  # of a validation that has not been drawn
 
     def on_validation_batch_end(
         self,
@@ -98,15 +100,20 @@ class Pictures(pl.Callback):
             self.example = batch.utterances[-1], outputs["results"][-1]
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        due = trainer.is_global_zero and (last or time.monotonic() >= self.due)
-        if due and isinstance(trainer.logger, TensorBoardLogger):
+        if time.monotonic() >= self.due:
+            self._draw(trainer, pl_module)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._draw(trainer, pl_module)
+
+    def _draw(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        logger = trainer.logger
+        if self.example and trainer.is_global_zero and isinstance(logger, TensorBoardLogger):
             for name, figure in [
                 ("dev/confusion", figures.confusion_matrix(pl_module.errors.confusions())),
                 ("dev/segments", figures.segments(*self.example)),
             ]:
                 pixels = figures.render(figure)
-                trainer.logger.experiment.add_image(
-                    name, pixels, trainer.global_step, dataformats="HWC"
-                )
-            self.due = time.monotonic() + self.seconds
+                logger.experiment.add_image(name, pixels, trainer.global_step, dataformats="HWC")
+        self.example = None
+        self.due = time.monotonic() + self.seconds
