@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_BLOB_SEQUENCE
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import summary
 
@@ -68,18 +69,28 @@ def _add_utterances(events: EventFile, dev: Errors, utterances: Sequence[Utteran
     decoded = dict(zip(dev.names, dev.pairs, strict=True))
     chosen = _spread([x for x in utterances if x.name in decoded])
     for number, utterance in enumerate(chosen, 1):
-        reference, hypothesis = (_as_text(" ".join(x)) for x in decoded[utterance.name])
-        caption = f"**{_as_text(utterance.name)}**"
-        if utterance.width is None and utterance.duration > _SECONDS:
-            caption += f" (the audio is its first {_SECONDS} s)"
-        caption += f"\n\nReference: {reference}\n\nHypothesis: {hypothesis}"
-        events.add_summary(summary.text(f"dev/utterance_{number}", caption), 0)
+        reference, hypothesis = (" ".join(x) for x in decoded[utterance.name])
+        lines = [utterance.name, f"Reference: {reference}", f"Hypothesis: {hypothesis}"]
+        tag = f"dev/utterance_{number}"
+        events.add_summary(summary.text(tag, "\n\n".join(map(_as_text, lines))), 0)
         if utterance.width is None:  # otherwise the corpus has features in place of audio
-            samples, rate = first_samples(utterance, _SECONDS)
-            if len(samples) > 1:
-                clip = summary.audio(f"dev/utterance_{number}", np.clip(samples, -1, 1), rate)
-                clip.value[0].metadata.summary_description = caption
-                events.add_summary(clip, 0)
+            _add_audio(events, tag, utterance, " | ".join(lines))
+
+
+def _add_audio(events: EventFile, tag: str, utterance: Utterance, heading: str) -> None:
+    """The heading stands above the player, as plain text."""
+    samples, rate = first_samples(utterance, _SECONDS)
+    if len(samples) < 2:  # which torch cannot encode
+        return
+    if utterance.duration > _SECONDS:
+        heading = f"The first {_SECONDS} s of {heading}"
+    clip = summary.audio(tag, np.clip(samples, -1, 1), rate)
+    metadata = clip.value[0].metadata
+    metadata.display_name = _valid(heading)
+    # Without these two, TensorBoard's loader replaces the metadata with its own.
+    metadata.plugin_data.plugin_name = "audio"
+    metadata.data_class = DATA_CLASS_BLOB_SEQUENCE
+    events.add_summary(clip, 0)
 
 
 def _spread(utterances: list[Utterance]) -> list[Utterance]:
