@@ -99,6 +99,7 @@ def test_dev_utterances_can_be_heard_beside_their_words(word_run, corpus):
     dev = {x.name: x for x in read_corpus(corpus)["dev"]}
     assert events.Tags()["audio"] == [f"dev/utterance_{n}" for n in (1, 2, 3)]
     model = ssvm.load(word_run)
+    headings = events.summary_metadata
     for tag in events.Tags()["audio"]:
         (text,) = events.Tensors(f"{tag}/text_summary")
         name, reference, hypothesis = shown_text(text.tensor_proto.string_val[0]).splitlines()
@@ -106,6 +107,7 @@ def test_dev_utterances_can_be_heard_beside_their_words(word_run, corpus):
         assert reference == f"Reference: {' '.join(model.tokens(utterance.text.split()))}"
         heard = model.tokens(model.transcribe(utterance.audio).split())
         assert hypothesis == f"Hypothesis: {' '.join(heard)}"
+        assert headings[tag].display_name == f"{name} | {reference} | {hypothesis}"
         clip, rate = soundfile.read(io.BytesIO(events.Audio(tag)[0].encoded_audio_string))
         samples, original_rate = soundfile.read(utterance.audio)
         assert rate == original_rate
