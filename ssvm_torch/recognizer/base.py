@@ -26,6 +26,7 @@ from ssvm_torch.recognizer.search import Search
 from ssvm_torch.recognizer.second_pass import Case, SecondPass
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.stages import build_encoder, build_scorer
+from ssvm_torch.schema import plain
 from ssvm_torch.spaces import Space
 
 
@@ -395,7 +396,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             self.adaptation.transform = speaker.transform
 
     def _attach(self, key: str, spec: Mapping[str, Any] | None, trusted: bool) -> None:
-        spec = copy.deepcopy(dict(spec)) if spec else None
+        spec = copy.deepcopy(plain(spec)) if spec else None
         setattr(self, key, spec and build(key, spec, trusted, model=self).train(self.training))
         self.config[key] = spec
         parts = [self.config.get(x) for x in ("model", "adaptation", "second_pass")]

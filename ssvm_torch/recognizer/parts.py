@@ -14,6 +14,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features.calling import describe_error
 from ssvm_torch.features.framing import as_front_end
 from ssvm_torch.recognizer import snapshots
+from ssvm_torch.schema import FrozenDict, plain
 
 _PACKAGES = [f"ssvm_torch.{name}" for name in ("features", "scorers", "adaptation", "passes")]
 _TRUST = "If you trust the model's source, pass --trusted, or trusted=True in Python"
@@ -41,7 +42,7 @@ def targets(spec: Any) -> Iterator[Any]:
     if isinstance(spec, Mapping):
         yield from [spec["_target_"]] if "_target_" in spec else []
         spec = list(spec.values())
-    for inner in spec if isinstance(spec, list) else ():
+    for inner in spec if isinstance(spec, list | tuple) else ():
         yield from targets(inner)
 
 
@@ -75,6 +76,8 @@ def build(key: str, spec: Any, trusted: bool, **sizes: Any) -> Any:
     Unless `trusted`, nothing is imported and only this package's modules are built. The part
     called "features" is made a `FrontEnd`, and frozen since its output is cached.
     """
+    if isinstance(spec, FrozenDict):  # only a model's own copy of its settings is completed
+        spec = plain(spec)
     part = _instantiate(key, spec, trusted, sizes)
     if not isinstance(part, nn.Module):
         raise InputError(f"{key}: {spec['_target_']} is not a torch.nn.Module")

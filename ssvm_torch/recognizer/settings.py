@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from ssvm_torch.defaults import BEFORE_THE_KEY, defaults
 from ssvm_torch.errors import InputError
 from ssvm_torch.schema import (
+    FrozenDict,
     NonNegative,
     Positive,
     PositiveCount,
@@ -41,17 +42,19 @@ class _ModelSettings:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        """Reads `config["model"]` of any release. Keys that this kind has no use for are left."""
+        """Reads `config["model"]` of any release, without the keys that this kind has no use for.
+
+        Ranges are not checked, since a program may have saved a model with `beam = math.inf`.
+        """
         known = field_types(cls)
         given = {key: x for key, x in {**BEFORE_THE_KEY["model"], **stored}.items() if key in known}
-        return cls._completed(given)
+        return cls(**FrozenDict[Any](cls._completed(given)))
 
     @classmethod
-    def _completed(cls, given: dict[str, Any]) -> Self:
-        if field_types(cls).keys() - given.keys():
-            common = defaults(f"model/common/{cls.kind}").without("kind")
-            given = {"scorer": None, **common, **given}
-        return read(cls, "model", given)
+    def _completed(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if field_types(cls).keys() <= given.keys():
+            return given
+        return {"scorer": None, **defaults(f"model/common/{cls.kind}").without("kind"), **given}
 
     def to_dict(self) -> dict[str, Any]:
         """What config.json holds under "model"."""
@@ -102,4 +105,4 @@ def configured_model(key: str, value: Any) -> ModelSettings:
     kind = _class_for(given)
     given.pop("kind", None)
     check_keys(key, given, field_types(kind), "a model of this kind")
-    return kind._completed(given)
+    return read(kind, key, kind._completed(given))

@@ -25,13 +25,13 @@ from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.language import Language
 from ssvm_torch.recognizer.language_files import write_language
 from ssvm_torch.recognizer.released import ReleasedWordRecognizer
+from ssvm_torch.recognizer.settings import WordSettings
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.word_graph import WordGraph
 from ssvm_torch.recognizer.word_results import best_of
 
 log = logging.getLogger(__name__)
 
-_CHANGEABLE = ("beam", "max_active", "lattice_beam", "guess_pronunciations", "refine_boundaries")
 _OWN_LEXICON = "the model has a second pass, which holds for its own lexicon alone"
 
 
@@ -86,18 +86,16 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         graph: PhoneGraph | None = None,
     ) -> None:
         self.tying = Tying(**config["tying"])
-        model = config["model"]
+        model = WordSettings.from_dict(config["model"])
         super().__init__(config, self.tying.size, trusted)
-        self.beam, self.max_active = model["beam"], model["max_active"]
-        self.lattice_beam = model["lattice_beam"]
-        learned = model.get("learn_transitions")
+        self.beam, self.max_active = model.beam, model.max_active
+        self.lattice_beam = model.lattice_beam
+        learned = model.learn_transitions
         halves = torch.full((self.tying.size, 2), math.log(0.5)) if learned else None
         self.register_buffer("hmm_transitions", halves)
-        self.guess_pronunciations = model.get("guess_pronunciations", False)
-        self.refine_boundaries = model.get("refine_boundaries", False)
-        self.compiler = Compiler(
-            self.tying, model["silence_probability"], not self.tying.cross_word
-        )
+        self.guess_pronunciations = model.guess_pronunciations
+        self.refine_boundaries = model.refine_boundaries
+        self.compiler = Compiler(self.tying, model.silence_probability, not self.tying.cross_word)
         self.language = Language(
             self.compiler, self.frame_shift, config["letters"], lexicon, ngrams, graph
         )
@@ -251,7 +249,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             return self.second_pass.decode(self, self._case(features, condition), whole=True)
 
     def _saved_config(self) -> dict[str, Any]:
-        changeable = {key: getattr(self, key) for key in _CHANGEABLE}
+        changeable = {key: getattr(self, key) for key in WordSettings.decoding}
         return self.config | {"model": self.config["model"] | changeable}
 
     def _write_resources(self, folder: Path) -> None:

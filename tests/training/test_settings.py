@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import pickle
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from omegaconf import OmegaConf
 from ssvm_torch.defaults import BEFORE_THE_KEY, CONFIGS
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import settings as model_settings
-from ssvm_torch.schema import leaves
+from ssvm_torch.recognizer.parts import all_built_in
+from ssvm_torch.schema import Spec, leaves
 from ssvm_torch.training import settings as run_settings
 from ssvm_torch.training.settings import Settings, check_settings, resolved
 
@@ -146,3 +148,12 @@ def test_a_stored_models_settings_are_read_and_written_back(path):
 def test_a_wrong_setting_is_named(standard, section, change, message):
     with pytest.raises(InputError, match=message):
         Settings.from_dict(standard | {section: standard[section] | change})
+
+
+def test_a_model_that_was_saved_without_a_beam_is_read():
+    stored = {"kind": "words", "scorer": {"_target_": "my.Network"}, "beam": math.inf}
+    assert model_settings.stored_model(stored).beam == math.inf
+
+
+def test_a_foreign_class_is_found_within_frozen_settings():
+    assert not all_built_in(Spec({"encoder": [{"_target_": "my.Network"}]}))

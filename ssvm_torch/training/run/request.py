@@ -58,7 +58,7 @@ class Request:
 def settings_for(tree: Tree, named: list[str]) -> Settings:
     """`tree` is a config, which this uses up. `named` has the keys that the arguments set."""
     folder = Path(str(tree.get("run_dir"))).expanduser()
-    resume = read(bool, "resume", tree.get("resume", False))
+    resume = read(bool, "resume", (defaults("train") | tree)["resume"])
     saved = resuming.saved_settings(folder) if resume else None
     others = {key for key in named if not key.startswith(resuming.FREE)}
     if saved is not None and others <= set(resuming.CORPUS_PATHS):

@@ -13,7 +13,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, load
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.settings import stored_model
-from ssvm_torch.schema import Spec, plain
+from ssvm_torch.schema import Spec
 from ssvm_torch.training import recipes
 from ssvm_torch.training.data.augment import add_speeds
 from ssvm_torch.training.data.corpus import (
@@ -123,7 +123,7 @@ def _with_front_end_for(corpus: Corpus, settings: Settings) -> Settings:
 
 
 def _speech_data(corpus: Corpus, old: Recognizer | None, settings: Settings) -> SpeechData:
-    front_end = old.front_end if old else build("features", plain(settings.features), trusted=True)
+    front_end = old.front_end if old else build("features", settings.features, trusted=True)
     batch_size = settings.data.batch_size
     data = SpeechData(
         corpus, front_end, settings.features, settings.cache, batch_size, settings.seed
