@@ -28,7 +28,7 @@ from ssvm_torch.schema import plain
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.job import Job
 from ssvm_torch.training.modules.gradient import StructuredModule
-from ssvm_torch.training.recipes import phones
+from ssvm_torch.training.recipes import hmm_words, phones
 from ssvm_torch.training.settings import check_settings
 
 SSVM = [str(Path(sys.executable).with_name("ssvm"))]
@@ -292,7 +292,8 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
         2,
         0,
     )
-    model = phones.start(Job(settings, data, None, (), (), None, None), data.train).model
+    recipe = hmm_words if settings.model.kind == "words" else phones
+    model = recipe.start(Job(settings, data, None, (), (), None, None), data.train).model
     module = StructuredModule(
         model, instantiate(plain(settings.criterion), _partial_=True), settings, 5
     ).to("meta")
