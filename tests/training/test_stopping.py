@@ -31,17 +31,16 @@ RECIPES = {
         "monitor:dev/per,patience:1,min_delta:100}]",
     ],
 }
-RUN = "ssvm_torch.training.run"
 STAGES = {  # a function, and at which of its calls the signal comes
     "features": ("ssvm_torch.corpora.cache", "read_at_speeds", 5),
     "em": ("ssvm_torch.solvers.MixtureEstimator", "update", 2),
     "first step": ("torch.optim.Adam", "zero_grad", 1),
     "mid-epoch": ("torch.optim.Adam", "zero_grad", 5),
-    "validation": ("ssvm_torch.training.data.examples.Batch", "recognized", 4),
+    "validation": ("ssvm_torch.training.data.examples.Batch", "recognized", 2),  # epoch 2
     "em's result": ("torch", "save", 1),
     "checkpoint": ("torch", "save", 4),  # the first after the first epoch's two
     "solver step": ("ssvm_torch.solvers.OneSlack", "step", 5),
-    "test": (f"{RUN}.training", "measure", 1),
+    "test": ("ssvm_torch.training.recipes.first_pass", "measure", 1),
 }
 
 
