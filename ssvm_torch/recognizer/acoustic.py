@@ -1,6 +1,6 @@
 """The first part of a recogniser: from audio to scores."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -75,10 +75,13 @@ class AcousticModel:
         """Lets one thread at a time use a user's own modules."""
         return nullcontext() if self.built_in else _LOCK
 
-    def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-        """Does work on recordings side by side, unless the threads would only wait for the lock."""
-        shared = self.built_in and is_stateless(self.front_end)
-        return in_parallel(work, items) if shared else map(work, items)
+    def map(self, work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+        """Does work on recordings side by side, each on one of torch's threads.
+
+        A lone one gets all the threads, and so does each where they would only wait for the lock.
+        """
+        side_by_side = len(items) > 1 and self.built_in and is_stateless(self.front_end)
+        return in_parallel(work, items) if side_by_side else map(work, items)
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> tuple[Tensor, float]:
         """A recording's features [T, F], and its duration in seconds."""

@@ -221,7 +221,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
                 return one((audio, text))
             if isinstance(text, str) or len(text) != len(audio):
                 raise InputError(f"text must be a list of {len(audio)}, one for each recording")
-            return list(aligner.acoustic.map(one, zip(audio, text, strict=True)))
+            return list(aligner.acoustic.map(one, list(zip(audio, text, strict=True))))
 
     def speaker(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> Speaker:
         """Learns a voice from its recordings, for `transcribe` and `align`. It needs no texts.

@@ -26,7 +26,7 @@ def reference_text(utterance: Utterance, phones: bool) -> Sequence[str]:
     if not phones and utterance.text is not None:
         return utterance.text.split()
     wanted = "label file (.lab, .phn or .TextGrid)" if phones else "transcript (.txt)"
-    hint = "; to train on its words, use experiment=words_gmm" * (phones and bool(utterance.text))
+    hint = "; to train on its words, use experiment=words_gmm" if phones and utterance.text else ""
     raise InputError(
         f"{utterance.source}: has no {wanted} of the same name, and is in no listing{hint}"
     )

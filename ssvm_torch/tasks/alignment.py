@@ -93,7 +93,7 @@ def align_corpus(
     written = 0
     attempt = _aligner(recognizer, corpus)
     work = [x for turns in recordings.values() for x in turns]
-    with on_all_threads(attempt, work, "Aligning") as outcomes:
+    with on_all_threads(recognizer, attempt, work, "Aligning") as outcomes:
         for name, turns in recordings.items():
             done = []
             for utterance, outcome in zip(turns, outcomes, strict=False):

@@ -124,7 +124,7 @@ def decode_each(
             return error
         return decoded
 
-    with on_all_threads(attempt, list(recordings), title) as outcomes:
+    with on_all_threads(model, attempt, list(recordings), title) as outcomes:
         for name, outcome in zip(recordings, outcomes, strict=True):
             if not isinstance(outcome, InputError):
                 yield outcome

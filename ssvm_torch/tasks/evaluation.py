@@ -168,7 +168,7 @@ def evaluate(
     def transcribe(utterance: Utterance) -> Transcription:
         return recognizer.transcribe(utterance.source, speaker=speakers.get(utterance.session))
 
-    with on_all_threads(transcribe, utterances, "Decoding") as decoded:
+    with on_all_threads(recognizer, transcribe, utterances, "Decoding") as decoded:
         results = list(decoded)
     errors = Errors(recognizer, fold=corpus_fold(recognizer, corpus))
     scored = []

@@ -11,7 +11,6 @@ from tqdm import tqdm
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.source import Source
 from ssvm_torch.recognizer import Recognizer, Speaker
-from ssvm_torch.threads import in_parallel
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -19,7 +18,10 @@ _Result = TypeVar("_Result")
 
 @contextlib.contextmanager
 def on_all_threads(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], title: str | None
+    model: Recognizer,
+    function: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    title: str | None,
 ) -> Iterator[Iterator[_Result]]:
     """Gives the results in order. With a title, a terminal shows a progress bar.
 
@@ -27,8 +29,7 @@ def on_all_threads(
     """
 
     def results() -> Generator[_Result, None, None]:
-        # A worker has one thread, so a lone item is better off in the caller's, which has them all.
-        yield from map(function, items) if len(items) == 1 else in_parallel(function, items)
+        yield from model.acoustic.map(function, items)
 
     with (
         contextlib.closing(results()) as found,
@@ -50,10 +51,10 @@ def fit_speakers(
     def readable(key: Hashable) -> Iterator[Tensor]:
         for source in groups[key]:
             with contextlib.suppress(InputError):  # it is reported when it is decoded or aligned
-                yield model.front_end.read(source)[0]
+                yield model.acoustic.read(source)[0]
 
     def fit(key: Hashable) -> Speaker:
         return model.speaker_from_features(readable(key))
 
-    with on_all_threads(fit, list(groups), "Adapting") as speakers:
+    with on_all_threads(model, fit, list(groups), "Adapting") as speakers:
         return dict(zip(groups, speakers, strict=True))

@@ -79,8 +79,10 @@ class CorpusRecord:
 
 
 def _describe(change: str, names: list[str]) -> str:
-    shown = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
-    return f"{len(names)} utterance{'s' * (len(names) > 1)} {change} ({shown})"
+    shown = ", ".join(names[:_NAMES_SHOWN])
+    if len(names) > _NAMES_SHOWN:
+        shown += ", ..."
+    return f"{len(names)} {'utterances' if len(names) > 1 else 'utterance'} {change} ({shown})"
 
 
 def _hash_file(path: Path) -> str:

@@ -90,14 +90,13 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
     curves = any(isinstance(x, TensorBoardLogger) for x in fit.trainer.loggers)
     with run_folder.keeping_stages(settings, record, curves):
         outcome = recipes.follow(Job(settings, data, old, first, second, fit, begin))
-    model, errors = outcome.model, {f"baseline/{k}": x for k, x in outcome.baseline.items()}
-    errors |= outcome.errors
+    errors = {f"baseline/{split}": x for split, x in outcome.baseline.items()} | outcome.errors
     metrics = {f"{key}/{name}": x for key in errors for name, x in errors[key].rates().items()}
     metrics |= outcome.results
     if ranks.rank() == 0:
         if curves:
             write_summary(settings, metrics, errors.get("dev"), data.dev.utterances)
-        run_folder.finish(settings, model, metrics, errors)
+        run_folder.finish(settings, outcome.model, metrics, errors)
     return metrics
 
 
