@@ -17,7 +17,7 @@ from ssvm_torch.features.framing import as_front_end, unwrapped
 from ssvm_torch.features.strides import PROBED
 from ssvm_torch.recognizer.parts import targets
 from ssvm_torch.recognizer.phones import PhoneRecognizer
-from ssvm_torch.recognizer.snapshots import snapshot
+from ssvm_torch.recognizer.snapshots import is_local, snapshot
 from ssvm_torch.torch_private import uncompiled
 
 log = logging.getLogger(__name__)
@@ -55,11 +55,11 @@ def assemble(
     if normalization is not None:
         _load("normalize", model.normalize, normalization.state_dict())
     _check_same_output(model, front_end, scorer)
-    if local := [x for x in targets(config) if x.startswith("__main__.")]:
+    if local := [x for x in targets(config) if is_local(x)]:
         log.warning(
             "%s is defined in this program, so only a program that defines it too can load the "
             "model. For the ssvm command, put it in a module that Python can import",
-            local[0].removeprefix("__main__."),
+            local[0].rpartition(".")[2],
         )
     return model
 

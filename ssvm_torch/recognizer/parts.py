@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib
 import inspect
-import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -58,7 +57,7 @@ def resolve(key: str, spec: Any, trusted: bool) -> Callable[..., Any]:
     if not trusted and not _is_own(target):
         raise InputError(f"{key} is {target}, which is not part of ssvm_torch. {_TRUST}")
     try:
-        return pkgutil.resolve_name(target)
+        return snapshots.find(target)
     except Exception as error:
         hint = "; is its folder on PYTHONPATH?" if isinstance(error, ModuleNotFoundError) else ""
         raise InputError(f"{key}: cannot build {target}: {describe_error(error)}{hint}") from None

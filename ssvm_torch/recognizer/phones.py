@@ -12,6 +12,7 @@ from ssvm_torch.language.topology import Topology
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.phone_loop import PhoneLoop
 from ssvm_torch.recognizer.released import ReleasedPhoneRecognizer
+from ssvm_torch.recognizer.settings import PhoneSettings
 from ssvm_torch.recognizer.stages import build_table
 
 
@@ -47,10 +48,10 @@ class PhoneRecognizer(Recognizer, ReleasedPhoneRecognizer):
 
     def __init__(self, config: dict[str, Any], trusted: bool = False) -> None:
         self.labels: list[str] = config["labels"]
-        model = config["model"]
-        self.topology = Topology(len(self.labels), model["states_per_label"])
+        model = PhoneSettings.from_dict(config["model"])
+        self.topology = Topology(len(self.labels), model.states_per_label)
         size = self.topology.size
-        longest = model["max_duration"]
+        longest = model.max_duration
         limits.check("model", size, limits.STATES, "labels or states")
         super().__init__(config, size, trusted)
         if longest is None:
@@ -59,11 +60,11 @@ class PhoneRecognizer(Recognizer, ReleasedPhoneRecognizer):
             raise InputError("model.states_per_label must be 1 where model.max_duration is set")
         else:
             sizes = {"num_labels": size, "max_duration": longest}
-            spec = model["durations"]
-            durations = spec and build_table("model.durations", spec, trusted, **sizes)
+            spec = model.durations
+            durations = build_table("model.durations", spec, trusted, **sizes) if spec else None
             self.layer = SemiMarkovLayer(size, longest, durations=durations)
         self.transitions = None
-        if spec := model.get("transitions"):  # it takes the place of the layer's own tables
+        if spec := model.transitions:  # it takes the place of the layer's own tables
             self.transitions = build_table("model.transitions", spec, trusted, num_labels=size)
             for table in self.layer.parameters(recurse=False):
                 table.requires_grad_(False)

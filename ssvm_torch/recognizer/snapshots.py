@@ -6,6 +6,7 @@ the values of weights. In a state, what JSON lacks is an object of one key, such
 `{"tuple": [3, 3]}`.
 """
 
+import contextlib
 import inspect
 import pkgutil
 from collections import OrderedDict
@@ -22,6 +23,8 @@ STATE = "_state_"
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "size": torch.Size}
 _MAPPINGS: dict[str, Any] = {"dict": dict, "ordered": OrderedDict}
+# What a program has defined by `exec`, or in a notebook's cell that has been run again since.
+_UNIMPORTABLE: dict[str, Any] = {}
 
 
 def snapshot(module: nn.Module, key: str) -> dict[str, Any]:
@@ -62,10 +65,10 @@ def restore(cls: Any, state: dict[str, Any], build: Callable[[Any], nn.Module]) 
             zeros = torch.zeros(shape, dtype=getattr(torch, dtype))
             return tensors.setdefault(place, nn.Parameter(zeros) if kind == "parameter" else zeros)
         if kind == "object":
-            made = object.__new__(pkgutil.resolve_name(inner[0]))
+            made = object.__new__(find(inner[0]))
             vars(made).update(decoded(inner[1]))
             return made
-        return {"module": build, "name": pkgutil.resolve_name, "device": torch.device}[kind](inner)
+        return {"module": build, "name": find, "device": torch.device}[kind](inner)
 
     module = cls.__new__(cls)
     nn.Module.__init__(module)
@@ -139,17 +142,33 @@ def _is_plain_object(value: Any) -> bool:
 
 
 def _path(thing: Any, key: str) -> str:
-    """The name under which a class or a function can be imported."""
+    """The name under which a class or a function is found again."""
     for name in (thing.__qualname__, thing.__name__):  # torch's functions have odd qualified ones
-        try:
+        with contextlib.suppress(ImportError, AttributeError, ValueError):
             if pkgutil.resolve_name(path := f"{thing.__module__}.{name}") is thing:
                 return path
-        except (ImportError, AttributeError, ValueError):
-            continue
-    raise InputError(
-        f"{key}: {thing.__qualname__} cannot be imported by its name, so a model folder could not "
-        "be loaded. Define it at the top level of a module"
-    )
+    if not all(part.isidentifier() for part in thing.__qualname__.split(".")):
+        raise InputError(
+            f"{key}: {thing.__qualname__} cannot be imported by its name, so a model folder could "
+            "not be loaded. Define it at the top level of a module"
+        )
+    _UNIMPORTABLE[path := f"{thing.__module__}.{thing.__qualname__}"] = thing
+    return path
+
+
+def find(path: str) -> Any:
+    """Imports a class or a function, unless this program has defined it outside any module."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        if path in _UNIMPORTABLE:
+            return _UNIMPORTABLE[path]
+        raise
+
+
+def is_local(path: str) -> bool:
+    """Whether only this program can `find` it."""
+    return path.startswith("__main__.") or path in _UNIMPORTABLE
 
 
 def _unsavable(

@@ -103,6 +103,15 @@ def test_what_could_go_wrong_later_is_warned_of(caplog, monkeypatch):
     assert "not normalised" in caplog.text and "Local is defined in this program" in caplog.text
 
 
+def test_a_class_that_is_in_no_module_serves_the_program_that_defined_it(tmp_path, caplog):
+    cell = {"__name__": "a_notebook", "nn": nn}
+    exec("class Cell(nn.Linear): pass", cell)
+    scorer = cell["Cell"](39, 3)
+    Recognizer.from_modules(Mfcc(), scorer, ssvm.ChainLayer(3), LABELS, False).save(tmp_path / "m")
+    assert "Cell is defined in this program" in caplog.text
+    assert torch.equal(ssvm.load(tmp_path / "m", trusted=True).scorer.weight, scorer.weight)
+
+
 def changed(module, **attributes):
     vars(module).update(attributes)
     return module

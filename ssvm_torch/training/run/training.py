@@ -102,7 +102,7 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
 
 def _agreeing_with(old: Recognizer, settings: Settings) -> Settings:
     """Gives the model the run's decoding settings, and the run the rest of the model's."""
-    if settings.model.kind == old.config["model"]["kind"]:
+    if settings.model.kind == old.units:
         for key in settings.model.decoding:
             old.config["model"][key] = getattr(settings.model, key)
             setattr(old, key, getattr(settings.model, key))
