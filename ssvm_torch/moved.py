@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
@@ -83,11 +83,18 @@ def members_of(package: str) -> Callable[[str], Any]:
 
 
 class _OldPaths:
-    """An import hook. It comes last, so that it sees only the paths that no file has."""
+    """An import hook for the old paths that no file has.
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    It comes first, since a checkout keeps the folder of a package that has gone, for its
+    `__pycache__`, and Python would import that as an empty package.
+    """
+
+    def find_spec(self, name: str, path: Any = None, *_: Any) -> ModuleSpec | None:
         package, _dot, inner = name.partition(".")
         if package != __package__ or not (inner in MODULES or inner in _EMPTIED):
+            return None
+        found = PathFinder.find_spec(name, path)
+        if found is not None and found.has_location:
             return None
         return ModuleSpec(name, self, is_package=inner in _EMPTIED)  # type: ignore[arg-type]
 
@@ -101,4 +108,4 @@ class _OldPaths:
             sys.modules[module.__name__] = _new_module(module.__name__)
 
 
-sys.meta_path.append(_OldPaths())
+sys.meta_path.insert(0, _OldPaths())

@@ -10,6 +10,7 @@ import functools
 import importlib.util
 import inspect
 import json
+import sys
 
 import pytest
 import release_interface
@@ -30,6 +31,15 @@ def test_every_module_imports(release):
             assert importlib.util.find_spec("ssvm_torch.__main__")
         else:
             assert importlib.import_module(f"ssvm_torch.{name}").__file__.endswith(".py"), name
+
+
+def test_a_folder_that_is_left_behind_does_not_hide_an_old_path(tmp_path, monkeypatch):
+    import ssvm_torch.training
+
+    (tmp_path / "initialize/__pycache__").mkdir(parents=True)
+    monkeypatch.setattr(ssvm_torch.training, "__path__", [str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "ssvm_torch.training.initialize", raising=False)
+    assert importlib.util.find_spec("ssvm_torch.training.initialize").loader is not None
 
 
 def test_a_module_that_became_a_package_keeps_its_members():
