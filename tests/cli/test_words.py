@@ -93,7 +93,8 @@ def test_a_confidence_adds_up_the_links_of_its_word_over_its_middle(model, monke
     links = link(0, 3, "ab", 0.4), link(0, 3, "eb", 0.3)
     links += link(0, 2, "ab", 0.2), link(2, 3, None, 1)  # over the middle
     links += link(0, 1, "ab", 0.1), link(1, 3, None, 1)  # not over it
-    monkeypatch.setattr(model, "beam_search", lambda *_: ssvm.WordLattice(times, links))
+    lattice = ssvm.WordLattice(times, links)
+    monkeypatch.setattr(type(model.searcher), "beam_search", lambda *_, **__: lattice)
     results = model.nbest(torch.zeros(1600), 2)
     assert results == ["ab", "eb"]
     assert [x.words[0].confidence for x in results] == pytest.approx([0.6, 0.3])

@@ -3,13 +3,14 @@
 The package's own code runs as it always does, and a test's other processes take no shortcut.
 """
 
+import contextlib
 import copy
 import functools
-from pathlib import Path
+import io
 
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+import yaml
 from hydra._internal.hydra import Hydra
-from places import ROOT
+from omegaconf import OmegaConf
 
 
 def compose_once(patch):
@@ -24,16 +25,15 @@ def compose_once(patch):
 
 
 def parse_once(patch):
-    """The repository's config files do not change while the tests run."""
-    load_config = FileConfigSource.load_config
+    """Hydra hands its config files to OmegaConf open, and they are the same from run to run."""
+    load = OmegaConf.load
+    parsed = functools.cache(lambda text: load(io.StringIO(text)))
 
-    @functools.cache
-    def parsed(provider, folder, name):
-        return load_config(FileConfigSource(provider, folder), name)
+    def load_or_copy(file):
+        if isinstance(file, io.TextIOWrapper):
+            with contextlib.suppress(yaml.YAMLError):  # the message must name the file
+                return copy.deepcopy(parsed(file.read()))
+            file.seek(0)
+        return load(file)
 
-    def load(source, config_path):
-        if Path(source.path) != ROOT / "configs":
-            return load_config(source, config_path)
-        return copy.deepcopy(parsed(source.provider, source.path, config_path))
-
-    patch.setattr(FileConfigSource, "load_config", load)
+    patch.setattr(OmegaConf, "load", load_or_copy)
