@@ -3,7 +3,7 @@
 import copy
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, ClassVar, overload
@@ -168,7 +168,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             return self._transcribe(recording, sample_rate, condition)
 
         with self.evaluating():
-            return list(self.acoustic.map(one, audio)) if is_list(audio) else one(audio)
+            return self._each(one, audio) if is_list(audio) else one(audio)
 
     @overload
     def align(
@@ -221,7 +221,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
                 return one((audio, text))
             if isinstance(text, str) or len(text) != len(audio):
                 raise InputError(f"text must be a list of {len(audio)}, one for each recording")
-            return list(aligner.acoustic.map(one, list(zip(audio, text, strict=True))))
+            return self._each(one, list(zip(audio, text, strict=True)))
 
     def speaker(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> Speaker:
         """Learns a voice from its recordings, for `transcribe` and `align`. It needs no texts.
@@ -364,6 +364,17 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             encoded = [acoustic.encode_recording(acoustic.placed(x)) for x in recordings if len(x)]
             with acoustic.lock:
                 return Speaker(self.adaptation.for_speaker(self, encoded))
+
+    def _each(
+        self, work: Callable[[Any], Transcription], items: Sequence[Any]
+    ) -> list[Transcription]:
+        def numbered(place: int) -> Transcription:
+            try:
+                return work(items[place])
+            except InputError as error:
+                raise InputError(f"audio[{place}]: {error}") from None
+
+        return list(self.acoustic.map(numbered, range(len(items))))
 
     def _transcribe(
         self, audio: Audio, sample_rate: int | None, condition: Tensor | None
