@@ -5,6 +5,8 @@ defaults:  # the files that this one builds on
   - cmllr
 
 optional: true  # true leaves the adaptation out where it cannot help
+rounds: 3  # how often to recognise the audio and estimate the transform again
+prior_frames: 50  # a light pull towards no transform, since half a minute of speech tells much
 beam: 11  # the beam of the searches from which a transform is estimated
 max_frames: 24000  # the most frames of a speaker to estimate from
 first_frames: 3000  # the same, for the rounds before the last
