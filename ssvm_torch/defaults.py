@@ -30,6 +30,8 @@ BEFORE_THE_KEY = FrozenDict[Any](
         },
     }
 )
+# Defaults that have changed since a release. A run that began with one resumes with it.
+EARLIER_DEFAULTS = FrozenDict[Any]({"adaptation.rounds": 2, "adaptation.prior_frames": 200})
 
 
 @functools.cache

@@ -208,3 +208,16 @@ def test_a_refused_resume_keeps_the_settings_of_a_run_that_was_killed_early(corp
     with pytest.raises(InputError, match="features: cannot build"):
         ssvm.train(*command, "resume=true", "features.num_bins=2")
     assert Settings.from_dict(resuming.saved_settings(tmp_path)) == first
+
+
+def test_an_earlier_releases_whole_command_resumes_with_its_defaults(tmp_path):
+    command = [f"run_dir={tmp_path}", "experiment=words_gmm", "resume=true"]
+    saved = settings_of(*command).to_dict()
+    saved["adaptation"] |= {"rounds": 2, "prior_frames": 200}
+    del saved["data"]["rank_homophones"]
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(saved))
+    now = settings_of(*command)
+    resuming.check_same_settings(tmp_path, now)
+    assert (now.adaptation["rounds"], now.data.rank_homophones) == (2, False)
+    with pytest.raises(InputError, match=r"adaptation\.rounds is 3, but the run has 2"):
+        resuming.check_same_settings(tmp_path, settings_of(*command, "adaptation.rounds=3"))

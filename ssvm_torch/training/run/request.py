@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ssvm_torch.defaults import BEFORE_THE_KEY, defaults
+from ssvm_torch.defaults import BEFORE_THE_KEY, EARLIER_DEFAULTS, defaults
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import load
 from ssvm_torch.recognizer.settings import stored_model
@@ -101,6 +101,10 @@ def _keep_earlier_meanings(tree: Tree, saved: Tree, named: list[str]) -> None:
         if key not in old and key not in named and new.get(key, meaning) != meaning:
             log.info("The run began before there was a %s, so it stays %s", key, meaning)
             _put(tree, key, meaning)
+    for key, earlier in EARLIER_DEFAULTS.items():
+        if old.get(key) == earlier and key not in named and new.get(key, earlier) != earlier:
+            log.info("The run began with %s=%s, and keeps that", key, earlier)
+            _put(tree, key, earlier)
 
 
 def _take_stored_model(tree: Tree, named: list[str]) -> None:
