@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         mce_loss,
         softmax_margin_loss,
     )
+    from ssvm_torch.language.ctc_decoder import CtcDecoder
     from ssvm_torch.language.lattices import WordLattice
     from ssvm_torch.recognizer import Recognizer, Speaker, load
     from ssvm_torch.spaces import (
@@ -40,6 +41,7 @@ __all__ = [
     "Chain",
     "ChainLayer",
     "Ctc",
+    "CtcDecoder",
     "CtcLayer",
     "Graph",
     "Lattice",
@@ -77,6 +79,7 @@ _HOMES = (
     "spaces.costs",
     "criteria.layers",
     "criteria.ctc",
+    "language.ctc_decoder",
     "language.lattices",
     "recognizer",
     "tasks",

@@ -1,6 +1,7 @@
 // The extension module that runs on every processor.
 #include "bindings/dual_qp.h"
 #include "bindings/hmm_segments.h"
+#include "bindings/prefix_search.h"
 #include "bindings/second_order.h"
 #include "bindings/word_trees.h"
 #include "cpu/spaces/unbatched.h"
@@ -35,6 +36,7 @@ NB_MODULE(_core, module) {
   module.def("unbatched_ranks", &unbatched_ranks);
   ssvm::bind_dual_ascent(module);
   ssvm::bind_hmm_segments(module);
+  ssvm::ctc::bind_prefix_search(module);
   ssvm::bind_second_order(module);
   ssvm::bind_word_trees(module);
 #if defined(_OPENMP)

@@ -1,14 +1,15 @@
 """Connectionist temporal classification as a search space (Graves et al. 2006, eq. 2 and 3)."""
 
+import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ssvm_torch import ops
-from ssvm_torch.ops import routing
+from ssvm_torch.ops import prefix_search, routing
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
@@ -21,6 +22,14 @@ def check_blank(blank: Any) -> int:
     if not isinstance(blank, (int, numbers.Integral)) or isinstance(blank, bool):
         raise TypeError(f"blank must be an integer, not {type(blank).__name__}")
     return int(blank)
+
+
+class Sequences(NamedTuple):
+    """Label sequences, best first."""
+
+    labels: Tensor  # [B, n, U], padded with -1
+    lengths: Tensor  # [B, n]
+    score: Tensor  # [B, n]
 
 
 class Ctc(Space):
@@ -66,6 +75,61 @@ class Ctc(Space):
         self._parts["blank"] = self._emissions.new_full(
             (sizes["B"],), self._blank, dtype=torch.int64
         )
+
+    def best_sequences(self, n: int, beam: int | None = None) -> Sequences:
+        """Finds the n most probable distinct label sequences, by prefix beam search on the CPU.
+
+        The search can miss a sequence if the beam cannot hold every prefix. The scores of those
+        that it finds are exact.
+
+        Args:
+            n: How many.
+            beam: The most prefixes that are kept after each frame, at least n. By default, 100
+                more than 2 n.
+
+        Returns:
+            `labels` [B, n, U], padded with -1; their `lengths` [B, n]; and `score` [B, n], each
+            one's differentiable log probability, summed over all its paths. The best comes first.
+            The score is -inf where there are no more sequences.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> space = ssvm.Ctc(torch.tensor([[[0.6, 0.4], [0.6, 0.4]]]).log())
+            >>> found = space.best_sequences(2)  # the best path is two blanks
+            >>> found.labels.tolist(), found.score.exp()
+            ([[[1], [-1]]], tensor([[0.6400, 0.3600]]))
+        """
+        checks.check_count("n", n)
+        beam = 2 * n + 100 if beam is None else checks.check_count("beam", beam)
+        if beam < n:
+            raise ValueError(f"beam must be at least n, which is {n}, not {beam}")
+        if "transcript" in self._parts:
+            raise ValueError("the space is restricted to a Transcript, which is its only sequence")
+        labels, lengths, missing = self._search_prefixes(n, beam)
+        totals = [self.log_prob(Transcript(labels[:, i], lengths[:, i])) for i in range(n)]
+        score = torch.stack(totals, 1)
+        score = score.masked_fill(missing & ~score.isnan(), -math.inf)
+        score, order = score.sort(dim=1, descending=True, stable=True)
+        labels = labels.gather(1, order[..., None].expand_as(labels))
+        return Sequences(labels, lengths.gather(1, order), score)
+
+    def _search_prefixes(self, n: int, beam: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The labels [B, n, U], their lengths [B, n], and where [B, n] no sequence was found."""
+        scores = self._emissions.detach()
+        if "reference" in self._parts:
+            scores = scores + self._hamming(self._parts["reference"], self._margin)
+        log_probs = scores.log_softmax(2).nan_to_num(-math.inf, neginf=-math.inf)
+        found = prefix_search.best_labels(log_probs, self.lengths.tolist(), self._blank, n, beam)
+        longest = max((len(x) for row in found for x in row), default=0)
+        labels = torch.full((len(found), n, longest), -1, device="cpu")
+        missing = torch.ones(len(found), n, dtype=torch.bool, device="cpu")
+        for b, row in enumerate(found):
+            missing[b, : len(row)] = False
+            for i, sequence in enumerate(row):
+                labels[b, i, : len(sequence)] = labels.new_tensor(sequence)
+        labels = labels.to(scores.device)
+        return labels, (labels >= 0).sum(2), missing.to(scores.device)
 
     def collapse(self, path: Segmentation | Tensor) -> list[Any]:
         """Turns paths into label sequences: merges repeats, and then drops the blanks.

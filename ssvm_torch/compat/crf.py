@@ -1,4 +1,4 @@
-"""Stand-ins for other packages' classes, with their calls and state dicts, on our searches."""
+"""A stand-in for pytorch-crf, with its calls and state dict."""
 
 import torch
 from torch import Tensor, nn
@@ -7,8 +7,6 @@ from ssvm_torch.criteria.losses import cml_loss
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import traced
-
-__all__ = ["CRF"]
 
 _SPREAD = 0.1  # the scores start uniform within this distance of 0
 
