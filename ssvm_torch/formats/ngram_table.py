@@ -11,6 +11,7 @@ import numpy as np
 Ngrams = Mapping[tuple[str, ...], tuple[float, float]]
 
 _BLOCK = 1 << 14  # n-grams that are spelt out at a time
+_NODES = 1 << 18  # and those that are computed with at a time
 
 
 class Vocabulary(dict[str, int]):
@@ -83,9 +84,30 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
             sections[-1].backoffs.append(backoff)
         return cls(list(vocabulary), sections)
 
+    @staticmethod
+    def of_arrays(
+        words: Sequence[str],
+        codes: np.ndarray,
+        scores: np.ndarray,
+        backoffs: np.ndarray,
+        first: Sequence[int],
+    ) -> "NgramTable":
+        """A trie that is built already. The arrays are not copied."""
+        table = NgramTable(words, [])
+        table.codes = codes
+        table.scores = scores
+        table.backoffs = backoffs
+        table.first = list(first)
+        table._listed = np.arange(len(codes), dtype=np.int32)[~np.isnan(scores)]
+        return table
+
     @property
     def order(self) -> int:
         return len(self.first) - 2
+
+    def level(self, order: int) -> slice:
+        """The nodes of one order."""
+        return slice(*self.first[order : order + 2])
 
     def child(self, node: int, word: int) -> int:
         """A node extended by a word's number, or 0 if there is no such node."""
@@ -99,7 +121,7 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
         return np.where(self.codes[places] == wanted, places, 0)
 
     def count(self, order: int) -> int:
-        return int(np.count_nonzero(~np.isnan(self.scores[slice(*self.first[order : order + 2])])))
+        return int(np.count_nonzero(~np.isnan(self.scores[self.level(order)])))
 
     def of_order(self, order: int) -> Iterator[tuple[tuple[str, ...], tuple[float, float]]]:
         """The items of one length, in the order in which they were given."""
@@ -150,6 +172,12 @@ class _Items(ItemsView[tuple[str, ...], tuple[float, float]]):
 
     def __iter__(self) -> Iterator[tuple[tuple[str, ...], tuple[float, float]]]:
         return self._mapping._items(self._mapping._listed)
+
+
+def node_blocks(first: Sequence[int], order: int) -> Iterator[slice]:
+    """A trie's nodes of one order, in runs short enough that working on one takes little memory."""
+    low, high = first[order : order + 2]
+    return (slice(x, min(x + _NODES, high)) for x in range(low, high, _NODES))
 
 
 def unigrams(ngrams: Ngrams) -> list[str]:

@@ -1,12 +1,11 @@
 """A back-off n-gram model as arrays: exact look-up, and its form as an automaton."""
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ssvm_torch.formats.ngram_table import Ngrams, NgramTable
+from ssvm_torch.formats.ngram_table import Ngrams, NgramTable, node_blocks
 from ssvm_torch.language.ngrams import BEGIN, END
 
 
@@ -31,7 +30,7 @@ class Histories:
         matters[table.first[-2] :] = False
         matters[table.codes[1:] // len(table.words)] = True
         self.shortened = np.where(matters, np.arange(len(matters), dtype=np.int32), 0)
-        for level in itertools.starmap(slice, itertools.pairwise(table.first[2:])):
+        for level in (x for n in range(2, table.order + 1) for x in node_blocks(table.first, n)):
             parents, words = np.divmod(table.codes[level], len(table.words))
             lower, self.suffixes[level] = self.look_up(self.suffixes[parents], words)
             missing = np.isnan(self.scores[level])
