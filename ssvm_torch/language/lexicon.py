@@ -26,6 +26,10 @@ _NOISES = (
 _TAG = re.compile(
     rf"(?i)<.+>|\[.+\]|\{{.+\}}|\+\+.+\+\+|\(\(.*\)\)|\((\w+ )?({_NOISES})\w*( [\w:]+)?\)"
 )
+_INVISIBLE = re.compile("[\xad\u061c\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069]")  # layout hints
+_INVISIBLE_SPACE = re.compile("[\0-\x1f\x7f-\x9f\u200b]")
+_MODIFIERS = "\u200c\u200d\ufe0e\ufe0f"  # part of a word's spelling, but also left over from emoji
+_BRACKET = re.compile(r"[<\[{(]")
 # A tag of a few words, apart from any punctuation around it; or else what spaces enclose.
 _TOKEN = re.compile(
     r"(?<!\S)[^\w\s<\[{(]*(<[^<>]{1,60}>|\[[^\[\]]{1,60}\]|\{[^{}]{1,60}\}|\(\(?[^()]{1,60}\)\)?)[^\w\s]*(?!\S)|\S+"
@@ -146,6 +150,14 @@ class Lexicon:
         words = [word for token in spoken for word in self._resolve(token)]
         return words if self._longest == 1 else self._with_phrases(words)
 
+    def normalize(self, text: str) -> list[str]:
+        """The words of a text as they are scored and counted: without case or punctuation."""
+        text = _INVISIBLE_SPACE.sub(" ", _INVISIBLE.sub("", text))
+        words = (normal_form(x.written) for x in self.split(text) if x.written.strip(_MODIFIERS))
+        return [
+            part for x in words for part in ([x] if is_tag(x) else x.replace(JOINER, " ").split())
+        ]
+
     def _resolve(self, token: str) -> list[Word]:
         if is_tag(token):
             return [Word(token, self.find(token))]
@@ -194,6 +206,16 @@ class Lexicon:
             joined.append(word)
             place += size
         return joined
+
+
+def normal_form(word: str) -> str:
+    """Without letter case, and with plain apostrophes. Unlike `fold`, it is still a spelling."""
+    return word.casefold().replace("\u02bc", "'").replace("\u2019", "'")
+
+
+def may_hold_tag(text: str) -> bool:
+    """Whether a tag might span its spaces. If not, what they enclose can be split on its own."""
+    return bool(_BRACKET.search(text))
 
 
 def fold(word: str) -> str:

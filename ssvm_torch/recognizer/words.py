@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
-from ssvm_torch.formats.lexicon import JOINER
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import Lexicon, is_tag
+from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer.aligner import Aligner
 from ssvm_torch.recognizer.audio import Audio, name_of
@@ -200,12 +199,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             self.set_rescoring(None)
 
     def tokens(self, text: Sequence[str]) -> list[str]:
-        words = (
-            x.written.casefold().replace("\u02bc", "'") for x in self.lexicon.split(" ".join(text))
-        )
-        return [
-            part for x in words for part in ([x] if is_tag(x) else x.replace(JOINER, " ").split())
-        ]
+        return self.lexicon.normalize(" ".join(text))
 
     @property
     def searcher(self) -> WordGraph:
