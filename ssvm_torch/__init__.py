@@ -32,7 +32,14 @@ if TYPE_CHECKING:
         Transcript,
     )
     from ssvm_torch.spaces.costs import BoundaryCost, OverlapCost
-    from ssvm_torch.tasks import align_corpus, compare, decode_files, evaluate, inspect_corpus
+    from ssvm_torch.tasks import (
+        align_corpus,
+        compare,
+        decode_files,
+        estimate_language_model,
+        evaluate,
+        inspect_corpus,
+    )
     from ssvm_torch.training.run.program import train
     from ssvm_torch.training.run.result import Run
 
@@ -61,6 +68,7 @@ __all__ = [
     "cml_loss",
     "compare",
     "decode_files",
+    "estimate_language_model",
     "evaluate",
     "frame_margin_loss",
     "hinge_loss",

@@ -122,5 +122,31 @@ def make_parser() -> argparse.ArgumentParser:
             "--allow-pipes", action="store_true", help="run the shell commands in a Kaldi wav.scp"
         )
 
+    lm = command("lm", "estimate an n-gram language model from plain text", model=False)
+    lm.add_argument("texts", type=Path, nargs="+", metavar="TEXT", help="a sentence a line")
+    lm.add_argument(
+        "--out", type=Path, metavar="ARPA", required=True, help="gzipped if it ends in .gz"
+    )
+    lm.add_argument("--order", type=int, default=3, metavar="N", help="default: 3, for trigrams")
+    lm.add_argument("--mix", type=Path, metavar="ARPA", help="another model to mix with")
+    lm.add_argument(
+        "--weight",
+        type=float,
+        metavar="W",
+        help="of the text in the mixture, between 0 and 1; default: the best on held-out text",
+    )
+    held_out = lm.add_mutually_exclusive_group()
+    held_out.add_argument(
+        "--held-out", type=Path, metavar="FILE", help="other text, to measure the model on"
+    )
+    held_out.add_argument(
+        "--held-out-share",
+        type=float,
+        metavar="SHARE",
+        help="or the share of the sentences to measure on; default: 0.05, and 0 for none",
+    )
+    lm.add_argument("--json", action="store_true", help="print one JSON object")
+    lm.add_argument("--overwrite", action="store_true", help="replace the file of --out")
+
     command("doctor", "show versions and hardware, and test the kernels", model=False)
     return parser

@@ -1,16 +1,21 @@
 """Back-off n-gram models in the ARPA format, of any order."""
 
+import gzip
+import io
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from tqdm import tqdm
+
 from ssvm_torch import limits
 from ssvm_torch.errors import InputError
+from ssvm_torch.files import staged
 from ssvm_torch.formats.fields import to_entry
 from ssvm_torch.formats.ngram_table import Ngrams, NgramTable, Section, Vocabulary
-from ssvm_torch.formats.text import read_text, to_number
+from ssvm_torch.formats.text import read_text, split_lines, to_number
 
 _TEN = math.log(10)
 _HUGE = 1e30  # graphs add scores up in float32, which ends at 3e38
@@ -26,7 +31,7 @@ def parse_arpa(text: str, path: Path) -> NgramTable:
 
 
 def _parse(text: str, path: Path) -> tuple[list[str], list[Section]]:
-    rows = enumerate(map(str.split, _lines(text)), 1)
+    rows = enumerate(map(str.split, split_lines(text)), 1)
     if not any(fields == ["\\data\\"] for _, fields in rows):
         raise InputError(f"{path}: not an ARPA language model: no line says \\data\\")
     vocabulary = Vocabulary()
@@ -82,15 +87,6 @@ def _order(digits: str, path: Path, line: int) -> int:
     return int(digits)
 
 
-def _lines(text: str) -> Iterator[str]:
-    """Splits a megabyte at a time, since a list of all lines takes several times their size."""
-    start = 0
-    while (end := text.find("\n", start + (1 << 20))) >= 0:
-        yield from text[start:end].split("\n")
-        start = end + 1
-    yield from text[start:].split("\n")
-
-
 class _Logarithms(dict[str, float | None]):
     """Fields as natural logarithms, or None. Most files repeat a few thousand numbers."""
 
@@ -121,3 +117,14 @@ def arpa_lines(ngrams: Ngrams) -> Iterator[str]:
 
 def to_arpa(ngrams: Ngrams) -> str:
     return "".join(arpa_lines(ngrams))
+
+
+def write_arpa(path: Path, ngrams: Ngrams) -> None:
+    """Gzipped if the name ends in .gz, with no name or date, so equal models give equal bytes."""
+    with staged(path) as temporary, temporary.open("wb") as file:
+        sink: io.BufferedWriter | gzip.GzipFile = file
+        if path.suffix.lower() == ".gz":
+            sink = gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0)
+        with io.TextIOWrapper(sink, encoding="utf-8", newline="\n") as text:
+            lines = arpa_lines(ngrams)
+            text.writelines(tqdm(lines, "Writing", len(ngrams), leave=False, disable=None))

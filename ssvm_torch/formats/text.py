@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from ssvm_torch.errors import InputError
@@ -45,6 +46,15 @@ def read_text(path: Path) -> str:
         raise InputError.at(path, text.count("\n", 0, text.index("\0")) + 1, "holds a NUL byte")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
+
+
+def split_lines(text: str) -> Iterator[str]:
+    """Splits a megabyte at a time, since a list of all lines takes several times their size."""
+    start = 0
+    while (end := text.find("\n", start + (1 << 20))) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
 
 
 def read_rows(path: Path) -> Rows:

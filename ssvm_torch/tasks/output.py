@@ -41,11 +41,14 @@ def check_paths(out: Path, paths: Iterable[Path], overwrite: bool) -> None:
         if path in seen:
             raise InputError(f"{path}: two recordings would be written there; rename one of them")
         seen.add(path)
-        if path.exists() and not overwrite:
-            raise InputError(
-                f"{path}: already exists; to replace it, pass --overwrite, or overwrite=True in "
-                "Python"
-            )
+        check_free(path, overwrite)
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path}: already exists; to replace it, pass --overwrite, or overwrite=True in Python"
+        )
 
 
 def remove(paths: Iterable[Path]) -> None:
