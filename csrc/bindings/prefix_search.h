@@ -1,12 +1,11 @@
-// Exposes the CTC prefix search as the class PrefixTables. ops/prefix_search.py names its
-// arguments.
+// Exposes the CTC prefix search. ops/prefix_search.py names the fields of its tuples.
 #pragma once
 
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include "bindings/arrays.h"
-#include "cpu/ctc/prefix_search.h"
+#include "cpu/ctc/timed_words.h"
 #include "cpu/math/parallel.h"
 
 namespace ssvm::ctc {
@@ -17,7 +16,7 @@ using Strings = std::vector<std::string>;
 using NgramFields = std::tuple<Given<Id>, Given<Id>, Given<Id>, Given<Id>, Given<float>,
                                Given<float>, Id, Id, double>;
 using WeightFields = std::tuple<double, double, double, double, Id, bool>;
-using PruningFields = std::tuple<Index, Index, double, double>;
+using PruningFields = std::tuple<Index, Index, double>;
 
 class PrefixTables {
  public:
@@ -63,17 +62,15 @@ class PrefixTables {
             all(backoffs),    unknown,    end,           score};
   }
 
-  static nb::list to_python(const std::vector<Hypothesis>& hypotheses) {
+  nb::list to_python(const std::vector<Hypothesis>& hypotheses) const {
     nb::list rows;
     for (const Hypothesis& x : hypotheses) {
-      nb::list tokens, starts, ends, peaks;
-      for (const TokenSpan& span : x.spans) {
-        tokens.append(span.token);
-        starts.append(span.start);
-        ends.append(span.end);
-        peaks.append(span.peak);
-      }
-      rows.append(nb::make_tuple(tokens, starts, ends, peaks, x.acoustic, x.score, x.history));
+      nb::list tokens, words;
+      for (const TokenSpan& span : x.spans) tokens.append(span.token);
+      for (const TimedWord& word : timed_words(x.spans, tables_.tokens))
+        words.append(
+            nb::make_tuple(word.label, word.start, word.end, std::exp(word.log_confidence)));
+      rows.append(nb::make_tuple(tokens, words, x.acoustic, x.score, x.history));
     }
     return rows;
   }

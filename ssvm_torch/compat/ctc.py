@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ssvm_torch.language.ctc_decoder import log_probabilities, to_hypothesis
+from ssvm_torch.language.ctc_decoder import log_probabilities
 from ssvm_torch.language.ctc_vocabulary import (
     WORD_START,
     Alphabet,
@@ -28,7 +28,6 @@ Logits = np.ndarray | Tensor
 WordFrames = list[tuple[str, tuple[int, int]]]
 
 _UNKNOWN = "\u2047"  # how an unknown token is written
-_LEAST = 1e-15  # probability, so that no token is impossible
 _BATCH = 1 << 25  # scores that are padded into one tensor
 
 
@@ -112,7 +111,7 @@ class BeamSearchDecoderCTC:
             logits: [T, C], logits, log probabilities or probabilities.
             beam_width: The most prefixes that are kept after each frame.
             beam_prune_logp: A prefix whose score less the best one's is below this is dropped.
-            token_min_logp: A token below this log probability starts only if it is a frame's best.
+            token_min_logp: Tokens below this log probability are skipped, but for a frame's best.
             hotwords: Words to favour. Each word of a phrase counts alone.
             hotword_weight: Is added for each hot word.
             lm_start_state: A beam's `last_lm_state`, to go on from its text.
@@ -120,8 +119,10 @@ class BeamSearchDecoderCTC:
         Returns:
             The text.
         """
-        pruning = _pruning(beam_width, beam_prune_logp, token_min_logp, prune_history=True)
-        found = self._search([logits], 1, pruning, hotwords, hotword_weight, lm_start_state)
+        pruning = _pruning(beam_width, beam_prune_logp, prune_history=True)
+        found = self._search(
+            [logits], 1, pruning, token_min_logp, hotwords, hotword_weight, lm_start_state
+        )
         return found[0][0].text
 
     def decode_beams(
@@ -151,9 +152,9 @@ class BeamSearchDecoderCTC:
             Tuples `(text, last_lm_state, text_frames, logit_score, lm_score)`, best first.
             `text_frames` holds `(word, (start, end))`, and `lm_score` is the whole score.
         """
-        pruning = _pruning(beam_width, beam_prune_logp, token_min_logp, prune_history)
+        pruning = _pruning(beam_width, beam_prune_logp, prune_history)
         found = self._search(
-            [logits], beam_width, pruning, hotwords, hotword_weight, lm_start_state
+            [logits], beam_width, pruning, token_min_logp, hotwords, hotword_weight, lm_start_state
         )
         return found[0]
 
@@ -181,8 +182,11 @@ class BeamSearchDecoderCTC:
         Returns:
             The texts.
         """
-        pruning = _pruning(beam_width, beam_prune_logp, token_min_logp, prune_history=True)
-        return [x[0].text for x in self._search(logits_list, 1, pruning, hotwords, hotword_weight)]
+        pruning = _pruning(beam_width, beam_prune_logp, prune_history=True)
+        return [
+            x[0].text
+            for x in self._search(logits_list, 1, pruning, token_min_logp, hotwords, hotword_weight)
+        ]
 
     def decode_beams_batch(
         self,
@@ -210,8 +214,10 @@ class BeamSearchDecoderCTC:
         Returns:
             For each utterance, tuples `(text, text_frames, logit_score, lm_score)`, best first.
         """
-        pruning = _pruning(beam_width, beam_prune_logp, token_min_logp, prune_history)
-        found = self._search(logits_list, beam_width, pruning, hotwords, hotword_weight)
+        pruning = _pruning(beam_width, beam_prune_logp, prune_history)
+        found = self._search(
+            logits_list, beam_width, pruning, token_min_logp, hotwords, hotword_weight
+        )
         return [[(x.text, x.text_frames, x.logit_score, x.lm_score) for x in row] for row in found]
 
     def _search(
@@ -219,6 +225,7 @@ class BeamSearchDecoderCTC:
         utterances: Iterable[Logits],
         count: int,
         pruning: Pruning,
+        token_min_logp: float,
         hotwords: Iterable[str] | None,
         hotword_weight: float,
         state: int | None = None,
@@ -235,17 +242,17 @@ class BeamSearchDecoderCTC:
             batch = scores[first : first + step]
             padded = pad_sequence(batch, batch_first=True)
             log_probs, lengths = log_probabilities(padded, [len(x) for x in batch], len(texts))
-            log_probs.clamp_(min=math.log(_LEAST))
+            floor = log_probs.amax(2, keepdim=True).clamp(max=token_min_logp)
+            log_probs.masked_fill_(log_probs < floor, -math.inf)
             for row in self._tables.search(log_probs, lengths, count, pruning, weights, phrases):
                 least = row[0].score - pruning.threshold
                 beams.append([self._beam(x) for x in row if x.score >= least])
         return beams
 
     def _beam(self, found: Found) -> Beam:
-        best = to_hypothesis(found, self._alphabet.texts)
         state = None if self._start is None else found.history
-        frames = [(x.label, (x.start, x.end)) for x in best.words]
-        return Beam(best.text, state, frames, found.acoustic, found.score)
+        frames = [(label, (start, end)) for label, start, end, _ in found.words]
+        return Beam(found.text, state, frames, found.acoustic, found.score)
 
     def _hot_words(self, hotwords: Iterable[str] | None, weight: float) -> dict[str, float]:
         """pyctcdecode accepts a word that cannot be spelt, so here that is only a warning."""
@@ -326,11 +333,11 @@ def _from_word_piece(label: str) -> str:
     return label if re.fullmatch(r"|<.+>|\[.+\]", label) else WORD_START + label
 
 
-def _pruning(width: int, prune_logp: float, token_logp: float, prune_history: bool) -> Pruning:
+def _pruning(width: int, prune_logp: float, prune_history: bool) -> Pruning:
     checks.check_count("beam_width", width)
     if not prune_logp < 0:
         raise ValueError(f"beam_prune_logp must be below 0, not {prune_logp!r}")
-    return Pruning(width, 1 if prune_history else width, -prune_logp, token_logp)
+    return Pruning(width, 1 if prune_history else width, -prune_logp)
 
 
 def _log_scores(logits: Logits, tokens: int) -> Tensor:
@@ -340,5 +347,5 @@ def _log_scores(logits: Logits, tokens: int) -> Tensor:
         raise ValueError(f"logits must have shape [T, {tokens}], but has {list(scores.shape)}")
     scores = scores.to("cpu", torch.float32)
     if ((scores.sum(1) - 1).abs() < 1e-2).all() and (scores >= 0).all():
-        return scores.clamp_min(_LEAST).log()
+        return scores.log()
     return scores

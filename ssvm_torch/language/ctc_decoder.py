@@ -93,8 +93,8 @@ class CtcDecoder:
         word_bonus: float = 1.0,
         beam: int = 100,
         *,
-        beam_threshold: float = 12.0,
-        spelling_penalty: float = 1.0,
+        beam_threshold: float = 8.0,
+        spelling_penalty: float = 0.5,
         hotword_weight: float = 8.0,
     ) -> None:
         if isinstance(tokens, Mapping | set | frozenset):
@@ -148,8 +148,7 @@ class CtcDecoder:
         """
         self._check_settings()
         checks.check_count("nbest", nbest)
-        texts = self._alphabet.texts
-        log_probs, counts = log_probabilities(logits, lengths, len(texts))
+        log_probs, counts = log_probabilities(logits, lengths, len(self._alphabet.texts))
         phrases = {} if hotwords is None else self._alphabet.phrases(hotwords, self.hotword_weight)
         pruning = Pruning(self.beam, 1, self.beam_threshold)
         if nbest > 1:  # several prefixes may end as one text
@@ -160,7 +159,7 @@ class CtcDecoder:
                 self.lm_weight, self.word_bonus, 0.0, self.spelling_penalty, self._start
             )
         found = self._tables.search(log_probs, counts, nbest, pruning, weights, phrases)
-        return [[to_hypothesis(x, texts) for x in row] for row in found]
+        return [[_hypothesis(x) for x in row] for row in found]
 
     def _check_settings(self) -> None:
         checks.check_amount("lm_weight", self.lm_weight, zero=True)
@@ -170,6 +169,11 @@ class CtcDecoder:
             checks.check_amount("beam_threshold", self.beam_threshold)
         checks.check_amount("spelling_penalty", self.spelling_penalty, zero=True)
         check_finite("hotword_weight", self.hotword_weight)
+
+
+def _hypothesis(found: Found) -> Hypothesis:
+    words = [DecodedWord(*x) for x in found.words]
+    return Hypothesis(found.text, found.tokens, found.score, words)
 
 
 def log_probabilities(
@@ -190,26 +194,3 @@ def log_probabilities(
                 f"logits has NaN, +inf or only -inf at frame {frame} of sequence {sequence}"
             )
     return log_probs, counts
-
-
-def to_hypothesis(found: Found, texts: Sequence[str]) -> Hypothesis:
-    """A word's confidence is the product of its tokens' highest probabilities."""
-    words = []
-    label = ""
-    first = last = 0
-    total = 0.0
-    pieces = [texts[x] for x in found.tokens]
-    spans = zip(pieces, found.starts, found.ends, found.peaks, strict=True)
-    for piece, start, end, peak in [*spans, (" ", 0, 0, 0.0)]:
-        for place, part in enumerate(piece.split(" ")):
-            if place and label:
-                words.append(DecodedWord(label, first, last, math.exp(total)))
-                label = ""
-            if part:
-                if not label:
-                    first = start
-                    total = 0.0
-                label += part
-                last = end
-                total += peak
-    return Hypothesis(" ".join(x.label for x in words), found.tokens, found.score, words)

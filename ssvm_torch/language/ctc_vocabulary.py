@@ -25,7 +25,7 @@ File = str | os.PathLike[str]
 
 WORD_START = "\u2581"
 _KENLM = b"mmap lm "  # how its binary files begin
-_NEVER = -98 * math.log(10)  # ARPA files write -99 for a probability of 0
+_NEVER = -99 * math.log(10)  # how ARPA files write a probability of 0
 
 
 class Alphabet:
@@ -109,8 +109,8 @@ class LanguageModel:
             last_words.astype(np.int32),
             histories.suffixes,
             histories.shortened.astype(np.int32),
-            histories.scores.astype(np.float32),
-            table.backoffs.astype(np.float32),
+            histories.scores.clip(min=_NEVER).astype(np.float32),
+            table.backoffs.clip(min=_NEVER).astype(np.float32),
             table.numbers[unknown] if unknown else NONE,
             table.numbers[END] if END in unigrams else NONE,
             unknown_score,

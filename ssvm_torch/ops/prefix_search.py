@@ -40,19 +40,20 @@ class Pruning(NamedTuple):
     beam: int
     per_context: int
     threshold: float = math.inf
-    token_floor: float = -math.inf
 
 
 class Found(NamedTuple):
-    """A text, with the tokens of its best path."""
+    """A text, with the tokens and the words of its best path."""
 
     tokens: list[int]
-    starts: list[int]
-    ends: list[int]
-    peaks: list[float]  # each token's highest log probability at its frames
+    words: list[tuple[str, int, int, float]]  # the label, start, end and confidence of each
     acoustic: float  # the log probability of the text's paths that the search kept
     score: float
     history: int  # after the last word
+
+    @property
+    def text(self) -> str:
+        return " ".join([word[0] for word in self.words])
 
 
 class PrefixTables:

@@ -56,6 +56,13 @@ def test_a_state_carries_the_words_before(arpa):
     assert second[4] == pytest.approx(language_score(["<s>", "a", "b"], ["ab"], ["</s>"]), abs=1e-4)
 
 
+def test_an_unlikely_token_or_blank_is_skipped_unless_it_is_the_best():
+    probabilities = np.array([[0.1, 0, 0.5, 0.4]])
+    decoder = build_ctcdecoder(LABELS)
+    texts = [[x[0] for x in decoder.decode_beams(probabilities, 9, -9, y)] for y in (-3, -2, 0)]
+    assert texts == [["a", "b", ""], ["a", "b"], ["a"]]
+
+
 def test_batches_equal_their_utterances(arpa):
     decoder = build_ctcdecoder(LABELS, arpa)
     batch = [LOGITS, LOGITS[:0], torch.tensor(LOGITS[:3]).softmax(1), LOGITS[::-1]]

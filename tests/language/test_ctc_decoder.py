@@ -56,7 +56,7 @@ def test_every_text_has_the_score_that_enumeration_gives(tokens, order, lexicon,
     lengths = [5, 1, 0]
     ngrams = random_ngrams(WORDS + ["<unk>"] * (order % 2), order, order) if order else None
     decoder = ssvm.CtcDecoder(tokens, ngrams, lexicon, 0, 0.7, 0.4, spelling_penalty=0.9)
-    every = decoder(logits, lengths, nbest=2000, hotwords=hot)
+    every = decoder(logits, lengths, nbest=10_000, hotwords=hot)
     best = decoder(logits, lengths, hotwords=hot)
     for b, length in enumerate(lengths):
         expected = expected_scores(logits[b, :length], tokens, ngrams, lexicon, hot)
@@ -84,6 +84,8 @@ def test_a_word_is_as_sure_as_all_its_tokens_together():
     probabilities = torch.tensor([[[0.1, 0, 0.9, 0], [0.2, 0, 0, 0.8], [0.3, 0.7, 0, 0]]])
     (word,) = ssvm.CtcDecoder(LETTERS)(probabilities.log())[0][0].words
     assert word == ("aé", 0, 2, pytest.approx(0.72))
+    words = ssvm.CtcDecoder(["-", "▁", "of▁th", "e"])(probabilities.log())[0][0].words
+    assert words == [("of", 0, 1, pytest.approx(0.9)), ("the", 0, 2, pytest.approx(0.72))]
 
 
 @pytest.fixture
@@ -128,6 +130,13 @@ def test_a_word_that_the_model_lacks_is_spelt_unless_there_is_a_lexicon(arpa):
     assert ssvm.CtcDecoder(ENGLISH, arpa)(logits)[0][0].text == "the zebra sat"
     closed = ssvm.CtcDecoder(ENGLISH, arpa, ["the", "sat"])(logits)[0][0]
     assert closed.text == "the sat"
+
+
+@pytest.mark.parametrize("weight", [0, 0.1])
+def test_a_word_of_probability_zero_still_has_a_result(weight):
+    ngrams = {("a",): (-math.inf, 0.0), ("b",): (0.0, 0.0)}
+    best = ssvm.CtcDecoder(ENGLISH, ngrams, lm_weight=weight)(spoken("a", height=99.0))[0][0]
+    assert (best.text, best.score) == ("a", pytest.approx(1 - weight * 99 * math.log(10)))
 
 
 def test_audio_that_stops_within_a_word_of_the_lexicon_has_a_result():

@@ -20,10 +20,9 @@
 namespace ssvm::ctc {
 
 struct Pruning {
-  Index beam;          // the most prefixes kept after a frame
-  Index per_context;   // when there are more, the most among those that have the same future
-  double threshold;    // how far a prefix may be below the best
-  double token_floor;  // a token below this log probability starts only if it is the frame's best
+  Index beam;         // the most prefixes kept after a frame
+  Index per_context;  // the most among those that have the same future; see recombine()
+  double threshold;   // how far a prefix may be below the best
 };
 
 struct TokenSpan {
@@ -39,7 +38,7 @@ struct Hypothesis {
 
 inline double log_add(double a, double b) {
   if (a < b) std::swap(a, b);
-  return b > a - 37 ? a + std::log1p(std::exp(b - a)) : a;  // beyond that, a double cannot tell
+  return b > a - 20 ? a + std::log(1 + std::exp(b - a)) : a;  // the frames have only 7 digits
 }
 
 // A map from hashes to numbers that is quick to empty.
@@ -202,7 +201,7 @@ class PrefixSearch {
     const Id blank = scorer_.blank();
     const Id likeliest = Id(std::max_element(frame, frame + scorer_.tokens()) - frame);
     if (likeliest != blank) start_token(likeliest, frame[likeliest]);
-    const double least = std::max(pruning_.token_floor, cutoff_ - beam_[0].score());
+    const double least = cutoff_ - beam_[0].score();
     tokens_.clear();
     for (Id token = 0; token < scorer_.tokens(); ++token) {
       if (frame[token] > least && token != likeliest && token != blank)
@@ -251,14 +250,15 @@ class PrefixSearch {
       if (score > ending.score && scorer_.may_end(prefix.text)) ending = {score, i};
     }
     std::sort(ranked_.begin(), ranked_.end());
-    if (Index(ranked_.size()) > pruning_.beam) recombine();
+    if (Index(ranked_.size()) > pruning_.beam / 16) recombine();
     if (ending.index != kNone && (ranked_.empty() || ranked_.back() < ending))
       ranked_.push_back(ending);
     beam_.clear();
     for (const Ranked& kept : ranked_) beam_.push_back(next_[kept.index]);
   }
 
-  // Without this, the beam of a long utterance fills with variants of words that are long past.
+  // Without this, the beam fills with variants of words that are long past. A dropped prefix could
+  // still have gained paths, so a beam that is nearly empty is left alone: a huge one is exact.
   void recombine() {
     slots_.clear();
     Index kept = 0;

@@ -11,9 +11,9 @@ namespace ssvm::ctc {
 // children first_child[n] to first_child[n + 1], in the order of their last `words`.
 struct Ngrams {
   std::span<const Id> first_child, words, suffixes, shortened;
-  std::span<const float> scores, backoffs;
-  Id unknown, end;       // the numbers of <unk> and </s>, or kNone
-  double unknown_score;  // the unigram of <unk>, or what stands in for it
+  std::span<const float> scores, backoffs;  // finite
+  Id unknown, end;                          // the numbers of <unk> and </s>, or kNone
+  double unknown_score;                     // the unigram of <unk>, or what stands in for it
 
   void check() const {
     const Index size = words.size();
@@ -45,7 +45,7 @@ struct Ngrams {
 };
 
 struct Tables {
-  // A unigram may be impossible though a longer n-gram is not, so look-ahead never forbids.
+  // A unigram may be all but impossible though a longer n-gram is likely.
   static constexpr double kLeastLookAhead = -30;
 
   std::vector<std::string> tokens;  // the text of each, in which a space parts words

@@ -56,7 +56,7 @@ class TextScorer {
     return text;
   }
 
-  // This and `finish` return false if the text has become impossible.
+  // This and `finish` return false if the lexicon forbids the text.
   bool append(Text& text, Id token) const {
     for (const char byte : tables_.tokens[token]) {
       if (!(byte == ' ' ? end_word(text) : spell(text, byte))) return false;
@@ -70,7 +70,7 @@ class TextScorer {
     if (!end_word(text)) return false;
     if (weights_.ends_sentence && tables_.ngrams.end != kNone) {
       Id history = text.history;
-      if (!settle(text, tables_.ngrams.step(history, tables_.ngrams.end))) return false;
+      text.settled += weights_.lm_weight * tables_.ngrams.step(history, tables_.ngrams.end);
     }
     text.score = text.settled;
     return true;
@@ -115,16 +115,11 @@ class TextScorer {
       penalty = weights_.unknown_penalty;
       if (!listed(text)) penalty += weights_.spelling_penalty * text.characters;
     }
-    if (!settle(text, tables_.ngrams.step(text.history, number) - penalty)) return false;
+    text.settled += weights_.lm_weight * (tables_.ngrams.step(text.history, number) - penalty);
     text.settled += weights_.word_bonus;
     text.word = text.hot_word = text.characters = 0;
     read(text, ' ');
     return true;
-  }
-
-  bool settle(Text& text, double log_probability) const {
-    text.settled += weights_.lm_weight * log_probability;
-    return log_probability > kForbidden<double>;
   }
 
   // The best unigram among the words that the unfinished one may become.
