@@ -67,6 +67,7 @@ class CtcDecoder:
         word_bonus: Is added for each word.
         beam: The most prefixes that are kept after each frame.
         beam_threshold: When `nbest` is 1, a prefix that is so far below the best is dropped.
+            The greatest weight of a hot word is added to it.
         spelling_penalty: A word that the language model lacks has the log probability of `<unk>`,
             less this for each character. Hot words and the lexicon's words do not pay it.
         hotword_weight: The weight of each hot word or phrase that is given without one.
@@ -150,7 +151,8 @@ class CtcDecoder:
         checks.check_count("nbest", nbest)
         log_probs, counts = log_probabilities(logits, lengths, len(self._alphabet.texts))
         phrases = {} if hotwords is None else self._alphabet.phrases(hotwords, self.hotword_weight)
-        pruning = Pruning(self.beam, 1, self.beam_threshold)
+        # A hot word may fall behind by its weight before it earns that.
+        pruning = Pruning(self.beam, 1, self.beam_threshold + max([0, *phrases.values()]))
         if nbest > 1:  # several prefixes may end as one text
             pruning = Pruning(max(self.beam, 4 * nbest), nbest)
         weights = Weights()

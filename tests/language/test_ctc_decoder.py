@@ -118,6 +118,13 @@ def test_hot_words_hold_for_one_call_and_need_not_be_in_the_lexicon(arpa, tmp_pa
         assert decoder(logits)[0][0].text == "the cat sat"
 
 
+def test_a_hot_word_wins_if_its_weight_exceeds_its_deficit():
+    decoder = ssvm.CtcDecoder(ENGLISH)
+    logits = spoken("the|cat", height=20.0)
+    texts = [decoder(logits, hotwords={"kat": x})[0][0].text for x in (19.0, 21.0)]
+    assert texts == ["the cat", "the kat"]
+
+
 def test_a_heavy_hot_word_that_begins_and_fails_does_no_harm():
     logits = spoken("the|cat|sat", height=30.0)
     logits[0, 4, ENGLISH.index("k")] = 29
