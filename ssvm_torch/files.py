@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -63,3 +64,13 @@ def write_text(path: Path, text: str) -> None:
 def is_occupied(path: Path) -> bool:
     """Whether anything but an empty folder is there."""
     return path.exists() and not (path.is_dir() and not any(path.iterdir()))
+
+
+def checksum(*paths: Path) -> int:
+    """The CRC-32 of the files' bytes, one after the other."""
+    total = 0
+    for path in paths:
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                total = zlib.crc32(block, total)
+    return total

@@ -5,16 +5,13 @@ An entry is a file, or some files in a folder. Its CRC-32 lies beside it, in `NA
 
 import logging
 import os
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from ssvm_torch.errors import valid_text
-from ssvm_torch.files import staged, write_text
+from ssvm_torch.files import checksum, staged, write_text
 
 log = logging.getLogger(__name__)
-
-_BLOCK = 1 << 20  # bytes
 
 
 def record_checksum(entry: Path, members: Sequence[Path] = ()) -> None:
@@ -52,9 +49,4 @@ def _checksum_file(entry: Path) -> Path:
 
 
 def _checksum(paths: Sequence[Path]) -> str:
-    crc = 0
-    for path in paths:
-        with path.open("rb") as file:
-            while block := file.read(_BLOCK):
-                crc = zlib.crc32(block, crc)
-    return f"{crc:08x}\n"
+    return f"{checksum(*paths):08x}\n"

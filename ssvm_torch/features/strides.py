@@ -20,16 +20,20 @@ def strided(frames: Count, stride: int) -> Count:
     return frames if stride == 1 else -(-frames // stride)
 
 
-def stride_of(before: int, after: int, declared: object = None) -> int:
+def declared_stride(module: object) -> int | None:
+    """Its attribute `stride`, if that is a count. A convolution's own is a tuple, and is not."""
+    stride = getattr(module, "stride", None)
+    return stride if type(stride) is int and stride > 0 else None
+
+
+def stride_of(before: int, after: int, declared: int | None = None) -> int:
     """That of a module which has turned so many frames into so many, unless it has `declared` one.
 
     The two counts tell only if `before` is about `PROBED` or more.
     """
     if before == after:
         return 1
-    if type(declared) is int and declared > 0:
-        return declared
-    return max(round(before / max(after, 1)), 1)
+    return declared or max(round(before / max(after, 1)), 1)
 
 
 class Lowering(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch.features.calling import probing
-from ssvm_torch.features.strides import PROBED, Lowering, stride_of, strided
+from ssvm_torch.features.strides import PROBED, Lowering, declared_stride, stride_of, strided
 from ssvm_torch.spaces import Segmentation
 
 
@@ -19,8 +19,8 @@ def measured_stride(
 
     A short batch cannot tell, so `score` is then tried on its first sequence, repeated.
     """
-    if isinstance(declared := getattr(scorer, "stride", None), int):
-        return stride_of(before, after, declared)
+    if declared := declared_stride(scorer):
+        return declared
     if not 0 < after <= before:
         raise ValueError(f"scorer turned {before} frames into {after}; it may only lower the rate")
     if before < PROBED and isinstance(inputs, Tensor) and isinstance(scorer, nn.Module):

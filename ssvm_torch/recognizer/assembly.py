@@ -151,7 +151,7 @@ def _check_same_output(model: PhoneRecognizer, front_end: Any, scorer: nn.Module
 
     def outputs(front_end: Any, scorer: nn.Module) -> dict[str, Any]:
         with calling.probing(scorer):
-            torch.manual_seed(0)
+            torch.default_generator.manual_seed(0)  # the CPU's, which `probing` gives back
             frames = torch.randn(1, PROBED, front_end.output_size)
             found = {"scorer": calling.with_lengths(scorer, frames, torch.tensor([PROBED]))}
             if not isinstance(front_end, StoredFeatures):

@@ -13,6 +13,7 @@ from typing import Any
 from safetensors.torch import load_file
 from safetensors.torch import save as to_bytes
 
+from ssvm_torch.files import checksum
 from ssvm_torch.formats.arpa import arpa_lines, parse_arpa, read_arpa
 from ssvm_torch.formats.lexicon import read_lexicon, to_lexicon
 from ssvm_torch.formats.ngram_table import Ngrams, NgramTable
@@ -20,7 +21,6 @@ from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.recognizer.graph_checks import check_graph, spells
 from ssvm_torch.recognizer.language import Language
-from ssvm_torch.recognizer.saving import checksum
 
 log = logging.getLogger(__name__)
 

@@ -83,9 +83,8 @@ class PhoneLoop(Search):
     def decode(
         self, acoustic: AcousticModel, batches: Iterable[Recordings]
     ) -> Iterator[Transcription]:
-        for features, lengths, durations, conditions in batches:
-            encoded = acoustic.encode(acoustic.placed(features), lengths)
-            yield from self.best(acoustic.scores(encoded, lengths, conditions), lengths, durations)
+        for batch in batches:
+            yield from self.best(batch.scores(acoustic), batch.lengths, batch.durations)
 
     def best_states(self, emissions: Tensor) -> Tensor:
         return self._space_of_one((emissions[None],)).viterbi().labels[0]

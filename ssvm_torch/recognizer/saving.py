@@ -1,7 +1,6 @@
 """Writes a model folder. `storage` reads it."""
 
 import json
-import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from safetensors.torch import save as to_bytes
 from torch import Tensor
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.files import is_occupied, staged
+from ssvm_torch.files import checksum, is_occupied, staged
 
 FORMAT_VERSION = 4
 
@@ -32,11 +31,3 @@ def write_folder(
         config["checksums"] = {x.name: checksum(x) for x in sorted(temporary.iterdir())}
         text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
         (temporary / "config.json").write_text(text, encoding="utf-8")
-
-
-def checksum(path: Path) -> int:
-    total = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            total = zlib.crc32(block, total)
-    return total

@@ -26,6 +26,10 @@ class Recordings(NamedTuple):
     durations: Sequence[float]  # in seconds
     conditions: Sequence[Tensor | None]  # as `AcousticModel` takes them
 
+    def scores(self, acoustic: AcousticModel) -> Scores:
+        encoded = acoustic.encode(acoustic.placed(self.features), self.lengths)
+        return acoustic.scores(encoded, self.lengths, self.conditions)
+
 
 class AlignedWords(NamedTuple):
     """The words along a `ForcedPath`, and the scores that bear them out."""

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import BoundaryFrames, SegmentPooling, calling
 from ssvm_torch.features.maps import frames_at
-from ssvm_torch.features.strides import PROBED, stride_of, strided
+from ssvm_torch.features.strides import PROBED, declared_stride, stride_of, strided
 from ssvm_torch.recognizer.parts import build
 
 _CALL = "forward(frames, lengths) takes floats [B, T, input_size] and lengths [B], and returns"
@@ -73,8 +73,8 @@ class Stage:
             segments = isinstance(part, (SegmentPooling, BoundaryFrames))
             stage = dataclasses.replace(self, stride=getattr(part, "stride", 1))
             return stage, (*((part.max_duration,) if segments else shape[:-1]), self.size)
-        declared = getattr(part, "stride", None)
-        count = math.lcm(PROBED, declared if type(declared) is int and declared > 0 else 1)
+        declared = declared_stride(part)
+        count = math.lcm(PROBED, declared or 1)
         with calling.probing(part):
             x = torch.rand(2, count, *shape)
             y = self._tensors(part, x, self._call(part, x, torch.tensor([count, count])))[0]

@@ -16,6 +16,7 @@ from safetensors.torch import load_file
 
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.errors import InputError
+from ssvm_torch.files import checksum
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.language_files import (
@@ -25,7 +26,7 @@ from ssvm_torch.recognizer.language_files import (
     read_language,
 )
 from ssvm_torch.recognizer.phones import PhoneRecognizer
-from ssvm_torch.recognizer.saving import FORMAT_VERSION, checksum
+from ssvm_torch.recognizer.saving import FORMAT_VERSION
 from ssvm_torch.recognizer.second_pass import as_first_released
 from ssvm_torch.recognizer.words import WordRecognizer
 

@@ -61,18 +61,16 @@ def _by_decoding(
     model: Recognizer, dev: Examples, tuning: Tuning, draw: Callable[[float], None]
 ) -> Point:
     """Searches dev's scores at each point, moving the scale and the penalty in turn."""
-    acoustic = model.acoustic
     conditions = dev.conditions(model)
-    scored = []
-    for x in (batch.recordings(conditions) for batch in dev):
-        encoded = acoustic.encode(acoustic.placed(x.features), x.lengths)
-        scored.append((acoustic.scores(encoded, x.lengths, x.conditions), x.lengths, x.durations))
+    batches = (batch.recordings(conditions) for batch in dev)
+    scored = [(x.scores(model.acoustic), x.lengths, x.durations) for x in batches]
+    utterances = dev.own_utterances()
 
     @functools.cache
     def error(point: Point) -> float:
         search = model.searcher.at(*point)
         found = (result for batch in scored for result in search.best(*batch))
-        rate = errors_of(model, dev.own_utterances(), found, frames=False).rates()[model.metric]
+        rate = errors_of(model, utterances, found, frames=False).rates()[model.metric]
         draw(rate)
         return rate
 
@@ -154,9 +152,8 @@ def _lattice_errors(
         features = acoustic.placed(dev.features[i])
         said = model.tokens(reference_text(utterance, phones=False))
         emissions = search.emissions(acoustic, features, conditions.get(utterance.session))
-        if (
-            lattice := search.beam_search(search.language.decoder, emissions, _LATTICE_BEAM)
-        ) is None:
+        lattice = search.beam_search(search.language.decoder, emissions, _LATTICE_BEAM)
+        if lattice is None:
             return [len(said)] * (len(points) + 1)
         found = best_words(lattice, points)
         found[points.index(own)] = tuple(x.word for x in lattice.nbest(1)[0][1] if x.word)
@@ -172,7 +169,7 @@ def _lattice_errors(
 def best_words(lattice: WordLattice, points: list[Point]) -> list[tuple[str, ...]]:
     """The words of the lattice's best path under each scale and penalty."""
     links = sorted(lattice.links, key=lambda x: x.target)
-    (scales, penalties) = np.array(points).T
+    scales, penalties = np.array(points).T
     rows = [(x.source, x.target, x.acoustic, x.language, x.word is not None) for x in links]
     sources, targets, acoustic, language, spoken = np.array(rows).T
     scores = np.outer(acoustic, scales) + language[:, None] - np.outer(spoken, penalties)
