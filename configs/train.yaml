@@ -17,8 +17,8 @@ defaults:  # one file from each folder beside this one; choose another as in mod
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the model, checkpoints and metrics
 seed: 0  # for the initial weights, the order of the batches, dropout and masks
 resume: false  # true goes on with the unfinished run in run_dir
-# english, or a model to train further. It brings its own features and model settings, of which the
-# command line can change only those for decoding, such as model.beam.
+# english, hf:NAME on the Hugging Face hub, or a folder: a model to train further. It brings its own
+# features and model settings, of which only those for decoding can change, such as model.beam.
 init_from: null
 trusted: false  # whether that model may import code from outside the package
 freeze: []  # the parts not to train, such as [encoder, layer.transitions]
@@ -54,6 +54,11 @@ em:  # expectation-maximisation, which fits Gaussians by maximum likelihood befo
   # states_per_label, learn_transitions and beam. This gives them others, as in {beam: 11}.
   aligner: {}
 
+finetune:  # how much of a CTC model's pretrained encoder is trained; the rest runs once, into a cache
+  # the number of its top layers, or all; auto is a third under a linear head, and none under any other
+  layers: auto
+  gradient_checkpointing: false  # true saves memory, by running those layers twice in each step
+
 frame_loss:  # cross-entropy against the given or estimated label of each frame
   epochs: 0  # the number of first epochs in which it replaces the criterion
   weight: 0  # its weight when it is added to the criterion after those epochs
@@ -85,6 +90,9 @@ tuning:  # decoding settings to try on dev, for the baseline and the trained mod
   scales: [0.35, 0.5, 0.7, 1, 1.4, 2, 2.8]
   # insertion penalties, taken from the score for each phone or word
   penalties: [-2, -1, 0, 1, 2, 3, 4, 6]
+  # in place of those two, a CTC model has the weights of its language model
+  lm_weights: [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1, 1.25, 1.5]
+  word_bonuses: [-2, -1, 0, 0.5, 1, 1.5, 2, 3, 4]  # and the bonuses for each word
   fall_back: true  # whether a second pass that is worse than the first on dev is left out
 
 hydra:  # how Hydra itself behaves; a run needs no change here

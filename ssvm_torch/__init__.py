@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         decode_files,
         estimate_language_model,
         evaluate,
+        export,
         inspect_corpus,
     )
     from ssvm_torch.training.run.program import train
@@ -70,6 +71,7 @@ __all__ = [
     "decode_files",
     "estimate_language_model",
     "evaluate",
+    "export",
     "frame_margin_loss",
     "hinge_loss",
     "inspect_corpus",

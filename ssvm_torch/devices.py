@@ -1,4 +1,4 @@
-"""Keeps constants on a GPU, so that a training step copies nothing to it."""
+"""What a device can do, and constants that stay on it so that a training step copies nothing."""
 
 import torch
 from torch import Tensor
@@ -18,3 +18,10 @@ def resident(x: Tensor, device: torch.device) -> Tensor:
         with torch.inference_mode(False):  # validation may come first, and training use the copy
             _copies[x] = version, copy = torch_private.version(x), x.to(device)
     return copy
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware multiplies in bfloat16. Emulating that is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch_private.cpu_has_bfloat16()

@@ -260,3 +260,16 @@ def collate(values: list[Any], functions: Any) -> Any:
     if _collate is None:
         return torch.utils.data.default_collate(values)
     return _collate(values, collate_fn_map=functions)
+
+
+# The processor.
+
+_BFLOAT16_TESTS = [
+    _find("torch.cpu", name, bool)
+    for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+]
+
+
+def cpu_has_bfloat16() -> bool:
+    """The fallback says no, so networks run in float32."""
+    return any(test() for test in _BFLOAT16_TESTS)

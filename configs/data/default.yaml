@@ -2,6 +2,7 @@
 
 root: null  # the corpus folder; null is the built-in corpus
 batch_size: 8  # utterances in a batch, over all processes together
+batch_seconds: null  # seconds of speech in a batch, in place of batch_size; null counts utterances
 times: true  # whether to use the phone times of the corpus; false uses only the order of the labels
 # what training counts as correct: frames is the label of each frame; transcript is any path with
 # the right labels in order, as it must be without times
@@ -16,12 +17,14 @@ fold: null  # {label: the class to score it in, or null to leave it out}; null i
 train_folded: false  # whether to train on the classes of fold, instead of only scoring in them
 trim: []  # labels, such as [sil], whose audio is cut from both ends of each utterance with times
 allow_pipes: false  # whether the shell commands in a Kaldi wav.scp may run
-# a file of pronunciations; null is the corpus's own, or else words are spelt in letters
+# a file of pronunciations; null is the corpus's own, or else words are spelt in letters. For a
+# CTC model, a file of the only words that it may recognise; null allows any.
 lexicon: null
 guess_pronunciations: false  # whether training guesses the words that the lexicon lacks
 rank_homophones: false  # whether words that tie exactly, as O and OH can, go to the commoner in training
 language_model: null  # an ARPA file; null is the corpus's own, or else one from the transcripts
 ngram_order: 2  # the order of a language model from the transcripts; 0 makes all words as likely
+subwords: null  # the number of subword tokens that a new CTC model spells in; null is characters
 word_units: null  # the number of units of its own that each word gets, for whole-word models
 # Joins recordings of single words into strings. This is how often each is used; 0 joins none.
 strings: 0

@@ -16,6 +16,18 @@ def _positive(kind: type) -> Callable[[str], float]:
     return positive
 
 
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "model",
+        type=Path,
+        metavar="MODEL",
+        help="english, a model or run folder, or hf:NAME on the Hugging Face hub",
+    )
+    command.add_argument(
+        "--trusted", action="store_true", help="let the model import code from elsewhere"
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ssvm", description=ssvm_torch.__doc__, allow_abbrev=False
@@ -29,12 +41,7 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         added.set_defaults(module=module or name)
         if model:
-            added.add_argument(
-                "model", type=Path, metavar="MODEL", help="english, or a model or run folder"
-            )
-            added.add_argument(
-                "--trusted", action="store_true", help="let the model import code from elsewhere"
-            )
+            _add_model(added)
             words = added.add_argument_group("for word models")
             words.add_argument("--lexicon", type=Path, metavar="FILE", help="replaces the model's")
             words.add_argument(
@@ -44,10 +51,16 @@ def make_parser() -> argparse.ArgumentParser:
                 "--add-words", type=Path, metavar="FILE", help="a lexicon to add to the model's"
             )
             words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
-            added.set_defaults(rescore=None, guess=None, refine=None)
+            added.set_defaults(rescore=None, hotwords=None, guess=None, refine=None)
             if decodes:
                 words.add_argument(
                     "--rescore", type=Path, metavar="ARPA", help="rescores the lattices, exactly"
+                )
+                words.add_argument(
+                    "--hotwords",
+                    type=Path,
+                    metavar="FILE",
+                    help="phrases for a CTC model to favour: one a line, any weight after a tab",
                 )
         return added
 
@@ -147,6 +160,11 @@ def make_parser() -> argparse.ArgumentParser:
     )
     lm.add_argument("--json", action="store_true", help="print one JSON object")
     lm.add_argument("--overwrite", action="store_true", help="replace the file of --out")
+
+    export = command("export", "write a fine-tuned model for another library", model=False)
+    _add_model(export)
+    export.add_argument("--format", choices=["transformers"], default="transformers")
+    export.add_argument("--out", type=Path, metavar="DIR", required=True, help="a new folder")
 
     command("doctor", "show versions and hardware, and test the kernels", model=False)
     return parser

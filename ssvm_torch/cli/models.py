@@ -1,25 +1,30 @@
 """The model that a command's arguments ask for."""
 
 from argparse import Namespace
-from typing import cast
+from collections.abc import Callable
+from typing import Any
 
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import Recognizer, WordRecognizer, load
+from ssvm_torch.recognizer import CtcRecognizer, Recognizer, WordRecognizer, load
 
 
 def load_model(arguments: Namespace) -> Recognizer:
     model = load(arguments.model, trusted=arguments.trusted)
-    if model.units == "words":
-        _apply_word_options(cast(WordRecognizer, model), arguments)
-    elif arguments.add_words or arguments.guess or arguments.refine:
+    if arguments.hotwords and model.kind != "ctc":
+        raise InputError(f"--hotwords needs a CTC model, which {arguments.model} is not")
+    _OPTIONS[model.kind](model, arguments)
+    return model
+
+
+def _refuse_word_options(model: Recognizer, arguments: Namespace) -> None:
+    if arguments.add_words or arguments.guess or arguments.refine:
         raise InputError(
             f"--add-words, --guess and --refine need a word model, which {arguments.model} is not"
         )
-    elif arguments.lexicon or arguments.language_model or arguments.beam or arguments.rescore:
+    if arguments.lexicon or arguments.language_model or arguments.beam or arguments.rescore:
         raise InputError(
             f"{arguments.model} recognises phones, so it takes no lexicon, language model or beam"
         )
-    return model
 
 
 def _apply_word_options(model: WordRecognizer, arguments: Namespace) -> None:
@@ -33,3 +38,27 @@ def _apply_word_options(model: WordRecognizer, arguments: Namespace) -> None:
         model.guess_pronunciations = arguments.guess
     if arguments.refine is not None:
         model.refine_boundaries = arguments.refine
+
+
+def _apply_ctc_options(model: CtcRecognizer, arguments: Namespace) -> None:
+    for name in ("add_words", "rescore", "guess", "refine"):
+        if getattr(arguments, name):
+            flag = "--" + name.replace("_", "-")
+            raise InputError(
+                f"{flag} needs an HMM word model, and {arguments.model} is a CTC model"
+            )
+    if arguments.beam and not arguments.beam.is_integer():
+        raise InputError(f"--beam counts a CTC model's prefixes, so it cannot be {arguments.beam}")
+    model.beam = int(arguments.beam or model.beam)
+    if model.beam == 1 and (arguments.lexicon or arguments.language_model or arguments.hotwords):
+        raise InputError("a beam of 1 takes each frame's best token; give a wider --beam")
+    if arguments.lexicon or arguments.language_model:
+        model.set_language(arguments.lexicon, arguments.language_model)
+    model.set_hotwords(arguments.hotwords)
+
+
+_OPTIONS: dict[str, Callable[[Any, Namespace], None]] = {
+    "phones": _refuse_word_options,
+    "words": _apply_word_options,
+    "ctc": _apply_ctc_options,
+}

@@ -5,15 +5,20 @@ frames in each. A recording's copies at other speeds lie beside it, since they a
 The file's name is a hash of the front end's code, settings and weights and of each recording's
 path, size and times of change, so a change to any of them gives a new file. A checksum beside it
 shows damage.
+
+What a frozen network makes of those features is kept in the same way, but in bfloat16.
 """
 
+import contextlib
+import copy
 import functools
 import hashlib
+import itertools
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -32,6 +37,8 @@ from ssvm_torch.threads import in_parallel
 
 _VERSION = 3
 
+Computation = Callable[[], Generator[Tensor, None, None]]  # gives the frames of each utterance
+
 
 class CachedFeatures:
     """`cached[i]` is the [T, F] features of `utterances[i]`, and `lengths[i]` is T."""
@@ -44,48 +51,75 @@ class CachedFeatures:
         key = digest([_VERSION, settings, fingerprint(front_end), parts])
         self.path = folder / f"{key}.features"
         self.width = front_end.output_size
+        self.dtype = torch.float32
         copies: dict[Source, list[int]] = {}
         for i, utterance in enumerate(utterances):
             copies.setdefault(utterance.source, []).append(i)
-        places = np.argsort([i for group in copies.values() for i in group])
-        if not is_intact(self.path):
-            self._write({x: [utterances[i].speed for i in copies[x]] for x in copies}, front_end)
-            record_checksum(self.path)
-        self._read_index(places)
+        speeds = {x: [utterances[i].speed for i in copies[x]] for x in copies}
+        order = [i for group in copies.values() for i in group]
+        self._open(order, lambda: _computed(speeds, front_end))
+
+    def derived(self, identity: Any, width: int, order: list[int], compute: Computation) -> Self:
+        """Other frames for the same utterances, in bfloat16.
+
+        `compute` gives those of each, in the `order`. `identity` is plain data that holds all that
+        they depend on, besides these features.
+        """
+        other = copy.copy(self)
+        other.path = self.path.with_stem(digest([self.path.name, identity]))
+        other.width, other.dtype = width, torch.bfloat16
+        other._open(order, compute)
+        return other
 
     def __getitem__(self, index: int) -> Tensor:
         return self.read(index, 0, self.lengths[index])
 
     def read(self, index: int, first: int, end: int) -> Tensor:
         """`cached[index][first:end]`, for a range within its length, without reading the rest."""
-        count = (end - first) * self.width
-        offset = self._offsets[index] + 4 * first * self.width
-        values = np.fromfile(self.path, np.float32, count, offset=offset)
-        return torch.from_numpy(values.reshape(-1, self.width))
+        frames = torch.empty(end - first, self.width, dtype=self.dtype)
+        with self.path.open("rb") as file:
+            file.seek(self._offsets[index] + first * self.width * self.dtype.itemsize)
+            file.readinto(_bytes_of(frames))
+        return frames
 
-    def _read_index(self, places: np.ndarray) -> None:
-        """Utterance i is at `places[i]` in the file."""
+    def _open(self, order: list[int], compute: Computation) -> None:
+        """The file holds the utterances in this order."""
+        if not is_intact(self.path):
+            with contextlib.closing(compute()) as utterances:
+                self._write(utterances)
+            record_checksum(self.path)
+        places = np.argsort(order)
         end = self.path.stat().st_size - 8 * len(places)
         lengths = np.fromfile(self.path, np.int64, len(places), offset=end)
-        sizes = lengths * 4 * self.width
+        sizes = lengths * self.dtype.itemsize * self.width
         self.lengths: list[int] = lengths[places].tolist()
         self._offsets = (sizes.cumsum() - sizes)[places].tolist()
 
-    def _write(self, speeds: Mapping[Source, list[float]], front_end: FrontEnd) -> None:
-        def read(source: Source) -> list[Tensor]:
-            return read_at_speeds(front_end, source, speeds[source])
-
+    def _write(self, utterances: Iterable[Tensor]) -> None:
         lengths = []
         remove_leftovers(self.path.parent, hours=1)
-        with staged(self.path) as temporary, temporary.open("wb") as file, inference(front_end):
-            results = in_parallel(read, speeds) if is_stateless(front_end) else map(read, speeds)
-            for copies in tqdm(
-                results, "Features", len(speeds), leave=False, disable=None, file=sys.stderr
-            ):
-                for features in copies:
-                    file.write(features.float().cpu().numpy().tobytes())
-                    lengths.append(len(features))
+        with staged(self.path) as temporary, temporary.open("wb") as file:
+            for features in utterances:
+                file.write(_bytes_of(features.to("cpu", self.dtype).contiguous()))
+                lengths.append(len(features))
             file.write(np.array(lengths, np.int64).tobytes())
+
+
+def _computed(
+    speeds: Mapping[Source, list[float]], front_end: FrontEnd
+) -> Generator[Tensor, None, None]:
+    def read(source: Source) -> list[Tensor]:
+        return read_at_speeds(front_end, source, speeds[source])
+
+    with inference(front_end):
+        results = in_parallel(read, speeds) if is_stateless(front_end) else map(read, speeds)
+        bar = tqdm(results, "Features", len(speeds), leave=False, disable=None, file=sys.stderr)
+        yield from itertools.chain.from_iterable(bar)
+
+
+def _bytes_of(frames: Tensor) -> Any:
+    """The memory of a contiguous tensor, which numpy may have no type for."""
+    return frames.flatten().view(torch.uint8).numpy() if frames.numel() else bytearray()
 
 
 def digest(identity: Any) -> str:

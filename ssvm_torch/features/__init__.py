@@ -6,6 +6,8 @@ A feature map is built from its `input_size`, tells its `output_size`, and is ca
 
 from ssvm_torch.features.framing import FrontEnd
 from ssvm_torch.features.front_ends import LogMel, Mfcc, StoredFeatures, Waveform
+from ssvm_torch.features.hub.encoder import HubEncoder
+from ssvm_torch.features.hub.front_end import HubFrontEnd
 from ssvm_torch.features.kernels import Nystrom, RandomFeatures
 from ssvm_torch.features.maps import (
     Correlations,
@@ -25,6 +27,8 @@ __all__ = [
     "Deltas",
     "FrontEnd",
     "GaussianStatistics",
+    "HubEncoder",
+    "HubFrontEnd",
     "LogMel",
     "Mfcc",
     "Normalize",

@@ -1,16 +1,16 @@
 """Pretrained speech encoders of the wav2vec 2.0 family, through `transformers`."""
 
-import math
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.front_ends import Waveform
+from ssvm_torch.features.hub import files, networks
+from ssvm_torch.features.hub.families import family_of
+from ssvm_torch.features.hub.windows import in_windows
 
-_FAMILY = ("wav2vec2", "hubert", "wavlm", "data2vec-audio", "unispeech", "unispeech-sat")
 _WINDOW = 1000  # frames encoded at once
 _MARGIN = 100  # frames of context on either side of those
 
@@ -54,15 +54,11 @@ class PretrainedEncoder(nn.Module):
             raise ValueError("its architecture is missing")
         self.network = _load(name, layers, architecture)
         config = self.network.config
-        self.hop = math.prod(config.conv_stride)
+        self.hop, self.shortest = family_of(config).framing(config)
         self.output_size = config.hidden_size
-        self.reach = sum(
-            (width - 1) * math.prod(config.conv_stride[:i])
-            for i, width in enumerate(config.conv_kernel)
-        )
         if input_size not in (None, self.hop):
             raise ValueError(f"it takes features=waveform with frames of {self.hop} samples")
-        self.completed_settings = {"architecture": _plain(config.to_dict())}
+        self.completed_settings = {"architecture": networks.plain_settings(config.to_dict())}
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Encodes one sequence at a time, since padding would change the normalisation.
@@ -77,16 +73,14 @@ class PretrainedEncoder(nn.Module):
         encoded = x.new_zeros(*x.shape[:2], self.output_size)
         sizes = [x.shape[1]] * len(x) if lengths is None else lengths.tolist()
         for row, length in enumerate(sizes):
-            for first in range(0, length, _WINDOW):
-                end = min(first + _WINDOW, length)
-                lead = min(first, _MARGIN)
-                window = self._encode(x[row, first - lead : min(end + _MARGIN, length)].flatten())
-                encoded[row, first:end] = window[lead : lead + end - first]
+            if length:
+                encoded[row, :length] = in_windows(self._encode, x[row, :length], _WINDOW, _MARGIN)
         return encoded
 
-    def _encode(self, samples: Tensor) -> Tensor:
+    def _encode(self, frames: Tensor) -> Tensor:
         """The padding centres each output on its frame. Group norm needs two frames at least."""
-        spare = self.reach + 1 - self.hop
+        samples = frames.flatten()
+        spare = self.shortest - self.hop
         after = spare - spare // 2
         if len(samples) == self.hop:
             after += self.hop
@@ -137,43 +131,18 @@ class Pretrained(Waveform):
         return self.encoder.eval()(frames.to(self.encoder.network.device))[0]
 
 
-def _plain(settings: dict[str, Any]) -> dict[str, Any]:
-    """Sizes and switches only. Other entries of a config can name code to fetch and run."""
-    named = ("model_type", "hidden_act", "feat_extract_norm", "feat_extract_activation")
-    return {
-        key: list(x) if isinstance(x, tuple) else x
-        for key, x in settings.items()
-        if key in named
-        or all(isinstance(y, (int, float)) for y in (x if isinstance(x, (list, tuple)) else [x]))
-    }
-
-
 def _load(name: str, layers: int | None, architecture: dict[str, Any] | None) -> Any:
-    try:
-        import transformers
-    except ImportError:
-        raise ImportError('it needs `pip install "ssvm-torch[pretrained]"`') from None
-    log = transformers.utils.logging
-    verbosity = log.get_verbosity()
-    bars = log.is_progress_bar_enabled()
-    log.set_verbosity_error()  # it would list the weights of the layers that are cut off
-    log.disable_progress_bar()
-    name = str(Path(name).expanduser()) if name.startswith("~") else name
-    try:
-        given = architecture or transformers.PretrainedConfig.get_config_dict(name)[0]
-        settings = _plain(given) | {"apply_spec_augment": False, "layerdrop": 0.0}
-        if (kind := settings.pop("model_type", None)) not in _FAMILY:
-            raise ValueError(f"{name} is not a model of the types {', '.join(_FAMILY)}")
-        config = transformers.AutoConfig.for_model(kind, **settings | {"mask_time_prob": 0.0})
+    if architecture is None and not (files.is_on_hub(name) or Path(name).expanduser().exists()):
+        name = files.PREFIX + name
+    with files.naming(name):
+        folder, settings = files.source(name, architecture, trusted=True)
+        unmasked = {"apply_spec_augment": False, "mask_time_prob": 0.0, "layerdrop": 0.0}
+        config = networks.make_config(settings, networks.WAV2VEC2_TYPES, **unmasked)
         if layers is not None and layers not in range(1, config.num_hidden_layers + 1):
             raise ValueError(f"layers must be from 1 to {config.num_hidden_layers}, not {layers}")
         config.num_hidden_layers = layers or config.num_hidden_layers
-        if architecture is not None:
-            return transformers.AutoModel.from_config(config)
-        return transformers.AutoModel.from_pretrained(name, config=config, dtype=torch.float32)
-    except OSError as error:
-        raise ValueError(f"cannot load {name}: {str(error).splitlines()[0]}") from None
-    finally:
-        log.set_verbosity(verbosity)
-        if bars:
-            log.enable_progress_bar()
+        family = family_of(config)
+        network = family.build(config) if folder is None else family.load(folder, config)[0]
+    # Otherwise the samples ask for a gradient, and autograd goes through frozen convolutions.
+    network.feature_extractor._requires_grad = False
+    return network

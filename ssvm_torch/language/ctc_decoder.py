@@ -1,6 +1,7 @@
 """From a CTC network's scores to words, by prefix beam search (Hannun et al. 2014, algorithm 1)."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from ssvm_torch.language.ctc_vocabulary import (
 from ssvm_torch.ops.prefix_search import NONE, Found, NgramArrays, PrefixTables, Pruning, Weights
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.ctc import check_blank
+
+HOTWORD_WEIGHT = 8.0
 
 
 class DecodedWord(NamedTuple):
@@ -96,7 +99,7 @@ class CtcDecoder:
         *,
         beam_threshold: float = 8.0,
         spelling_penalty: float = 0.5,
-        hotword_weight: float = 8.0,
+        hotword_weight: float = HOTWORD_WEIGHT,
     ) -> None:
         if isinstance(tokens, Mapping | set | frozenset):
             raise TypeError(
@@ -114,7 +117,7 @@ class CtcDecoder:
         self.hotword_weight = hotword_weight
         self._check_settings()
 
-        self._alphabet = Alphabet(tokens, blank)
+        self._alphabet = Alphabet(tokens, blank, self._warn)
         self._start: int | None = None
         words: dict[str, int] = {}
         ngrams = NgramArrays()
@@ -162,6 +165,10 @@ class CtcDecoder:
             )
         found = self._tables.search(log_probs, counts, nbest, pruning, weights, phrases)
         return [[_hypothesis(x) for x in row] for row in found]
+
+    @staticmethod
+    def _warn(message: str) -> None:
+        warnings.warn(message, stacklevel=2)
 
     def _check_settings(self) -> None:
         checks.check_amount("lm_weight", self.lm_weight, zero=True)

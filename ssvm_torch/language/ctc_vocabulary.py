@@ -6,18 +6,19 @@ import numbers
 import os
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ssvm_torch.errors import InputError, valid_text
+from ssvm_torch.formats import ngram_table
 from ssvm_torch.formats.arpa import read_arpa
 from ssvm_torch.formats.lexicon import strip_variant
 from ssvm_torch.formats.ngram_table import Ngrams
 from ssvm_torch.formats.text import read_rows
 from ssvm_torch.language.automaton import Histories
-from ssvm_torch.language.lexicon import MARKS, UNKNOWN
+from ssvm_torch.language.lexicon import MARKS, UNKNOWN, is_tag
 from ssvm_torch.language.ngrams import END
 from ssvm_torch.ops.prefix_search import NONE, NgramArrays
 
@@ -29,20 +30,28 @@ _NEVER = -99 * math.log(10)  # how ARPA files write a probability of 0
 
 
 class Alphabet:
-    """The tokens as text, in which a space parts words and the blank is empty."""
+    """The tokens as text, in which a space parts words and the blank is empty.
 
-    def __init__(self, tokens: Sequence[str], blank: int) -> None:
+    `warn` is told of the words that they cannot spell.
+    """
+
+    def __init__(
+        self, tokens: Sequence[str], blank: int, warn: Callable[[str], None] = warnings.warn
+    ) -> None:
+        self._warn = warn
         self.texts = [" " if x == "|" else x.replace(WORD_START, " ") for x in tokens]
         self.texts[blank] = ""
-        self._characters = {" ", *"".join(self.texts)}
+        # The letters of a token such as <unk> spell nothing else.
+        self._tags = {x.strip() for x in self.texts if is_tag(x.strip())}
+        self.characters = {" ", *"".join(x for x in self.texts if x.strip() not in self._tags)}
 
     def spell(self, text: str) -> str | None:
         """The text in a case and a Unicode form whose characters the tokens have, if any."""
-        if self._characters.issuperset(text):
+        if self.characters.issuperset(text) or text in self._tags:
             return text
         for cased in text, text.lower(), text.upper():
             for form in unicodedata.normalize("NFC", cased), unicodedata.normalize("NFD", cased):
-                if self._characters.issuperset(form):
+                if self.characters.issuperset(form):
                     return form
         return None
 
@@ -59,10 +68,9 @@ class Alphabet:
         if not found:
             raise InputError(f"{name}: has no word that the tokens can spell")
         if lost:
-            warnings.warn(
+            self._warn(
                 f"{name}: the tokens cannot spell {len(lost):,} of its {len(words):,} words, "
-                f"such as {lost[0]!r}",
-                stacklevel=2,
+                f"such as {lost[0]!r}"
             )
         return found
 
@@ -86,7 +94,7 @@ class LanguageModel:
     def __init__(self, source: File | Ngrams, alphabet: Alphabet) -> None:
         if isinstance(source, str | os.PathLike):
             name = str(source)
-            source = _read_ngrams(Path(source))
+            source = read_ngrams(Path(source))
         elif isinstance(source, Mapping) and source:
             name = "language_model"
         else:
@@ -95,7 +103,7 @@ class LanguageModel:
         table = histories.table
         unigrams = {words[0]: score for words, (score, _) in table.of_order(1)}
         marks = [x for x in unigrams if x.lower() == UNKNOWN]
-        words = [x for x in unigrams if x.lower() not in MARKS and x not in marks]
+        words = _spoken(unigrams)
         self.numbers = {x: table.numbers[y] for x, y in alphabet.spellings(name, words).items()}
         self.start = histories.start
 
@@ -117,7 +125,7 @@ class LanguageModel:
         )
 
 
-def _read_ngrams(path: Path) -> Ngrams:
+def read_ngrams(path: Path) -> Ngrams:
     if path.is_file():
         with contextlib.suppress(OSError), path.open("rb") as file:  # the reader reports it
             if file.read(len(_KENLM)) == _KENLM:
@@ -133,8 +141,15 @@ def lexicon_words(lexicon: File | Iterable[str], alphabet: Alphabet) -> list[str
     else:
         name = "lexicon"
         words = [word for entry in check_texts(name, lexicon) for word in entry.split()]
-    words = [x for x in dict.fromkeys(words) if x.lower() not in MARKS and x.lower() != UNKNOWN]
-    return list(alphabet.spellings(name, words))
+    return list(alphabet.spellings(name, _spoken(dict.fromkeys(words))))
+
+
+def spoken_unigrams(ngrams: Ngrams) -> list[str]:
+    return _spoken(ngram_table.unigrams(ngrams))
+
+
+def _spoken(words: Iterable[str]) -> list[str]:
+    return [x for x in words if x.lower() not in MARKS and x.lower() != UNKNOWN]
 
 
 def check_texts(name: str, texts: Iterable[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ssvm_torch import forking
@@ -152,8 +152,15 @@ class Lexicon:
 
     def normalize(self, text: str) -> list[str]:
         """The words of a text as they are scored and counted: without case or punctuation."""
+        return self._written(text, lambda x: _plain_apostrophes(x.casefold()))
+
+    def lower_case(self, text: str) -> list[str]:
+        """The same, but as they are spelt: German keeps its sharp s, and Greek its final sigma."""
+        return self._written(text, normal_form)
+
+    def _written(self, text: str, form: Callable[[str], str]) -> list[str]:
         text = _INVISIBLE_SPACE.sub(" ", _INVISIBLE.sub("", text))
-        words = (normal_form(x.written) for x in self.split(text) if x.written.strip(_MODIFIERS))
+        words = (form(x.written) for x in self.split(text) if x.written.strip(_MODIFIERS))
         return [
             part for x in words for part in ([x] if is_tag(x) else x.replace(JOINER, " ").split())
         ]
@@ -209,8 +216,12 @@ class Lexicon:
 
 
 def normal_form(word: str) -> str:
-    """Without letter case, and with plain apostrophes. Unlike `fold`, it is still a spelling."""
-    return word.casefold().replace("\u02bc", "'").replace("\u2019", "'")
+    """In lower case, and with plain apostrophes. Unlike `fold`, it is still a spelling."""
+    return unicodedata.normalize("NFC", _plain_apostrophes(word.lower()))
+
+
+def _plain_apostrophes(word: str) -> str:
+    return word.replace("\u02bc", "'").replace("\u2019", "'")
 
 
 def may_hold_tag(text: str) -> bool:

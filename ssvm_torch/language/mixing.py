@@ -1,7 +1,6 @@
 """Linear interpolation of two n-gram models, as one back-off model."""
 
 import math
-import unicodedata
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def _normal_spellings(table: NgramTable) -> list[str]:
     taken = set(words)
     nodes = table.children(np.zeros(len(words), np.int32), np.arange(len(words)))
     for number in np.argsort(-table.scores[nodes], kind="stable").tolist():
-        spelling = unicodedata.normalize("NFC", normal_form(words[number]))
+        spelling = normal_form(words[number])
         if spelling not in taken:
             taken.add(spelling)
             words[number] = spelling

@@ -4,7 +4,6 @@ import functools
 import itertools
 import logging
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -37,8 +36,7 @@ def to_sentences(lines: Iterable[str]) -> Sentences:
     lexicon = Lexicon({})
 
     def words_of(text: str) -> list[str]:
-        # Spelt as they will be read from an ARPA file. Folding the case can decompose a letter.
-        words = (unicodedata.normalize("NFC", to_entry(x)) for x in lexicon.normalize(text))
+        words = map(to_entry, lexicon.lower_case(text))  # as they will be read from an ARPA file
         return [x for x in words if x not in (BEGIN, END)]
 
     cached = functools.lru_cache(1 << 18)(words_of)

@@ -2,9 +2,18 @@
 
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.ctc import CtcRecognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.storage import load
 from ssvm_torch.recognizer.words import WordRecognizer
 
-__all__ = ["PhoneRecognizer", "Recognizer", "Speaker", "Transcription", "WordRecognizer", "load"]
+__all__ = [
+    "CtcRecognizer",
+    "PhoneRecognizer",
+    "Recognizer",
+    "Speaker",
+    "Transcription",
+    "WordRecognizer",
+    "load",
+]

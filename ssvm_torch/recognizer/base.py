@@ -24,6 +24,7 @@ from ssvm_torch.recognizer.released import ReleasedRecognizer
 from ssvm_torch.recognizer.saving import write_folder
 from ssvm_torch.recognizer.search import Search
 from ssvm_torch.recognizer.second_pass import Case, SecondPass
+from ssvm_torch.recognizer.settings import stored_model
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.stages import build_encoder, build_scorer
 from ssvm_torch.schema import plain
@@ -31,7 +32,7 @@ from ssvm_torch.spaces import Space
 
 
 class Recognizer(nn.Module, ReleasedRecognizer):
-    """A trained speech recogniser: the base of `PhoneRecognizer` and `WordRecognizer`.
+    """A trained speech recogniser: the base of the CTC, word and phone recognisers.
 
     Get one from `ssvm_torch.load`, and use `transcribe` and `align`. Neither changes the model, so
     threads may share it. The audio goes through
@@ -60,6 +61,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         (0.01, True)
     """
 
+    kind: ClassVar[str]  # as `model.kind` in its config
     units: ClassVar[str]
     metric: ClassVar[str]
     front_end: FrontEnd
@@ -414,7 +416,9 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         self._built_in = all_built_in(parts)
 
     def _saved_config(self) -> dict[str, Any]:
-        return self.config
+        model = self.config["model"]
+        changeable = {key: getattr(self, key) for key in stored_model(model).decoding}
+        return self.config | {"model": model | changeable}
 
     def _write_resources(self, folder: Path) -> None:
         """Adds to a model folder what is neither config nor weights."""

@@ -24,7 +24,7 @@ from ssvm_torch.recognizer.language import Language
 
 log = logging.getLogger(__name__)
 
-_LEXICON, _LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
+_LEXICON, LANGUAGE_MODEL, _GRAPH = "lexicon.txt", "language_model.arpa", "graph.safetensors"
 LETTERS = "letter_to_sound.safetensors"
 
 
@@ -47,30 +47,38 @@ class StoredNgrams(NgramTable):
 def read_language(folder: Path, checksums: Mapping[str, int]) -> tuple[Lexicon, Ngrams, PhoneGraph]:
     """The graph's tensors are mapped from their file, not copied."""
     lexicon = Lexicon(read_lexicon(folder / _LEXICON))
-    ngrams = _read_ngrams(folder / _LANGUAGE_MODEL, checksums.get(_LANGUAGE_MODEL))
+    ngrams = read_stored_ngrams(folder, checksums)
+    if LANGUAGE_MODEL in checksums and not isinstance(ngrams, StoredNgrams):
+        log.warning(
+            "%s has been edited, but decoding uses the graph of the saved one. To use the edit, "
+            "give the file as --language-model, or call model.set_language()",
+            folder / LANGUAGE_MODEL,
+        )
     return lexicon, ngrams, PhoneGraph(**load_file(folder / _GRAPH))
 
 
 def read_compact_language(folder: Path) -> tuple[Lexicon, Ngrams]:
     """The shipped model's texts are compressed, and it has no graph."""
-    path = folder / f"{_LANGUAGE_MODEL}.gz"
+    path = folder / f"{LANGUAGE_MODEL}.gz"
     ngrams = StoredNgrams(gzip.decompress(path.read_bytes()), path)
     return Lexicon(read_lexicon(folder / f"{_LEXICON}.gz")), ngrams
 
 
-def _read_ngrams(path: Path, saved: int | None) -> Ngrams:
+def read_stored_ngrams(folder: Path, checksums: Mapping[str, int]) -> Ngrams:
     """A file that is not known to be as it was saved is parsed now, so that any fault shows."""
-    with contextlib.suppress(OSError):
-        if saved is not None and zlib.crc32(data := path.read_bytes()) == saved:
+    path = folder / LANGUAGE_MODEL
+    with contextlib.suppress(OSError, KeyError):
+        if checksums[LANGUAGE_MODEL] == zlib.crc32(data := path.read_bytes()):
             return StoredNgrams(data, path)
-    ngrams = read_arpa(path)
-    if saved is not None:
-        log.warning(
-            "%s has been edited, but decoding uses the graph of the saved one. To use the edit, "
-            "give the file as --language-model, or call model.set_language()",
-            path,
-        )
-    return ngrams
+    return read_arpa(path)
+
+
+def write_ngrams(folder: Path, ngrams: Ngrams) -> None:
+    if isinstance(ngrams, StoredNgrams):
+        (folder / LANGUAGE_MODEL).write_bytes(ngrams.data)
+    else:
+        with (folder / LANGUAGE_MODEL).open("w", encoding="utf-8") as file:
+            file.writelines(arpa_lines(ngrams))
 
 
 def checked(language: Language, folder: Path, checksums: Mapping[str, int]) -> Language:
@@ -92,11 +100,7 @@ def checked(language: Language, folder: Path, checksums: Mapping[str, int]) -> L
 
 def write_language(folder: Path, language: Language) -> None:
     (folder / _LEXICON).write_text(to_lexicon(language.lexicon.entries), encoding="utf-8")
-    if isinstance(language.ngrams, StoredNgrams):
-        (folder / _LANGUAGE_MODEL).write_bytes(language.ngrams.data)
-    else:
-        with (folder / _LANGUAGE_MODEL).open("w", encoding="utf-8") as file:
-            file.writelines(arpa_lines(language.ngrams))
+    write_ngrams(folder, language.ngrams)
     (folder / _GRAPH).write_bytes(to_bytes(language.decoder.graph._asdict()))
     if language.letter_to_sound is not None:
         language.letter_to_sound.write(folder / LETTERS)

@@ -42,6 +42,7 @@ class PhoneRecognizer(Recognizer, ReleasedPhoneRecognizer):
         True
     """
 
+    kind = "phones"
     units = "phones"
     metric = "per"
     layer: Layer

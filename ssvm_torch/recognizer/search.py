@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.features.strides import strided
+from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.ops.beam import Emissions
@@ -61,10 +62,12 @@ class Search(ABC):
         penalty: Is subtracted for each phone or word.
         stride: The frames of features for each frame of scores.
         frame_shift: The seconds from one frame of scores to the next.
+        has_nbest: Whether its model can give several texts for a recording.
         has_lattices: Whether it can keep the rivals of its best path.
         silence: Its label for silence, if it knows which that is.
     """
 
+    has_nbest: ClassVar[bool] = False
     has_lattices: ClassVar[bool] = False
     silence: ClassVar[str | None] = None
 
@@ -127,9 +130,9 @@ class Search(ABC):
     ) -> Iterator[Transcription]:
         """The best path of each recording, in order, and by the quickest way."""
 
-    @abstractmethod
     def best_states(self, emissions: Tensor) -> Tensor:
         """[T], the best path's labels through a scorer's output [T, C]; -1 where there is none."""
+        raise NotImplementedError  # only a model that takes an adaptation needs it
 
     def adapted_states(
         self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
@@ -148,6 +151,10 @@ class Search(ABC):
     ) -> ForcedPath:
         """The best path through one recording that spells `text`. Raises if none fits."""
 
-    @abstractmethod
+    def guess(self, word: str) -> Pronunciations | None:
+        """How `force` pronounces one of its unknown words. None if it takes it for garbage."""
+        return None
+
     def from_links(self, links: Sequence[Link], duration: float) -> Transcription:
         """One path of a lattice, as a result."""
+        raise NotImplementedError  # only a model that takes a second pass needs it

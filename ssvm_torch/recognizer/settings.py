@@ -14,6 +14,7 @@ from ssvm_torch.schema import (
     NonNegative,
     Positive,
     PositiveCount,
+    Range,
     Share,
     Spec,
     as_mapping,
@@ -38,7 +39,6 @@ class _ModelSettings:
 
     encoder: Any  # a Spec, a tuple of them, or None
     scorer: Annotated[Spec, _scorer]
-    states_per_label: PositiveCount
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
@@ -65,6 +65,7 @@ class _ModelSettings:
 class PhoneSettings(_ModelSettings):
     kind = "phones"
 
+    states_per_label: PositiveCount
     max_duration: PositiveCount | None
     durations: Spec | None
     transitions: Spec | None
@@ -75,6 +76,7 @@ class WordSettings(_ModelSettings):
     kind = "words"
     decoding = ("beam", "max_active", "lattice_beam", "guess_pronunciations", "refine_boundaries")
 
+    states_per_label: PositiveCount
     context: Literal["monophone", "triphone", "word", "cross_word", "biphone"]
     leaves: PositiveCount | None
     learn_transitions: bool
@@ -86,12 +88,23 @@ class WordSettings(_ModelSettings):
     refine_boundaries: bool
 
 
-ModelSettings = PhoneSettings | WordSettings
+@dataclass(frozen=True)
+class CtcSettings(_ModelSettings):
+    kind = "ctc"
+    decoding = ("beam", "lm_weight", "word_bonus")
+
+    beam: PositiveCount
+    lm_weight: NonNegative
+    word_bonus: Annotated[float, Range(-100, 100)]
 
 
-def _class_for(tree: Mapping[str, Any]) -> type[PhoneSettings] | type[WordSettings]:
-    kind = read(Literal["phones", "words"], "model.kind", tree.get("kind", PhoneSettings.kind))
-    return WordSettings if kind == WordSettings.kind else PhoneSettings
+ModelSettings = PhoneSettings | WordSettings | CtcSettings
+_CLASSES: tuple[type[ModelSettings], ...] = (PhoneSettings, WordSettings, CtcSettings)
+
+
+def _class_for(tree: Mapping[str, Any]) -> type[ModelSettings]:
+    kind = read(Literal["phones", "words", "ctc"], "model.kind", tree.get("kind", "phones"))
+    return next(x for x in _CLASSES if x.kind == kind)
 
 
 def stored_model(stored: Mapping[str, Any]) -> ModelSettings:

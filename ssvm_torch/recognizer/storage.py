@@ -4,10 +4,12 @@ A change to what is stored raises FORMAT_VERSION, adds a migration here, and add
 `tests/models`.
 """
 
+import contextlib
 import dataclasses
 import json
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,12 @@ from safetensors.torch import load_file
 
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.hub import files
 from ssvm_torch.files import checksum
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.ctc import CtcRecognizer
+from ssvm_torch.recognizer.importing import from_transformers
 from ssvm_torch.recognizer.language_files import (
     LETTERS,
     checked,
@@ -42,26 +47,32 @@ def is_shipped(folder: Path) -> bool:
     )
 
 
-def model_folder(folder: Path) -> Path:
-    if is_shipped(folder):
+def model_folder(name: Path, weights: bool = True) -> Path:
+    """Where a model's files are. Those on the hub are fetched, with or without the weights."""
+    if files.is_on_hub(name):
+        with files.naming(name):
+            return files.folder_of(name.as_posix(), weights)
+    if is_shipped(name):
         return ENGLISH
-    inner = folder / "model"
-    return inner if not (folder / "config.json").is_file() and inner.is_dir() else folder
+    inner = name / "model"
+    return inner if not (name / "config.json").is_file() and inner.is_dir() else name
 
 
 def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer:
     """Opens a trained model.
 
-    Nothing is unpickled. A missing or damaged folder is a `ValueError`.
+    No code in the model's files is run. A missing or damaged folder is a `ValueError`.
 
     Args:
         folder: A model folder, or the run folder that holds one. "english" is the model that comes
-            with the package, unless the current directory has a model of that name.
+            with the package, unless the current directory has a model of that name. A folder of
+            transformers' files works too, if it holds a CTC model. "hf:NAME" is either kind on the
+            Hugging Face hub, and is the only name that goes to the network.
         trusted: Must be true for a model with modules from outside this package. It lets the
             model's config import and run any code.
 
     Returns:
-        A `PhoneRecognizer` or a `WordRecognizer`, on the CPU and in eval mode.
+        A `CtcRecognizer`, a `WordRecognizer` or a `PhoneRecognizer`, on the CPU and in eval mode.
 
     Example:
         >>> import ssvm_torch as ssvm
@@ -69,40 +80,59 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
         >>> type(model).__name__
         'PhoneRecognizer'
     """
-    folder = model_folder(Path(folder).expanduser())
-    path = folder / "config.json"
-    if not path.is_file():
+    name = Path(folder).expanduser()
+    folder = model_folder(name)
+    if not (folder / "config.json").is_file():
         problem = (
             "not a model folder: it has no config.json" if folder.exists() else "no such model"
         )
+        if not folder.exists() and len(name.parts) == 2 and not Path(name.parts[0]).exists():
+            problem += f"; for one on the hub, write {files.PREFIX}{name.as_posix()}"
         raise InputError(f"{folder}: {problem}")
-    text = read_text(path)
+    shown = name.as_posix() if files.is_on_hub(name) else str(folder)
+    text = read_text(folder / "config.json")
+    with files.naming(shown), _as_damage():
+        if files.holds_transformers_files(folder):
+            return from_transformers(shown, folder).eval()
+        return _read_own(folder, json.loads(text), trusted).eval()
+
+
+def _read_own(folder: Path, config: dict[str, Any], trusted: bool) -> Recognizer:
+    version = config.pop("format_version")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
+            "upgrade ssvm-torch"
+        )
+    if version == 1:
+        config |= {"adaptation": None, "second_pass": None}
+    checksums = config.pop("checksums", {})
+    for file in folder.glob("*.safetensors"):
+        if file.name in checksums and checksum(file) != checksums[file.name]:
+            raise ValueError(f"{file.name} is not as it was saved")
+    model: Recognizer
+    if config["model"]["kind"] == "words":
+        model = read_word_model(WordRecognizer, folder, config | {"checksums": checksums}, trusted)
+    elif config["model"]["kind"] == "ctc":
+        model = CtcRecognizer(config, trusted)
+        model.language = model.language.with_stored(folder, checksums)
+    else:
+        model = PhoneRecognizer(config, trusted)
+    model.set_adaptation(config["adaptation"], trusted)
+    model.set_second_pass(as_first_released(config["second_pass"]), trusted)
+    model.load_state_dict(load_file(folder / "weights.safetensors"))
+    return model
+
+
+@contextlib.contextmanager
+def _as_damage() -> Iterator[None]:
+    """Whatever goes wrong in building a model from its files is their fault."""
     try:
-        config = json.loads(text)
-        version = config.pop("format_version")
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise InputError(
-                f"format version {version} is newer than this release reads ({FORMAT_VERSION}); "
-                "upgrade ssvm-torch"
-            )
-        if version == 1:
-            config |= {"adaptation": None, "second_pass": None}
-        checksums = config.pop("checksums", {})
-        for file in folder.glob("*.safetensors"):
-            if file.name in checksums and checksum(file) != checksums[file.name]:
-                raise ValueError(f"{file.name} is not as it was saved")
-        if config["model"]["kind"] == "words":
-            whole = config | {"checksums": checksums}
-            model: Recognizer = read_word_model(WordRecognizer, folder, whole, trusted)
-        else:
-            model = PhoneRecognizer(config, trusted)
-        model.set_adaptation(config["adaptation"], trusted)
-        model.set_second_pass(as_first_released(config["second_pass"]), trusted)
-        model.load_state_dict(load_file(folder / "weights.safetensors"))
-    except InputError as error:
-        raise InputError(f"{folder}: {error}") from None
+        yield
+    except InputError:
+        raise
     except KeyError as error:
-        raise InputError(f"{folder}: the model is damaged: {error} is missing") from None
+        raise InputError(f"the model is damaged: {error} is missing") from None
     except (
         ValueError,
         TypeError,
@@ -113,10 +143,7 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
         OSError,
         SafetensorError,
     ) as error:
-        raise InputError(
-            f"{folder}: the model is damaged: {' '.join(str(error).split())}"
-        ) from None
-    return model.eval()
+        raise InputError(f"the model is damaged: {' '.join(str(error).split())}") from None
 
 
 def read_word_model(

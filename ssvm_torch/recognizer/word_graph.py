@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import StateGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import SILENCE
+from ssvm_torch.language.lexicon import SILENCE, Word
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
@@ -43,6 +44,7 @@ class WordGraph(Search):
         competitors: The graph of `space`, where training wants another than the language's.
     """
 
+    has_nbest = True
     has_lattices = True
     silence = SILENCE
 
@@ -201,6 +203,9 @@ class WordGraph(Search):
             phone_labels=path.labels.long().where(path.labels < language.tying.size, -1),
         )
         return ForcedPath(phones, (sizes.cumsum(0) - sizes).tolist(), aligned)
+
+    def guess(self, word: str) -> Pronunciations | None:
+        return self.language.pronounce(Word(word, None), self.guesses)
 
     def from_links(self, links: Sequence[Link], duration: float) -> Transcription:
         return from_links(links, self.frame_shift, duration)

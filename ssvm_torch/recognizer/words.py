@@ -72,6 +72,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         True
     """
 
+    kind = "words"
     units = "words"
     metric = "wer"
     hmm_transitions: Tensor | None
@@ -241,10 +242,6 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             return search.lattice(search.emissions(self.acoustic, features, condition))
         with self.acoustic.lock:
             return self.second_pass.decode(self, self._case(features, condition), whole=True)
-
-    def _saved_config(self) -> dict[str, Any]:
-        changeable = {key: getattr(self, key) for key in WordSettings.decoding}
-        return self.config | {"model": self.config["model"] | changeable}
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.language)

@@ -8,6 +8,7 @@ has a `context`, the frames that it looks at on either side, long audio is score
 from ssvm_torch.scorers.durations import GaussianDurations, LearnedDurations
 from ssvm_torch.scorers.gaussian import GaussianMixture
 from ssvm_torch.scorers.kernel import KernelExpansion
+from ssvm_torch.scorers.mixing import LayerMix
 from ssvm_torch.scorers.neural import Linear, Tdnn
 from ssvm_torch.scorers.segmental import DenseSegmentScorer, SegmentScorer, SegmentScores
 from ssvm_torch.scorers.thresholds import ThresholdDurations, ThresholdTransitions
@@ -17,6 +18,7 @@ __all__ = [
     "GaussianDurations",
     "GaussianMixture",
     "KernelExpansion",
+    "LayerMix",
     "LearnedDurations",
     "Linear",
     "SegmentScorer",

@@ -146,8 +146,10 @@ def _check_options(model: Recognizer, form: str, nbest: int) -> None:
     check_choice("format", form, output.SUFFIXES)
     if not isinstance(nbest, int) or nbest < 1:
         raise InputError(f"nbest must be a positive integer, not {nbest!r}")
-    if (nbest > 1 or form in _LATTICE_FORMATS) and not model.searcher.has_lattices:
+    if (nbest > 1 or form in _LATTICE_FORMATS) and not model.searcher.has_nbest:
         raise InputError("nbest and the formats slf and mesh need a word model")
+    if form in _LATTICE_FORMATS and not model.searcher.has_lattices:
+        raise InputError(f"the format {form} needs lattices, which a CTC model does not make")
     if nbest > 1 and form not in ("text", "json"):
         raise InputError("nbest needs the format text or json")
 

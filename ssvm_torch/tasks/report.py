@@ -8,15 +8,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 from ssvm_torch.aligning.confidence import SUSPECT
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError, printable
 from ssvm_torch.files import write_text
 from ssvm_torch.formats.lexicon import to_lexicon
-from ssvm_torch.language.lexicon import Word, is_tag
-from ssvm_torch.recognizer import Recognizer, Transcription, WordRecognizer
+from ssvm_torch.language.lexicon import is_tag
+from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.tasks.output import remove
 
 log = logging.getLogger(__name__)
@@ -96,16 +95,16 @@ def write_unknown(out: Path, model: Recognizer, rows: Sequence[AlignedUtterance]
     if not (counts := Counter(word for x in rows for word in x.unknown_words).most_common()):
         return
     write_text(out / _UNKNOWN, "".join(f"{_as_cell(word)}\t{count}\n" for word, count in counts))
-    words = cast(WordRecognizer, model)
-    guess = words.guess_pronunciations
-    guesses = {word: words.language.pronounce(Word(word, None), guess) for word, _ in counts}
+    search = model.searcher
+    guesses = {word: search.guess(word) for word, _ in counts}
     if guessed := {word: x for word, x in guesses.items() if x}:
         write_text(out / _GUESSED, to_lexicon(guessed))
         advice = f"correct a copy of {out / _GUESSED}, and pass it as --add-words"
         log.warning("Guessed, as the lexicon lacks them: %s (%s)", _some(list(guessed)), advice)
     if garbage := sorted((word for word, x in guesses.items() if not x), key=is_tag):
-        shown = _some(garbage), out / _UNKNOWN
-        log.warning("Aligned as garbage, as the lexicon lacks them: %s (all are in %s)", *shown)
+        reason = "the tokens cannot spell" if model.kind == "ctc" else "the lexicon lacks"
+        shown = reason, _some(garbage), out / _UNKNOWN
+        log.warning("Aligned as garbage, as %s them: %s (all are in %s)", *shown)
 
 
 def _as_cell(text: str) -> str:

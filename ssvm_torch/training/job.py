@@ -1,9 +1,11 @@
 """What a run gives to a recipe, and what it gets back."""
 
 from collections.abc import Callable, Container
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from ssvm_torch.recognizer import Recognizer
@@ -17,6 +19,18 @@ class Fitter(Protocol):
 
     @property
     def criterion(self) -> Callable[..., Tensor]: ...
+
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def precision(self) -> str: ...
+
+    def autocast(self) -> AbstractContextManager:
+        """Within this, a network runs at the precision of training."""
+
+    def holding(self, model: Recognizer) -> AbstractContextManager:
+        """Within this, the model is on the device. Afterwards it is on the CPU."""
 
     def prepare(self, model: Recognizer, data: SpeechData) -> Any:
         """The Lightning module. Making it checks that the solver suits the model."""

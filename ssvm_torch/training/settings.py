@@ -38,6 +38,7 @@ Seed = Annotated[int, Range(0, 2**32 - 1)]
 class Data:
     root: str | None
     batch_size: PositiveCount
+    batch_seconds: Positive | None
     times: bool
     reference: Literal["frames", "transcript"]
     hold_out: bool
@@ -55,6 +56,7 @@ class Data:
     rank_homophones: bool
     language_model: str | None
     ngram_order: Count
+    subwords: PositiveCount | None
     word_units: Annotated[int, Range(1, 100)] | None
     strings: Annotated[int, Range(0, 1000)]
     noise: str | None
@@ -130,6 +132,18 @@ class Em:
     aligner: Annotated[FrozenDict[Any], _aligner]
 
 
+def _layers(key: str, value: Any) -> int | str:
+    if value not in ("auto", "all") and (type(value) is not int or value < 0):
+        raise InputError(f"{key} must be a number of layers, all or auto, not {value!r}")
+    return value
+
+
+@dataclass(frozen=True)
+class Finetune:
+    layers: Annotated[int | str, _layers]
+    gradient_checkpointing: bool
+
+
 @dataclass(frozen=True)
 class FrameLoss:
     epochs: Count
@@ -159,6 +173,8 @@ class Augment:
 class Tuning:
     scales: tuple[Positive, ...]
     penalties: tuple[float, ...]
+    lm_weights: tuple[NonNegative, ...]
+    word_bonuses: tuple[Annotated[float, Range(-100, 100)], ...]
     fall_back: bool
 
 
@@ -206,6 +222,7 @@ class Settings:
     recipe: FrozenDict[str]
     initialize: Initialize
     em: Em
+    finetune: Finetune
     frame_loss: FrameLoss
     rivals: Rivals
     alternation: Alternation

@@ -8,7 +8,7 @@ import functools
 import itertools
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,22 @@ def _move(model: Recognizer, point: Point) -> None:
     model.insertion_penalty.fill_(point[1])
 
 
+def descend(
+    error: Callable[[Point], float],
+    start: Point,
+    firsts: Sequence[float],
+    seconds: Sequence[float],
+    titles: tuple[str, str],
+) -> Point:
+    """Moves each coordinate in turn to the best of its values, until neither moves."""
+    best, previous = start, None
+    while best != previous:
+        previous = best
+        best = min(progress.bar([best, *((x, best[1]) for x in firsts)], titles[0]), key=error)
+        best = min(progress.bar([best, *((best[0], x) for x in seconds)], titles[1]), key=error)
+    return best
+
+
 def _by_decoding(
     model: Recognizer, dev: Examples, tuning: Tuning, draw: Callable[[float], None]
 ) -> Point:
@@ -74,14 +90,11 @@ def _by_decoding(
         draw(rate)
         return rate
 
-    start = best = _position(model)
-    previous = None
-    while best != previous:
-        previous = best
-        scales = [best, *((start[0] * x, best[1]) for x in tuning.scales)]
-        best = min(progress.bar(scales, "Tuning the scale"), key=error)
-        penalties = [best, *((best[0], x) for x in tuning.penalties)]
-        best = min(progress.bar(penalties, "Tuning the penalty"), key=error)
+    start = _position(model)
+    scales = [start[0] * x for x in tuning.scales]
+    best = descend(
+        error, start, scales, tuning.penalties, ("Tuning the scale", "Tuning the penalty")
+    )
     if model.adaptation is None or best == start:
         return best
     _move(model, best)  # the adaptation learns from the hypotheses, so the scores change too

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,13 +29,32 @@ log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 
 
+def sizes_within(seconds: float, durations: Iterable[float]) -> list[int]:
+    """Of the batches that take utterances from the shortest up, padded to at most so many seconds.
+
+    A longer one has a batch to itself.
+    """
+    sizes: list[int] = []
+    for duration in sorted(durations):
+        if sizes and (sizes[-1] + 1) * duration <= seconds:
+            sizes[-1] += 1
+        else:
+            sizes.append(1)
+    return sizes
+
+
 class Examples(Dataset[Batch]):
     """One split. It is indexed by lists of utterances, and iterates over all of them in batches."""
 
     def __init__(
-        self, utterances: list[Utterance], features: CachedFeatures, batch_size: int
+        self,
+        utterances: list[Utterance],
+        features: CachedFeatures,
+        batch_size: int,
+        batch_seconds: float | None = None,  # in place of the size
     ) -> None:
-        self.utterances, self.features, self.batch_size = utterances, features, batch_size
+        self.utterances, self.features = utterances, features
+        self.batch_size, self.batch_seconds = batch_size, batch_seconds
         self.targets: dict[int, Target] = {}
         self.evidence: dict[int, Evidence] = {}
         self.used = list(range(len(utterances)))
@@ -118,12 +137,18 @@ class Examples(Dataset[Batch]):
         """How many batches this process iterates over."""
         return len(self._own_batches())
 
-    def load(self, indices: list[int], multiple: int = 16) -> Batch:
-        """Convolutions are planned anew for each shape, so a greater width is a `multiple`."""
+    def padded(self, indices: list[int], multiple: int = 16) -> tuple[Tensor, Tensor]:
+        """Features [B, T, F] and their lengths.
+
+        Convolutions are planned anew for each shape, so a greater width is a `multiple`.
+        """
         features = pad_sequence([self.features[i] for i in indices], batch_first=True)
         if (width := features.shape[1]) > multiple:
             features = torch.nn.functional.pad(features, (0, 0, 0, -width % multiple))
-        lengths = torch.tensor([self.features.lengths[i] for i in indices])
+        return features, torch.tensor([self.features.lengths[i] for i in indices])
+
+    def load(self, indices: list[int], multiple: int = 16) -> Batch:
+        features, lengths = self.padded(indices, multiple)
         targets = [self.targets[i] for i in indices] if self.targets else []
         batch = Batch.of(indices, [self.utterances[i] for i in indices], targets, features, lengths)
         for i, x, length in zip(indices if self.evidence else (), features, lengths, strict=False):
@@ -141,7 +166,15 @@ class Buckets(Sampler[list[int]]):
         self.epoch = epoch
 
     def __len__(self) -> int:
-        return -(-len(self.examples.used) // self.examples.batch_size)
+        return len(self._sizes())
+
+    def _sizes(self) -> list[int]:
+        examples = self.examples
+        if examples.batch_seconds is not None:
+            durations = (examples.utterances[i].duration for i in examples.used)
+            return sizes_within(examples.batch_seconds, durations)
+        count, size = len(examples.used), examples.batch_size
+        return [min(size, count - first) for first in range(0, count, size)]
 
     def __iter__(self) -> Iterator[list[int]]:
         """A generator, since on resuming Lightning calls this before it sets the epoch."""
@@ -152,7 +185,7 @@ class Buckets(Sampler[list[int]]):
             random = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
             keys = keys * (1 + 0.1 * torch.rand(len(keys), generator=random))
             order = torch.randperm(len(self), generator=random)
-        batches = used[keys.argsort(stable=True)].split(self.examples.batch_size)
+        batches = used[keys.argsort(stable=True)].split(self._sizes())
         yield from (batches[i].tolist() for i in order.tolist())
 
 
@@ -167,12 +200,16 @@ class SpeechData(pl.LightningDataModule):
         cache: Path,
         batch_size: int,
         seed: int,
+        batch_seconds: float | None = None,
     ) -> None:
         super().__init__()
         self.corpus, self.front_end, self.seed = corpus, front_end, seed
         self.train, self.dev, self.test = (
             Examples(
-                corpus[x], CachedFeatures(corpus[x], front_end, plain(features), cache), batch_size
+                corpus[x],
+                CachedFeatures(corpus[x], front_end, plain(features), cache),
+                batch_size,
+                batch_seconds,
             )
             for x in SPLITS
         )

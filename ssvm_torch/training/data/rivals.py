@@ -27,7 +27,8 @@ def check_rivals(settings: Settings) -> None:
 
 def _obstacle(settings: Settings) -> str | None:
     if settings.model.kind != "words":
-        return "is for word models, and this one recognises phones"
+        other = "recognises phones" if settings.model.kind == "phones" else "is a CTC model"
+        return f"is for word models, and this one {other}"
     if not isinstance(settings.solver, GradientSolver):
         return "needs a gradient solver, such as solver=adamw"
     if settings.second_pass:

@@ -172,9 +172,7 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         optimizer = self.make_optimizer(listed, lr=solver.lr, **options)
         if solver.scheduler:
             scheduler = instantiate(plain(solver.scheduler), optimizer, _convert_="all")
-            return scheduled(
-                optimizer, scheduler, f"dev/{self.model.metric}", solver.scheduler_interval
-            )
+            return scheduled(optimizer, scheduler, self.monitor, solver.scheduler_interval)
         steps = max(self.trainer.estimated_stepping_batches, 1)
 
         def factor(step: int) -> float:

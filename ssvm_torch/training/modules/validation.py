@@ -32,6 +32,15 @@ class RecognizerModule(SpaceModule):
         """Whether this epoch trains on the frame loss in place of the criterion."""
         return False
 
+    @property
+    def monitor(self) -> str:
+        """The error by which epochs are compared.
+
+        CTC is validated without its language model, and then has wrong words long after it has
+        begun to learn.
+        """
+        return "dev/cer" if self.model.kind == "ctc" else f"dev/{self.model.metric}"
+
     def results(self) -> dict[str, float]:
         """What training adds to `metrics.json`."""
         return {}

@@ -1,14 +1,23 @@
 """What a run does, from its corpus to a trained model and its errors. Each recipe is a file."""
 
 from ssvm_torch.training.job import Job, Outcome
-from ssvm_torch.training.recipes import first_pass, hmm_words, phones, second_pass
+from ssvm_torch.training.recipes import ctc, first_pass, hmm_words, phones, second_pass
+from ssvm_torch.training.settings import Settings
 from ssvm_torch.training.stages.adaptation import with_settled_adaptation
 
 _STARTS = {"phones": phones.start, "words": hmm_words.start}  # by `model.kind`
 
 
+def check(settings: Settings) -> None:
+    """Refuses the settings that their recipe cannot use, before any long work."""
+    if settings.model.kind == "ctc":
+        ctc.check(settings)
+
+
 def follow(job: Job) -> Outcome:
     """Runs the recipe that the job's settings call for."""
+    if job.settings.model.kind == "ctc":
+        return ctc.train(job)
     job = with_settled_adaptation(job)
     finish = second_pass if job.settings.second_pass else first_pass
     return finish.train(job, _STARTS[job.settings.model.kind])

@@ -19,7 +19,9 @@ from ssvm_torch.errors import InputError
 
 GROUPS = ("experiment", "adaptation", "second_pass", "criterion", "solver")  # of a model's recipe
 SWEEP_FLAGS = ("-m", "--multirun")
-_PATH_KEYS = r"run_dir|init_from|data\.(?:root|cache_dir|noise|lexicon|language_model)"
+_PATH_KEYS = (
+    r"run_dir|init_from|model\.encoder\.name|data\.(?:root|cache_dir|noise|lexicon|language_model)"
+)
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -28,6 +30,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     sweep = len(rest) < len(arguments)
     first = next((i for i, x in enumerate(rest) if re.match("[^-].*=", x)), 0)  # after any flags
     rest[first:first] = inherited(rest, CONFIGS)
+    rest = _headless_as_encoder(rest)
     if any(x.startswith("init_from=") and x != "init_from=null" for x in rest):
         # These name keys of that model, which the config files need not have.
         rest = [re.sub(r"^\+?(model\.|features\.)", r"++\1", x) for x in rest]
@@ -36,14 +39,35 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 
 def stored_config(init_from: str) -> dict[str, Any] | None:
-    """The model's config.json. None if it cannot be read; loading the model then says why."""
+    """The model's config.json, or what stands for it if the files are transformers'.
+
+    None if it cannot be read; loading the model then says why.
+    """
+    from ssvm_torch.features.hub.files import holds_transformers_files
+    from ssvm_torch.recognizer.importing import parts_for
     from ssvm_torch.recognizer.storage import model_folder
 
     try:
-        folder = model_folder(Path(init_from).expanduser())
+        folder = model_folder(Path(init_from).expanduser(), weights=False)
+        if holds_transformers_files(folder):
+            return parts_for(init_from) | {"recipe": {"experiment": "ctc"}}
         return dict(json.loads((folder / "config.json").read_bytes()))
     except (OSError, ValueError, TypeError, RecursionError):
         return None
+
+
+def _headless_as_encoder(arguments: list[str]) -> list[str]:
+    """A pretrained network without a CTC head is the encoder of a new model."""
+    given = dict(x.split("=", 1) for x in arguments if "=" in x)
+    if (name := given.get("init_from", "null").strip("'\"")) == "null":
+        return arguments
+    from ssvm_torch.recognizer.importing import lacks_ctc_head
+    from ssvm_torch.recognizer.storage import model_folder
+
+    if not lacks_ctc_head(model_folder(Path(name).expanduser(), weights=False)):
+        return arguments
+    encoder = f"model.encoder.name={name}"
+    return [encoder if x.startswith("init_from=") else x for x in arguments]
 
 
 def inherited(overrides: list[str], configs: Path) -> list[str]:

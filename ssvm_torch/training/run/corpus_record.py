@@ -42,7 +42,7 @@ class CorpusRecord:
             "lexicon": settings.data.lexicon or corpus.lexicon,
             "language model": settings.data.language_model or corpus.language_model,
         }
-        used = paths if settings.model.kind == "words" else {}
+        used = {} if settings.model.kind == "phones" else paths
         return cls(utterances, {k: contents(Path(x)) if x else None for k, x in used.items()})
 
     def write(self, folder: Path) -> None:

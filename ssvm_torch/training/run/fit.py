@@ -62,6 +62,25 @@ class Fit:
                 _check_scheduler(plain(solver.scheduler))
         self.trainer = build_trainer(settings, [_KeepSigtermHandler(), *callbacks])
 
+    @property
+    def device(self) -> torch.device:
+        return self.trainer.strategy.root_device
+
+    @property
+    def precision(self) -> str:
+        return str(self.trainer.precision)
+
+    def autocast(self) -> contextlib.AbstractContextManager:
+        return self.trainer.precision_plugin.forward_context()
+
+    @contextlib.contextmanager
+    def holding(self, model: Recognizer) -> Iterator[None]:
+        try:
+            model.to(self.device)
+            yield
+        finally:
+            model.cpu()
+
     def prepare(self, model: Recognizer, data: SpeechData) -> RecognizerModule:
         settings = self.settings
         with blaming("solver"):
@@ -84,7 +103,7 @@ class Fit:
 
     def __call__(self, module: RecognizerModule, data: SpeechData) -> None:
         saved, model = self.checkpoints, module.model
-        saved.monitor = f"dev/{model.metric}" if module.selects else None
+        saved.monitor = module.monitor if module.selects else None
         last = saved.last if self.settings.resume and saved.last.exists() else None
         if len(set(ranks.gather(last is None))) > 1:
             raise InputError(f"resume: every machine must be able to read {saved.last}")

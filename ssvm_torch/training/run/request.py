@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ssvm_torch.defaults import BEFORE_THE_KEY, EARLIER_DEFAULTS, defaults
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.hub.files import is_on_hub
 from ssvm_torch.recognizer import load
 from ssvm_torch.recognizer.settings import stored_model
 from ssvm_torch.recognizer.storage import is_shipped
@@ -71,6 +72,8 @@ def settings_for(tree: Tree, named: list[str]) -> Settings:
         )
     else:
         _drop_unwanted_margin(tree, named)
+        if "data.batch_size" in named and "data.batch_seconds" not in named:
+            _put(tree, "data.batch_seconds", None)  # an experiment's would take its place
         if saved is not None:
             _keep_earlier_meanings(tree, saved, named)
         if tree.get("init_from"):
@@ -140,7 +143,7 @@ def _make_paths_absolute(tree: Tree) -> None:
         path = _get(tree, key)
         if not path or isinstance(path, dict | list):
             continue
-        if not (key == "init_from" and is_shipped(Path(str(path)))):
+        if not (key == "init_from" and (is_shipped(Path(str(path))) or is_on_hub(path))):
             _put(tree, key, str(Path(str(path)).expanduser().absolute()))
 
 

@@ -21,6 +21,7 @@ from pytorch_lightning.profilers import Profiler
 from pytorch_lightning.strategies import DDPStrategy
 
 from ssvm_torch import ranks
+from ssvm_torch.devices import has_bfloat16
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.events import CurvesLogger
 from ssvm_torch.training.run.checkpoints import StagedIO
@@ -115,9 +116,13 @@ def _plugins(options: dict[str, Any]) -> list[Any]:
 def _precision(options: dict[str, Any]) -> str | None:
     plugin = next((x for x in options["plugins"] if isinstance(x, Precision)), None)
     given = str(options["precision"] if plugin is None else plugin.precision)
+    if given == "auto":
+        device = torch.device("cpu" if options["accelerator"] == "cpu" else "cuda")
+        usable = device.type == "cpu" or torch.cuda.is_available()
+        given = "bf16-mixed" if usable and has_bfloat16(device) else "32-true"
     if (name := _PRECISION_ALIASES.get(given, given)) not in _PRECISIONS:
         raise InputError(
-            f"trainer.precision must be one of {', '.join(_PRECISIONS)}, not {given!r}: "
+            f"trainer.precision must be auto or one of {', '.join(_PRECISIONS)}, not {given!r}: "
             "a recogniser keeps its weights in float32"
         )
     if plugin is not None:

@@ -65,6 +65,7 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
     if settings.init_from:
         old = load(settings.init_from, trusted=settings.trusted)
         settings = _agreeing_with(old, settings)
+    recipes.check(settings)
     fit = Fit(settings)
     if fit.trainer.world_size > ranks.count():
         return launch(_in_each_process, settings, fit.trainer.world_size)
@@ -102,7 +103,7 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
 
 def _agreeing_with(old: Recognizer, settings: Settings) -> Settings:
     """Gives the model the run's decoding settings, and the run the rest of the model's."""
-    if settings.model.kind == old.units:
+    if settings.model.kind == old.kind:
         for key in settings.model.decoding:
             old.config["model"][key] = getattr(settings.model, key)
             setattr(old, key, getattr(settings.model, key))
@@ -123,9 +124,9 @@ def _with_front_end_for(corpus: Corpus, settings: Settings) -> Settings:
 
 def _speech_data(corpus: Corpus, old: Recognizer | None, settings: Settings) -> SpeechData:
     front_end = old.front_end if old else build("features", settings.features, trusted=True)
-    batch_size = settings.data.batch_size
+    size, seconds = settings.data.batch_size, settings.data.batch_seconds
     data = SpeechData(
-        corpus, front_end, settings.features, settings.cache, batch_size, settings.seed
+        corpus, front_end, settings.features, settings.cache, size, settings.seed, seconds
     )
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")

@@ -64,6 +64,7 @@ def _round(
     total = 0.0
     train = data.train.view(data.train.used)
     train.batch_size = _BATCH
+    train.batch_seconds = None
     for batch in progress.bar(Buckets(train, data.seed + turn), "Training the Gaussians"):
         cases = second.collate(model, train.load(batch).cases)  # type: ignore[arg-type]
         losses = job.fit.criterion(*second.space_and_reference(model, cases), reduction="none")  # type: ignore[arg-type]

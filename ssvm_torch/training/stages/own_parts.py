@@ -27,7 +27,7 @@ def check_own_parts(settings: Settings, corpus: Corpus) -> None:
     elif (
         "num_labels" in inspect.signature(resolve("model.scorer", model["scorer"], True)).parameters
     ):
-        count = model["leaves"] or 300  # the true number is known only once the states are tied
+        count = model.get("leaves") or 300  # the true number is known only later
     else:
         return
     scoring = build_scorer(model, True, shape, count)[1]

@@ -1,0 +1,1 @@
+"""Pretrained speech networks in the files of `transformers`, from the hub or from a folder."""

@@ -1,0 +1,60 @@
+"""The recipe of a CTC model: spell the transcripts, train a network, and tune its decoder."""
+
+import dataclasses
+from typing import cast
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import CtcRecognizer
+from ssvm_torch.training.ctc_tuning import measure
+from ssvm_torch.training.job import Job, Outcome
+from ssvm_torch.training.scoring import report_baseline
+from ssvm_torch.training.settings import GradientSolver, Settings
+from ssvm_torch.training.stages import frozen_layers, spelling
+from ssvm_torch.training.stages.growing import freeze
+
+
+def train(job: Job) -> Outcome:
+    """The baseline is the model of `init_from`, under the new language model."""
+    settings = job.settings
+    old = cast(CtcRecognizer | None, job.old)
+    data = job.data.training_on(job.first_names)
+    sentences = spelling.sentences(data.train)
+
+    if old is None:
+        model = spelling.new_model(job, data.train, sentences)
+    else:
+        model = spelling.grown_model(old, sentences, settings)
+    spelling.set_targets(model, data.train, sentences)
+    model.language = spelling.choose_language(model, old, job, data.train, sentences)
+    cut = frozen_layers.freeze_lower_layers(model, settings.finetune)
+    freeze(model, settings.freeze)
+
+    before = {}
+    if old is not None:
+        old.language = dataclasses.replace(model.language, tokens=old.language.tokens)
+        before = measure(old, job, data)
+        report_baseline(before)
+    if not job.trains:
+        job.begin()
+        after = before if model is old else measure(model, job, data, "trained")
+        return Outcome(model, before, after, {})
+
+    upper = frozen_layers.upper_part(model, cut, settings.finetune)
+    module = job.prepare(upper, data)
+    job.fit(module, frozen_layers.cached_below(model, cut, data, job))
+    return Outcome(model, before, measure(model, job, data, "trained"), module.results())
+
+
+def check(settings: Settings) -> None:
+    """Refuses what only HMMs have, before any features are computed."""
+    unusable = {
+        "adaptation": bool(settings.adaptation) and not settings.adaptation.get("optional"),
+        "second_pass": bool(settings.second_pass),
+        "frame_loss": bool(settings.frame_loss.epochs or settings.frame_loss.weight),
+        "alternation": bool(settings.alternation.rounds),
+    }
+    for key, is_set in unusable.items():
+        if is_set:
+            raise InputError(f"{key}: a CTC model takes none")
+    if not isinstance(settings.solver, GradientSolver):
+        raise InputError("solver: a CTC model needs a gradient solver, such as solver=adamw")

@@ -1,0 +1,106 @@
+"""Cuts a pretrained encoder in two. The frozen part runs once, into a cache that training reads."""
+
+import copy
+import functools
+import logging
+from collections.abc import Generator
+
+import torch
+from torch import Tensor, nn
+
+from ssvm_torch import ranks
+from ssvm_torch.corpora.fingerprint import fingerprint
+from ssvm_torch.errors import InputError
+from ssvm_torch.features import HubEncoder, Normalize
+from ssvm_torch.features.calling import inference
+from ssvm_torch.recognizer import CtcRecognizer
+from ssvm_torch.recognizer.ctc_language import CtcLanguage
+from ssvm_torch.scorers import Linear
+from ssvm_torch.threads import in_parallel
+from ssvm_torch.training import progress
+from ssvm_torch.training.data.examples import Examples, SpeechData, sizes_within
+from ssvm_torch.training.job import Job
+from ssvm_torch.training.settings import Finetune
+
+log = logging.getLogger(__name__)
+
+_SECONDS = 30  # in a batch of the frozen part
+
+
+def freeze_lower_layers(model: CtcRecognizer, finetune: Finetune) -> int:
+    """Gives the cut: how many of the encoder's layers are frozen."""
+    encoder, tuned = model.encoder, finetune.layers
+    if not isinstance(encoder, HubEncoder):
+        if tuned not in ("auto", "all") or finetune.gradient_checkpointing:
+            raise InputError("finetune: is for a pretrained encoder, and this model has none")
+        return 0
+    if tuned == "auto":
+        tuned = -(-encoder.depth // 3) if isinstance(model.scorer, Linear) else 0
+    count = encoder.depth if tuned == "all" else int(tuned)
+    if count > encoder.depth:
+        raise InputError(f"finetune.layers is {count}, but the encoder has {encoder.depth}")
+    log.info("Tuning %d of the encoder's %d layers", count, encoder.depth)
+    encoder.tune_above(encoder.depth - count)
+    return encoder.depth - count
+
+
+class _Above(nn.Module):
+    def __init__(self, whole: HubEncoder, cut: int, checkpointing: bool) -> None:
+        super().__init__()
+        self.whole, self.cut, self.checkpointing = whole, cut, checkpointing
+
+    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return self.whole.above(self.cut, x, lengths, self.checkpointing)
+
+
+def upper_part(model: CtcRecognizer, cut: int, finetune: Finetune) -> CtcRecognizer:
+    """A model that shares these weights, takes what `cached_below` gives, and decodes greedily."""
+    shared = {id(x): x for x in (*model.children(), model.language, model.config)}
+    upper = copy.deepcopy(model, shared)
+    upper.language = CtcLanguage(tuple(model.labels), model.blank)
+    if isinstance(model.encoder, HubEncoder):
+        upper.encoder = _Above(model.encoder, cut, finetune.gradient_checkpointing)
+    if cut:
+        upper.normalize = Normalize(model.encoder.size_below(cut)).bfloat16()
+    return upper
+
+
+def cached_below(model: CtcRecognizer, cut: int, data: SpeechData, job: Job) -> SpeechData:
+    """With the output of the frozen layers in place of the features of train and dev."""
+    if not cut:
+        return data
+    data = copy.copy(data)
+    identity = [cut, fingerprint(model.normalize), fingerprint(model.encoder), job.fit.precision]
+    with ranks.first_goes_first(), inference(model), job.fit.holding(model):
+        for split in ("train", "dev"):
+            examples = copy.copy(getattr(data, split))
+            compute = functools.partial(_outputs, model, cut, examples, job)
+            size = model.encoder.size_below(cut)
+            examples.features = examples.features.derived(identity, size, _order(examples), compute)
+            setattr(data, split, examples)
+    return data
+
+
+def _order(examples: Examples) -> list[int]:
+    lengths = examples.features.lengths
+    return sorted(range(len(lengths)), key=lengths.__getitem__)
+
+
+def _outputs(
+    model: CtcRecognizer, cut: int, examples: Examples, job: Job
+) -> Generator[Tensor, None, None]:
+    """Each utterance's, in the `_order`."""
+    acoustic = model.acoustic
+    order = _order(examples)
+    sizes = sizes_within(_SECONDS, (x.duration for x in examples.utterances))
+    batches = [x.tolist() for x in torch.tensor(order, dtype=torch.int64).split(sizes)]
+
+    def run(batch: list[int]) -> list[Tensor]:
+        x, lengths = examples.padded(batch)
+        with job.fit.autocast():
+            y = model.encoder.below(cut, acoustic.normalize(acoustic.placed(x)), lengths)
+        return [row[:length] for row, length in zip(y.bfloat16().cpu(), lengths, strict=True)]
+
+    spread = in_parallel if job.fit.device.type == "cpu" else map
+    for rows in progress.bar(spread(run, batches), "Frozen layers", len(batches)):
+        yield from rows
