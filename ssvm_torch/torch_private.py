@@ -264,12 +264,9 @@ def collate(values: list[Any], functions: Any) -> Any:
 
 # The processor.
 
-_BFLOAT16_TESTS = [
-    _find("torch.cpu", name, bool)
-    for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-]
+_has_avx512_bfloat16 = _find("torch.cpu", "_is_avx512_bf16_supported", bool)
 
 
 def cpu_has_bfloat16() -> bool:
     """The fallback says no, so networks run in float32."""
-    return any(test() for test in _BFLOAT16_TESTS)
+    return _has_avx512_bfloat16()

@@ -9,6 +9,7 @@ from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 
 import emulation
+import hub_models
 import numpy as np
 import pytest
 import quick
@@ -156,6 +157,19 @@ def train_words(corpus, lexicon, tmp_path_factory):
 @pytest.fixture(scope="session")
 def word_run(train_words):
     return train_words("words_gmm")
+
+
+@pytest.fixture(scope="session")
+def ctc_run(corpus, tmp_path_factory):
+    run = tmp_path_factory.mktemp("ctc") / "run"
+    assert main(["train", f"data.root={corpus}", f"run_dir={run}", *speech.SMALL_CTC]) == 0
+    return run
+
+
+@pytest.fixture(scope="session")
+def wav2vec2(tmp_path_factory):
+    """The folder of a tiny CTC model of transformers, with random weights."""
+    return hub_models.write_ctc_model(tmp_path_factory.mktemp("hub") / "my-wav2vec2")
 
 
 @pytest.fixture(scope="session")

@@ -2,9 +2,10 @@
 
     pip install -e '.[pretrained]' flashlight-text kenlm pygtrie
     pip install --no-deps pyctcdecode  # it asks for an old NumPy, but runs on a new one
-    python scripts/benchmarks/ctc_decoder.py CORPUS LM.arpa.gz --split dev --every 5
+    python scripts/benchmarks/ctc_decoder.py MODEL CORPUS LM.arpa.gz --split dev --every 5
 
-Times are CPU seconds on one thread, for decoding alone. The network's scores are kept in --cache.
+MODEL is a CTC model of characters, such as a run of experiment=ctc. Times are CPU seconds on one
+thread, for decoding alone.
 The last table gives the decoder the references' rare words as hot words.
 """
 
@@ -12,7 +13,8 @@ import argparse
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,12 +26,11 @@ import ssvm_torch as ssvm
 from ssvm_torch import compat
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.formats.arpa import read_arpa
-from ssvm_torch.formats.audio import read_audio
 from ssvm_torch.formats.ngram_table import NgramTable, unigrams
 from ssvm_torch.formats.text import read_text
 from ssvm_torch.language.edits import edit_distance
+from ssvm_torch.threads import in_parallel
 
-MODEL = "facebook/wav2vec2-base-960h"
 COMMON = 10_000  # a word is rare unless it is among so many of the likeliest unigrams
 
 Decode = Callable[[Tensor], str]
@@ -41,20 +42,18 @@ class Scores(NamedTuple):
     texts: list[str]
 
 
-def network_scores(corpus: Path, split: str, every: int) -> Scores:
-    from transformers import AutoModelForCTC, AutoProcessor
-
-    processor = AutoProcessor.from_pretrained(MODEL)
-    network = AutoModelForCTC.from_pretrained(MODEL, dtype=torch.bfloat16).eval()
+def network_scores(model: str, corpus: Path, split: str, every: int, upper: bool) -> Scores:
+    """The peers need tokens in the letter case of the language model."""
+    recognizer = ssvm.load(model)
     utterances = read_corpus(corpus)[split][::every]
-    log_probs = []
-    for utterance in utterances:
-        samples, rate = read_audio(utterance.audio)
-        inputs = processor(samples, sampling_rate=rate, return_tensors="pt").input_values
-        with torch.no_grad():
-            log_probs.append(network(inputs.bfloat16()).logits[0].float().log_softmax(1))
-    tokens = processor.tokenizer.convert_ids_to_tokens(range(network.config.vocab_size))
-    return Scores(tokens, log_probs, [x.text for x in utterances])
+    logits = in_parallel(lambda x: recognizer.logits(x.source), utterances)
+    case = str.upper if upper else str.lower
+    tokens = [x if len(x) > 1 else case(x) for x in recognizer.labels]
+    tokens[0] = "<pad>"  # the name by which pyctcdecode knows the blank
+    if recognizer.blank != 0:
+        raise SystemExit(f"{model}: its blank must be its first token")
+    texts = [case(" ".join(recognizer.tokens(x.text.split()))) for x in utterances]
+    return Scores(tokens, [x.log_softmax(1) for x in logits], texts)
 
 
 def flashlight(tokens: list[str], arpa: str, words: list[str], threshold: float) -> Decode:
@@ -90,11 +89,22 @@ def flashlight(tokens: list[str], arpa: str, words: list[str], threshold: float)
     return decode
 
 
+def best_text(decoder: ssvm.CtcDecoder, log_probs: Tensor, hotwords: Sequence[str] = ()) -> str:
+    return decoder(log_probs[None], hotwords=hotwords)[0][0].text
+
+
+def timed(decode: Decode, scores: Scores) -> tuple[list[str], float]:
+    """The texts, and the seconds of the quickest of three runs."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        texts = [decode(x) for x in scores.log_probs]
+        times.append(time.process_time() - start)
+    return texts, min(times)
+
+
 def systems(tokens: list[str], arpa: str, ngrams: NgramTable) -> Iterator[tuple[str, Decode]]:
     import pyctcdecode
-
-    def ours(decoder: ssvm.CtcDecoder) -> Decode:
-        return lambda x: decoder(x[None])[0][0].text
 
     def greedy(log_probs: Tensor) -> str:
         space = ssvm.Ctc(log_probs[None])
@@ -102,8 +112,8 @@ def systems(tokens: list[str], arpa: str, ngrams: NgramTable) -> Iterator[tuple[
 
     words = [x for x in unigrams(ngrams) if set(tokens).issuperset(x)]
     yield "greedy", greedy
-    yield "CtcDecoder", ours(ssvm.CtcDecoder(tokens, ngrams))
-    yield "CtcDecoder, lexicon", ours(ssvm.CtcDecoder(tokens, ngrams, words))
+    yield "CtcDecoder", partial(best_text, ssvm.CtcDecoder(tokens, ngrams))
+    yield "CtcDecoder, lexicon", partial(best_text, ssvm.CtcDecoder(tokens, ngrams, words))
     for threshold in 25, 15, 8:
         yield f"flashlight-text, threshold {threshold}", flashlight(tokens, arpa, words, threshold)
     for module in compat, pyctcdecode:
@@ -116,9 +126,7 @@ def compare(scores: Scores, arpa: str, ngrams: NgramTable) -> None:
     total = sum(map(len, references))
     print(f"{len(references)} utterances, {total} words, {sum(map(len, scores.log_probs))} frames")
     for name, decode in systems(scores.tokens, arpa, ngrams):
-        start = time.process_time()
-        texts = [decode(x) for x in scores.log_probs]
-        seconds = time.process_time() - start
+        texts, seconds = timed(decode, scores)
         errors = sum(edit_distance(x, y.split()) for x, y in zip(references, texts, strict=True))
         print(f"{name:32} word error {100 * errors / total:5.2f}%  {seconds:7.3f} s", flush=True)
 
@@ -143,9 +151,7 @@ def hot_words(scores: Scores, ngrams: NgramTable) -> None:
     rare = rare_words(scores.texts, ngrams)
     decoder = ssvm.CtcDecoder(scores.tokens, ngrams)
     for hotwords in [], sorted(rare):
-        start = time.process_time()
-        texts = [decoder(x[None], hotwords=hotwords)[0][0].text for x in scores.log_probs]
-        seconds = time.process_time() - start
+        texts, seconds = timed(partial(best_text, decoder, hotwords=hotwords), scores)
         counts = split_errors(scores.texts, texts, rare)
         print(
             f"{len(hotwords):4} hot words: {counts['rare errors']} of {counts['rare']} rare words "
@@ -156,21 +162,16 @@ def hot_words(scores: Scores, ngrams: NgramTable) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("model")
     parser.add_argument("corpus", type=Path)
     parser.add_argument("language_model", type=Path)
     parser.add_argument("--split", choices=["dev", "test"], default="dev")
     parser.add_argument("--every", type=int, default=5, help="take every so-manyth utterance")
-    parser.add_argument("--cache", type=Path, default=Path("build/ctc_scores"))
     options = parser.parse_args()
-    torch.set_num_threads(1)
-    stored = options.cache / f"{options.corpus.name}-{options.split}-{options.every}.pt"
-    if not stored.exists():
-        options.cache.mkdir(parents=True, exist_ok=True)
-        scores = network_scores(options.corpus, options.split, options.every)
-        torch.save(tuple(scores), stored.with_suffix(".part"))
-        stored.with_suffix(".part").rename(stored)
-    scores = Scores(*torch.load(stored))
     ngrams = read_arpa(options.language_model)
+    upper = 2 * sum(map(str.isupper, words := unigrams(ngrams))) > len(words)
+    scores = network_scores(options.model, options.corpus, options.split, options.every, upper)
+    torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "lm.arpa")  # KenLM may have been built without zlib
         plain.write_text(read_text(options.language_model), encoding="utf-8")

@@ -10,20 +10,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch.criteria.ctc import CtcLayer
 from ssvm_torch.criteria.layers import ChainLayer, SemiMarkovLayer
+from ssvm_torch.defaults import defaults
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import Normalize, StoredFeatures, calling
 from ssvm_torch.features.framing import as_front_end, unwrapped
 from ssvm_torch.features.strides import PROBED
+from ssvm_torch.language.ctc_spelling import WORD_END
+from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.recognizer.ctc import CtcRecognizer
 from ssvm_torch.recognizer.parts import targets
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.snapshots import is_local, snapshot
+from ssvm_torch.schema import plain
 from ssvm_torch.torch_private import uncompiled
 
 log = logging.getLogger(__name__)
 
 _SIZES = ("input_size", "num_labels", "max_duration")  # a recogniser passes these itself
-_WORD_BREAK = "|"  # in place of a space, which stands between the labels of a result
 
 
 def assemble(
@@ -32,7 +37,7 @@ def assemble(
     layer: nn.Module,
     labels: Sequence[str],
     normalize: Normalize | bool | None,
-) -> PhoneRecognizer:
+) -> Recognizer:
     """The model is built from its config, as loading would build it, and then compared."""
     names = _checked_labels(labels, layer)
     data = _data_module(front_end, labels)
@@ -44,14 +49,18 @@ def assemble(
         "features": snapshot(unwrapped(front_end), "front_end"),
         "model": _model_config(scorer, layer),
         "labels": names,
-        "rename": dict(data.corpus.rename) if data else {},
-        "fold": dict(data.corpus.fold) if data else {},
     }
+    model: Recognizer
     with torch.random.fork_rng([]):
-        model = PhoneRecognizer(config, trusted=True).eval()
-    _load("front_end", model.front_end, front_end.state_dict())
+        if isinstance(layer, CtcLayer):
+            model = CtcRecognizer(config | {"blank": layer.blank % len(names)}, trusted=True)
+        else:
+            config["rename"] = dict(data.corpus.rename) if data else {}
+            config["fold"] = dict(data.corpus.fold) if data else {}
+            model = PhoneRecognizer(config, trusted=True)
+            _load("layer", model.layer, _layer_state(layer))
+    _load("front_end", model.eval().front_end, front_end.state_dict())
     _load("scorer", model.scorer, scorer.state_dict())
-    _load("layer", model.layer, _layer_state(layer))
     if normalization is not None:
         _load("normalize", model.normalize, normalization.state_dict())
     _check_same_output(model, front_end, scorer)
@@ -65,12 +74,16 @@ def assemble(
 
 
 def _checked_labels(labels: Sequence[str], layer: Any) -> list[str]:
-    if type(layer) not in (ChainLayer, SemiMarkovLayer):
+    if type(layer) not in (ChainLayer, SemiMarkovLayer, CtcLayer):
         raise InputError(
-            f"layer must be a ChainLayer or a SemiMarkovLayer, not {calling.class_path(layer)}"
+            "layer must be a ChainLayer, a SemiMarkovLayer or a CtcLayer, "
+            f"not {calling.class_path(layer)}"
         )
-    names = [_WORD_BREAK if x == " " else x for x in labels]
-    if len(names) != len(layer.start):
+    names = [WORD_END if x == " " else x for x in labels]  # a space parts the labels of a result
+    if isinstance(layer, CtcLayer):
+        if not -len(names) <= layer.blank < len(names):
+            raise InputError(f"labels has {len(names)} names, but the blank is {layer.blank}")
+    elif len(names) != len(layer.start):
         raise InputError(f"labels has {len(names)} names, but the layer {len(layer.start)} labels")
     for i, name in enumerate(names):
         if not isinstance(name, str) or name.split() != [name]:
@@ -118,6 +131,8 @@ def _model_config(scorer: nn.Module, layer: Any) -> dict[str, Any]:
     def described(module: nn.Module, key: str) -> dict[str, Any]:
         return {name: x for name, x in snapshot(module, key).items() if name not in _SIZES}
 
+    if isinstance(layer, CtcLayer):
+        return plain(defaults("model/common/ctc")) | {"scorer": described(scorer, "scorer")}
     segmental = isinstance(layer, SemiMarkovLayer)
     return {
         "kind": "phones",
@@ -146,7 +161,7 @@ def _load(key: str, module: nn.Module, state: dict[str, Tensor]) -> None:
         raise InputError(f"{key} does not fit the other modules: {reason}") from None
 
 
-def _check_same_output(model: PhoneRecognizer, front_end: Any, scorer: nn.Module) -> None:
+def _check_same_output(model: Recognizer, front_end: Any, scorer: nn.Module) -> None:
     """An attribute that was changed after a module was made may not have reached the config."""
 
     def outputs(front_end: Any, scorer: nn.Module) -> dict[str, Any]:

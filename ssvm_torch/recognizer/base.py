@@ -103,13 +103,13 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         Args:
             front_end: What made the features, such as `Mfcc()`.
             scorer: The network, from features [B, T, F] to scores [B, T, C].
-            layer: Its `ChainLayer` or `SemiMarkovLayer`.
+            layer: Its `ChainLayer`, `SemiMarkovLayer` or `CtcLayer`.
             labels: The name of each label, by its number. A space is renamed "|".
             normalize: The `Normalize` that the features went through, or False for none. By
                 default that of the `SpeechDataModule` whose `labels` or `front_end` these are.
 
         Returns:
-            A `PhoneRecognizer`, on the CPU and in eval mode.
+            A `PhoneRecognizer`, or for a `CtcLayer` a `CtcRecognizer`, on the CPU and in eval mode.
 
         Example:
             >>> import ssvm_torch as ssvm

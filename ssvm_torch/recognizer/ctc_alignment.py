@@ -2,6 +2,7 @@
 
 A token lasts until the next one of its word begins. A network marks each token with a spike of a
 frame or two, so the blanks between two words are shared between them, unless they make a pause.
+The constants are medians of wav2vec2-base-960h against the word times of eight TIMIT speakers.
 """
 
 from itertools import pairwise
@@ -16,7 +17,8 @@ from ssvm_torch.recognizer.search import AlignedWords, ForcedPath
 from ssvm_torch.spaces import Ctc, Transcript
 
 _PAUSE = 0.25  # seconds between two words' tokens, from which there is a silence
-_LEAD, _TAIL = 0.04, 0.08  # seconds that a word reaches into a silence, before and after it
+_LEAD, _TAIL = 0.02, 0.08  # seconds that a word reaches into a silence, before and after it
+_EARLIER = 0.4  # the share of a shorter gap that goes to the word before it
 _GARBAGE_COST = 1.0  # for each frame, against the frame's best token
 
 Span = tuple[int, int, int]  # a token, its first frame, and the frame after its last
@@ -43,6 +45,7 @@ def forced_path(
     names = [*(x.strip() or x for x in speller.alphabet.texts), GARBAGE]
     units: list[tuple[str, int, int]] = []  # the name, the label and the first frame of each
     counts: list[tuple[str | None, int]] = []
+    frames = path.labels[0].clone()
     end = 0
     for word, tokens, (start, next_end) in zip(
         words, spoken, _extents(spoken, len(logits), shift), strict=True
@@ -55,17 +58,18 @@ def forced_path(
         units += [(names[x[0]], x[0], first) for x, first in zip(shown, firsts, strict=True)]
         counts.append((word, len(shown)))
         end = next_end
+        if tokens[0][0] == garbage:
+            frames[start:end] = -1
     if end < len(logits):
         units.append((SILENCE, language.blank, end))
         counts.append((None, 1))
 
-    frames = path.labels[0]
     labels = torch.tensor([[x[1]] for x in units])
     aligned = AlignedWords(
         words=counts,
         unknown=tuple(dict.fromkeys(x for x, y in zip(words, spelt, strict=True) if y is None)),
         emissions=emissions,
-        frame_labels=frames.where(frames != garbage, -1),
+        frame_labels=frames,
         phone_labels=labels.where(labels != garbage, -1),
     )
     return ForcedPath([x[0] for x in units], [x[2] for x in units], aligned)
@@ -90,7 +94,7 @@ def _extents(words: list[list[Span]], frames: int, shift: float) -> list[tuple[i
             ends.append(end + tail)
             starts.append(start - lead)
         else:
-            boundary = end + round((start - end) * _TAIL / (_LEAD + _TAIL))
+            boundary = end + round((start - end) * _EARLIER)
             ends.append(boundary)
             starts.append(boundary)
     ends.append(min(words[-1][-1][2] + tail, frames))

@@ -28,7 +28,9 @@ Hotwords = File | Iterable[str] | Mapping[str, float]
 class _QuietDecoder(CtcDecoder):
     """The words that the tokens cannot spell are reported once, when their file is given."""
 
-    _warn = staticmethod(log.debug)
+    @staticmethod
+    def _warn(message: str) -> None:
+        log.debug("%s", message)
 
 
 @dataclass(frozen=True, eq=False)

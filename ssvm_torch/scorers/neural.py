@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from ssvm_torch.features.arguments import keeps_arguments
@@ -127,7 +128,8 @@ class Tdnn(nn.Module):
         for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
             assert isinstance(convolution, nn.Conv1d)
             inside = zero_padding(x, lengths)
-            if self.stride == 1:  # stored models and resumed runs rely on this rounding and dropout
+            if self.stride == 1 and not torch.is_autocast_enabled("cpu"):
+                # Stored models and resumed runs rely on this rounding and dropout.
                 y = self.dropout(norm(convolve(convolution, inside).relu()))
             else:
                 y = drop(self.dropout, norm(convolve_by_products(convolution, inside).relu()))

@@ -91,8 +91,6 @@ def _network(model: CtcRecognizer) -> Any:
         model.encoder.network.config.to_dict(),
         vocab_size=len(model.labels),
         pad_token_id=model.blank,
-        bos_token_id=None,
-        eos_token_id=None,
     )
     with torch.random.fork_rng([]):
         network = from_extra("transformers").AutoModelForCTC.from_config(config)

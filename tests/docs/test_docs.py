@@ -8,7 +8,7 @@ import re
 import shutil
 
 import pytest
-from places import ROOT
+from places import FOLDERS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
@@ -49,9 +49,10 @@ def broken_promises(program, name):
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page, tmp_path, monkeypatch, phone_run, word_run, corpus):
-    shutil.copytree(phone_run, tmp_path / "runs/phones")
-    shutil.copytree(word_run, tmp_path / "runs/words")
+def test_examples_run(page, tmp_path, monkeypatch, request, corpus):
+    for folder, fixture in FOLDERS.items():
+        if any(folder in code for code in EXAMPLES[page]):
+            shutil.copytree(request.getfixturevalue(fixture), tmp_path / folder)
     shutil.copy(corpus / "test/test_speaker0/u0.wav", tmp_path / "speech.wav")
     shutil.copytree(corpus, tmp_path / "my-corpus")
     monkeypatch.chdir(tmp_path)

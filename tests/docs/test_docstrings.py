@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 from docstring_parser import DocstringStyle, ParseError, parse
+from places import FOLDERS
 
 import ssvm_torch
 
@@ -139,7 +140,7 @@ def test_example_runs(name, request, tmp_path, monkeypatch):
     tests = [parser.get_doctest(text, {}, name, None, 0) for text in texts]
     assert tests[0].examples, f"{name} has no example"
     code = "".join(example.source for test in tests for example in test.examples)
-    for folder, fixture in [("runs/phones", "phone_run"), ("runs/words", "word_run")]:
+    for folder, fixture in FOLDERS.items():
         if folder in code:
             shutil.copytree(request.getfixturevalue(fixture), tmp_path / folder)
     if "speech.wav" in code:

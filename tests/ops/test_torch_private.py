@@ -182,7 +182,12 @@ def check_collation():
     assert default_collate([text, text]).labels.tolist() == [[1, 2], [1, 2]]
 
 
+def check_float32_is_chosen():
+    assert not devices.has_bfloat16(torch.device("cpu"))
+
+
 CHECKS = {
+    "_is_avx512_bf16_supported": check_float32_is_chosen,
     "_C._are_functorch_transforms_active": check_derivatives,
     "_C._is_tracing": check_jit_trace,
     "_C._len_torch_dispatch_stack": check_dispatch_mode,

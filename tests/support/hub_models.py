@@ -48,7 +48,9 @@ def write_ctc_model(folder, kind="wav2vec2", normalize=True, **changes):
     config = transformers.AutoConfig.for_model(model_type, **settings | changes)
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        transformers.AutoModelForCTC.from_config(config).save_pretrained(folder)
+        model = transformers.AutoModelForCTC.from_config(config)
+    model.lm_head.bias.data[0] = -9  # so that it says something
+    model.save_pretrained(folder)
     (folder / "vocab.json").write_text(json.dumps({x: i for i, x in enumerate(LETTERS)}))
     transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)
     if model_type == "wav2vec2-bert":

@@ -7,6 +7,20 @@ import soundfile
 
 TONES = {"sil": 0, "a": 300, "b": 900, "k": 1800, "é": 3000}
 WORDS = {"ab": "a b", "bake": "b a k", "k'é": "k é", "eb": "é b", "okay": "a k é"}
+# A run that learns to spell these words in a few seconds.
+SMALL_CTC = [
+    "experiment=ctc_scratch",
+    "features.num_bins=12",
+    "model.scorer.channels=64",
+    "model.scorer.dilations=[1,2,3]",
+    "model.scorer.dropout=0",
+    "data.batch_size=2",
+    "augment.time_masks=0",
+    "augment.feature_masks=0",
+    "solver.lr=0.01",
+    "trainer.max_epochs=12",
+    "trainer.precision=32-true",
+]
 
 
 def say(phones, random, rate=16000):

@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 import warm
+from hub_models import write_ctc_model
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 from places import SUPPORT
@@ -152,6 +153,19 @@ def test_two_torchrun_nodes_with_their_own_caches_equal_one_process(five, alone,
     assert printed.count("trained") == 1
     assert [len(list(tmp_path.glob(f"cache{i}/*.features"))) for i in range(2)] == [3, 3]
     assert_same_run(tmp_path / "two", alone)
+
+
+def test_two_processes_tune_a_ctc_model_as_one_does(five, tmp_path):
+    still = {f"{x}_dropout": 0.0 for x in ("hidden", "attention", "activation")}
+    folder = write_ctc_model(tmp_path / "theirs", **still)
+    command = ["train", *COMMON, f"init_from={folder}", f"data.root={five}"]
+    command += ["augment.time_masks=0", "augment.feature_masks=0", "trainer.precision=32-true"]
+    command += ["solver=adam", "solver.optimizer._target_=torch.optim.SGD", "solver.lr=1e-4"]
+    command.remove("solver=pegasos")
+    cache = f"data.cache_dir={tmp_path}/cache"
+    run_warm([*command, cache, f"run_dir={tmp_path}/two", "trainer.devices=2"], two_tasks())
+    assert main([*command, f"run_dir={tmp_path}/one"]) == 0
+    assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
 @pytest.mark.parametrize("nodes", [1, 2])

@@ -49,10 +49,21 @@ def interrupt(command, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "recipe", [NETWORK, PLANES, ["solver=match", "model=plain"]], ids=lambda x: x[0]
+    "recipe",
+    [
+        NETWORK,
+        PLANES,
+        ["solver=match", "model=plain"],
+        ["init_from={}"],
+        ["experiment=ctc", "model.encoder.name={}", "model.scorer.channels=8"],
+    ],
+    ids=lambda x: x[0],
 )
 @pytest.mark.quick
-def test_a_resumed_run_equals_the_unbroken_one(train, command, interrupt, corpus, tmp_path, recipe):
+def test_a_resumed_run_equals_the_unbroken_one(
+    train, command, interrupt, corpus, tmp_path, recipe, request
+):
+    recipe = [x.format(request.getfixturevalue("wav2vec2")) if "{}" in x else x for x in recipe]
     settings = [*recipe, "trainer.max_epochs=3", f"data.root={corpus}"]
     metrics, broken, moved = train(*settings), tmp_path / "broken", tmp_path / "moved"
     interrupt(1, *settings, f"run_dir={broken}")

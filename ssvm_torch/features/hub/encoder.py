@@ -96,7 +96,7 @@ class HubEncoder(nn.Module):
             if not window >= 1:
                 raise InputError(f"window must be at least 1 second, not {window!r}")
             self.longest = min(round(50 * window), self.longest)
-        self.bfloat16 = bfloat16
+        self.in_bfloat16 = bfloat16
         self.completed_settings = {
             "layers": self.depth,
             "architecture": networks.plain_settings(config.to_dict()),
@@ -163,7 +163,7 @@ class HubEncoder(nn.Module):
         return cut == self.depth and len(self.taps) > 1
 
     def _precision(self, x: Tensor) -> AbstractContextManager:
-        if self.bfloat16 and has_bfloat16(x.device):
+        if self.in_bfloat16 and has_bfloat16(x.device):
             return torch.autocast(x.device.type, torch.bfloat16)
         return nullcontext()
 

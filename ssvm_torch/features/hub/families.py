@@ -121,7 +121,7 @@ class WavLm(Wav2Vec2):
     def layer_arguments(self, network: Any, x: Tensor, inside: Tensor | None) -> dict[str, Any]:
         """The first layer holds the table of relative positions for all."""
         batch, frames, _ = x.shape
-        bias = self.layers(network)[0].attention.compute_bias(frames, frames)
+        bias = network.encoder.layers[0].attention.compute_bias(frames, frames)
         return {"attention_mask": inside, "position_bias": bias.repeat(batch, 1, 1)}
 
 

@@ -31,9 +31,8 @@ def from_extra(package: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError:
-        raise InputError(
-            f'this needs {package}; install it with `pip install "ssvm-torch[pretrained]"`'
-        ) from None
+        advice = 'install it with `pip install "ssvm-torch[pretrained]"`'
+        raise InputError(f"this needs {package.partition('.')[0]}; {advice}") from None
 
 
 def folder_of(name: str, weights: bool = True) -> Path:
@@ -77,7 +76,7 @@ def _download(name: str, *patterns: str) -> Path:
     errors = from_extra("huggingface_hub.errors")
     repository, _, revision = name.removeprefix(PREFIX).partition("@")
     try:
-        with _quiet_hub(hub, bars=patterns != ("*.json",)):
+        with _quiet_hub(bars=patterns != ("*.json",)):
             return Path(
                 hub.snapshot_download(
                     repository,
@@ -99,27 +98,34 @@ def _download(name: str, *patterns: str) -> Path:
             raise
         response = getattr(error, "response", getattr(error.__cause__, "response", None))
         if response is not None and response.status_code >= 400:
-            problem = f"the hub has refused it, with HTTP status {response.status_code}"
-        else:
+            problem = (
+                f"the hub has refused it, with HTTP status {response.status_code}; check its name"
+            )
+        elif isinstance(error, (errors.LocalEntryNotFoundError, ConnectionError)):
             problem = "the hub cannot be reached, and the model is not in the local cache"
+        else:
+            problem = (
+                f"its download has failed: {type(error).__name__}: {' '.join(str(error).split())}"
+            )
     raise InputError(problem)
 
 
 @contextlib.contextmanager
-def _quiet_hub(hub: Any, bars: bool) -> Iterator[None]:
+def _quiet_hub(bars: bool) -> Iterator[None]:
     """Leaves only a terminal's bars for the weights."""
+    utils = from_extra("huggingface_hub.utils")
     log = logging.getLogger("huggingface_hub")
     level = log.level
-    hides = not (bars and sys.stderr.isatty()) and not hub.utils.are_progress_bars_disabled()
+    hides = not (bars and sys.stderr.isatty()) and not utils.are_progress_bars_disabled()
     log.setLevel(logging.ERROR)
     if hides:
-        hub.utils.disable_progress_bars()
+        utils.disable_progress_bars()
     try:
         yield
     finally:
         log.setLevel(level)
         if hides:
-            hub.utils.enable_progress_bars()
+            utils.enable_progress_bars()
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -42,8 +42,11 @@ def make_config(settings: Mapping[str, Any], types: tuple[str, ...], **changes: 
     settings = plain_settings(settings)
     if (kind := settings.pop("model_type", None)) not in types:
         raise InputError(f"its type is {kind}, and not one of {', '.join(types)}")
-    with quiet():
-        return transformers.AutoConfig.for_model(kind, **settings | changes)
+    try:
+        with quiet():
+            return transformers.AutoConfig.for_model(kind, **settings | changes)
+    except Exception as error:  # its checks raise classes of their own
+        raise InputError(f"its config is wrong: {' '.join(str(error).split())}") from None
 
 
 def load_weights(make: Any, folder: Path | str, config: Any, **options: Any) -> tuple[Any, bool]:

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from hydra.utils import instantiate
+from pytorch_lightning.plugins import MixedPrecision, Precision
+from pytorch_lightning.utilities import GradClipAlgorithmType
 from torch import Tensor
 
 from ssvm_torch import lightning, ranks
 from ssvm_torch.errors import InputError
-from ssvm_torch.lightning.gradient import scheduled
+from ssvm_torch.lightning.gradient import has_scaler, scheduled
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.acoustic import Scores
 from ssvm_torch.schema import plain
@@ -150,6 +152,19 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
 
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        """Lightning refuses a fused optimiser in 16 bits, even where no gradient is scaled."""
+        plugin = self.trainer.precision_plugin
+        if gradient_clip_val and type(plugin) is MixedPrecision and not has_scaler(self):
+            algorithm = GradClipAlgorithmType(gradient_clip_algorithm or "norm")
+            Precision().clip_gradients(optimizer, gradient_clip_val, algorithm)
+        else:
+            super().configure_gradient_clipping(
+                optimizer, gradient_clip_val, gradient_clip_algorithm
+            )
 
     def configure_optimizers(self) -> Any:
         solver, groups = self.solver, dict[float, list[Tensor]]()

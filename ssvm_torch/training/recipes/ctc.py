@@ -4,7 +4,10 @@ import dataclasses
 from typing import cast
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.features import HubFrontEnd
+from ssvm_torch.features.hub import files
 from ssvm_torch.recognizer import CtcRecognizer
+from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.training.ctc_tuning import measure
 from ssvm_torch.training.job import Job, Outcome
 from ssvm_torch.training.scoring import report_baseline
@@ -46,7 +49,7 @@ def train(job: Job) -> Outcome:
 
 
 def check(settings: Settings) -> None:
-    """Refuses what only HMMs have, before any features are computed."""
+    """Refuses what only HMMs have, and fetches the encoder, before the corpus is read."""
     unusable = {
         "adaptation": bool(settings.adaptation) and not settings.adaptation.get("optional"),
         "second_pass": bool(settings.second_pass),
@@ -58,3 +61,10 @@ def check(settings: Settings) -> None:
             raise InputError(f"{key}: a CTC model takes none")
     if not isinstance(settings.solver, GradientSolver):
         raise InputError("solver: a CTC model needs a gradient solver, such as solver=adamw")
+    if not settings.init_from and names_subclass("features", settings.features, HubFrontEnd):
+        name = str(settings.features.get("name"))
+        try:
+            files.source(name, settings.features.get("architecture"), trusted=True)
+        except InputError as error:
+            advice = "experiment=ctc_scratch needs no pretrained network"
+            raise InputError(f"{name}: {error} ({advice})") from None
