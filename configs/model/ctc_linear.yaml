@@ -5,7 +5,8 @@ defaults:  # the files that this one builds on
 
 encoder:  # the pretrained network
   _target_: ssvm_torch.features.HubEncoder  # its class
-  name: hf:openai/whisper-base  # hf:NAME on the Hugging Face hub, or a folder of transformers' files
+  # hf:NAME on the Hugging Face hub, or a folder of transformers' files
+  name: hf:facebook/wav2vec2-base-960h
   layers: null  # how many of its layers to keep, or below 1 their share; null keeps all
   window: null  # the most seconds that it sees at once; null is 30 for Whisper, and otherwise 40
 scorer:  # the head

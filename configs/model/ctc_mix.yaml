@@ -5,7 +5,8 @@ defaults:  # the files that this one builds on
 
 encoder:  # the pretrained network
   _target_: ssvm_torch.features.HubEncoder  # its class
-  name: hf:openai/whisper-small  # hf:NAME on the Hugging Face hub, or a folder of transformers' files
+  # hf:NAME on the Hugging Face hub, or a folder of transformers' files
+  name: hf:openai/whisper-small
   layers: 0.83  # how many of its layers to keep, or below 1 their share; null keeps all
   outputs: 3  # how many evenly spaced layers are mixed
   window: null  # the most seconds that it sees at once; null is 30 for Whisper, and otherwise 40

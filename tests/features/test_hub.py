@@ -177,6 +177,17 @@ def test_no_kernels_and_no_code_are_asked_for(tmp_path, make, monkeypatch):
     assert network.config._attn_implementation == "sdpa"
 
 
+def test_the_last_layer_of_a_base_model_stays_in_float32(tmp_path):
+    encoder = HubEncoder(8, str(write_ctc_model(tmp_path))).eval()
+    x = torch.randn(1, 9, 16)
+    exact = [encoder.above(cut, x) for cut in (1, 2)]
+    with torch.autocast("cpu", torch.bfloat16):
+        assert [torch.equal(encoder.above(cut, x), exact[cut - 1]) for cut in (1, 2)] == [
+            False,
+            True,
+        ]
+
+
 def test_frozen_convolutions_take_no_gradient(tmp_path):
     encoder = PretrainedEncoder(320, str(write_ctc_model(tmp_path))).train()
     convolutions = encoder.network.feature_extractor

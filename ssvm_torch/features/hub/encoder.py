@@ -15,6 +15,7 @@ from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.hub import files, networks
 from ssvm_torch.features.hub.families import config_of, family_of, first
 from ssvm_torch.features.hub.windows import in_windows
+from ssvm_torch.features.maps import full_precision
 from ssvm_torch.features.strides import strided
 
 _MARGIN = 100  # frames of context on either side of a window
@@ -182,9 +183,11 @@ class HubEncoder(nn.Module):
         outputs = []
         for number, layer in enumerate(self.family.layers(self.network)[start:end], start + 1):
             if checkpointing and torch.is_grad_enabled():
-                x = first(checkpoint(layer, x, use_reentrant=False, **arguments))
-            else:
-                x = first(layer(x, **arguments))
+                layer = functools.partial(checkpoint, layer, use_reentrant=False)
+            exact = number == self.depth and len(self.taps) == 1
+            exact = exact and self.family.ends_in_float32(self.network)
+            with full_precision(x) if exact else nullcontext():
+                x = first(layer(x.float(), **arguments))
             if len(self.taps) > 1 and (copies := self.taps.count(number)):
                 outputs += [nn.functional.layer_norm(x, x.shape[2:])] * copies
         return outputs, x

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from ssvm_torch import forking
 from ssvm_torch.features.hub import networks
-from ssvm_torch.features.hub.files import from_extra
+from ssvm_torch.features.hub.files import from_extra, read_json
 
 _POSITIONS = forking.Lock()  # w2v-BERT keeps its last table of positions in the module
 
@@ -99,6 +99,15 @@ class Wav2Vec2:
         scores = x.new_zeros(inside.shape).masked_fill(~inside, -math.inf)
         return {"attention_mask": scores[:, None, None].expand(-1, -1, x.shape[1], -1)}
 
+    def ends_in_float32(self, network: Any) -> bool:
+        """Whether the last layer must not run in 16 bits.
+
+        That of wav2vec2-base has queries near 200, and in bfloat16 its output is 19% wrong, where
+        the others' are 0.4%. Models that normalise before each layer are spared.
+        """
+        is_base = network.config.model_type in networks.WAV2VEC2_TYPES
+        return is_base and not self._normalises_last(network)
+
     def finish(self, network: Any, x: Tensor) -> Tensor:
         """The last layer's output [1, T, D] as the network's."""
         for part in self.last_parts(network):
@@ -175,11 +184,12 @@ class Whisper(Wav2Vec2):
     has_ctc_class = False
 
     def build(self, config: Any) -> Any:
-        return self._encoder_class()(config)
+        return from_extra("transformers.models.whisper.modeling_whisper").WhisperEncoder(config)
 
     def load(self, folder: Path, config: Any) -> tuple[Any, bool]:
-        names = {r"^(model\.)?encoder\.": ""}
-        return networks.load_weights(self._encoder_class(), folder, config, key_mapping=names)
+        size = read_json(folder / "config.json").get("vocab_size", config.vocab_size)
+        whole = config_of(config.to_dict(), decoder_layers=0, vocab_size=size, pad_token_id=0)
+        return super().load(folder, whole)[0].encoder, True
 
     def extractor(self, config: Any, sample_rate: int, normalize: bool) -> Any:
         make = from_extra("transformers").WhisperFeatureExtractor
@@ -219,9 +229,6 @@ class Whisper(Wav2Vec2):
     def layer_arguments(self, network: Any, x: Tensor, inside: Tensor | None) -> dict[str, Any]:
         """transformers 4 insists on a mask of the heads, and 5 ignores it."""
         return super().layer_arguments(network, x, inside) | {"layer_head_mask": None}
-
-    def _encoder_class(self) -> Any:
-        return from_extra("transformers.models.whisper.modeling_whisper").WhisperEncoder
 
 
 _FAMILIES = dict.fromkeys(networks.WAV2VEC2_TYPES, Wav2Vec2()) | {

@@ -49,7 +49,7 @@ def make_config(settings: Mapping[str, Any], types: tuple[str, ...], **changes: 
         raise InputError(f"its config is wrong: {' '.join(str(error).split())}") from None
 
 
-def load_weights(make: Any, folder: Path | str, config: Any, **options: Any) -> tuple[Any, bool]:
+def load_weights(make: Any, folder: Path | str, config: Any) -> tuple[Any, bool]:
     """The network in float32, and whether the files have its mask embedding.
 
     transformers would leave any other weight that they lack at random, and on a GPU it would
@@ -63,7 +63,6 @@ def load_weights(make: Any, folder: Path | str, config: Any, **options: Any) -> 
                 dtype=torch.float32,
                 use_kernels=False,
                 output_loading_info=True,
-                **options,
             )
     except MemoryError:
         raise
