@@ -75,9 +75,9 @@ def _obstacle(model: Recognizer) -> str | None:
         return "a model that is not CTC"
     if not (isinstance(encoder, HubEncoder) and isinstance(model.front_end, HubFrontEnd)):
         return "an encoder that is not one of its own"
-    if not encoder.family.has_ctc_class:
+    if not encoder.stack.family.has_ctc_class:
         return "CTC on Whisper's encoder"
-    if len(encoder.taps) > 1 or type(model.scorer) is not Linear:
+    if len(encoder.stack.taps) > 1 or type(model.scorer) is not Linear:
         return "a head that is more than one linear layer"
     if cast(CtcRecognizer, model).language.speller.starts_words:
         return "a CTC tokenizer of subwords"

@@ -1,6 +1,8 @@
 """Pretrained networks of every kind, against transformers' own forward pass."""
 
+import copy
 import json
+import pickle
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ from torch.testing import assert_close
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import HubEncoder, HubFrontEnd, PretrainedEncoder
+from ssvm_torch.features.hub.stack import Stack
 
 transformers = pytest.importorskip("transformers")
 
@@ -48,22 +51,22 @@ def test_the_two_sides_of_any_cut_make_the_whole(folder, outputs):
     x, lengths = frames_for(folder, 12, 12), torch.tensor([12, 12])
     whole = encoder(x, lengths)
     for cut in 1, 2, 3:
-        below = encoder.below(cut, x, lengths)
-        assert below.shape[2] == encoder.size_below(cut)
-        assert_close(encoder.above(cut, below, lengths), whole, **CLOSE)
+        below = encoder.stack.below(cut, x, lengths)
+        assert below.shape[2] == encoder.stack.size_below(cut)
+        assert_close(encoder.stack.above(cut, below, lengths), whole, **CLOSE)
 
 
 @pytest.mark.parametrize("cut", [0, 2])
 def test_checkpointing_keeps_the_gradients_of_the_tuned_layers(folder, cut):
     encoder = HubEncoder(None, folder).train()
-    encoder.tune_above(cut)
+    encoder.stack.tune_above(cut)
     x, lengths = frames_for(folder, 12, 7), torch.tensor([12, 7])
-    x = encoder.below(cut, x, lengths).detach() if cut else x
+    x = encoder.stack.below(cut, x, lengths).detach() if cut else x
     found = []
     for checkpointing in False, True:
         torch.manual_seed(1)
         encoder.zero_grad()
-        encoder.above(cut, x, lengths, checkpointing)[0, :3].pow(3).sum().backward()
+        encoder.stack.above(cut, x, lengths, checkpointing)[0, :3].pow(3).sum().backward()
         found.append({k: y.grad for k, y in encoder.named_parameters() if y.grad is not None})
     assert_close(found[1], found[0])
     layers = {k.split("layers.")[1][0] for k in found[0] if "adapter." not in k and ".layers." in k}
@@ -78,7 +81,7 @@ def test_the_settings_that_it_completes_build_it_again_with_no_files(folder):
     again.load_state_dict(front_end.state_dict())
     other = HubEncoder(again.output_size, "gone", **stored[1], trusted=False).eval()
     other.load_state_dict(encoder.state_dict())
-    assert other.depth == 2
+    assert other.stack.depth == 2
     assert torch.equal(other(again(x)[None]), encoder(front_end(x)[None]))
 
 
@@ -94,9 +97,9 @@ def test_windows_neither_lose_nor_move_a_frame(folder, length, monkeypatch):
     """With layers that do nothing, a frame depends on a few neighbours and on no position."""
     encoder = HubEncoder(None, folder, window=1).eval()
     seen = []
-    monkeypatch.setattr(encoder, "_embedded", lambda x, n: seen.extend(n) or x[..., :16])
-    monkeypatch.setattr(encoder, "_layers", lambda x, *_: ([], x))
-    monkeypatch.setattr(encoder.family, "finish", lambda _, x: x[:, :: encoder.stride])
+    monkeypatch.setattr(Stack, "_embedded", lambda _, x, n: seen.extend(n) or x[..., :16])
+    monkeypatch.setattr(Stack, "_layers", lambda self, x, *_: ([], x))
+    monkeypatch.setattr(encoder.stack.family, "finish", lambda _, x: x[:, :: encoder.stride])
     x = frames_for(folder, length)[:, :length]
     assert torch.equal(encoder(x), x[:, :: encoder.stride, :16])
     assert len(seen) > 1 and max(seen) <= 50
@@ -180,9 +183,9 @@ def test_no_kernels_and_no_code_are_asked_for(tmp_path, make, monkeypatch):
 def test_the_last_layer_of_a_base_model_stays_in_float32(tmp_path):
     encoder = HubEncoder(8, str(write_ctc_model(tmp_path))).eval()
     x = torch.randn(1, 9, 16)
-    exact = [encoder.above(cut, x) for cut in (1, 2)]
+    exact = [encoder.stack.above(cut, x) for cut in (1, 2)]
     with torch.autocast("cpu", torch.bfloat16):
-        assert [torch.equal(encoder.above(cut, x), exact[cut - 1]) for cut in (1, 2)] == [
+        assert [torch.equal(encoder.stack.above(cut, x), exact[cut - 1]) for cut in (1, 2)] == [
             False,
             True,
         ]
@@ -210,3 +213,9 @@ def test_frozen_convolutions_take_no_gradient(tmp_path):
 def test_wrong_arguments(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         HubEncoder(**{"input_size": None, "name": str(write_whisper(tmp_path))} | options)
+
+
+def test_a_copy_has_its_own_network(tmp_path):
+    encoder = HubEncoder(None, str(write_whisper(tmp_path)))
+    for other in copy.deepcopy(encoder), pickle.loads(pickle.dumps(encoder)):
+        assert other.stack.network is other.network is not encoder.network

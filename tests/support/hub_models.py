@@ -49,7 +49,7 @@ def write_ctc_model(folder, kind="wav2vec2", normalize=True, **changes):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         model = transformers.AutoModelForCTC.from_config(config)
-    model.lm_head.bias.data[0] = -9  # so that it says something
+    model.lm_head.bias.data[[0, 4]] = torch.tensor([-9.0, -2.0])  # so that it says something
     model.save_pretrained(folder)
     (folder / "vocab.json").write_text(json.dumps({x: i for i, x in enumerate(LETTERS)}))
     transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)

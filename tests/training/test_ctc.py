@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch.features import HubEncoder
+from ssvm_torch.features.hub.stack import Stack
 from ssvm_torch.language.ctc_spelling import Speller, characters, spoken_words, subwords
 from ssvm_torch.training.data.examples import sizes_within
 
@@ -37,15 +38,15 @@ def test_a_network_learns_to_spell_from_scratch(ctc_run, corpus):
 def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     train, whisper, tmp_path, monkeypatch, corpus
 ):
-    calls, below = [], HubEncoder.below
-    monkeypatch.setattr(HubEncoder, "below", lambda *x: calls.append(len(x[2])) or below(*x))
+    calls, below = [], Stack.below
+    monkeypatch.setattr(Stack, "below", lambda *x: calls.append(len(x[2])) or below(*x))
     head = [x for x in speech.SMALL_CTC if x.startswith(("model.", "data.", "augment.", "solver."))]
     cache = f"data.cache_dir={tmp_path / 'cache'}"
     metrics = train(f"init_from={whisper}", *head, "trainer.max_epochs=16", cache)
     assert metrics["test/cer"] < 40 and sum(calls) == 24 + 4
     assert ssvm.evaluate(tmp_path / "run", corpus).metrics["cer"] == metrics["test/cer"]
     model = ssvm.load(tmp_path / "run")
-    assert_close(model.encoder.state_dict(), HubEncoder(None, str(whisper)).state_dict())
+    assert_close(model.encoder.state_dict(), HubEncoder(None, str(whisper), 2).state_dict())
     assert model.scorer.shares.std() > 0
     with pytest.raises(ValueError, match="no class for CTC on Whisper"):
         ssvm.export(model, tmp_path / "out")

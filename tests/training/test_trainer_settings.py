@@ -51,7 +51,7 @@ def test_a_precision_gives_a_float32_model_that_decodes(train, corpus, tmp_path,
 @pytest.mark.parametrize("precision", [x for x in [*PRECISIONS, "half"] if x not in WORKING])
 def test_every_other_precision_is_refused_at_once(refused, precision, solver):
     line = refused(f"trainer.precision={precision}", f"solver={solver}")
-    assert f"must be one of 32-true, bf16-mixed, 16-mixed, not '{precision}'" in line
+    assert f"must be one of auto, 32-true, bf16-mixed, 16-mixed, not '{precision}'" in line
 
 
 def test_callbacks_loggers_and_a_profiler_are_built(train, tmp_path):

@@ -122,7 +122,7 @@ def _precision(options: dict[str, Any]) -> str | None:
         given = "bf16-mixed" if usable and has_bfloat16(device) else "32-true"
     if (name := _PRECISION_ALIASES.get(given, given)) not in _PRECISIONS:
         raise InputError(
-            f"trainer.precision must be auto or one of {', '.join(_PRECISIONS)}, not {given!r}: "
+            f"trainer.precision must be one of auto, {', '.join(_PRECISIONS)}, not {given!r}: "
             "a recogniser keeps its weights in float32"
         )
     if plugin is not None:

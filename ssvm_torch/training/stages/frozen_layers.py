@@ -34,14 +34,15 @@ def freeze_lower_layers(model: CtcRecognizer, finetune: Finetune) -> int:
         if tuned not in ("auto", "all") or finetune.gradient_checkpointing:
             raise InputError("finetune: is for a pretrained encoder, and this model has none")
         return 0
+    stack = encoder.stack
     if tuned == "auto":
-        tuned = -(-encoder.depth // 3) if isinstance(model.scorer, Linear) else 0
-    count = encoder.depth if tuned == "all" else int(tuned)
-    if count > encoder.depth:
-        raise InputError(f"finetune.layers is {count}, but the encoder has {encoder.depth}")
-    log.info("Tuning %d of the encoder's %d layers", count, encoder.depth)
-    encoder.tune_above(encoder.depth - count)
-    return encoder.depth - count
+        tuned = -(-stack.depth // 3) if isinstance(model.scorer, Linear) else 0
+    count = stack.depth if tuned == "all" else int(tuned)
+    if count > stack.depth:
+        raise InputError(f"finetune.layers is {count}, but the encoder has {stack.depth}")
+    log.info("Tuning %d of the encoder's %d layers", count, stack.depth)
+    stack.tune_above(stack.depth - count)
+    return stack.depth - count
 
 
 class _Above(nn.Module):
@@ -50,7 +51,7 @@ class _Above(nn.Module):
         self.whole, self.cut, self.checkpointing = whole, cut, checkpointing
 
     def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
-        return self.whole.above(self.cut, x, lengths, self.checkpointing)
+        return self.whole.stack.above(self.cut, x, lengths, self.checkpointing)
 
 
 def upper_part(model: CtcRecognizer, cut: int, finetune: Finetune) -> CtcRecognizer:
@@ -61,7 +62,7 @@ def upper_part(model: CtcRecognizer, cut: int, finetune: Finetune) -> CtcRecogni
     if isinstance(model.encoder, HubEncoder):
         upper.encoder = _Above(model.encoder, cut, finetune.gradient_checkpointing)
     if cut:
-        upper.normalize = Normalize(model.encoder.size_below(cut)).bfloat16()
+        upper.normalize = Normalize(model.encoder.stack.size_below(cut)).bfloat16()
     return upper
 
 
@@ -75,7 +76,7 @@ def cached_below(model: CtcRecognizer, cut: int, data: SpeechData, job: Job) -> 
         for split in ("train", "dev"):
             examples = copy.copy(getattr(data, split))
             compute = functools.partial(_outputs, model, cut, examples, job)
-            size = model.encoder.size_below(cut)
+            size = model.encoder.stack.size_below(cut)
             examples.features = examples.features.derived(identity, size, _order(examples), compute)
             setattr(data, split, examples)
     return data
@@ -98,7 +99,7 @@ def _outputs(
     def run(batch: list[int]) -> list[Tensor]:
         x, lengths = examples.padded(batch)
         with job.fit.autocast():
-            y = model.encoder.below(cut, acoustic.normalize(acoustic.placed(x)), lengths)
+            y = model.encoder.stack.below(cut, acoustic.normalize(acoustic.placed(x)), lengths)
         return [row[:length] for row, length in zip(y.bfloat16().cpu(), lengths, strict=True)]
 
     spread = in_parallel if job.fit.device.type == "cpu" else map
