@@ -30,7 +30,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     sweep = len(rest) < len(arguments)
     first = next((i for i, x in enumerate(rest) if re.match("[^-].*=", x)), 0)  # after any flags
     rest[first:first] = inherited(rest, CONFIGS)
-    rest = _headless_as_encoder(rest)
+    rest = _headless_as_encoder(rest, sweep)
     if any(x.startswith("init_from=") and x != "init_from=null" for x in rest):
         # These name keys of that model, which the config files need not have.
         rest = [re.sub(r"^\+?(model\.|features\.)", r"++\1", x) for x in rest]
@@ -56,10 +56,11 @@ def stored_config(init_from: str) -> dict[str, Any] | None:
         return None
 
 
-def _headless_as_encoder(arguments: list[str]) -> list[str]:
+def _headless_as_encoder(arguments: list[str], sweep: bool) -> list[str]:
     """A pretrained network without a CTC head is the encoder of a new model."""
     given = dict(x.split("=", 1) for x in arguments if "=" in x)
-    if (name := given.get("init_from", "null").strip("'\"")) == "null":
+    name = given.get("init_from", "null").strip("'\"")
+    if name == "null" or (sweep and "," in name):
         return arguments
     from ssvm_torch.recognizer.importing import lacks_ctc_head
     from ssvm_torch.recognizer.storage import model_folder

@@ -92,6 +92,9 @@ def _outputs(
 ) -> Generator[Tensor, None, None]:
     """Each utterance's, in the `_order`."""
     acoustic = model.acoustic
+    size = sum(examples.features.lengths) * model.encoder.stack.size_below(cut) * 2 / 1e9
+    if examples.utterances:
+        log.info("Caching the frozen layers for %s: %.2f GB", examples.utterances[0].split, size)
     order = _order(examples)
     sizes = sizes_within(_SECONDS, (x.duration for x in examples.utterances))
     batches = [x.tolist() for x in torch.tensor(order, dtype=torch.int64).split(sizes)]
