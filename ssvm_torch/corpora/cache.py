@@ -28,7 +28,7 @@ from tqdm import tqdm
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
 from ssvm_torch.corpora.integrity import is_intact, record_checksum
-from ssvm_torch.features import FrontEnd
+from ssvm_torch.features import FrontEnd, HubEncoder, HubFrontEnd
 from ssvm_torch.features.calling import inference
 from ssvm_torch.features.framing import is_stateless, read_at_speeds
 from ssvm_torch.files import remove_leftovers, staged
@@ -48,7 +48,10 @@ class CachedFeatures:
     ) -> None:
         files = stamps(u.audio for u in utterances)
         parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
-        key = digest([_VERSION, settings, fingerprint(front_end), parts])
+        if type(front_end) is HubFrontEnd:
+            key = digest([_VERSION, pretrained_identity(front_end), parts])
+        else:
+            key = digest([_VERSION, settings, fingerprint(front_end), parts])
         self.path = folder / f"{key}.features"
         self.width = front_end.output_size
         self.dtype = torch.float32
@@ -125,6 +128,11 @@ def _bytes_of(frames: Tensor) -> Any:
 def digest(identity: Any) -> str:
     """A file name that stands for some plain data."""
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def pretrained_identity(part: HubFrontEnd | HubEncoder) -> Any:
+    """The same whether the part was built from transformers' files or from a saved model."""
+    return [part.completed_settings, checksums(part.state_dict())]
 
 
 def checksums(tensors: Mapping[str, Tensor]) -> list[int]:

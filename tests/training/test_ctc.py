@@ -50,8 +50,7 @@ def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     assert model.scorer.shares.std() > 0
     with pytest.raises(ValueError, match="no class for CTC on Whisper"):
         ssvm.export(model, tmp_path / "out")
-    shutil.rmtree(tmp_path / "run")
-    train(f"init_from={whisper}", *QUICK, cache)
+    train(f"init_from={(tmp_path / 'run').rename(tmp_path / 'first')}", *QUICK, cache)
     assert sum(calls) == 24 + 4
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch import ranks
-from ssvm_torch.corpora.fingerprint import fingerprint
+from ssvm_torch.corpora.cache import checksums, pretrained_identity
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import HubEncoder, Normalize
 from ssvm_torch.features.calling import inference
@@ -71,12 +71,14 @@ def cached_below(model: CtcRecognizer, cut: int, data: SpeechData, job: Job) -> 
     if not cut:
         return data
     data = copy.copy(data)
-    identity = [cut, fingerprint(model.normalize), fingerprint(model.encoder), job.fit.precision]
+    stack = model.encoder.stack
+    identity = [pretrained_identity(model.encoder), checksums(model.normalize.state_dict())]
+    identity += [cut, stack.taps, stack.longest, stack.bfloat16, job.fit.precision]
     with ranks.first_goes_first(), inference(model), job.fit.holding(model):
         for split in ("train", "dev"):
             examples = copy.copy(getattr(data, split))
             compute = functools.partial(_outputs, model, cut, examples, job)
-            size = model.encoder.stack.size_below(cut)
+            size = stack.size_below(cut)
             examples.features = examples.features.derived(identity, size, _order(examples), compute)
             setattr(data, split, examples)
     return data
