@@ -7,7 +7,7 @@ encoder:  # the pretrained network
   _target_: ssvm_torch.features.HubEncoder  # its class
   # hf:NAME on the Hugging Face hub, or a folder of transformers' files
   name: hf:facebook/wav2vec2-base-960h
-  layers: null  # how many of its layers to keep, or below 1 their share; null keeps all
+  layers: null  # how many of its layers to keep; null keeps all
   window: null  # the most seconds that it sees at once; null is 30 for Whisper, and otherwise 40
 scorer:  # the head
   _target_: ssvm_torch.scorers.Linear  # its class

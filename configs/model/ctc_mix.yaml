@@ -7,7 +7,7 @@ encoder:  # the pretrained network
   _target_: ssvm_torch.features.HubEncoder  # its class
   # hf:NAME on the Hugging Face hub, or a folder of transformers' files
   name: hf:openai/whisper-small
-  layers: 0.83  # how many of its layers to keep, or below 1 their share; null keeps all
+  layers: null  # how many of its layers to keep; null keeps all
   outputs: 3  # how many evenly spaced layers are mixed
   window: null  # the most seconds that it sees at once; null is 30 for Whisper, and otherwise 40
   bfloat16: true  # whether it runs in bfloat16 where the hardware has that, in decoding too

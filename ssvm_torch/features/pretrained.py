@@ -138,9 +138,7 @@ def _load(name: str, layers: int | None, architecture: dict[str, Any] | None) ->
         folder, settings = files.source(name, architecture, trusted=True)
         unmasked = {"apply_spec_augment": False, "mask_time_prob": 0.0, "layerdrop": 0.0}
         config = networks.make_config(settings, networks.WAV2VEC2_TYPES, **unmasked)
-        if layers is not None and layers not in range(1, config.num_hidden_layers + 1):
-            raise ValueError(f"layers must be from 1 to {config.num_hidden_layers}, not {layers}")
-        config.num_hidden_layers = layers or config.num_hidden_layers
+        config.num_hidden_layers = networks.kept_layers(layers, config.num_hidden_layers)
         family = family_of(config)
         network = family.build(config) if folder is None else family.load(folder, config)[0]
     # Otherwise the samples ask for a gradient, and autograd goes through frozen convolutions.

@@ -78,7 +78,7 @@ def characters(sentences: Iterable[Sequence[str]]) -> list[str]:
 
 
 def subwords(sentences: Sequence[Sequence[str]], count: int) -> list[str]:
-    """About so many tokens, by byte-pair encoding (Sennrich et al. 2016). All characters stay."""
+    """About so many tokens, by byte-pair encoding. All characters stay."""
     if count < (least := len(characters(sentences))):
         raise InputError(f"data.subwords must be at least {least}, for the corpus's characters")
     library = from_extra("tokenizers")

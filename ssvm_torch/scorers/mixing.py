@@ -1,4 +1,4 @@
-"""A head over several layers of a pretrained encoder (Peters et al. 2018, equation 1)."""
+"""A head over several layers of a pretrained encoder."""
 
 import functools
 from typing import Any
@@ -14,7 +14,7 @@ from ssvm_torch.scorers.neural import Tdnn
 class LayerMix(nn.Module):
     """Scores a learned mixture of an encoder's layers with a `Tdnn`.
 
-    Which layer of a frozen encoder tells most depends on the task, and it is seldom the last.
+    Which layer of a frozen encoder tells most depends on the language and on the task.
 
     Args:
         input_size: F, the features of all the layers side by side, as a `HubEncoder` gives them.

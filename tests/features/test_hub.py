@@ -75,7 +75,7 @@ def test_checkpointing_keeps_the_gradients_of_the_tuned_layers(folder, cut):
 
 def test_the_settings_that_it_completes_build_it_again_with_no_files(folder):
     x = 0.1 * torch.randn(3000)
-    front_end, encoder = HubFrontEnd(folder), HubEncoder(None, folder, layers=0.67).eval()
+    front_end, encoder = HubFrontEnd(folder), HubEncoder(None, folder, layers=2).eval()
     stored = json.loads(json.dumps([front_end.completed_settings, encoder.completed_settings]))
     again = HubFrontEnd("gone", **stored[0], trusted=False)
     again.load_state_dict(front_end.state_dict())
@@ -108,6 +108,10 @@ def test_windows_neither_lose_nor_move_a_frame(folder, length, monkeypatch):
 def test_whisper_without_padding_is_whisper_of_that_length(tmp_path):
     """A model for 1 s of audio takes just that much, so transformers pads nothing."""
     folder = write_whisper(tmp_path, max_source_positions=50)
+    weights = {
+        k: x + 0.1 * torch.rand_like(x) for k, x in load_file(folder / "model.safetensors").items()
+    }
+    save_file(weights, folder / "model.safetensors", {"format": "pt"})  # the norms began as ones
     samples = 0.1 * torch.randn(16000)
     extractor = transformers.WhisperFeatureExtractor(chunk_length=1)
     spectra = extractor(samples.numpy(), sampling_rate=16000, return_tensors="pt").input_features
@@ -115,8 +119,8 @@ def test_whisper_without_padding_is_whisper_of_that_length(tmp_path):
     wanted = theirs(spectra, output_hidden_states=True)
     frames = HubFrontEnd(str(folder))(samples)[None]
     assert_close(HubEncoder(160, str(folder)).eval()(frames), wanted.last_hidden_state, **CLOSE)
-    mixed = HubEncoder(160, str(folder), layers=2, outputs=2).eval()(frames)
-    states = [torch.nn.functional.layer_norm(x, [16]) for x in wanted.hidden_states[1:3]]
+    mixed = HubEncoder(160, str(folder), outputs=2).eval()(frames)
+    states = [torch.nn.functional.layer_norm(x, [16]) for x in (wanted.hidden_states[2], wanted[0])]
     assert_close(mixed, torch.cat(states, 2), **CLOSE)
 
 
@@ -201,7 +205,7 @@ def test_frozen_convolutions_take_no_gradient(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"layers": 4}, "layers must be from 1 to 3, or a share below 1, not 4"),
+        ({"layers": 4}, "layers must be from 1 to 3, not 4"),
         ({"outputs": 0}, "outputs must be a positive integer"),
         ({"window": 0.5}, "window must be at least 1 second"),
         ({"input_size": 39}, "it needs features=hub"),

@@ -46,7 +46,7 @@ def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     assert metrics["test/cer"] < 40 and sum(calls) == 24 + 4
     assert ssvm.evaluate(tmp_path / "run", corpus).metrics["cer"] == metrics["test/cer"]
     model = ssvm.load(tmp_path / "run")
-    assert_close(model.encoder.state_dict(), HubEncoder(None, str(whisper), 2).state_dict())
+    assert_close(model.encoder.state_dict(), HubEncoder(None, str(whisper)).state_dict())
     assert model.scorer.shares.std() > 0
     with pytest.raises(ValueError, match="no class for CTC on Whisper"):
         ssvm.export(model, tmp_path / "out")

@@ -23,7 +23,7 @@ class HubEncoder(nn.Module):
     Args:
         input_size: The features in a frame of that front end. None skips the check.
         name: `hf:NAME` for a model on the Hugging Face hub, or a folder of transformers' files.
-        layers: How many of its transformer layers to keep, or below 1 their share. By default, all.
+        layers: How many of its transformer layers to keep. By default, all.
         outputs: With 1, it gives the network's own output. With more, it gives those of so many
             evenly spaced layers, each normalised, side by side. The last layer is one of them.
         window: The most seconds that it sees at once. Longer audio goes through in overlapping
@@ -48,7 +48,7 @@ class HubEncoder(nn.Module):
         self,
         input_size: int | None,
         name: str,
-        layers: float | None = None,
+        layers: int | None = None,
         outputs: int = 1,
         window: float | None = None,
         bfloat16: bool = False,
@@ -60,7 +60,7 @@ class HubEncoder(nn.Module):
             folder, settings = files.source(name, architecture, trusted)
             config = config_of(settings, layerdrop=0.0)
             family = family_of(config)
-            depth = _layer_count(layers, getattr(config, family.depth))
+            depth = networks.kept_layers(layers, getattr(config, family.depth))
             setattr(config, family.depth, depth)
             if input_size not in (None, family.frame_size(config)):
                 raise InputError("it needs features=hub, with the same name")
@@ -103,13 +103,3 @@ class HubEncoder(nn.Module):
         """
         with self.stack.precision(x):
             return self.stack.above(0, x, lengths)
-
-
-def _layer_count(layers: float | None, depth: int) -> int:
-    if layers is None:
-        return depth
-    if isinstance(layers, float) and 0 < layers < 1:
-        return max(round(layers * depth), 1)
-    if layers not in range(1, depth + 1):
-        raise InputError(f"layers must be from 1 to {depth}, or a share below 1, not {layers!r}")
-    return int(layers)

@@ -80,10 +80,14 @@ class Wav2Vec2:
     def layers(self, network: Any) -> nn.ModuleList:
         return network.encoder.layers
 
+    def last_norm(self, network: Any) -> nn.Module:
+        """What normalises the last layer's output, if that has not done so itself."""
+        return network.encoder.layer_norm if self._normalises_last(network) else nn.Identity()
+
     def last_parts(self, network: Any) -> list[nn.Module]:
         """The modules of `finish`."""
-        parts = [network.encoder.layer_norm] if self._normalises_last(network) else []
-        return parts + ([network.adapter] if getattr(network, "adapter", None) else [])
+        adapter = getattr(network, "adapter", None)
+        return [self.last_norm(network), *([] if adapter is None else [adapter])]
 
     def embed(self, network: Any, frames: Tensor) -> Tensor:
         """[1, T, F] as the first layer's input."""
@@ -217,8 +221,8 @@ class Whisper(Wav2Vec2):
     def layers(self, network: Any) -> nn.ModuleList:
         return network.layers
 
-    def last_parts(self, network: Any) -> list[nn.Module]:
-        return [network.layer_norm]
+    def last_norm(self, network: Any) -> nn.Module:
+        return network.layer_norm
 
     def embed(self, network: Any, frames: Tensor) -> Tensor:
         x = frames.reshape(1, 2 * frames.shape[1], -1).mT

@@ -89,3 +89,9 @@ def quiet() -> Iterator[None]:
         log.set_verbosity(verbosity)
         if bars:
             log.enable_progress_bar()
+
+
+def kept_layers(layers: int | None, depth: int) -> int:
+    if layers is not None and layers not in range(1, depth + 1):
+        raise InputError(f"layers must be from 1 to {depth}, not {layers!r}")
+    return int(layers or depth)

@@ -132,7 +132,8 @@ class Stack:
             with full_precision(x) if exact else nullcontext():
                 x = first(layer(x.float(), **arguments))
             if len(self.taps) > 1 and (copies := self.taps.count(number)):
-                outputs += [nn.functional.layer_norm(x, x.shape[2:])] * copies
+                tapped = self.family.last_norm(self.network)(x) if number == self.depth else x
+                outputs += [nn.functional.layer_norm(tapped, x.shape[2:])] * copies
         return outputs, x
 
     def _windowed(
