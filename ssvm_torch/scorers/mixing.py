@@ -36,6 +36,7 @@ class LayerMix(nn.Module):
             raise ValueError(f"{input_size} features cannot be those of {layers} layers")
         self.shares = nn.Parameter(torch.zeros(layers))  # before a softmax
         self.network = Tdnn(input_size // layers, num_labels, **options)
+        self.network._as_released = False
         self.output_size = num_labels
         self.stride = self.network.stride
         self.context = self.network.context

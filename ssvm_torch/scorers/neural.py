@@ -79,6 +79,9 @@ class Tdnn(nn.Module):
         torch.Size([2, 11, 16])
     """
 
+    # Stored models and resumed runs rely on the rounding and the dropout of a slower way.
+    _as_released = True
+
     def __init__(
         self,
         input_size: int,
@@ -128,8 +131,7 @@ class Tdnn(nn.Module):
         for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
             assert isinstance(convolution, nn.Conv1d)
             inside = zero_padding(x, lengths)
-            if self.stride == 1 and not torch.is_autocast_enabled("cpu"):
-                # Stored models and resumed runs rely on this rounding and dropout.
+            if self._as_released and self.stride == 1 and not torch.is_autocast_enabled("cpu"):
                 y = self.dropout(norm(convolve(convolution, inside).relu()))
             else:
                 y = drop(self.dropout, norm(convolve_by_products(convolution, inside).relu()))

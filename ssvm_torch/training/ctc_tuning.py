@@ -31,13 +31,16 @@ class _Scored(NamedTuple):
 
 
 def measure(
-    model: CtcRecognizer, job: Job, data: SpeechData, curve: str = "baseline"
+    model: CtcRecognizer, network: CtcRecognizer, data: SpeechData, job: Job, curve: str
 ) -> dict[str, Errors]:
-    """Tunes on dev, then counts the errors on dev and test. `curve` names those that it draws."""
+    """Tunes on dev, then counts the errors on dev and test. `curve` names those that it draws.
+
+    `network` is the model itself, or the part of it that takes the features of `data`.
+    """
     found = {}
-    with model.evaluating(), job.fit.holding(model):
+    with network.evaluating(), job.fit.holding(network):
         for split, examples in data.held_out.items():
-            scored = _scores(model, examples, split)
+            scored = _scores(network, examples, split)
             if split == "dev":
                 _tune(model, scored, job.settings.tuning, curve)
             found[split] = _errors(model, model.searcher, scored)

@@ -43,7 +43,7 @@ def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     head = [x for x in speech.SMALL_CTC if x.startswith(("model.", "data.", "augment.", "solver."))]
     cache = f"data.cache_dir={tmp_path / 'cache'}"
     metrics = train(f"init_from={whisper}", *head, "trainer.max_epochs=16", cache)
-    assert metrics["test/cer"] < 40 and sum(calls) == 24 + 4
+    assert metrics["test/cer"] < 40 and sum(calls) == 24 + 4 + 4
     assert ssvm.evaluate(tmp_path / "run", corpus).metrics["cer"] == metrics["test/cer"]
     model = ssvm.load(tmp_path / "run")
     assert_close(model.encoder.state_dict(), HubEncoder(None, str(whisper)).state_dict())
@@ -51,7 +51,7 @@ def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     with pytest.raises(ValueError, match="no class for CTC on Whisper"):
         ssvm.export(model, tmp_path / "out")
     train(f"init_from={(tmp_path / 'run').rename(tmp_path / 'first')}", *QUICK, cache)
-    assert sum(calls) == 24 + 4
+    assert sum(calls) == 24 + 4 + 4
 
 
 def changed_parts(before, after):

@@ -32,7 +32,8 @@ class Stack:
     Attributes:
         taps: The layers whose outputs it gives. If there is only one, it gives the network's own.
         longest: The most frames that the network sees at once.
-        bfloat16: Whether `precision` is that, where the hardware has it.
+        bfloat16: Whether `precision` is that, where the hardware has it. Several taps are
+            rounded to it on any hardware.
     """
 
     network: Any
@@ -75,6 +76,10 @@ class Stack:
     def size_below(self, cut: int) -> int:
         taken = sum(x <= cut for x in self.taps) if len(self.taps) > 1 else 0
         return self.width * (taken + (not self._only_taps(cut)))
+
+    def fits_bfloat16_below(self, cut: int) -> bool:
+        """Whether rounding the output of `below` changes nothing."""
+        return self.bfloat16 and self._only_taps(cut)
 
     def above(
         self, cut: int, x: Tensor, lengths: Tensor | None = None, checkpointing: bool = False
@@ -133,7 +138,8 @@ class Stack:
                 x = first(layer(x.float(), **arguments))
             if len(self.taps) > 1 and (copies := self.taps.count(number)):
                 tapped = self.family.last_norm(self.network)(x) if number == self.depth else x
-                outputs += [nn.functional.layer_norm(tapped, x.shape[2:])] * copies
+                tapped = nn.functional.layer_norm(tapped, x.shape[2:])
+                outputs += [tapped.bfloat16().float() if self.bfloat16 else tapped] * copies
         return outputs, x
 
     def _windowed(

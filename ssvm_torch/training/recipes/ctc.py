@@ -7,6 +7,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features import HubFrontEnd
 from ssvm_torch.features.hub import files
 from ssvm_torch.recognizer import CtcRecognizer
+from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.training.ctc_tuning import measure
 from ssvm_torch.training.job import Job, Outcome
@@ -32,20 +33,23 @@ def train(job: Job) -> Outcome:
     cut = frozen_layers.freeze_lower_layers(model, settings.finetune)
     freeze(model, settings.freeze)
 
+    def measured(model: CtcRecognizer, curve: str) -> dict[str, Errors]:
+        return measure(model, *frozen_layers.for_scoring(model, cut, data, job), job, curve)
+
     before = {}
     if old is not None:
         old.language = dataclasses.replace(model.language, tokens=old.language.tokens)
-        before = measure(old, job, data)
+        before = measured(old, "baseline")
         report_baseline(before)
     if not job.trains:
         job.begin()
-        after = before if model is old else measure(model, job, data, "trained")
+        after = before if model is old else measured(model, "trained")
         return Outcome(model, before, after, {})
 
     upper = frozen_layers.upper_part(model, cut, settings.finetune)
     module = job.prepare(upper, data)
-    job.fit(module, frozen_layers.cached_below(model, cut, data, job))
-    return Outcome(model, before, measure(model, job, data, "trained"), module.results())
+    job.fit(module, frozen_layers.cached_below(model, cut, data, job, ("train", "dev")))
+    return Outcome(model, before, measured(model, "trained"), module.results())
 
 
 def check(settings: Settings) -> None:

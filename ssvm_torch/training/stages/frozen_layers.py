@@ -3,7 +3,8 @@
 import copy
 import functools
 import logging
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -66,18 +67,33 @@ def upper_part(model: CtcRecognizer, cut: int, finetune: Finetune) -> CtcRecogni
     return upper
 
 
-def cached_below(model: CtcRecognizer, cut: int, data: SpeechData, job: Job) -> SpeechData:
-    """With the output of the frozen layers in place of the features of train and dev."""
+def for_scoring(
+    model: CtcRecognizer, cut: int, data: SpeechData, job: Job
+) -> tuple[CtcRecognizer, SpeechData]:
+    """A network, and its input for dev and test, that give just the scores of the whole model."""
+    if not cut or not model.encoder.stack.fits_bfloat16_below(cut):
+        return model, data
+    upper = upper_part(model, cut, job.settings.finetune)
+    upper.normalize.float()
+    return upper, cached_below(model, cut, data, job, data.held_out)
+
+
+def cached_below(
+    model: CtcRecognizer, cut: int, data: SpeechData, job: Job, splits: Iterable[str]
+) -> SpeechData:
+    """With the output of the frozen layers in place of the features of these splits."""
     if not cut:
         return data
     data = copy.copy(data)
     stack = model.encoder.stack
-    identity = [pretrained_identity(model.encoder), checksums(model.normalize.state_dict())]
-    identity += [cut, stack.taps, stack.longest, stack.bfloat16, job.fit.precision]
+    common = [pretrained_identity(model.encoder), checksums(model.normalize.state_dict())]
+    common += [cut, stack.taps, stack.longest, stack.bfloat16]
     with ranks.first_goes_first(), inference(model), job.fit.holding(model):
-        for split in ("train", "dev"):
+        for split in splits:
+            exact = split != "train" and stack.fits_bfloat16_below(cut)
+            identity = [*common, job.fit.device.type if exact else job.fit.precision]
             examples = copy.copy(getattr(data, split))
-            compute = functools.partial(_outputs, model, cut, examples, job)
+            compute = functools.partial(_outputs, model, cut, examples, job, exact)
             size = stack.size_below(cut)
             examples.features = examples.features.derived(identity, size, _order(examples), compute)
             setattr(data, split, examples)
@@ -90,20 +106,20 @@ def _order(examples: Examples) -> list[int]:
 
 
 def _outputs(
-    model: CtcRecognizer, cut: int, examples: Examples, job: Job
+    model: CtcRecognizer, cut: int, examples: Examples, job: Job, exact: bool
 ) -> Generator[Tensor, None, None]:
-    """Each utterance's, in the `_order`."""
+    """Each utterance's, in the `_order`. If `exact`, it is computed as in decoding."""
     acoustic = model.acoustic
     size = sum(examples.features.lengths) * model.encoder.stack.size_below(cut) * 2 / 1e9
     if examples.utterances:
         log.info("Caching the frozen layers for %s: %.2f GB", examples.utterances[0].split, size)
     order = _order(examples)
-    sizes = sizes_within(_SECONDS, (x.duration for x in examples.utterances))
+    sizes = sizes_within(0 if exact else _SECONDS, (x.duration for x in examples.utterances))
     batches = [x.tolist() for x in torch.tensor(order, dtype=torch.int64).split(sizes)]
 
     def run(batch: list[int]) -> list[Tensor]:
-        x, lengths = examples.padded(batch)
-        with job.fit.autocast():
+        x, lengths = examples.padded(batch, multiple=1)
+        with nullcontext() if exact else job.fit.autocast():
             y = model.encoder.stack.below(cut, acoustic.normalize(acoustic.placed(x)), lengths)
         return [row[:length] for row, length in zip(y.bfloat16().cpu(), lengths, strict=True)]
 
