@@ -32,6 +32,7 @@ nanobind::dict unbatched_ranks() {
 }  // namespace
 
 NB_MODULE(_core, module) {
+  nanobind::set_leak_warnings(false);  // a program may well end with a decoder alive
   module.def("instruction_sets", &instruction_sets);
   module.def("unbatched_ranks", &unbatched_ranks);
   ssvm::bind_dual_ascent(module);
