@@ -162,7 +162,8 @@ def test_a_name_on_the_hub_holds_either_kind_of_files(
 def test_fine_tuning_from_the_hub(on_hub, wav2vec2, train, tmp_path):
     on_hub["them/ctc", None] = wav2vec2
     assert "baseline/test/wer" in train("init_from=hf:them/ctc", "trainer.max_epochs=1")
-    assert "init_from: hf:them/ctc\n" in (tmp_path / "run/config.yaml").read_text()
+    settings = (tmp_path / "run/config.yaml").read_text()
+    assert "init_from: hf:them/ctc\n" in settings and "experiment: ctc_adapt\n" in settings
     on_hub.clear()
     assert ssvm.load(tmp_path / "run").labels == [*LETTERS, "É"]
 

@@ -75,7 +75,7 @@ def changed_parts(before, after):
 )
 def test_init_from_keeps_the_head_and_tunes_the_top_layers(train, tmp_path, kind, settings, tuned):
     folder = write_ctc_model(tmp_path / "theirs", kind)
-    train(f"init_from={folder}", "solver.lr=1e-5", *QUICK, *settings.split())
+    train(f"init_from={folder}", "experiment=ctc", "solver.lr=1e-5", *QUICK, *settings.split())
     old, new = ssvm.load(folder), ssvm.load(tmp_path / "run")
     assert new.labels == [*LETTERS, "É"]
     assert_close(new.scorer.weight[:-1], old.scorer.weight, atol=1e-3, rtol=0)

@@ -50,7 +50,7 @@ def stored_config(init_from: str) -> dict[str, Any] | None:
     try:
         folder = model_folder(Path(init_from).expanduser(), weights=False)
         if holds_transformers_files(folder):
-            return parts_for(init_from) | {"recipe": {"experiment": "ctc"}}
+            return parts_for(init_from) | {"recipe": {"experiment": "ctc_adapt"}}
         return dict(json.loads((folder / "config.json").read_bytes()))
     except (OSError, ValueError, TypeError, RecursionError):
         return None
