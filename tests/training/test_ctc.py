@@ -54,6 +54,13 @@ def test_a_head_learns_on_a_frozen_encoder_that_runs_once(
     assert sum(calls) == 24 + 4 + 4
 
 
+def test_a_new_head_with_few_steps_is_told_how_many_epochs_it_needs(command, corpus, tmp_path):
+    run = f"data.root={corpus}", f"run_dir={tmp_path / 'run'}"
+    batches = "data.batch_seconds=null", "data.batch_size=8"
+    printed = command("train", "experiment=ctc_scratch", *run, *batches, *QUICK).err
+    assert "gives 3 steps" in printed and "trainer.max_epochs=167" in printed
+
+
 def changed_parts(before, after):
     names = [k for k, x in before.items() if not torch.equal(x, after[k])]
     return {x.split("layers.")[1][0] if "layers." in x else "other" for x in names}
@@ -107,7 +114,7 @@ def test_going_on_from_a_run_adds_characters_and_names_what_is_too_long(
     arguments = f"init_from={ctc_run}", f"data.root={other}", f"run_dir={run}", "solver.lr=1e-5"
     printed = command("train", *arguments, "model.beam=20", *QUICK).err
     assert "u2.wav: its transcript needs 199 frames, and its audio has" in printed
-    assert printed.count("Left out") == 1
+    assert printed.count("Left out") == 1 and "new head" not in printed
     model = ssvm.load(run)
     assert model.labels == [*ssvm.load(ctc_run).labels, *"rstßγλοςό"] and model.beam == 20
     assert ("straße",) in model.language.ngrams

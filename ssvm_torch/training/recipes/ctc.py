@@ -1,6 +1,7 @@
 """The recipe of a CTC model: spell the transcripts, train a network, and tune its decoder."""
 
 import dataclasses
+import logging
 from typing import cast
 
 from ssvm_torch.errors import InputError
@@ -15,6 +16,10 @@ from ssvm_torch.training.scoring import report_baseline
 from ssvm_torch.training.settings import GradientSolver, Settings
 from ssvm_torch.training.stages import frozen_layers, spelling
 from ssvm_torch.training.stages.growing import freeze
+
+log = logging.getLogger(__name__)
+
+_FEWEST_STEPS = 500  # a new head gives only blanks for about its first hundred
 
 
 def train(job: Job) -> Outcome:
@@ -48,8 +53,21 @@ def train(job: Job) -> Outcome:
 
     upper = frozen_layers.upper_part(model, cut, settings.finetune)
     module = job.prepare(upper, data)
+    if old is None:
+        _warn_of_few_steps(len(data.train_dataloader()), settings.trainer.max_epochs)
     job.fit(module, frozen_layers.cached_below(model, cut, data, job, ("train", "dev")))
     return Outcome(model, before, measured(model, "trained"), module.results())
+
+
+def _warn_of_few_steps(batches: int, epochs: int) -> None:
+    if batches * epochs < _FEWEST_STEPS:
+        log.warning(
+            "This corpus gives %d steps of training, and a new head needs about %d to learn to "
+            "spell: try trainer.max_epochs=%d",
+            batches * epochs,
+            _FEWEST_STEPS,
+            -(-_FEWEST_STEPS // batches),
+        )
 
 
 def check(settings: Settings) -> None:
