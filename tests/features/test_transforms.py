@@ -1,5 +1,7 @@
 """Spliced projections, LDA and the semi-tied transform, against direct computations."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -30,7 +32,9 @@ def fitted(x, labels, covariance="diagonal"):
 
 
 def likelihood(mixture, x, labels):
-    return mixture(x[None])[0].gather(1, labels[:, None]).mean().item()
+    """In float64, since a step near convergence gains less than float32 can show."""
+    scores = copy.deepcopy(mixture).double()(x[None].double())[0]
+    return scores.gather(1, labels[:, None]).mean().item()
 
 
 @pytest.mark.parametrize(("frames", "context"), [(0, 2), (1, 4), (3, 4), (11, 2), (5, 0)])

@@ -13,7 +13,13 @@ from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.scoring import count_errors
 from ssvm_torch.training.settings import Tuning
 
-GRID = Tuning(scales=(0.25, 0.5, 1, 2, 4), penalties=(-4, 0, 4), fall_back=False)
+GRID = Tuning(
+    scales=(0.25, 0.5, 1, 2, 4),
+    penalties=(-4, 0, 4),
+    lm_weights=(),
+    word_bonuses=(),
+    fall_back=False,
+)
 
 
 def chosen(monkeypatch, true, promised):

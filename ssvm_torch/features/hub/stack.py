@@ -130,12 +130,13 @@ class Stack:
         arguments = self.family.layer_arguments(self.network, x, inside)
         outputs = []
         for number, layer in enumerate(self.family.layers(self.network)[start:end], start + 1):
+            run: Callable[..., Any] = layer
             if checkpointing and torch.is_grad_enabled():
-                layer = functools.partial(checkpoint, layer, use_reentrant=False)
+                run = functools.partial(checkpoint, layer, use_reentrant=False)
             exact = number == self.depth and len(self.taps) == 1
             exact = exact and self.family.ends_in_float32(self.network)
             with full_precision(x) if exact else nullcontext():
-                x = first(layer(x.float(), **arguments))
+                x = first(run(x.float(), **arguments))
             if len(self.taps) > 1 and (copies := self.taps.count(number)):
                 tapped = self.family.last_norm(self.network)(x) if number == self.depth else x
                 tapped = nn.functional.layer_norm(tapped, x.shape[2:])
