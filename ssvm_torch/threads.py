@@ -8,11 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _LOOKAHEAD = 3  # items for each worker, so that one long item does not leave the others idle
+_LARGEST_BATCHED = 128  # rows of a matrix; MKL starts threads of its own at about 150
 
 
 def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
@@ -34,6 +36,18 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
 
     workers = torch.get_num_threads()
     return (call(item) for item in items) if workers == 1 else _pooled(call, items, workers)
+
+
+def each_matrix(function: Callable[..., Tensor], matrices: Tensor, *others: Tensor) -> Tensor:
+    """`function(matrices, *others)`, for those of torch that factor a batch [..., F, F] by LU.
+
+    Once `torch.set_num_threads` has been called, as `in_parallel` does, they hang on a batch of
+    large matrices under MKL. So those go one at a time. `others` have the same batch dimensions.
+    """
+    small = matrices.shape[-1] <= _LARGEST_BATCHED
+    if small or matrices.dim() == 2 or not len(matrices) or not matrices.is_cpu:
+        return function(matrices, *others)
+    return torch.stack([each_matrix(function, *x) for x in zip(matrices, *others, strict=True)])
 
 
 def _pooled(

@@ -11,6 +11,7 @@ from torch import Tensor
 from ssvm_torch.adaptation.vts import Vts, normalized, unnormalized
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.scorers.moments import Gaussians
+from ssvm_torch.threads import each_matrix
 
 
 class AdaptiveTraining:
@@ -63,8 +64,10 @@ class AdaptiveTraining:
             for x in (variances, means - self.start.means, self.start.variances)
         )
         prior_precision = self.smoothing / spread
-        moves = torch.linalg.solve(
-            self.hessians + prior_precision.diag_embed(), self.gradients - prior_precision * drift
+        moves = each_matrix(
+            torch.linalg.solve,
+            self.hessians + prior_precision.diag_embed(),
+            self.gradients - prior_precision * drift,
         )
         moves /= (moves / spread.sqrt()).abs().amax(-1, keepdim=True).clamp_min(1)  # J holds nearby
         observed, expected = self.variance_sums + torch.stack(

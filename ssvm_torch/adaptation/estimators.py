@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ssvm_torch.scorers.moments import AlignedGaussians, Gaussians, weighted_products
 from ssvm_torch.solvers.transforms import fit_rows
+from ssvm_torch.threads import each_matrix
 
 _SWEEPS = 10  # over the rows of a constrained transform
 _BLOCK = 2048  # frames whose statistics are taken at once
@@ -37,7 +38,7 @@ class MeanEstimator:
             g, k = _regression(means, stats.counts / variances, stats.sums / variances)
             quadratic = quadratic + g
             linear = linear + k
-        return torch.linalg.solve(quadratic, linear).float()
+        return each_matrix(torch.linalg.solve, quadratic, linear).float()
 
 
 class FeatureEstimator:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import GaussianStatistics, full_precision
+from ssvm_torch.threads import each_matrix
 
 _BLOCK = 512  # frames whose statistics stay in cache
 
@@ -212,7 +213,7 @@ class GaussianMixture(nn.Module):
             covariances: [C, M, F, F] if full, and otherwise the variances [C, M, F].
         """
         if self.full:
-            scale = torch.linalg.inv(torch.linalg.cholesky(covariances))
+            scale = each_matrix(torch.linalg.inv, torch.linalg.cholesky(covariances))
             shift = -(scale @ means[..., None])[..., 0]
             diagonal = scale.diagonal(0, -2, -1)
             self.scale.copy_(nn.functional.pad(scale, (0, 0, 0, 1)))
@@ -240,10 +241,10 @@ class GaussianMixture(nn.Module):
         shift = self.shift.double()
         if self.full:
             ridge = 1e-6 * torch.eye(scale.shape[-1]).to(scale)
-            covariances = torch.linalg.inv(scale.mT @ scale + ridge)
+            covariances = each_matrix(torch.linalg.inv, scale.mT @ scale + ridge)
             means = -(covariances @ scale.mT @ shift[..., None])[..., 0]
             rest = ((scale @ means[..., None])[..., 0] + shift).square().sum(-1)
-            volumes = covariances.logdet()
+            volumes = each_matrix(torch.logdet, covariances)
         else:
             covariances = 1 / (scale.square() + 1e-6)
             means = -covariances * scale * shift[..., :-1]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import AlignedGaussians, Gaussians, weighted_products
+from ssvm_torch.threads import each_matrix
 
 _BLOCK = 4096  # frames held in float64 at once
 _FLOOR = 1e-6  # the least variance within classes, as a share of the features' mean variance
@@ -176,7 +177,7 @@ def fit_rows(start: Tensor, quadratic: Tensor, linear: Tensor, count: float, swe
     """
     rows = start.double().numpy().copy()
     size = len(start)
-    inverses = torch.linalg.inv(quadratic).numpy()
+    inverses = each_matrix(torch.linalg.inv, quadratic).numpy()
     free = (inverses @ linear.numpy()[..., None])[..., 0]  # the best rows without the determinant
     for _ in range(sweeps):
         inverse = torch.linalg.inv(torch.from_numpy(rows[:, :size])).numpy()

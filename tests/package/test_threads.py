@@ -1,5 +1,7 @@
 import dataclasses
 import itertools
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -58,3 +60,23 @@ def test_the_cache_holds_what_the_front_end_reads_at_every_speed(workers, tmp_pa
     for i, utterance in enumerate(utterances):
         expected = front_end.read(utterance.source, utterance.speed)[0]
         assert torch.equal(cached[i], expected) and cached.lengths[i] == len(expected)
+
+
+def test_wide_gaussians_do_not_hang_once_the_threads_have_been_set():
+    program = """
+import torch
+from ssvm_torch.scorers import GaussianMixture
+from ssvm_torch.threads import each_matrix
+
+torch.manual_seed(0)
+torch.set_num_threads(2)
+roots, means = torch.randn(3, 2, 160, 400).double(), torch.randn(3, 2, 160).double()
+covariances = roots @ roots.mT / 400
+solved = each_matrix(torch.linalg.solve, covariances, means)
+torch.testing.assert_close((covariances @ solved[..., None])[..., 0], means)
+mixture = GaussianMixture(160, 3, 2, "full").double()
+mixture.assign(torch.full((3, 2), 0.5).double(), means, covariances)
+found = mixture.scale[..., :-1, :]
+torch.testing.assert_close(found.mT @ found @ covariances, torch.eye(160).expand_as(found).double())
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
