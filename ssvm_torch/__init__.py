@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         Space,
         Transcript,
     )
-    from ssvm_torch.spaces.costs import BoundaryCost, OverlapCost
+    from ssvm_torch.spaces.costs import BoundaryCost, EditCost, OverlapCost
     from ssvm_torch.tasks import (
         align_corpus,
         compare,
@@ -51,6 +51,7 @@ __all__ = [
     "Ctc",
     "CtcDecoder",
     "CtcLayer",
+    "EditCost",
     "Graph",
     "Lattice",
     "OverlapCost",

@@ -16,6 +16,7 @@ MODULES = {
     "cli.recipes": "training.run.arguments",
     "cli.timelines": "tasks.timelines",
     "criteria.costs": "spaces.costs",
+    "language.edits": "spaces.edits",
     "ops.slopes": "ops.gradients",
     "passes.base": "recognizer.second_pass",
     "recognizer.boundaries": "aligning.boundaries",

@@ -28,7 +28,7 @@ from ssvm_torch.corpora import read_corpus
 from ssvm_torch.formats.arpa import read_arpa
 from ssvm_torch.formats.ngram_table import NgramTable, unigrams
 from ssvm_torch.formats.text import read_text
-from ssvm_torch.language.edits import edit_distance
+from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.threads import in_parallel
 
 COMMON = 10_000  # a word is rare unless it is among so many of the likeliest unigrams

@@ -5,16 +5,19 @@
 A reference that no allowed path agrees with has a loss of +inf and no gradient.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ssvm_torch.spaces import Reference, SearchSpace, Space, Transcript, totals
 from ssvm_torch.spaces.checks import by_sequence, check_factor
-from ssvm_torch.spaces.costs import Cost, Margin
+from ssvm_torch.spaces.costs import Cost, EditCost, Margin
 from ssvm_torch.spaces.protocol import check_native, check_space
 from ssvm_torch.spaces.rounding import clamp_rounding
+from ssvm_torch.spaces.sequences import as_choice
 
 
 def hinge_loss(
@@ -43,7 +46,8 @@ def hinge_loss(
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
-            against the best alignment under the present scores.
+            against the best alignment under the present scores. On a `Ctc`, an `EditCost` counts
+            the errors of whole sequences instead.
         zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
@@ -57,6 +61,9 @@ def hinge_loss(
         tensor(3.)
     """
     _check(space, reduction, margin=margin)
+    if isinstance(cost, EditCost):
+        of_choice = functools.partial(hinge_loss, margin=margin)
+        return _over_sequences(of_choice, space, reference, cost, reduction, zero_infinity)
     if (
         cost is None
         and (loss := _fused(space, reference, margin, True, reduction, zero_infinity)) is not None
@@ -95,7 +102,8 @@ def softmax_margin_loss(
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
-            against the best alignment under the present scores.
+            against the best alignment under the present scores. On a `Ctc`, an `EditCost` counts
+            the errors of whole sequences instead.
         zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
@@ -109,6 +117,11 @@ def softmax_margin_loss(
         tensor(3.9398)
     """
     _check(space, reduction, margin=margin)
+    if isinstance(cost, EditCost):
+        of_choice = functools.partial(
+            softmax_margin_loss, margin=margin, exclude_reference=exclude_reference
+        )
+        return _over_sequences(of_choice, space, reference, cost, reduction, zero_infinity)
     plain = cost is None and not exclude_reference
     if (
         plain
@@ -212,7 +225,8 @@ def mbr_loss(
         cost: None counts the wrong frames. Otherwise a confusion matrix [C, C] indexed
             [reference, path], a cost for each frame and label [B, T, C] or each segment
             [B, T, D, C], an `OverlapCost` or a `BoundaryCost`. With a `Transcript`, it is measured
-            against the best alignment under the present scores.
+            against the best alignment under the present scores. On a `Ctc`, an `EditCost` counts
+            the errors of whole sequences instead.
         zero_infinity: Whether a sequence whose reference is impossible counts as 0.
 
     Returns:
@@ -226,6 +240,8 @@ def mbr_loss(
         tensor(1.5000)
     """
     _check(space, reduction)
+    if isinstance(cost, EditCost):
+        return _over_sequences(mbr_loss, space, reference, cost, reduction, zero_infinity)
     with torch.no_grad():
         correct = totals.best_score(space.restrict(reference))
     total, expected = totals.expected_cost(check_native(space, "mbr_loss"), reference, cost)
@@ -300,6 +316,19 @@ def _fused(
     if loss is None or loss.dim() == 0:
         return loss
     return _reduce(loss, space, reduction, zero_infinity)
+
+
+def _over_sequences(
+    loss: Callable[..., Tensor],
+    space: SearchSpace,
+    reference: Reference,
+    cost: EditCost,
+    reduction: str,
+    zero_infinity: bool,
+) -> Tensor:
+    choice = as_choice(space, reference, cost)
+    losses = loss(choice.space, choice.reference, reduction="none", cost=choice.cost)
+    return _reduce(totals.in_score_dtype(space, losses), space, reduction, zero_infinity)
 
 
 def _gap(everything: Tensor, correct: Tensor, cost: Cost) -> Tensor:

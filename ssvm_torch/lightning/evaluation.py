@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.features.calling import with_lengths
-from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.lightning.strides import at_score_rate, lowering, measured_stride
 from ssvm_torch.spaces import Path, Reference, SearchSpace, Transcript
 from ssvm_torch.spaces.comparing import transcript_rows
 from ssvm_torch.spaces.costs import is_label_sets
+from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.spaces.protocol import check_space
 from ssvm_torch.spaces.totals import kept_frames
 from ssvm_torch.spaces.traces import spelling

@@ -188,8 +188,8 @@ class HingeModule(StructuredModule):
             it has an argument for them.
         layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
         margin: By how much, for each unit of cost, the reference should beat a wrong path.
-        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
-            or a `BoundaryCost`.
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`,
+            a `BoundaryCost` or an `EditCost`.
         optimizer: A function from the parameters to an optimiser, such as
             `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
             embedding is sparse.
@@ -239,8 +239,8 @@ class SoftmaxMarginModule(StructuredModule):
             it has an argument for them.
         layer: Any module with `space(scores, lengths)`, such as `ChainLayer` or `SemiMarkovLayer`.
         margin: By how much, for each unit of cost, the reference should beat a wrong path.
-        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`
-            or a `BoundaryCost`.
+        cost: None counts the wrong frames. Otherwise a confusion matrix [C, C], an `OverlapCost`,
+            a `BoundaryCost` or an `EditCost`.
         optimizer: A function from the parameters to an optimiser, such as
             `partial(torch.optim.AdamW, lr=3e-4)`. By default, Adam, or `LazyAdam` if an
             embedding is sparse.

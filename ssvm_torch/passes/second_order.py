@@ -19,7 +19,6 @@ from torch import Tensor, nn
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.maps import frames_at
-from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.topology import steps_within
 from ssvm_torch.ops.second_order import SecondOrderProblem
@@ -39,6 +38,7 @@ from ssvm_torch.scorers import KernelExpansion
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import check_amount, check_choice
 from ssvm_torch.spaces.editing import with_default_cost
+from ssvm_torch.spaces.edits import edit_distance
 
 _CLASSIFIER, _DURATION, _RATE, _GRAPH = range(4, 8)
 _MAX_DURATION = 40

@@ -13,8 +13,8 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Tier, frame_places
 from ssvm_torch.formats.transcription import Transcription
-from ssvm_torch.language.edits import count_edits, edit_distance
 from ssvm_torch.recognizer.base import Recognizer
+from ssvm_torch.spaces.edits import count_edits, edit_distance
 
 _EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
 

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.solvers.problem import Problem
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.solvers.weights import padded
 from ssvm_torch.spaces import Path, Reference, Space
 from ssvm_torch.spaces.checks import check_amount
+from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.totals import counts_frames
 from ssvm_torch.spaces.traces import path_cost, spelling

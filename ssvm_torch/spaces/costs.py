@@ -1,4 +1,4 @@
-"""Costs of a path against a reference. Each is a sum along the path, so a search can add it."""
+"""Costs of a path against a reference. All but `EditCost` are sums that a search can add."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -140,13 +140,48 @@ class BoundaryCost:
         return area * (reference.labels >= 0)[..., None]
 
 
+@dataclass(frozen=True)
+class EditCost:
+    """The edit distance of a label sequence from the transcript, on a `Ctc` space.
+
+    `hinge_loss`, `softmax_margin_loss` and `mbr_loss` take it. They then compare whole sequences in
+    place of paths: the transcript, and the `nbest` most probable ones. Each scores the sum over its
+    alignments, so a network that always spells the transcript has no loss, whatever its timing.
+    The rivals are found on the CPU.
+
+    Attributes:
+        nbest: How many sequences to find. The transcript is added if it is not one of them.
+        separator: The label between words, to count errors in words. None counts them in labels.
+        decoder: A `CtcDecoder` of the same tokens and blank, which then finds the rivals. Its
+            language model's score and word bonus are added to each sequence's score.
+
+    Example:
+        >>> import torch
+        >>> import ssvm_torch as ssvm
+        >>> space = ssvm.Ctc(torch.tensor([[[0.0, 0.75, 0.25]]]).log())
+        >>> ssvm.mbr_loss(space, ssvm.Transcript(torch.tensor([[1]])), cost=ssvm.EditCost())
+        tensor(0.2500)
+    """
+
+    nbest: int = 8
+    separator: int | None = None
+    decoder: Any = None
+
+    def __post_init__(self) -> None:
+        checks.check_count("nbest", self.nbest)
+        if self.separator is not None and (type(self.separator) is not int or self.separator < 0):
+            raise ValueError(f"separator must be a label or None, not {self.separator!r}")
+        if self.decoder is not None and not callable(self.decoder):
+            raise TypeError(f"decoder must be a CtcDecoder, not {type(self.decoder).__name__}")
+
+
 def _since_start(starts: Tensor, before: int = 0) -> Tensor:
     """Frames since the last start; with none so far, since `before` frames ahead of frame 0."""
     frames = torch.arange(starts.shape[1], device=starts.device)
     return frames - torch.where(starts, frames, -before).cummax(1).values
 
 
-Cost = Tensor | OverlapCost | BoundaryCost | None
+Cost = Tensor | OverlapCost | BoundaryCost | EditCost | None
 Margin = float | Tensor
 
 
@@ -188,6 +223,11 @@ def cost_terms(space: _Space, reference: Reference, cost: Cost) -> Terms:
         cost = cost.to(space._emissions.dtype)
         if axes != "CC":
             return {"segments" if segmental else "emissions": cost}
+    elif isinstance(cost, EditCost):
+        raise TypeError(
+            "cost is an EditCost, which no search can add to a path; "
+            "give it to hinge_loss, softmax_margin_loss or mbr_loss"
+        )
     elif not isinstance(cost, (OverlapCost, BoundaryCost, type(None))):
         raise TypeError(
             f"cost must be a tensor, an OverlapCost or a BoundaryCost, not {type(cost).__name__}"

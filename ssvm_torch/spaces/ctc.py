@@ -101,8 +101,7 @@ class Ctc(Space):
             ([[[1], [-1]]], tensor([[0.6400, 0.3600]]))
         """
         checks.check_count("n", n)
-        beam = 2 * n + 100 if beam is None else checks.check_count("beam", beam)
-        if beam < n:
+        if beam is not None and checks.check_count("beam", beam) < n:
             raise ValueError(f"beam must be at least n, which is {n}, not {beam}")
         if "transcript" in self._parts:
             raise ValueError("the space is restricted to a Transcript, which is its only sequence")
@@ -114,13 +113,19 @@ class Ctc(Space):
         labels = labels.gather(1, order[..., None].expand_as(labels))
         return Sequences(labels, lengths.gather(1, order), score)
 
-    def _search_prefixes(self, n: int, beam: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The labels [B, n, U], their lengths [B, n], and where [B, n] no sequence was found."""
+    def _best_labels(self, n: int, beam: int | None = None) -> list[list[list[int]]]:
+        """Up to n label sequences for each sequence, in about the order of their probabilities."""
         scores = self._emissions.detach()
         if "reference" in self._parts:
             scores = scores + self._hamming(self._parts["reference"], self._margin)
         log_probs = scores.log_softmax(2).nan_to_num(-math.inf, neginf=-math.inf)
-        found = prefix_search.best_labels(log_probs, self.lengths.tolist(), self._blank, n, beam)
+        lengths = self.lengths.tolist()
+        return prefix_search.best_labels(log_probs, lengths, self._blank, n, beam or 2 * n + 100)
+
+    def _search_prefixes(self, n: int, beam: int | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The labels [B, n, U], their lengths [B, n], and where [B, n] no sequence was found."""
+        found = self._best_labels(n, beam)
+        device = self._emissions.device
         longest = max((len(x) for row in found for x in row), default=0)
         labels = torch.full((len(found), n, longest), -1, device="cpu")
         missing = torch.ones(len(found), n, dtype=torch.bool, device="cpu")
@@ -128,8 +133,8 @@ class Ctc(Space):
             missing[b, : len(row)] = False
             for i, sequence in enumerate(row):
                 labels[b, i, : len(sequence)] = labels.new_tensor(sequence)
-        labels = labels.to(scores.device)
-        return labels, (labels >= 0).sum(2), missing.to(scores.device)
+        labels = labels.to(device)
+        return labels, (labels >= 0).sum(2), missing.to(device)
 
     def collapse(self, path: Segmentation | Tensor) -> list[Any]:
         """Turns paths into label sequences: merges repeats, and then drops the blanks.

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ssvm_torch.corpora import Corpus, Utterance
 from ssvm_torch.errors import InputError, printable, valid_text
-from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.recognizer import Recognizer, Speaker, Transcription
 from ssvm_torch.recognizer.evaluation import reference_text, scored_tokens
+from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.tasks import output, report
 from ssvm_torch.tasks.inputs import (
     ModelLike,

@@ -15,10 +15,10 @@ import numpy as np
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora.cache import checksums
-from ssvm_torch.language.edits import count_edits
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.evaluation import Errors, reference_text
+from ssvm_torch.spaces.edits import count_edits
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples, SpeechData

@@ -10,7 +10,6 @@ from torch import Tensor
 from ssvm_torch import lightning
 from ssvm_torch.criteria.losses import hinge_loss
 from ssvm_torch.errors import InputError
-from ssvm_torch.language.edits import edit_distance
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import SecondPass
 from ssvm_torch.solvers import Lbfgs, Problem, Semidefinite
@@ -19,6 +18,7 @@ from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.solvers.problem import Scored
 from ssvm_torch.solvers.solver import Solver
 from ssvm_torch.spaces import Path
+from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.training.data.examples import Buckets, Examples
 from ssvm_torch.training.modules.validation import RecognizerModule
 

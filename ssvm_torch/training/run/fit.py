@@ -21,7 +21,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
 from ssvm_torch.schema import plain
 from ssvm_torch.solvers.online import OnlineSolver
-from ssvm_torch.spaces import SemiMarkov
+from ssvm_torch.spaces import Ctc, Reference, SemiMarkov, Space, Transcript
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.data.rivals import check_rivals, uses_phones
@@ -47,8 +47,7 @@ class Fit:
             self.criterion: functools.partial = instantiate(
                 plain(settings.criterion), _partial_=True
             )
-            trial = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
-            self.criterion(trial, torch.zeros(1, 1, dtype=torch.int64), reduction="none")
+            self.criterion(*_trial(settings), reduction="none")
         check_rivals(settings)
         self.checkpoints = BestAndLast(settings.folder / "checkpoints")
         callbacks: list[pl.Callback] = [Pictures(), _EpochLines(), self.checkpoints]
@@ -122,6 +121,14 @@ class Fit:
             # No epoch was left, so Lightning has not ended by putting averaged weights in place.
             module.load_state_dict(read_checkpoint(last)["state_dict"])
         model.eval()
+
+
+def _trial(settings: Settings) -> tuple[Space, Reference]:
+    """A tiny space with a reference, on which any criterion that suits the model works."""
+    if settings.model.kind == "ctc":
+        return Ctc(torch.zeros(1, 1, 1000)), Transcript(torch.ones(1, 1, dtype=torch.int64))
+    space = SemiMarkov.from_frames(torch.zeros(1, 1, 1), *torch.zeros(2, 1, 1))
+    return space, torch.zeros(1, 1, dtype=torch.int64)
 
 
 def _check_fits(module: RecognizerModule, path: Path) -> None:
