@@ -1,6 +1,5 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
 #include "bindings/beam.h"
-#include "bindings/hmm_graph.h"
 #include "bindings/searches.h"
 
 // One more expansion, so that NB_MODULE pastes the name and not the macro.
@@ -10,5 +9,4 @@ SSVM_DEFINE_MODULE(SSVM_MODULE) {
   ssvm::bind_beam_search(module);
   ssvm::bind_mixtures(module);
   ssvm::bind_searches(module);
-  ssvm::bind_hmm_graph(module);
 }

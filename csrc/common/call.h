@@ -92,6 +92,7 @@ class Slot {
   SSVM_SHARED explicit operator bool() const { return values_ != nullptr; }
 
   bool shared() const { return shared_; }
+  bool learnt() const { return gradients_ != nullptr; }
 
   SSVM_SHARED void select(Index b) {
     const Index offset = shared_ ? 0 : b * size_;

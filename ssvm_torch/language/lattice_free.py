@@ -14,7 +14,6 @@ from torch.nn.utils.rnn import pad_sequence
 from ssvm_torch.devices import resident
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.phone_ngram import PhoneNgram
-from ssvm_torch.ops import hmm_graph
 from ssvm_torch.spaces import Graph, Path
 from ssvm_torch.spaces.checks import by_sequence
 from ssvm_torch.spaces.costs import Margin
@@ -91,34 +90,15 @@ class PhoneNgramSpace:
     sharpness: float = 1.0
 
     def log_partition(self) -> Tensor:
-        if self.within is not None:
-            return log_total(self._reference_graph(self.within))
-        if not self._vectorised:
-            return log_total(self.as_graph())
-        totals = hmm_graph.log_partition(self._hmm_graph(), self._label_scores())
-        if len(rows := totals.isnan().nonzero()[:, 0]):  # try a wider range, and then logarithms
-            rest = dataclasses.replace(
-                self,
-                emissions=self.emissions[rows].double(),
-                lengths=self.lengths[rows],
-                costs=None if self.costs is None else self.costs[rows],
-            )
-            exact = rest.as_graph() if self.emissions.dtype == torch.float64 else rest
-            totals = totals.index_put((rows,), exact.log_partition())
-        return totals
+        return log_total(self._graph())
 
     def viterbi(self) -> Path:
+        best = self._graph().viterbi()
+        labels = best.labels
         if self.within is not None:
-            best = self._reference_graph(self.within).viterbi()
-            labels = self.within.labels.gather(1, best.labels.clamp_min(0))
-            score, labels = best.score.double(), labels.where(best.labels >= 0, -1)
-        elif self._vectorised:
-            score, labels = hmm_graph.viterbi(self._hmm_graph(), self._label_scores())
-        else:
-            best = self.as_graph().viterbi()
-            score, labels = best.score.double(), best.labels
+            labels = self.within.labels.gather(1, labels.clamp_min(0)).where(labels >= 0, -1)
         starts = (labels != pad(labels, (1, 0), value=-1)[:, :-1]) & (labels >= 0)
-        return Path(labels, starts, score)
+        return Path(labels, starts, best.score.double())
 
     def restrict(self, reference: TimedStates) -> "PhoneNgramSpace":
         if self.within is not None and self.within is not reference:
@@ -139,11 +119,13 @@ class PhoneNgramSpace:
         wrong = self._wrong_phones(reference).gather(2, self._groups[labels][..., None])
         return (wrong[..., 0] & (labels >= 0)).sum(1)
 
-    def as_graph(self) -> Graph:
-        """All the paths as a general `Graph`, which runs on any device and has every gradient."""
+    def _graph(self) -> Graph:
+        return self._whole_graph() if self.within is None else self._reference_graph(self.within)
+
+    def _whole_graph(self) -> Graph:
         emissions = self.emissions.to(self._dtype) * self._factor
         if self.costs is not None:
-            emissions = emissions + self.costs[..., self._groups]
+            emissions = emissions + self.costs.gather(2, self._groups.expand_as(emissions))
         arcs, weights, loops, end = (resident(x, emissions.device) for x in self.ngram.frame_arcs)
         stay, leave = self._transitions()[arcs[:, 2]].unbind(1)
         weights = weights * self.sharpness + stay.where(loops, leave)
@@ -164,18 +146,6 @@ class PhoneNgramSpace:
         groups = resident(self.ngram.groups, self.emissions.device)
         return pad(groups, (0, self.emissions.shape[2] - len(groups)))
 
-    @property
-    def _vectorised(self) -> bool:
-        learned = any(x is not None and x.requires_grad for x in (self.transitions, self.costs))
-        finite = self.emissions.is_cpu and bool(self._transitions()[:, 1].isfinite().all())
-        return finite and not learned
-
-    def _hmm_graph(self) -> hmm_graph.HmmGraph:
-        graph = self.ngram.graph
-        return graph._replace(
-            weights=graph.weights * self.sharpness, start=graph.start * self.sharpness
-        )
-
     def _transitions(self) -> Tensor:
         count = self.emissions.shape[2]
         if self.transitions is None:
@@ -188,15 +158,6 @@ class PhoneNgramSpace:
         phones = self._groups[reference.labels][:, None].expand_as(allowed)
         counts = allowed.new_zeros(*allowed.shape[:2], int(self.ngram.groups.max()) + 1)
         return counts.scatter_add_(2, phones, allowed) == 0
-
-    def _label_scores(self) -> hmm_graph.LabelScores:
-        emissions, (stay, leave) = self.emissions.to(self._dtype), self._transitions().unbind(1)
-        costs, groups = self.costs, self._groups
-        if costs is None:
-            costs, groups = emissions.new_zeros(*emissions.shape[:2], 1), torch.zeros_like(groups)
-        return hmm_graph.LabelScores(
-            emissions, self.lengths, self._factor, costs, groups, leave, stay - leave
-        )
 
     def _reference_graph(self, reference: TimedStates) -> Graph:
         """Its labels are the reference's positions, and its state s + 1 is position s."""

@@ -13,9 +13,22 @@ from torch import Tensor
 
 from ssvm_torch import forking
 from ssvm_torch.language.graphs import INSIDE, PhoneGraph, StateArcs
-from ssvm_torch.ops.hmm_graph import HmmGraph
 
 _WHOLE_HISTORY = 2  # phones, up to which every history that was seen is a junction
+
+
+class HmmGraph(NamedTuple):
+    """Arcs lead from junctions into left-to-right HMMs, each of which ends at one junction.
+
+    A path starts and ends in any HMM state.
+    """
+
+    junctions: int
+    arcs: Tensor  # [A, 2], a junction and an HMM
+    weights: Tensor  # [A]
+    targets: Tensor  # [H], the junction after each HMM
+    labels: Tensor  # [H, K]
+    start: Tensor  # [H], the score of starting in any one of its states
 
 
 class FrameArcs(NamedTuple):
@@ -45,12 +58,13 @@ class PhoneNgram:
         self,
         utterances: Sequence[tuple[Tensor, Tensor]],
         order: int,
-        histories: int = 2000,
+        histories: int | None = 2000,
         looks_right: bool = True,
     ) -> None:
         phones, labels = (torch.cat(x).numpy() for x in zip(*utterances, strict=True))
         sizes = [len(x) for x, _ in utterances]
-        sources, targets = _junctions(phones, sizes, order - 1, histories, looks_right)
+        kept = len(phones) if histories is None else histories
+        sources, targets = _junctions(phones, sizes, order - 1, kept, looks_right)
         hmm_at, hmms, hmm_counts = _distinct(targets, phones, *labels.T)
         arc_at, arcs, arc_counts = _distinct(sources, hmms)
         shares = arc_counts / np.bincount(sources)[sources[arc_at]]

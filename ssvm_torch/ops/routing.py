@@ -23,7 +23,8 @@ def best_path(search: str, scores: Terms, structure: Terms, margin: float) -> Te
 
 def log_total(search: str, scores: Terms, structure: Terms, margin: float) -> Tensor:
     """log Z, [B] in float64."""
-    if eager.serves(scores) and fits_at_once(scores):
+    learnt = {name: x for name, x in scores.items() if name == "emissions" or x.requires_grad}
+    if eager.serves(scores) and fits_at_once(learnt):
         return eager.reduce(search, "total", scores, structure, margin, "totals")
     problem = make_problem(search, scores, structure, margin)
     return library.log_sum(*problem, _takes_gradients_now(scores))[0]

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.spaces import checks
-from ssvm_torch.spaces.references import Path
+from ssvm_torch.spaces.references import Path, Reference
 from ssvm_torch.spaces.space import Space
 
 
 class _Arcs(Space):
     _search = "arcs"
+    _shows_arcs = True
 
     def __init__(
         self,
@@ -90,6 +91,14 @@ class Graph(_Arcs):
         >>> ssvm.Graph(emissions, arcs, torch.zeros(3)).viterbi().labels
         tensor([[0, 1, 1]])
     """
+
+    def _gap(
+        self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
+    ) -> Tensor | None:
+        """Where the batch shares the graph, two searches in lanes are quicker than one call."""
+        if len(self._parts["arcs"]) == 1 and self._given["weights"].shape[:-1].numel() == 1:
+            return None
+        return super()._gap(reference, margin, maximise, reduction)
 
 
 class Lattice(_Arcs):

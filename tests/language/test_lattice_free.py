@@ -1,4 +1,4 @@
-"""The phone n-gram and its search space, against enumeration and the general graph search."""
+"""The phone n-gram and its search space, against enumeration."""
 
 import dataclasses
 import math
@@ -11,7 +11,6 @@ import ssvm_torch as ssvm
 from ssvm_torch.errors import InputError
 from ssvm_torch.language.lattice_free import PhoneNgramSpace, TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
-from ssvm_torch.ops import hmm_graph
 
 LOSSES = [ssvm.hinge_loss, ssvm.softmax_margin_loss, ssvm.cml_loss]
 
@@ -97,10 +96,6 @@ def test_losses_equal_those_of_a_list_of_all_paths(states, sharpness, looks_righ
                 if all(i // states in x and slots[i] == state for i, state, x in steps):
                     own.append(score)
         rivals, own = sharpness * torch.stack(rivals), sharpness * torch.stack(own)
-        general = space.augment(reference).as_graph().log_partition()[row]
-        torch.testing.assert_close(
-            general, (rivals + torch.tensor(costs)).logsumexp(0), atol=1e-5, rtol=0
-        )
         costly = rivals + torch.tensor(costs)
         total = own.logsumexp(0)
         gaps = costly.max() - own.max(), costly.logsumexp(0) - total, rivals.logsumexp(0) - total
@@ -110,53 +105,6 @@ def test_losses_equal_those_of_a_list_of_all_paths(states, sharpness, looks_righ
         torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)
         gradient = torch.autograd.grad(expected.sum(), space.emissions, retain_graph=True)[0]
         torch.testing.assert_close(slope(found, space), gradient, atol=1e-6, rtol=0)
-
-
-def assert_same_as_graph(space, tolerance):
-    graph = space.as_graph()
-    best, wanted = space.viterbi(), graph.viterbi()
-    assert torch.equal(best.labels, wanted.labels)
-    pairs = (space.log_partition(), space.as_graph().log_partition()), (best.score, wanted.score)
-    for found, expected in pairs:
-        torch.testing.assert_close(found, expected.double(), atol=tolerance, rtol=tolerance)
-        torch.testing.assert_close(
-            slope(found, space), slope(expected, space), atol=tolerance, rtol=0
-        )
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("states", "order"), [(1, 1), (1, 4), (3, 2), (3, 5)])
-def test_the_kernel_agrees_with_the_general_search(states, order, dtype, instruction_set):
-    ngram = PhoneNgram(list(aligned(19, 12, 4, states)), order, histories=20)
-    lengths = [0, 1, 25, *torch.randint(1, 25, (16,)).tolist()]
-    space = random_space(ngram, lengths, dtype)
-    with torch.no_grad():
-        space.emissions[1, 1:] = math.nan  # padding is never read
-    space = space.augment(reference_for(ngram, lengths), torch.rand(19))
-    assert hmm_graph.log_partition(ngram.graph, space._label_scores()).isfinite().all()
-    assert_same_as_graph(space, 1e-4 if dtype == torch.float32 else 1e-9)
-
-
-def test_a_trellis_too_large_to_keep_gives_the_same():
-    ngram = PhoneNgram(list(aligned(50, 100, 20, 3)), 4)
-    assert ngram.graph.labels.numel() * 150 * 16 > 16 << 20
-    space = random_space(ngram, [150, 143, 130])
-    assert hmm_graph.log_partition(ngram.graph, space._label_scores()).isfinite().all()
-    assert_same_as_graph(space, 1e-9)
-
-
-@pytest.mark.parametrize("spread", [10, 40, 3000])
-def test_underflow_changes_nothing(spread, instruction_set):
-    ngram = PhoneNgram(list(aligned(5, 12, 6, 3)), 4)
-    space = random_space(ngram, [30] * 9, torch.float32, spread)
-    exact = (
-        dataclasses.replace(space, emissions=space.emissions.double()).as_graph().log_partition()
-    )
-    found = space.log_partition()
-    torch.testing.assert_close(found, exact, atol=1e-3, rtol=0)
-    torch.testing.assert_close(slope(found, space), slope(exact, space), atol=1e-4, rtol=0)
-    if spread > 10:
-        assert hmm_graph.log_partition(ngram.graph, space._label_scores()).isnan().any()
 
 
 @pytest.mark.parametrize("loss", LOSSES)

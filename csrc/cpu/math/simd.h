@@ -23,13 +23,14 @@ inline constexpr int kVectorBytes = 32;
 inline constexpr int kVectorBytes = 16;
 #endif
 
-template <class T>
+// Only the full width has `load` and `store`.
+template <class T, int kBytes = kVectorBytes>
 struct Vec {
   using Scalar = T;
   using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
-  typedef T Raw __attribute__((vector_size(kVectorBytes)));
-  typedef Word Bits __attribute__((vector_size(kVectorBytes)));
-  static constexpr int kLanes = kVectorBytes / sizeof(T);
+  typedef T Raw __attribute__((vector_size(kBytes)));
+  typedef Word Bits __attribute__((vector_size(kBytes)));
+  static constexpr int kLanes = kBytes / sizeof(T);
 
   Raw raw;
 

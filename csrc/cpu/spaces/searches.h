@@ -18,4 +18,7 @@ void differentiate_segments(const Call& call);
 // or nothing if the call is not for it.
 std::optional<std::vector<Index>> search_plain_chains(const Call& call);
 
+// Likewise for a Graph that the batch shares.
+std::optional<std::vector<Index>> search_shared_graph(const Call& call);
+
 }  // namespace ssvm
