@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         Segmentation,
         SemiMarkov,
         Space,
+        TokenNgram,
         Transcript,
     )
     from ssvm_torch.spaces.costs import BoundaryCost, EditCost, OverlapCost
@@ -64,6 +65,7 @@ __all__ = [
     "SemiMarkovLayer",
     "Space",
     "Speaker",
+    "TokenNgram",
     "Transcript",
     "WordLattice",
     "align_corpus",

@@ -17,6 +17,7 @@ MODULES = {
     "cli.timelines": "tasks.timelines",
     "criteria.costs": "spaces.costs",
     "language.edits": "spaces.edits",
+    "ops.hmm_graph": "language.phone_ngram",
     "ops.slopes": "ops.gradients",
     "passes.base": "recognizer.second_pass",
     "recognizer.boundaries": "aligning.boundaries",

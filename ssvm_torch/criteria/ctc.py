@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ssvm_torch.criteria.layers import check_criterion, layer_loss
-from ssvm_torch.spaces import Ctc, Path, Reference, checks
-from ssvm_torch.spaces.ctc import check_blank
+from ssvm_torch.spaces import Ctc, Path, Reference, TokenNgram, checks
+from ssvm_torch.spaces.ctc import check_blank, check_rivals
 
 
 class CtcLayer(nn.Module):
@@ -18,6 +18,8 @@ class CtcLayer(nn.Module):
     Args:
         blank: Which label is the blank. A negative one counts from the end.
         criterion: "cml", which is the usual CTC loss; "hinge", "softmax_margin", "mbr" or "mce".
+        rivals: An n-gram of the labels, which every path is scored by, in decoding too. It is no
+            part of the `state_dict`.
         **options: Arguments of the criterion, such as `margin`, `cost`, `reduction` or
             `zero_infinity`. Any other is a TypeError.
 
@@ -31,10 +33,20 @@ class CtcLayer(nn.Module):
         [[1, 1, 2]]
     """
 
-    def __init__(self, blank: int = 0, criterion: str = "cml", **options: Any) -> None:
+    rivals: TokenNgram | None = None  # for a layer that was pickled without them
+
+    def __init__(
+        self,
+        blank: int = 0,
+        criterion: str = "cml",
+        *,
+        rivals: TokenNgram | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__()
         check_criterion(self, criterion, options)
         self.blank = check_blank(blank)
+        self.rivals = check_rivals(rivals)
         self.criterion = criterion
         self.options = options
 
@@ -48,7 +60,7 @@ class CtcLayer(nn.Module):
         Returns:
             The space, to search or to give to any loss.
         """
-        return Ctc(scores, lengths, self.blank)
+        return Ctc(scores, lengths, self.blank, self.rivals)
 
     def forward(
         self, scores: Tensor, reference: Reference, lengths: checks.Lengths = None
@@ -66,7 +78,7 @@ class CtcLayer(nn.Module):
         return layer_loss(self, self.space(scores, lengths), reference, scores)
 
     def decode(self, scores: Tensor, lengths: checks.Lengths = None) -> Path:
-        """Finds the best label of each frame.
+        """Finds the best path, which without `rivals` has the best label of each frame.
 
         Args:
             scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.
@@ -78,7 +90,7 @@ class CtcLayer(nn.Module):
         return self.space(scores, lengths).viterbi()
 
     def transcribe(self, scores: Tensor, lengths: checks.Lengths = None) -> list[list[int]]:
-        """Decodes greedily: collapses the best path, by merging repeats and dropping blanks.
+        """Collapses the best path, by merging repeats and dropping blanks.
 
         Args:
             scores: [B, T, C], the network's logits or log-probabilities, the blank's among them.

@@ -94,10 +94,7 @@ class StructuredModule(SpaceModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
         losses = self.losses(batch)
-        self._unchecked.append((self._names(batch, batch_idx, len(losses)), losses.detach()))
-        if losses.is_cpu or len(self._unchecked) >= _UNCHECKED_STEPS:
-            self._check_losses()
-        self._log_losses(losses.detach(), batch)
+        self._note_losses(losses, batch, batch_idx)
         loss = self._objective(losses, batch)
         return loss if loss.requires_grad else self._without_gradient(loss)
 
@@ -117,6 +114,12 @@ class StructuredModule(SpaceModule):
 
     def _objective(self, losses: Tensor, batch: Any) -> Tensor:
         return losses.mean()
+
+    def _note_losses(self, losses: Tensor, batch: Any, batch_idx: int) -> None:
+        self._unchecked.append((self._names(batch, batch_idx, len(losses)), losses.detach()))
+        if losses.is_cpu or len(self._unchecked) >= _UNCHECKED_STEPS:
+            self._check_losses()
+        self._log_losses(losses.detach(), batch)
 
     def _log_losses(self, losses: Tensor, batch: Any) -> None:
         self.log("train/loss", losses.mean(), prog_bar=True, batch_size=len(losses))

@@ -6,6 +6,7 @@ from ssvm_torch.spaces.protocol import SearchSpace
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.segmental import Chain, SemiMarkov
 from ssvm_torch.spaces.space import Space
+from ssvm_torch.spaces.token_ngram import TokenNgram
 
 __all__ = [
     "Chain",
@@ -18,5 +19,6 @@ __all__ = [
     "Segmentation",
     "SemiMarkov",
     "Space",
+    "TokenNgram",
     "Transcript",
 ]

@@ -153,7 +153,8 @@ class EditCost:
         nbest: How many sequences to find. The transcript is added if it is not one of them.
         separator: The label between words, to count errors in words. None counts them in labels.
         decoder: A `CtcDecoder` of the same tokens and blank, which then finds the rivals. Its
-            language model's score and word bonus are added to each sequence's score.
+            language model's score and word bonus are added to each sequence's score, in place of
+            that of the space's own `rivals`.
 
     Example:
         >>> import torch

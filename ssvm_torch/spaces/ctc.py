@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.space import Space
+from ssvm_torch.spaces.token_ngram import TokenNgram
 
 _LARGE = 1 << 23  # values; from 32 MB, the allocator keeps no memory between calls
 
@@ -22,6 +23,12 @@ def check_blank(blank: Any) -> int:
     if not isinstance(blank, (int, numbers.Integral)) or isinstance(blank, bool):
         raise TypeError(f"blank must be an integer, not {type(blank).__name__}")
     return int(blank)
+
+
+def check_rivals(rivals: Any) -> TokenNgram | None:
+    if rivals is not None and not isinstance(rivals, TokenNgram):
+        raise TypeError(f"rivals must be a TokenNgram, not {type(rivals).__name__}")
+    return rivals
 
 
 class Sequences(NamedTuple):
@@ -45,11 +52,15 @@ class Ctc(Space):
     A path's `labels` are those of the frames, blanks included. `collapse` and `token_spans` give
     the label sequence that it stands for.
 
+    With `rivals`, each path also has the n-gram's score of its label sequence. `cml_loss` is then
+    lattice-free MMI. A search over all paths is O(T C H), for an n-gram of H histories.
+
     Args:
         emissions: [B, T, C], the score of each of C labels, the blank among them, at each of T
             frames. Logits and log-probabilities give the same losses.
         lengths: [B], the frames of each sequence. By default, T. Nothing past a length is read.
         blank: Which label is the blank. A negative one counts from the end.
+        rivals: An n-gram of the C labels.
 
     Example:
         >>> import torch
@@ -63,8 +74,15 @@ class Ctc(Space):
     """
 
     _search = "ctc"
+    _rivals: TokenNgram | None = None  # with them, the paths are those of their graph
 
-    def __init__(self, emissions: Tensor, lengths: checks.Lengths = None, blank: int = 0) -> None:
+    def __init__(
+        self,
+        emissions: Tensor,
+        lengths: checks.Lengths = None,
+        blank: int = 0,
+        rivals: TokenNgram | None = None,
+    ) -> None:
         scores, sizes = checks.check_scores({"emissions": (emissions, "BTC")}, ["emissions"])
         super().__init__(scores, lengths)
         blank = check_blank(blank)
@@ -75,6 +93,55 @@ class Ctc(Space):
         self._parts["blank"] = self._emissions.new_full(
             (sizes["B"],), self._blank, dtype=torch.int64
         )
+        if (rivals := check_rivals(rivals)) is not None:
+            if rivals.num_labels != size:
+                raise ValueError(f"rivals has {rivals.num_labels} labels, but emissions {size}")
+            graph = rivals._graph(self._blank, self._emissions)
+            self._given |= {"weights": graph.weights, "start": graph.start, "end": graph.end}
+            self._parts["arcs"] = graph.arcs[None]
+            self._search, self._rivals = "arcs", rivals
+
+    def restrict(self, reference: Reference) -> Self:
+        """Keeps the paths that agree with a reference.
+
+        `space.restrict(transcript).viterbi()` is forced alignment.
+
+        Args:
+            reference: A `Transcript`, which has no blanks; or anything else that a `Chain` takes.
+
+        Returns:
+            A `Ctc`.
+
+        Example:
+            >>> import torch
+            >>> import ssvm_torch as ssvm
+            >>> space = ssvm.Ctc(torch.zeros(1, 2, 2))
+            >>> space.restrict(ssvm.Transcript(torch.tensor([[1]]))).log_partition().exp()
+            tensor([3.])
+        """
+        if self._rivals is None or not isinstance(reference, Transcript):
+            return super().restrict(reference)
+        # Its paths all have one n-gram score, of which each frame can take an equal share.
+        space = self._without_rivals().restrict(reference)
+        spelt = Transcript(space._parts["transcript"], space._parts["transcript_lengths"])
+        share = self._rivals.score(spelt) / self.lengths.clamp_min(1)
+        return space._plus({"emissions": share[:, None, None]})
+
+    def _without_rivals(self) -> Self:
+        space = self._with()
+        space._given = {"emissions": self._emissions}
+        space._parts.pop("arcs", None)
+        space._search, space._rivals = "ctc", None
+        return space
+
+    def _divergence(self, other: Space, relative: bool) -> Tensor:
+        if not isinstance(other, Ctc) or (self._rivals is None) == (other._rivals is None):
+            return super()._divergence(other, relative)
+        if "transcript" not in self._parts:
+            raise ValueError("other must have the same paths, but only one of the two has rivals")
+        spelt = Transcript(self._parts["transcript"], self._parts["transcript_lengths"])
+        within = super()._divergence(other.restrict(spelt), relative)
+        return torch.where(self._log_sum().isneginf(), within, within - other.log_prob(spelt))
 
     def best_sequences(self, n: int, beam: int | None = None) -> Sequences:
         """Finds the n most probable distinct label sequences, by prefix beam search on the CPU.
@@ -119,8 +186,9 @@ class Ctc(Space):
         if "reference" in self._parts:
             scores = scores + self._hamming(self._parts["reference"], self._margin)
         log_probs = scores.log_softmax(2).nan_to_num(-math.inf, neginf=-math.inf)
-        lengths = self.lengths.tolist()
-        return prefix_search.best_labels(log_probs, lengths, self._blank, n, beam or 2 * n + 100)
+        ngram = None if self._rivals is None else self._rivals._dense()
+        lengths, beam = self.lengths.tolist(), beam or 2 * n + 100
+        return prefix_search.best_labels(log_probs, lengths, self._blank, n, beam, ngram)
 
     def _search_prefixes(self, n: int, beam: int | None) -> tuple[Tensor, Tensor, Tensor]:
         """The labels [B, n, U], their lengths [B, n], and where [B, n] no sequence was found."""
@@ -201,6 +269,8 @@ class Ctc(Space):
     def _gap(
         self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
     ) -> Tensor | None:
+        if self._rivals is not None:
+            return None
         if not isinstance(reference, Transcript):
             return super()._gap(reference, margin, maximise, reduction)
         whole = "reference" not in self._parts and "transcript" not in self._parts

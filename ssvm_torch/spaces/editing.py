@@ -4,7 +4,9 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from ssvm_torch.spaces.ctc import Ctc
 from ssvm_torch.spaces.space import Space
+from ssvm_torch.spaces.token_ngram import TokenNgram
 
 S = TypeVar("S", bound=Space)
 
@@ -19,3 +21,9 @@ def with_default_cost(space: S, **terms: Tensor) -> S:
     space = space._with()
     space._own_cost = terms
     return space
+
+
+def with_rivals(space: Space, rivals: TokenNgram) -> Ctc:
+    """For a `Ctc` that is neither restricted nor augmented."""
+    assert isinstance(space, Ctc)
+    return Ctc(space._emissions, space.lengths, space._blank, rivals)

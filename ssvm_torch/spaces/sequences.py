@@ -39,6 +39,8 @@ def as_choice(space: Any, reference: Reference, cost: EditCost) -> Choice:
         cost.separator >= space._sizes["C"] or cost.separator == space._blank
     ):
         raise ValueError(f"separator is {cost.separator}, which is the blank or no label")
+    if cost.decoder is not None:
+        space = space._without_rivals()
     own = space.restrict(reference)._log_sum()
     said = transcript_rows(space, reference)
     rows = [

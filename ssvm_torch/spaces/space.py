@@ -52,6 +52,7 @@ class Space:
 
     _search = "segments"  # the kernel
     _segmental = False  # whether paths that agree on every label can differ in their boundaries
+    _shows_arcs = False  # whether a path says which arcs it takes
     # A space that was made for one reference may have a cost in place of the Hamming cost.
     _own_cost: Terms | None = None
 
@@ -79,7 +80,7 @@ class Space:
             Its `labels` [B, T], its `starts` [B, T] and its differentiable `score` [B].
         """
         found = routing.best_path(self._search, self._given, self._parts, self._margin)
-        arcs = found["paths"] >> 1 if "arcs" in self._parts else None
+        arcs = found["paths"] >> 1 if self._shows_arcs else None
         return Path(found["labels"], found["starts"], found["values"], arcs)
 
     def nbest(self, n: int) -> Path:
@@ -146,7 +147,7 @@ class Space:
             [B], the expectation of -log P_other(path) under this space, in nats. It is
             differentiable in the scores of both, and +inf if `other` forbids a path of this one.
         """
-        return distributions.divergence(self, other, relative=False)
+        return self._divergence(other, relative=False)
 
     def kl(self, other: "Space") -> Tensor:
         """Measures how far another scoring of the same paths is from this space's.
@@ -161,7 +162,7 @@ class Space:
             [B], the Kullback-Leibler divergence KL(self || other) in nats. It is differentiable in
             the scores of both, and +inf if `other` forbids a path of this one.
         """
-        return distributions.divergence(self, other, relative=True)
+        return self._divergence(other, relative=True)
 
     def restrict(self, reference: Reference) -> Self:
         """Keeps the paths that agree with a reference.
@@ -245,6 +246,9 @@ class Space:
         difference = clamp_rounding(own - total, None, 0.0)
         difference = torch.where((own + total).isfinite(), difference, -math.inf)
         return difference.masked_fill((own + total).isnan(), math.nan).to(self._emissions.dtype)
+
+    def _divergence(self, other: "Space", relative: bool) -> Tensor:
+        return distributions.divergence(self, other, relative)
 
     def _timed(self, reference: Reference) -> tuple[Tensor, Tensor | None]:
         """The frame labels and any starts that a cost is measured against."""
@@ -369,7 +373,7 @@ class Space:
 
     def _find(self, n: int, seeds: Tensor | None = None) -> Path:
         totals, codes, labels, starts = ops.paths(*self._problem(), n, seeds)
-        arcs = codes >> 1 if "arcs" in self._parts else None
+        arcs = codes >> 1 if self._shows_arcs else None
         return Path(labels, starts, totals.to(self._emissions.dtype), arcs)
 
     def _codes(self) -> Tensor:

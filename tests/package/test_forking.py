@@ -10,7 +10,7 @@ import torch
 
 import ssvm_torch as ssvm
 from ssvm_torch import forking
-from ssvm_torch.ops import hmm_graph, openmp
+from ssvm_torch.ops import openmp
 from ssvm_torch.ops.mixtures import Mixtures
 from ssvm_torch.threads import in_parallel
 
@@ -48,17 +48,14 @@ def answers():
         torch.randn(3, 2, 17).requires_grad_(), torch.randn(3, 2, 18), torch.eye(3, 2)
     )
     scores = mixtures.scores(emissions.flatten(0, 1))
-    first, zeros = torch.zeros(1, dtype=torch.int64), torch.zeros(17)
-    graph = hmm_graph.HmmGraph(1, first.expand(1, 2), zeros[:1], first, labels[:1], zeros[:1])
-    rest = torch.zeros(32, 40, 1), zeros.long(), zeros, zeros
-    by_label = hmm_graph.LabelScores(emissions, torch.full((32,), 40), 1.0, *rest)
+    loops = ssvm.Graph(emissions, labels[:, :3] * torch.tensor([0, 0, 1]), torch.zeros(32))
     found = [
         ssvm.Chain(emissions, transitions).viterbi().score,
         ssvm.Chain(emissions.repeat(1, 4, 1).view(1, -1, 17), transitions).log_partition(),
         ssvm.SemiMarkov.from_frames(emissions, transitions[:3], transitions).entropy(),
-        ssvm.Graph(emissions, labels[:, :3] * torch.tensor([0, 0, 1]), torch.zeros(32)).entropy(),
+        loops.entropy(),
         ssvm.cml_loss(ssvm.Ctc(emissions), ssvm.Transcript(labels), "none"),
-        hmm_graph.log_partition(graph, by_label),
+        loops.log_partition(),
         scores[::100],
         torch.autograd.grad(scores.sum(), mixtures.scale)[0],
         torch.ones(1 << 17).cos()[::10_000],

@@ -27,6 +27,7 @@ FAMILIES = [
     families.Lattices,
     families.WordLattices,
     families.Ctcs,
+    families.CtcsWithRivals,
 ]
 
 tiny = st.fixed_dictionaries(

@@ -87,3 +87,22 @@ def overlap_price(segments, reference, silence=(0,)):
         correct = max([share for c, share in shares if c == label], default=0)
         price += total if label in silence else 1 - correct + max(total - 1, 0)
     return price
+
+
+def witten_bell(texts, labels, order, sequence, keeps=lambda history: True):
+    """A sequence's log probability, with its end. `labels` also stands for either edge."""
+    texts = [(labels, *x, labels) for x in texts]
+
+    def probability(history, label):
+        lower = probability(history[1:], label) if history else 1 / (labels + 1)
+        size = len(history)
+        after = [
+            x[i] for x in texts for i in range(max(size, 1), len(x)) if x[i - size : i] == history
+        ]
+        if not after or not keeps(history):
+            return lower
+        return (after.count(label) + len(set(after)) * lower) / (len(after) + len(set(after)))
+
+    text = (labels, *sequence, labels)
+    steps = [(text[max(i - order + 1, 0) : i], text[i]) for i in range(1, len(text))]
+    return sum(math.log(probability(*step)) for step in steps)

@@ -1,11 +1,12 @@
 """Each kind of search space, as the contract suite sees it: random inputs, and every path."""
 
+import dataclasses
 import itertools
 import math
 import random
 
 import torch
-from enumeration import Listed, frame_labels, runs, segmentations
+from enumeration import Listed, frame_labels, runs, segmentations, witten_bell
 
 import ssvm_torch as ssvm
 
@@ -117,6 +118,27 @@ class Ctcs(Family):
         for labels in itertools.product(range(self.labels), repeat=self.lengths[b]):
             spelling = tuple(c for _, _, c in runs(labels) if c != self.blank % self.labels)
             yield labels, runs(labels), emitted(b, labels), spelling
+
+
+class CtcsWithRivals(Ctcs):
+    def prepare(self):
+        super().prepare()
+        rng = random.Random(self.random.initial_seed())
+        tokens = [c for c in range(self.labels) if c != self.blank % self.labels]
+        self.texts = [rng.choices(tokens, k=k if tokens else 0) for k in (1, 3, 4)]
+        self.order = rng.randint(1, 4)
+        self.rivals = ssvm.TokenNgram.estimate(self.texts, self.labels, self.order)
+
+    def make(self, emissions, lengths):
+        return ssvm.Ctc(emissions, lengths, self.blank, self.rivals)
+
+    def paths(self, b):
+        def added(path):
+            """A sequence of no frames scores 0 in every space."""
+            score = witten_bell(self.texts, self.labels, self.order, path.spelling)
+            return dataclasses.replace(path, score=path.score + (score if path.labels else 0))
+
+        return list(map(added, super().paths(b)))
 
 
 class DenseSegments(Family):
