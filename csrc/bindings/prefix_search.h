@@ -15,14 +15,17 @@ using Given = nb::ndarray<const T, nb::ndim<kAxes>, nb::c_contig, nb::device::cp
 using Strings = std::vector<std::string>;
 using NgramFields = std::tuple<Given<Id>, Given<Id>, Given<Id>, Given<Id>, Given<float>,
                                Given<float>, Id, Id, double>;
+using SpellingFields = std::tuple<Given<Id>, Given<float, 2>, Given<Id, 2>, Id>;
 using WeightFields = std::tuple<double, double, double, double, Id, bool>;
 using PruningFields = std::tuple<Index, Index, double>;
 
 class PrefixTables {
  public:
   PrefixTables(const Strings& tokens, Id blank, const Strings& words,
-               const std::vector<Id>& numbers, bool closed, const NgramFields& ngrams)
-      : arrays_(ngrams), tables_(tokens, blank, words, numbers, closed, view(arrays_)) {}
+               const std::vector<Id>& numbers, bool closed, const NgramFields& ngrams,
+               const SpellingFields& spelling)
+      : arrays_(ngrams, spelling),
+        tables_(tokens, blank, words, numbers, closed, view(ngrams), view(spelling)) {}
 
   nb::list search(const Given<float, 3>& frames, const std::vector<Index>& lengths,
                   const Strings& phrases, const std::vector<double>& phrase_weights,
@@ -54,10 +57,16 @@ class PrefixTables {
   }
 
  private:
+  static constexpr auto all = [](const auto& x) { return std::span(x.data(), x.size()); };
+
+  static Spelling view(const SpellingFields& fields) {
+    const auto& [columns, scores, following, start] = fields;
+    return {all(columns), all(scores), all(following), Id(scores.shape(1)), start};
+  }
+
   static Ngrams view(const NgramFields& fields) {
     const auto& [first_child, words, suffixes, shortened, scores, backoffs, unknown, end, score] =
         fields;
-    const auto all = [](const auto& x) { return std::span(x.data(), x.size()); };
     return {all(first_child), all(words), all(suffixes), all(shortened), all(scores),
             all(backoffs),    unknown,    end,           score};
   }
@@ -75,14 +84,14 @@ class PrefixTables {
     return rows;
   }
 
-  NgramFields arrays_;  // keeps alive what `tables_` points into
+  std::pair<NgramFields, SpellingFields> arrays_;  // keeps alive what `tables_` points into
   Tables tables_;
 };
 
 inline void bind_prefix_search(nb::module_& module) {
   nb::class_<PrefixTables>(module, "PrefixTables")
       .def(nb::init<const Strings&, Id, const Strings&, const std::vector<Id>&, bool,
-                    const NgramFields&>())
+                    const NgramFields&, const SpellingFields&>())
       .def("search", &PrefixTables::search);
 }
 

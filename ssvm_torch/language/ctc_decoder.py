@@ -18,7 +18,16 @@ from ssvm_torch.language.ctc_vocabulary import (
     check_texts,
     lexicon_words,
 )
-from ssvm_torch.ops.prefix_search import NONE, Found, NgramArrays, PrefixTables, Pruning, Weights
+from ssvm_torch.language.unknown_words import spelling_model
+from ssvm_torch.ops.prefix_search import (
+    NONE,
+    Found,
+    NgramArrays,
+    PrefixTables,
+    Pruning,
+    SpellingArrays,
+    Weights,
+)
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.ctc import check_blank
 
@@ -72,7 +81,8 @@ class CtcDecoder:
         beam_threshold: When `nbest` is 1, a prefix that is so far below the best is dropped.
             The greatest weight of a hot word is added to it.
         spelling_penalty: A word that the language model lacks has the log probability of `<unk>`,
-            less this for each character. Hot words and the lexicon's words do not pay it.
+            plus a score for how like the model's words it is spelt, less this for each character.
+            Hot words and the lexicon's words have that of `<unk>` alone.
         hotword_weight: The weight of each hot word or phrase that is given without one.
 
     Example:
@@ -130,7 +140,8 @@ class CtcDecoder:
             words = {x: words.get(x, NONE) for x in lexicon_words(lexicon, self._alphabet)}
         closed = lexicon is not None
         texts = self._alphabet.texts
-        self._tables = PrefixTables(texts, blank % len(tokens), words, closed, ngrams)
+        spelling = spelling_model(words, texts) if words and not closed else SpellingArrays()
+        self._tables = PrefixTables(texts, blank % len(tokens), words, closed, ngrams, spelling)
 
     def __call__(
         self,

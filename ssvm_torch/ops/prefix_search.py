@@ -27,6 +27,44 @@ class NgramArrays(NamedTuple):
     unknown_score: float = 0.0  # the unigram of <unk>, or what stands in for it
 
 
+class SpellingArrays(NamedTuple):
+    """An n-gram of the bytes of a word, with H histories. The defaults score every word 0."""
+
+    columns: np.ndarray = np.zeros(256, np.int32)  # of each byte; a space ends the word
+    scores: np.ndarray = np.zeros((1, 1), np.float32)  # [H, columns]
+    following: np.ndarray = np.zeros((1, 1), np.int32)  # [H, columns], the next history
+    start: int = 0
+
+
+_ANY_SPELLING = SpellingArrays()
+
+
+class DenseNgram(NamedTuple):
+    """An n-gram of C labels that lists all of them after each of H histories, and then the end."""
+
+    scores: np.ndarray  # [H, C + 1]
+    following: np.ndarray  # [H, C + 1], the next history
+    start: int
+
+    def as_trie(self) -> NgramArrays:
+        """The histories are its first nodes, and each has a leaf for every label."""
+        count, width = self.scores.shape
+        nodes = np.arange(count + count * width + 1)
+
+        def leaves(x: np.ndarray, dtype: type = np.int32) -> np.ndarray:
+            return np.pad(x.ravel(), (count, 0)).astype(dtype)
+
+        return NgramArrays(
+            first_child=(count + width * np.minimum(nodes, count)).astype(np.int32),
+            words=leaves(np.tile(np.arange(width), count)),
+            suffixes=np.zeros(len(nodes) - 1, np.int32),
+            shortened=leaves(self.following),
+            scores=leaves(self.scores, np.float32),
+            backoffs=np.zeros(len(nodes) - 1, np.float32),
+            end=width - 1,
+        )
+
+
 class Weights(NamedTuple):
     lm_weight: float = 0.0
     word_bonus: float = 0.0
@@ -65,6 +103,7 @@ class PrefixTables:
         words: Each word's number in `ngrams`, or `NONE`.
         closed: Whether only these words, and hot words, may be spelt.
         ngrams: The language model.
+        spelling: Scores the words that are not among `words`.
     """
 
     def __init__(
@@ -74,10 +113,11 @@ class PrefixTables:
         words: Mapping[str, int],
         closed: bool,
         ngrams: NgramArrays,
+        spelling: SpellingArrays = _ANY_SPELLING,
     ) -> None:
-        self._arguments = tokens, blank, words, closed, ngrams
+        self._arguments = tokens, blank, words, closed, ngrams, spelling
         self._native = native.core.PrefixTables(
-            tokens, blank, list(words), list(words.values()), closed, ngrams
+            tokens, blank, list(words), list(words.values()), closed, ngrams, spelling
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -101,10 +141,20 @@ class PrefixTables:
 
 
 def best_labels(
-    log_probs: Tensor, lengths: Sequence[int], blank: int, count: int, beam: int
+    log_probs: Tensor,
+    lengths: Sequence[int],
+    blank: int,
+    count: int,
+    beam: int,
+    ngram: DenseNgram | None,
 ) -> list[list[list[int]]]:
-    """The search with no language model. Each label is a word, so texts differ if labels do."""
-    tokens = [f"{label} " for label in range(log_probs.shape[2])]
-    tables = PrefixTables(tokens, blank, {}, False, NgramArrays())
-    found = tables.search(log_probs, lengths, count, Pruning(beam, beam), Weights(), {})
+    """The search with each label as a word, so that texts differ if labels do."""
+    words = {str(label): label for label in range(log_probs.shape[2])}
+    tokens = [f"{word} " for word in words]
+    if ngram is None:
+        tables, weights = PrefixTables(tokens, blank, {}, False, NgramArrays()), Weights()
+    else:
+        tables = PrefixTables(tokens, blank, words, False, ngram.as_trie())
+        weights = Weights(lm_weight=1.0, start=ngram.start)
+    found = tables.search(log_probs, lengths, count, Pruning(beam, beam), weights, {})
     return [[x.tokens for x in row] for row in found]

@@ -1,6 +1,7 @@
 """`CtcDecoder` beside a list of all paths, and on inputs whose answer is plain."""
 
 import copy
+import functools
 import math
 import pickle
 
@@ -24,6 +25,16 @@ def spoken(frames, tokens=ENGLISH, height=12.0):
     return height * torch.eye(len(tokens))[None, [tokens.index(x) for x in frames]]
 
 
+@functools.cache
+def spelling_score(word):
+    """That of a 5-gram of the bytes of WORDS, less its mean on those for each byte and the end."""
+    alphabet = sorted("aé".encode())
+    known, labels = [[[alphabet.index(x) for x in y.encode()] for y in z] for z in (WORDS, [word])]
+    ngram = ssvm.TokenNgram.estimate(known, len(alphabet), order=5)
+    *scores, own = (ngram.score(ssvm.Transcript(torch.tensor([x]))).item() for x in known + labels)
+    return own - (len(labels[0]) + 1) * sum(scores) / sum(len(x) + 1 for x in known)
+
+
 def expected_scores(logits, tokens, ngrams, lexicon, hot):
     listed = {*(lexicon or ()), *" ".join(hot).split()}
     if ngrams and ("<unk>",) not in ngrams:
@@ -35,7 +46,8 @@ def expected_scores(logits, tokens, ngrams, lexicon, hot):
             continue
         if ngrams:
             total = sentence_score(ngrams, [x if x in WORDS else "<unk>" for x in words])
-            total -= 0.9 * sum(len(x) for x in words if x not in WORDS and x not in listed)
+            unknown = [x for x in words if x not in WORDS and x not in listed]
+            total += sum(spelling_score(x) - 0.9 * len(x) for x in unknown)
             score += 0.7 * total + 0.4 * len(words)
         for phrase, weight in hot.items():
             parts = phrase.split()
@@ -137,6 +149,12 @@ def test_a_word_that_the_model_lacks_is_spelt_unless_there_is_a_lexicon(arpa):
     assert ssvm.CtcDecoder(ENGLISH, arpa)(logits)[0][0].text == "the zebra sat"
     closed = ssvm.CtcDecoder(ENGLISH, arpa, ["the", "sat"])(logits)[0][0]
     assert closed.text == "the sat"
+
+
+def test_an_unknown_word_is_spelt_as_the_known_ones_are(arpa):
+    logits = unsure("the|rzt|sat", 5, "a", lead=0.5)
+    assert ssvm.CtcDecoder(ENGLISH)(logits)[0][0].text == "the rzt sat"
+    assert ssvm.CtcDecoder(ENGLISH, arpa)(logits)[0][0].text == "the rat sat"
 
 
 @pytest.mark.parametrize("weight", [0, 0.1])

@@ -44,6 +44,30 @@ struct Ngrams {
   }
 };
 
+// An n-gram of the bytes of a word, which lists every one of its columns after each history.
+struct Spelling {
+  std::span<const Id> columns;    // of each byte; a space ends the word
+  std::span<const float> scores;  // [histories, width]
+  std::span<const Id> following;  // likewise, the next history
+  Id width, start;
+
+  void check() const {
+    require(columns.size() == 256 && width > 0 && following.size() == scores.size(),
+            "the arrays of the spelling differ in length");
+    const Index histories = Index(scores.size()) / width;
+    require_range("start", start, 0, histories - 1);
+    for (const Id column : columns) require_range("columns", column, 0, width - 1);
+    for (const Id history : following) require_range("following", history, 0, histories - 1);
+  }
+
+  // The byte's score after `history`, which it moves on.
+  float step(Id& history, char byte) const {
+    const Index at = Index(history) * width + columns[std::uint8_t(byte)];
+    history = following[at];
+    return scores[at];
+  }
+};
+
 struct Tables {
   // A unigram may be all but impossible though a longer n-gram is likely.
   static constexpr double kLeastLookAhead = -30;
@@ -54,19 +78,22 @@ struct Tables {
   std::vector<Id> numbers;  // each word's in `ngrams`, or kNone
   bool closed;              // whether only these words, and hot words, may be spelt
   Ngrams ngrams;
+  Spelling spelling;
   std::vector<double> look_ahead;  // for each node of `words`, the best unigram below it
 
   Tables(std::vector<std::string> texts, Id blank_token, const std::vector<std::string>& spellings,
-         std::vector<Id> word_numbers, bool is_closed, const Ngrams& model)
+         std::vector<Id> word_numbers, bool is_closed, const Ngrams& model, const Spelling& bytes)
       : tokens(std::move(texts)),
         blank(blank_token),
         words(spellings),
         numbers(std::move(word_numbers)),
         closed(is_closed),
-        ngrams(model) {
+        ngrams(model),
+        spelling(bytes) {
     require_range("blank", blank, 0, Index(tokens.size()) - 1);
     require(numbers.size() == spellings.size(), "each word must have a number");
     ngrams.check();
+    spelling.check();
     std::vector<double> unigrams;
     for (const Id number : numbers) {
       Id history = 0;

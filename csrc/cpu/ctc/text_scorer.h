@@ -3,7 +3,8 @@
 //   lm_weight log P(words) + word_bonus |words| + the weight of each hot phrase in it
 //
 // A word that the n-grams lack has the log probability of <unk>, less unknown_penalty. Unless the
-// lexicon or a hot phrase lists it, it also loses spelling_penalty for each character.
+// lexicon or a hot phrase lists it, it also gets the score of its spelling, and loses
+// spelling_penalty for each character.
 #pragma once
 
 #include "cpu/ctc/tables.h"
@@ -29,12 +30,14 @@ struct Text {
   Id phrase = 0;           // in the hot phrases
   Id word = 0;             // the unfinished word, in the trie of words
   Id hot_word = 0;         // and in that of hot words
-  Id characters = 0;       // its length
+  Id spelling = 0;         // and in the n-gram of bytes
+  double unlisted = 0;     // what it gets so far, if nothing lists it
 
   // Equal for texts on which any continuation has the same effect.
   std::uint64_t context() const {
     std::uint64_t key = 1;
-    for (const Id part : {history, phrase, word, hot_word}) key = mix(key, std::uint32_t(part));
+    for (const Id part : {history, phrase, word, hot_word, spelling})
+      key = mix(key, std::uint32_t(part));
     return key;
   }
 };
@@ -53,6 +56,7 @@ class TextScorer {
     Text text;
     text.history = weights_.start;
     text.phrase = hot_.step(0, ' ');
+    text.spelling = tables_.spelling.start;
     return text;
   }
 
@@ -99,7 +103,9 @@ class TextScorer {
     text.word = tables_.words.child(text.word, byte);
     text.hot_word = hot_.words.child(text.hot_word, byte);
     if (tables_.closed && text.word == kNone && text.hot_word == kNone) return false;
-    if ((byte & 0xC0) != 0x80) ++text.characters;  // the others continue a character of UTF-8
+    text.unlisted += tables_.spelling.step(text.spelling, byte);
+    const bool continues_character = (byte & 0xC0) == 0x80;  // in UTF-8
+    if (!continues_character) text.unlisted -= weights_.spelling_penalty;
     read(text, byte);
     return true;
   }
@@ -113,11 +119,13 @@ class TextScorer {
     if (number == kNone) {
       number = tables_.ngrams.unknown;
       penalty = weights_.unknown_penalty;
-      if (!listed(text)) penalty += weights_.spelling_penalty * text.characters;
+      if (!listed(text)) penalty -= text.unlisted + tables_.spelling.step(text.spelling, ' ');
     }
     text.settled += weights_.lm_weight * (tables_.ngrams.step(text.history, number) - penalty);
     text.settled += weights_.word_bonus;
-    text.word = text.hot_word = text.characters = 0;
+    text.word = text.hot_word = 0;
+    text.spelling = tables_.spelling.start;
+    text.unlisted = 0;
     read(text, ' ');
     return true;
   }
@@ -128,7 +136,7 @@ class TextScorer {
     const double unknown = tables_.ngrams.unknown_score - weights_.unknown_penalty;
     if (text.hot_word != kNone) return std::max(best, unknown);
     if (tables_.closed) return best;
-    return std::max(best, unknown - weights_.spelling_penalty * text.characters);
+    return std::max(best, unknown + text.unlisted);
   }
 
   const Tables& tables_;
