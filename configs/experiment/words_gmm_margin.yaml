@@ -5,6 +5,8 @@ defaults:
   - words_gmm
 
 freeze: [scorer.scale]  # the variances stay; a step in them moves a state's whole score too far
+baum_welch:
+  use: auto  # wherever the rivals are phones
 criterion:
   margin: 0.3  # how far the reference must outscore a rival path, for each wrong frame
 rivals:

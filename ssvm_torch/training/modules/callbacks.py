@@ -56,7 +56,8 @@ class StepCurves(pl.Callback):
             pl_module.log(f"train/{setting}", float(optimizer.param_groups[group]["lr"]))
         gradients = [x.grad for x in pl_module.parameters() if x.grad is not None]
         dense = [x.coalesce().values() if x.is_sparse else x for x in gradients]
-        pl_module.log("train/gradient_norm", torch.nn.utils.get_total_norm(dense))
+        if dense:
+            pl_module.log("train/gradient_norm", torch.nn.utils.get_total_norm(dense))
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int

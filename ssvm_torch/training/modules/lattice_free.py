@@ -1,6 +1,5 @@
 """The Lightning module for a criterion against a phone n-gram, on chunks of utterances."""
 
-import functools
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
-from ssvm_torch.language.lattice_free import PhoneNgramSpace
+from ssvm_torch.language.lattice_free import PhoneNgramSpace, TimedStates
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.training.data.chunks import Chunks
@@ -39,11 +38,7 @@ class LatticeFreeModule(StructuredModule):
         self.unfit: list[str] = []
         self._sharpness = settings.rivals.sharpness
         self._scale = model.acoustic_scale.item()  # reading it at each step would make a GPU wait
-        adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
-        full = settings.trainer.precision is None or settings.trainer.precision.startswith("32")
-        # In 16 bits, Lightning refuses to clip the gradients of a fused optimiser.
-        if adam and full and not {"fused", "foreach"} & set(self.solver.optimizer):
-            self.make_optimizer = functools.partial(self.make_optimizer, fused=True)
+        self._may_fuse = True
 
     def score(self, batch: Any) -> Tensor:
         """Unscaled frame scores [B, T, C], with a further column if any rival is garbage."""
@@ -98,25 +93,27 @@ class LatticeFreeModule(StructuredModule):
         )
 
     def _deferred_scores(self, batch: Any) -> tuple[Callable[[], Any], Callable[[], Tensor]]:
-        model, scores = self.model, self.score(batch)
+        scores = self.score(batch)
+        return (
+            lambda: self._space_and_states(scores, batch),
+            lambda: self._cross_entropy((scores,), batch),
+        )
 
-        def space_and_reference() -> Any:
-            if batch.weight:
-                self.seen += len(batch.fits)
-                pairs = zip(batch.utterances, batch.fits, strict=True)
-                self.unfit += [str(x.source) for x, fits in pairs if not fits]
-            lengths = model.searcher.frames(batch.fitting_lengths)
-            space = PhoneNgramSpace(
-                self.chunks.ngram,
-                scores,
-                lengths,
-                self._scale,
-                model.searcher.transitions,
-                sharpness=self._sharpness,
-            )
-            return space, batch.states
-
-        return space_and_reference, lambda: self._cross_entropy((scores,), batch)
+    def _space_and_states(self, scores: Tensor, batch: Any) -> tuple[PhoneNgramSpace, TimedStates]:
+        search = self.model.searcher
+        if batch.weight:
+            self.seen += len(batch.fits)
+            pairs = zip(batch.utterances, batch.fits, strict=True)
+            self.unfit += [str(x.source) for x, fits in pairs if not fits]
+        space = PhoneNgramSpace(
+            self.chunks.ngram,
+            scores,
+            search.frames(batch.fitting_lengths),
+            self._scale,
+            search.transitions,
+            sharpness=self._sharpness,
+        )
+        return space, batch.states
 
     @torch.no_grad()
     def _violations(self, space: Any, reference: Any) -> Tensor:
