@@ -144,10 +144,10 @@ def train_words(corpus, lexicon, tmp_path_factory):
     """Trains an experiment's word model on the synthetic corpus, and gives its run folder."""
 
     @functools.cache
-    def run(experiment):
+    def run(experiment, *overrides):
         folder = tmp_path_factory.mktemp("words") / "run"
         paths = [f"data.root={corpus}", f"data.lexicon={lexicon}", f"run_dir={folder}"]
-        settings = [f"experiment={experiment}", "em.flat_start_iterations=9"]
+        settings = [f"experiment={experiment}", "em.flat_start_iterations=9", *overrides]
         assert main(["train", *settings, *paths]) == 0
         return folder
 
@@ -157,6 +157,11 @@ def train_words(corpus, lexicon, tmp_path_factory):
 @pytest.fixture(scope="session")
 def word_run(train_words):
     return train_words("words_gmm")
+
+
+@pytest.fixture(scope="session")
+def network_run(train_words):
+    return train_words("words_margin", *speech.SMALL_NETWORK)
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,10 @@
 # @package _global_
 # Gaussians like those of `words_gmm` align the corpus. A network at a third of the frame rate then
-# learns whole sequences by a margin.
+# learns whole sequences by a margin, on features that are adapted to each speaker.
 
 defaults:
   - override /model: words_tdnn
+  - override /adaptation: auto_input
   - override /solver: adamw
 
 features:
@@ -27,6 +28,7 @@ augment:
   feature_masks: 0.05  # the share of features hidden, against overfitting
   offset: 0.3  # a random offset for each utterance, as another microphone would give
 trainer:
-  max_epochs: 6  # passes over the corpus
+  max_epochs: 12  # passes over the corpus
+  precision: auto  # bfloat16 where the hardware has it
 tuning:
   scales: [0.12, 0.18, 0.25, 0.35, 0.5, 0.6, 0.7, 0.85, 1, 1.2]  # a margin makes the scores large

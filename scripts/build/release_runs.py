@@ -41,6 +41,8 @@ MODELS = {
     "words_of_letters": f"experiment=words_triphone {GAUSSIANS} data.lexicon=null",
     "words_cmllr": f"experiment=words_gmm {GAUSSIANS} adaptation=cmllr",
     "words_strided": f"experiment=words_margin {WORDS} {NETWORK} {CHUNKS} trainer.max_epochs=4",
+    "words_input_mllr": f"experiment=words_margin {WORDS} {NETWORK} {CHUNKS} adaptation=input_mllr "
+    "trainer.max_epochs=4",
     "words_lattices_vts": f"{LATTICES} solver.tolerance=0.1",
     "words_classifier_mllr": f"{LATTICES} second_pass=classifier ~second_pass.unit adaptation=mllr",
     "words_segmentations": f"experiment=words_triphone {GAUSSIANS} second_pass=segmentations "

@@ -1,6 +1,7 @@
-"""Adapts a recogniser's diagonal Gaussians to the noise or the speaker of its input."""
+"""Adapts a recogniser to the noise or the speaker of its input."""
 
+from ssvm_torch.adaptation.inputs import InputMllr
 from ssvm_torch.adaptation.linear import ConstrainedMllr, Mllr
 from ssvm_torch.adaptation.vts import Vts
 
-__all__ = ["ConstrainedMllr", "Mllr", "Vts"]
+__all__ = ["ConstrainedMllr", "InputMllr", "Mllr", "Vts"]

@@ -66,12 +66,12 @@ def affine(transform: Tensor, x: Tensor) -> Tensor:
     return _extended(x) @ transform.T
 
 
-def first_frames(recordings: Aligned, most: int) -> Iterator[tuple[Tensor, Tensor]]:
+def first_frames(recordings: Aligned, most: int | None) -> Iterator[tuple[Tensor, Tensor]]:
     """The first `most` frames that have a state. No more recordings are read than hold them."""
     for x, states in recordings:
         rows = (states >= 0).nonzero()[:most, 0]
         yield x.index_select(0, rows), states[rows]
-        if not (most := most - len(rows)):
+        if most is not None and not (most := most - len(rows)):
             return
 
 

@@ -43,7 +43,7 @@ class SpeakerTransform(Adaptation):
                 check_amount(name, frames, whole=True)
         self.max_frames, self.first_frames = max_frames, first_frames
         self.steps = check_amount("steps", steps, whole=True)
-        size = model.scorer.scale.shape[-1]
+        size = self._size(model)
         self.register_buffer("transform", torch.eye(size, size + 1), persistent=False)
 
     def condition(self, model: Decodable, x: Tensor) -> Tensor:
@@ -54,17 +54,19 @@ class SpeakerTransform(Adaptation):
         transform = torch.eye(*self.transform.shape)
         if not recordings:
             return transform
-        unadapted = Gaussians.of(model.scorer)
+        unadapted = self.gaussians(model)
         whole = list(_opening(recordings, self.max_frames))
         for done in range(self.rounds):
             early = done + 1 < self.rounds
             part = list(_opening(whole, self.first_frames)) if early else whole
-            adapted, moved = self.adapt(model, unadapted, torch.cat(part), transform)
-            pieces = moved.split([len(x) for x in part])
-            states = model.searcher.adapted_states(adapted, pieces, self.beam)
+            states = self._recognized(model, unadapted, part, transform)
             for _ in range(self.steps):
                 transform = self.estimate(transform, unadapted, part, states)
         return transform
+
+    def gaussians(self, model: Adaptable) -> Gaussians:
+        """Those under which a transform makes the frames likely."""
+        return Gaussians.of(model.scorer)
 
     @torch.no_grad()
     def estimate(
@@ -84,6 +86,18 @@ class SpeakerTransform(Adaptation):
             copy = Gaussians(*(x.clone() for x in unadapted))
             estimator = self._estimator = self._kind(copy, self.prior_frames)
         return estimator.step(transform, zip(recordings, states, strict=True))
+
+    def _size(self, model: Adaptable) -> int:
+        return int(model.scorer.scale.shape[-1])
+
+    def _recognized(
+        self, model: Decodable, unadapted: Gaussians, recordings: list[Tensor], transform: Tensor
+    ) -> list[Tensor]:
+        """The state of each frame, on the best paths under the transform."""
+        adapted, moved = self.adapt(model, unadapted, torch.cat(recordings), transform)
+        pieces = moved.split([len(x) for x in recordings])
+        states: list[Tensor] = model.searcher.adapted_states(adapted, pieces, self.beam)
+        return states
 
 
 class Mllr(SpeakerTransform):

@@ -55,6 +55,7 @@ class CachedFeatures:
         self.path = folder / f"{key}.features"
         self.width = front_end.output_size
         self.dtype = torch.float32
+        self._transforms: Mapping[int, Tensor] = {}
         copies: dict[Source, list[int]] = {}
         for i, utterance in enumerate(utterances):
             copies.setdefault(utterance.source, []).append(i)
@@ -74,6 +75,12 @@ class CachedFeatures:
         other._open(order, compute)
         return other
 
+    def transformed(self, transforms: Mapping[int, Tensor]) -> Self:
+        """The same, but with the frames x of these utterances read as A x + b, for their [A, b]."""
+        other = copy.copy(self)
+        other._transforms = transforms
+        return other
+
     def __getitem__(self, index: int) -> Tensor:
         return self.read(index, 0, self.lengths[index])
 
@@ -83,7 +90,9 @@ class CachedFeatures:
         with self.path.open("rb") as file:
             file.seek(self._offsets[index] + first * self.width * self.dtype.itemsize)
             file.readinto(_bytes_of(frames))
-        return frames
+        if (transform := self._transforms.get(index)) is None:
+            return frames
+        return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
 
     def _open(self, order: list[int], compute: Computation) -> None:
         """The file holds the utterances in this order."""

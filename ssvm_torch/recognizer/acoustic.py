@@ -52,6 +52,8 @@ class AcousticModel:
     Attributes:
         encoding: How the encoder is called. `scoring` is the same for the scorer.
         find_condition: Gives the adaptation's condition for a recording's encoded frames [T, E].
+        input_transform: If it adapts by moving the features, and so has no `adaptation`, the
+            condition that None stands for.
         built_in: Whether the modules after the front end are all this package's.
     """
 
@@ -64,6 +66,7 @@ class AcousticModel:
     adaptation: Adaptation | None = None
     find_condition: Callable[[Tensor], Tensor] | None = None
     built_in: bool = True
+    input_transform: Tensor | None = None
 
     @property
     def stride(self) -> int:
@@ -92,6 +95,13 @@ class AcousticModel:
     def placed(self, features: Tensor) -> Tensor:
         """On the device of the modules, and of their type."""
         return features.to(self.normalize.mean)
+
+    def moved(self, features: Tensor, conditions: Sequence[Tensor | None] | None = None) -> Tensor:
+        """Features [B, T, F] as `encode` should get them, each under its own condition."""
+        if (usual := self.input_transform) is None:
+            return features
+        transforms = torch.stack([usual if x is None else x for x in conditions or [None]])
+        return features @ transforms[:, :, :-1].mT + transforms[:, None, :, -1]
 
     def encode(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Features [B, T, F] as the scorer's input [B, T', E]."""
@@ -139,7 +149,7 @@ class AcousticModel:
         """Scores features [T, F]. `complete` adds to each frame what a search needs besides."""
         with self.lock:
             if self.adaptation is None:
-                scores = self._in_blocks(features[None], complete)
+                scores = self._in_blocks(self.moved(features[None], [condition]), complete)
                 return FirstPassOutput(features, scores, torch.zeros(0))
             x = self.encode_recording(features)
             condition = self._condition(x, condition)

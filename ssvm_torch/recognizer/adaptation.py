@@ -40,13 +40,18 @@ class Adaptation(nn.Module):
     It has no trained weights. What it estimates for a recording, such as a transform or the noise's
     mean and variance, is one tensor: the recording's acoustic `condition`.
     Frames are [T, F], as the model's `encode` gives them.
+
+    One that `moves_input` is for a network instead. Its condition is a transform [F, F + 1] of the
+    front end's features, and those are its frames.
     """
 
     by_speaker: ClassVar[bool] = False
+    moves_input: ClassVar[bool] = False
 
     def __init__(self, model: Adaptable) -> None:
         super().__init__()
-        if not isinstance(model.scorer, GaussianMixture) or model.scorer.full:
+        is_diagonal = isinstance(model.scorer, GaussianMixture) and not model.scorer.full
+        if not is_diagonal and not self.moves_input:
             raise ValueError("model.scorer must be a GaussianMixture with covariance=diagonal")
 
     def for_speaker(self, model: Decodable, recordings: Sequence[Tensor]) -> Tensor:

@@ -291,7 +291,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             then any onset and offset scores [B, T', C]. T' is T / `stride`, rounded up.
         """
         acoustic = self.acoustic
-        return self.searcher.complete(acoustic.scores(acoustic.encode(features, lengths), lengths))
+        encoded = acoustic.encode(acoustic.moved(features), lengths)
+        return self.searcher.complete(acoustic.scores(encoded, lengths))
 
     def space(self, scores: Scores, lengths: Tensor) -> Space:
         """Builds the search space of all that the model could say, for a loss or a search.
@@ -330,6 +331,9 @@ class Recognizer(nn.Module, ReleasedRecognizer):
     @property
     def acoustic(self) -> AcousticModel:
         adaptation = self.adaptation
+        transform: Any = None
+        if adaptation is not None and adaptation.moves_input:
+            transform, adaptation = adaptation.transform, None
         return AcousticModel(
             self.front_end,
             self.normalize,
@@ -340,6 +344,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             adaptation,
             None if adaptation is None else functools.partial(adaptation.condition, self),
             self._built_in,
+            transform,
         )
 
     @property
@@ -363,9 +368,11 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             return Speaker()
         acoustic = self.acoustic
         with self.evaluating():
-            encoded = [acoustic.encode_recording(acoustic.placed(x)) for x in recordings if len(x)]
+            frames = (acoustic.placed(x) for x in recordings if len(x))
+            moves_input = self.adaptation.moves_input
+            read = list(frames if moves_input else map(acoustic.encode_recording, frames))
             with acoustic.lock:
-                return Speaker(self.adaptation.for_speaker(self, encoded))
+                return Speaker(self.adaptation.for_speaker(self, read))
 
     def _each(
         self, work: Callable[[Any], Transcription], items: Sequence[Any]

@@ -28,7 +28,8 @@ class Recordings(NamedTuple):
     conditions: Sequence[Tensor | None]  # as `AcousticModel` takes them
 
     def scores(self, acoustic: AcousticModel) -> Scores:
-        encoded = acoustic.encode(acoustic.placed(self.features), self.lengths)
+        features = acoustic.moved(acoustic.placed(self.features), self.conditions)
+        encoded = acoustic.encode(features, self.lengths)
         return acoustic.scores(encoded, self.lengths, self.conditions)
 
 

@@ -164,14 +164,14 @@ class WordGraph(Search):
         return self._path(decoder, emissions, beam or self.beam * _WIDENING)
 
     def best_states(self, emissions: Tensor, words: Sequence[str | None] | None = None) -> Tensor:
-        return self._labels(self.complete((emissions[None],))[0][0], words)
+        return self.labels(self.complete((emissions[None],))[0][0], words)
 
     def adapted_states(
         self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
     ) -> list[Tensor]:
         mixtures = gaussians.native()
         return list(
-            in_parallel(lambda x: self._labels(OnDemand(mixtures, x), None, beam), recordings)
+            in_parallel(lambda x: self.labels(OnDemand(mixtures, x), None, beam), recordings)
         )
 
     def force(
@@ -210,9 +210,10 @@ class WordGraph(Search):
     def from_links(self, links: Sequence[Link], duration: float) -> Transcription:
         return from_links(links, self.frame_shift, duration)
 
-    def _labels(
+    def labels(
         self, emissions: Emissions, words: Sequence[str | None] | None, beam: float | None = None
     ) -> Tensor:
+        """[T], those of the best path that spells any given words; -1 where there is none."""
         if (path := self.state_path(emissions, words, beam)) is None:
             return torch.full((len(emissions),), -1)
         return path.frame_labels(len(emissions), self.language.tying.size)

@@ -10,6 +10,7 @@ ROOT = TESTS.parent
 FOLDERS = {
     "runs/phones": "phone_run",
     "runs/words": "word_run",
+    "runs/network": "network_run",
     "runs/ctc": "ctc_run",
     "my-wav2vec2": "wav2vec2",
 }

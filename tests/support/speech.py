@@ -8,6 +8,10 @@ import soundfile
 TONES = {"sil": 0, "a": 300, "b": 900, "k": 1800, "é": 3000}
 WORDS = {"ab": "a b", "bake": "b a k", "k'é": "k é", "eb": "é b", "okay": "a k é"}
 # A run that learns to spell these words in a few seconds.
+SMALL_NETWORK = ["adaptation=input_mllr", "features.num_coefficients=6", "em.iterations=2"]
+SMALL_NETWORK += ["model.encoder.channels=32", "model.encoder.dilations=[1,1]", "augment.speeds=[]"]
+SMALL_NETWORK += ["data.batch_size=4", "solver.lr=0.01", "trainer.max_epochs=5"]
+SMALL_NETWORK += ["tuning.scales=[]", "tuning.penalties=[]"]
 SMALL_CTC = [
     "experiment=ctc_scratch",
     "features.num_bins=12",

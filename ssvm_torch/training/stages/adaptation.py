@@ -6,11 +6,12 @@ import inspect
 import logging
 from typing import Any, cast
 
-from ssvm_torch.adaptation import ConstrainedMllr, Vts
+from ssvm_torch.adaptation import ConstrainedMllr, InputMllr, Vts
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
 from ssvm_torch.corpora.cache import checksums
 from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.schema import Spec, plain
 from ssvm_torch.training import progress
@@ -33,15 +34,26 @@ def with_settled_adaptation(job: Job) -> Job:
     settings = dataclasses.replace(job.settings, adaptation=spec)
     trains_adaptively = job.old is None and speaker_prior(settings) is not None
     anyway = (optional and bool(spec)) or trains_adaptively
+    if moves_input(settings):  # the baseline has one only if it brings it
+        anyway = job.old is not None and isinstance(job.old.adaptation, InputMllr)
     return dataclasses.replace(job, settings=settings, adapts_anyway=anyway)
 
 
+def moves_input(settings: Settings) -> bool:
+    spec = settings.adaptation
+    return bool(spec) and names_subclass("adaptation", spec, InputMllr)
+
+
 def _suits(job: Job) -> bool:
+    for_network = moves_input(job.settings)
     if job.old is not None:
-        return job.old.adaptation is not None
+        return job.old.adaptation is not None and job.old.adaptation.moves_input == for_network
     model = job.settings.model
     train = job.data.train.unperturbed()
-    if not is_gaussian(model) or model.scorer.get("covariance") != "diagonal":
+    if for_network:
+        if is_gaussian(model) or model.kind != "words":
+            return False
+    elif not is_gaussian(model) or model.scorer.get("covariance") != "diagonal":
         return False
     if train.minutes >= LEAST_MINUTES and all(train.utterances[i].speaker for i in train.used):
         return True
@@ -61,8 +73,17 @@ def speaker_prior(settings: Settings) -> float | None:
     )
 
 
-def add_adaptation(model: Recognizer, settings: Settings, train: Examples) -> None:
+def set_adaptation(model: Recognizer, settings: Settings, earlier: Adaptation | None) -> None:
+    """It keeps what it can of an `earlier` one."""
     model.set_adaptation(plain(settings.adaptation), trusted=True)
+    if isinstance(model.adaptation, InputMllr):
+        model.adaptation.take_over(earlier)
+
+
+def add_adaptation(
+    model: Recognizer, settings: Settings, train: Examples, earlier: Adaptation | None = None
+) -> None:
+    set_adaptation(model, settings, earlier)
     if not settings.em.adaptive_iterations:
         return
     if not isinstance(model.adaptation, Vts) or model.units != "words":
