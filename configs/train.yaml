@@ -63,16 +63,34 @@ frame_loss:  # cross-entropy against the given or estimated label of each frame
   epochs: 0  # the number of first epochs in which it replaces the criterion
   weight: 0  # its weight when it is added to the criterion after those epochs
 
-rivals:  # the paths that a word model's criterion sets against the reference
-  # words (any sequence of the training words), phones (a phone n-gram, on chunks of utterances), or
-  # auto, which is words for a training vocabulary of at most 300 words and phones for a larger one
+rivals:  # the paths that the criterion sets against the reference
+  # For a word model: words (any sequence of the training words), phones (a phone n-gram, on chunks
+  # of utterances), or auto, which is words for a training vocabulary of at most 300 words and phones
+  # for a larger one. For a CTC model: tokens (an n-gram of them), or auto, which is plain CTC.
   graph: auto
-  order: 4  # the order of the phone n-gram
-  histories: 2000  # the most histories of over two phones that it keeps, which bounds its size
+  order: 4  # the order of the n-gram
+  # the most histories of over two phones or one token that it keeps, which bounds its size; null
+  # keeps all those of phones, and of tokens 100,000 divided by the number of tokens
+  histories: 2000
+  weight: 1  # for tokens: multiplies the n-gram's log probabilities
+  ctc_weight: 0.1  # for tokens: the weight of the plain CTC loss, which is added to the criterion
+  # for tokens: a criterion with a cost counts the word errors of so many best sequences, and is
+  # added to CML; 0 counts the wrong frames of all paths instead
+  nbest: 4
+  # the rest is for phones
   sharpness: 1  # multiplies its paths' scores; the larger, the more the best paths dominate a sum
   tolerance: 0.05  # seconds by which a phone of the reference may leave its aligned times
   chunk: 3.0  # seconds of speech in a chunk
   batch_size: 16  # chunks in a step, in place of data.batch_size
+
+baum_welch:  # extended Baum-Welch in place of the solver, with one iteration in each epoch
+  use: false  # true, false, or auto for diagonal Gaussians whose rivals are phones
+  smoothing: 50  # I-smoothing: each Gaussian is held in place as if by this many frames
+  damping: 2  # and by this many more for each frame that it has in the rivals
+
+ctc_start:  # plain CTC that a CTC run without init_from begins with, in the folder run_dir/ctc_start
+  epochs: 0  # its passes over the corpus; 0 leaves it out
+  lr: 0.002  # its solver.lr
 
 alternation:  # trains the weights of second_pass=lattices and the first pass's Gaussians in turn
   rounds: 0  # each solves for the weights, trains the Gaussians for an epoch, and decodes again
@@ -91,9 +109,12 @@ tuning:  # decoding settings to try on dev, for the baseline and the trained mod
   # insertion penalties, taken from the score for each phone or word
   penalties: [-2, -1, 0, 1, 2, 3, 4, 6]
   # in place of those two, a CTC model has the weights of its language model
-  lm_weights: [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1, 1.25, 1.5]
-  word_bonuses: [-2, -1, 0, 0.5, 1, 1.5, 2, 3, 4]  # and the bonuses for each word
-  fall_back: true  # whether a second pass that is worse than the first on dev is left out
+  lm_weights: [0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1, 1.2, 1.5]
+  word_bonuses: [-3, -2, -1, 0, 1, 2, 3, 4, 5]  # the bonuses for each word
+  spelling_penalties: [0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 3]  # and the penalties on unknown words
+  # whether a second pass, or the training of a CTC model against rivals, is left out if it does not
+  # help on dev
+  fall_back: true
 
 hydra:  # how Hydra itself behaves; a run needs no change here
   run:  # for a single run

@@ -75,9 +75,15 @@ def _job(config: DictConfig) -> float:
 
 def _print_metrics(metrics: dict[str, float]) -> None:
     columns = [name for name in metrics if name.startswith(("dev/", "test/"))]
+    prefixes = {
+        "baseline": "baseline/",
+        "trained": "",
+        "baseline, greedy": "baseline/greedy/",
+        "trained, greedy": "greedy/",
+    }
     rows = [
         [title, *(metrics.get(prefix + name, "-") for name in columns)]
-        for title, prefix in (("baseline", "baseline/"), ("trained", ""))
+        for title, prefix in prefixes.items()
         if columns and prefix + columns[0] in metrics
     ]
     if rows:

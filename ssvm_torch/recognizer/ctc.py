@@ -23,7 +23,7 @@ class CtcRecognizer(Recognizer):
 
     Get one from `ssvm_torch.load`, which also opens transformers' CTC models. It takes each frame's
     best token, unless it has a language model, a lexicon or hot words: then it searches with a
-    `CtcDecoder`. The first three attributes may be changed, and are saved with it.
+    `CtcDecoder`. The first four attributes may be changed, and are saved with it.
 
     Args:
         config: Plain data, as in a model folder's config.json: the `features` and `model` settings,
@@ -35,6 +35,8 @@ class CtcRecognizer(Recognizer):
         beam: The most prefixes that the search keeps at a frame. 1 takes each frame's best token.
         lm_weight: Multiplies the language model's log probability.
         word_bonus: Is added for each word, under a language model.
+        spelling_penalty: What a word that the language model lacks loses of its log probability,
+            for each character.
         labels: The tokens, as a `CtcDecoder` takes them.
         blank: Which of them is the blank.
         config: Plain data from which the modules are built.
@@ -61,6 +63,7 @@ class CtcRecognizer(Recognizer):
         self.beam = model.beam
         self.lm_weight = model.lm_weight
         self.word_bonus = model.word_bonus
+        self.spelling_penalty = model.spelling_penalty
         self.language = CtcLanguage(tuple(self.labels), self.blank)
         self._hotwords: Mapping[str, float] = {}
 
@@ -130,6 +133,7 @@ class CtcRecognizer(Recognizer):
             self.beam,
             self.lm_weight,
             self.word_bonus,
+            self.spelling_penalty,
             self._hotwords,
         )
 

@@ -34,6 +34,7 @@ class CtcSearch(Search):
     beam: int
     lm_weight: float
     word_bonus: float
+    spelling_penalty: float
     hotwords: Mapping[str, float]
 
     @property
@@ -74,6 +75,7 @@ class CtcSearch(Search):
         decoder.beam = self.beam
         decoder.lm_weight = self.lm_weight
         decoder.word_bonus = self.word_bonus
+        decoder.spelling_penalty = self.spelling_penalty
         found = decoder(logits[None], nbest=n, hotwords=self.hotwords)[0]
         results = [self._result(x.words, x.score, duration) for x in found]
         return results or [Transcription((), (), duration)]

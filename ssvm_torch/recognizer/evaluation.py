@@ -1,5 +1,6 @@
 """Error rates, in percent."""
 
+import re
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +18,8 @@ from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.spaces.edits import count_edits, edit_distance
 
 _EDITS = {"sub": "substitutions", "del": "deletions", "ins": "insertions"}
+# The folders of the noisy copies of a test set, as `corpora.mixing` and AURORA 2 name them.
+_NOISE_CONDITION = re.compile(r"(?i)^test[abc]/(clean\d*|N\d+_SNR[^/]+)/")
 
 
 def reference_text(utterance: Utterance, phones: bool) -> Sequence[str]:
@@ -97,10 +100,14 @@ class Errors:
             for name, counts, (said, _) in zip(self.names, self.counts, self.pairs, strict=True)
         }
 
+    def edits(self) -> dict[str, int]:
+        """Of each utterance, by its name."""
+        return dict(zip(self.names, map(edits_in, self.counts), strict=True))
+
     def interval(self, draws: int = 2000) -> list[float]:
         """The central 95% of the error rates of resampled utterances (Bisani and Ney 2004)."""
         table = np.array([(edits_in(counts), counts["tokens"]) for counts in self.counts])
-        edits, tokens = resampled_sums(table, draws).T
+        edits, tokens = _resampled_sums(table, draws).T
         return np.percentile(100 * edits / tokens.clip(1), [2.5, 97.5]).tolist()
 
     def confusions(self) -> Counter[tuple[str, str]]:
@@ -136,7 +143,27 @@ def boundary_distances(model: Recognizer, utterance: Utterance) -> list[float]:
     return [round(1000 * abs(x.start - given.start), 3) for x, given in pairs]
 
 
-def resampled_sums(table: np.ndarray, draws: int = 2000) -> np.ndarray:
+def paired_change(
+    before: Mapping[str, float], after: Mapping[str, float]
+) -> tuple[float, float, float]:
+    """The relative change in percent of the errors of named utterances, and its central 95%.
+
+    The noisy copies of one recording are not independent, so they are drawn together.
+    """
+    samples: dict[str, np.ndarray] = {}
+    for name in before:
+        recording = _NOISE_CONDITION.sub("", name)
+        samples[recording] = samples.get(recording, 0) + np.array([before[name], after[name]])
+    table = np.array([samples[name] for name in sorted(samples)])
+    old, new = np.vstack([table.sum(0), _resampled_sums(table)]).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        changes = np.where(new == old, 0, 100 * (new - old) / old)
+        ends = np.percentile(changes[1:], [2.5, 97.5])
+    low, high = np.where(np.isnan(ends), np.inf, ends)  # numpy cannot interpolate up to infinity
+    return float(changes[0]), float(low), float(high)
+
+
+def _resampled_sums(table: np.ndarray, draws: int = 2000) -> np.ndarray:
     """[draws, K]: the sums of the rows [N, K], each time of N drawn with replacement."""
     random = np.random.default_rng(0)
     return np.array([random.choice(table, len(table)).sum(0) for _ in range(draws)])

@@ -91,11 +91,12 @@ class WordSettings(_ModelSettings):
 @dataclass(frozen=True)
 class CtcSettings(_ModelSettings):
     kind = "ctc"
-    decoding = ("beam", "lm_weight", "word_bonus")
+    decoding = ("beam", "lm_weight", "word_bonus", "spelling_penalty")
 
     beam: PositiveCount
     lm_weight: NonNegative
     word_bonus: Annotated[float, Range(-100, 100)]
+    spelling_penalty: NonNegative
 
 
 ModelSettings = PhoneSettings | WordSettings | CtcSettings

@@ -5,21 +5,16 @@ that what makes an utterance hard for both cancels out.
 """
 
 import os
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.evaluation import reference_checksum, resampled_sums
+from ssvm_torch.recognizer.evaluation import paired_change, reference_checksum
 from ssvm_torch.tasks import runs
 from ssvm_torch.tasks.evaluation import Evaluation
 from ssvm_torch.tasks.inputs import PathLike, as_path
 
-# The folders of the noisy copies of a test set, as `corpora.mixing` and AURORA 2 name them.
-_NOISE_CONDITION = re.compile(r"(?i)^test[abc]/(clean\d*|N\d+_SNR[^/]+)/")
 _NO_SETTINGS = ("run_dir", "resume")  # they have no bearing on the result
 
 
@@ -130,26 +125,6 @@ def compare(
         interval=(low, high),
         settings={key: x for key, x in settings.items() if key not in _NO_SETTINGS},
     )
-
-
-def paired_change(
-    before: Mapping[str, float], after: Mapping[str, float]
-) -> tuple[float, float, float]:
-    """The relative change in percent of the errors of named utterances, and its central 95%.
-
-    The noisy copies of one recording are not independent, so they are drawn together.
-    """
-    samples: dict[str, np.ndarray] = {}
-    for name in before:
-        recording = _NOISE_CONDITION.sub("", name)
-        samples[recording] = samples.get(recording, 0) + np.array([before[name], after[name]])
-    table = np.array([samples[name] for name in sorted(samples)])
-    old, new = np.vstack([table.sum(0), resampled_sums(table)]).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        changes = np.where(new == old, 0, 100 * (new - old) / old)
-        ends = np.percentile(changes[1:], [2.5, 97.5])
-    low, high = np.where(np.isnan(ends), np.inf, ends)  # numpy cannot interpolate up to infinity
-    return float(changes[0]), float(low), float(high)
 
 
 def _system(given: Evaluation | PathLike, letter: str) -> _System:

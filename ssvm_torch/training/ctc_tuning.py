@@ -1,9 +1,11 @@
-"""Chooses a CTC model's language model weight and word bonus on dev, and counts its errors."""
+"""Chooses a CTC model's decoding weights on dev, and counts its errors."""
 
 import dataclasses
 import functools
+import itertools
 import logging
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -18,9 +20,10 @@ from ssvm_torch.training.data.examples import Examples, SpeechData
 from ssvm_torch.training.job import Job
 from ssvm_torch.training.scoring import errors_of
 from ssvm_torch.training.settings import Tuning
-from ssvm_torch.training.tuning import Point, descend
 
 log = logging.getLogger(__name__)
+
+_Point = tuple[Any, ...]  # a value for each of the settings that are tuned
 
 
 class _Scored(NamedTuple):
@@ -44,6 +47,9 @@ def measure(
             if split == "dev":
                 _tune(model, scored, job.settings.tuning, curve)
             found[split] = _errors(model, model.searcher, scored)
+            if job.settings.rivals.of_ctc:  # which may gain under a language model alone
+                greedy = dataclasses.replace(model.searcher, beam=1)
+                found[f"greedy/{split}"] = _errors(model, greedy, scored)
     return found
 
 
@@ -69,18 +75,40 @@ def _errors(model: CtcRecognizer, search: CtcSearch, scored: _Scored) -> Errors:
 
 def _tune(model: CtcRecognizer, dev: _Scored, tuning: Tuning, curve: str) -> None:
     """By word and character errors together, since not every script has spaces."""
-    if model.beam == 1 or not (tuning.lm_weights or tuning.word_bonuses):
+    axes = {
+        "lm_weight": tuning.lm_weights,
+        "spelling_penalty": tuning.spelling_penalties,
+        "word_bonus": tuning.word_bonuses,
+    }
+    if model.beam == 1 or not any(axes.values()):
         return
 
     @functools.cache
-    def error(point: Point) -> float:
-        search = dataclasses.replace(model.searcher, lm_weight=point[0], word_bonus=point[1])
+    def error(point: _Point) -> float:
+        search = dataclasses.replace(model.searcher, **dict(zip(axes, point, strict=True)))
         rates = _errors(model, search, dev).rates()
         progress.draw(f"tuning/{curve}", rates["wer"])
         return rates["wer"] + rates["cer"]
 
-    start = model.lm_weight, model.word_bonus
-    names = "Tuning the language model's weight", "Tuning the word bonus"
-    best = descend(error, start, tuning.lm_weights, tuning.word_bonuses, names)
-    model.lm_weight, model.word_bonus = best
-    log.info("On dev, the best model.lm_weight is %g, and model.word_bonus %g", *best)
+    best = walk_down(error, tuple(getattr(model, name) for name in axes), axes.values())
+    for name, value in zip(axes, best, strict=True):
+        setattr(model, name, value)
+    log.info("The best on dev: %s", " ".join(f"model.{x}={getattr(model, x):g}" for x in axes))
+
+
+def walk_down(
+    error: Callable[[_Point], float], start: _Point, grid: Iterable[Sequence[float]]
+) -> _Point:
+    """Steps to the best neighbour on the grid, until none is better.
+
+    Diagonal steps count too, since a higher spelling penalty wants a lower word bonus: changing
+    one of them at a time stops short.
+    """
+    axes = [sorted({x, *values}) for x, values in zip(start, grid, strict=True)]
+    best, previous = start, None
+    while best != previous:
+        previous = best
+        places = (axis.index(x) for axis, x in zip(axes, best, strict=True))
+        near = (axis[max(i - 1, 0) : i + 2] for axis, i in zip(axes, places, strict=True))
+        best = min(progress.bar([best, *itertools.product(*near)], "Tuning"), key=error)
+    return best

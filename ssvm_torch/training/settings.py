@@ -30,6 +30,7 @@ from ssvm_torch.schema import (
 )
 
 CURVES = "tensorboard"  # the folder of that name in run_dir
+CTC_START = "ctc_start"  # likewise
 
 Seed = Annotated[int, Range(0, 2**32 - 1)]
 
@@ -152,13 +153,39 @@ class FrameLoss:
 
 @dataclass(frozen=True)
 class Rivals:
-    graph: Literal["auto", "words", "phones"]
+    graph: Literal["auto", "words", "phones", "tokens"]
     order: Annotated[int, Range(1, 6)]
-    histories: Count
+    histories: Count | None
+    weight: NonNegative
+    ctc_weight: NonNegative
+    nbest: Count
     sharpness: Annotated[float, Range(0.01, 100)]
     tolerance: Annotated[float, Range(0, 10)]
     chunk: Annotated[float, Range(0.1, 3600)]
     batch_size: PositiveCount
+
+    @property
+    def of_ctc(self) -> bool:
+        return self.graph == "tokens"
+
+
+def _choice(key: str, value: Any) -> bool | str:
+    if type(value) is not bool and value != "auto":
+        raise InputError(f"{key} must be true, false or auto, not {value!r}")
+    return value
+
+
+@dataclass(frozen=True)
+class BaumWelch:
+    use: Annotated[bool | str, _choice]
+    smoothing: NonNegative
+    damping: Positive
+
+
+@dataclass(frozen=True)
+class CtcStart:
+    epochs: Count
+    lr: Positive
 
 
 @dataclass(frozen=True)
@@ -175,6 +202,7 @@ class Tuning:
     penalties: tuple[float, ...]
     lm_weights: tuple[NonNegative, ...]
     word_bonuses: tuple[Annotated[float, Range(-100, 100)], ...]
+    spelling_penalties: tuple[NonNegative, ...]
     fall_back: bool
 
 
@@ -225,6 +253,8 @@ class Settings:
     finetune: Finetune
     frame_loss: FrameLoss
     rivals: Rivals
+    baum_welch: BaumWelch
+    ctc_start: CtcStart
     alternation: Alternation
     augment: Augment
     tuning: Tuning
@@ -248,6 +278,20 @@ class Settings:
     @property
     def cache(self) -> Path:
         return Path(self.data.cache_dir or default_cache())
+
+    def of_ctc_start(self) -> "Settings":
+        """Those of the plain CTC run that this one goes on from."""
+        assert isinstance(self.solver, GradientSolver)
+        return dataclasses.replace(
+            self,
+            run_dir=str(self.folder / CTC_START),
+            recipe=FrozenDict({**self.recipe, "experiment": "ctc", "criterion": "cml"}),
+            rivals=read(Rivals, "rivals", defaults("train")["rivals"]),
+            ctc_start=dataclasses.replace(self.ctc_start, epochs=0),
+            criterion=Spec(defaults("criterion/cml")),
+            trainer=dataclasses.replace(self.trainer, max_epochs=self.ctc_start.epochs),
+            solver=dataclasses.replace(self.solver, lr=self.ctc_start.lr),
+        )
 
     @classmethod
     def from_dict(cls, given: Mapping[str, Any]) -> "Settings":

@@ -100,6 +100,7 @@ def test_all_but_the_hot_words_is_saved_and_copied(doubtful, arpa, tmp_path):
     (tmp_path / "words").write_text("the\ncat\ncut\n")
     model.set_language(tmp_path / "words", arpa)
     model.lm_weight, model.word_bonus, model.beam = 0.7, -0.5, 12
+    model.spelling_penalty = 2.0
     wanted = model.nbest(doubtful, 3)
     copies = [copy.deepcopy(model), pickle.loads(pickle.dumps(model))]
     model.set_hotwords({"kat": 30})
@@ -107,7 +108,7 @@ def test_all_but_the_hot_words_is_saved_and_copied(doubtful, arpa, tmp_path):
     ssvm.load(tmp_path / "a").save(tmp_path / "b")
     for other in *copies, ssvm.load(tmp_path / "b"):
         found = other.nbest(doubtful, 3)
-        assert found == wanted and other.beam == 12
+        assert found == wanted and other.beam == 12 and other.searcher.spelling_penalty == 2
         assert [x.score for x in found] == pytest.approx([x.score for x in wanted])
     (tmp_path / "b/language_model.arpa").unlink()
     with pytest.raises(InputError, match="language_model.arpa: No such file"):

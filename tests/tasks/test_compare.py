@@ -10,7 +10,7 @@ import scipy.stats
 
 import ssvm_torch as ssvm
 from ssvm_torch.errors import InputError
-from ssvm_torch.tasks.comparison import paired_change
+from ssvm_torch.recognizer.evaluation import paired_change
 
 
 @pytest.fixture

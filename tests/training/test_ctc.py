@@ -17,7 +17,12 @@ from ssvm_torch.features.hub.stack import Stack
 from ssvm_torch.language.ctc_spelling import Speller, characters, spoken_words, subwords
 from ssvm_torch.training.data.examples import sizes_within
 
-QUICK = ["trainer.max_epochs=1", "tuning.lm_weights=[]", "tuning.word_bonuses=[]"]
+QUICK = [
+    "trainer.max_epochs=1",
+    "tuning.lm_weights=[]",
+    "tuning.word_bonuses=[]",
+    "tuning.spelling_penalties=[]",
+]
 
 
 @pytest.fixture(scope="module")

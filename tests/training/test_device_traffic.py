@@ -47,12 +47,17 @@ def measure_steps(module, data, emulator):
     ]
     module.on_train_start()
     module.to(META).train()
+    if not module.automatic_optimization:
+        module._estimator.sums = module._estimator.sums.to(META)
+        module.optimizers = module.configure_optimizers
     module.trained = {k: x for k, x in module.model.named_parameters() if x.requires_grad}
     module.prior = [x.to(META) for x in module.prior]
     with emulation.emulating(emulator, device="meta") as kernels:
         for batch in [batches[0], *batches]:
             with Arrivals() as arrivals:
-                module.training_step(batch, 1).backward()
+                loss = module.training_step(batch, 1)
+                if module.automatic_optimization:
+                    loss.backward()
             yield arrivals.calls, kernels
 
 
@@ -66,7 +71,8 @@ def measure_steps(module, data, emulator):
         "experiment=words_margin rivals.graph=phones",
         "experiment=words_margin rivals.graph=phones criterion=hinge",
         "experiment=words_margin rivals.graph=words",
-        "experiment=words_gmm_margin rivals.graph=phones",
+        "experiment=words_gmm_margin rivals.graph=phones baum_welch.use=false",
+        "experiment=words_gmm_margin rivals.graph=phones baum_welch.use=true",
     ],
 )
 def test_a_step_copies_nothing(settings, train, lexicon, emulator, monkeypatch):

@@ -168,6 +168,33 @@ def test_two_processes_tune_a_ctc_model_as_one_does(five, tmp_path):
     assert_same_run(tmp_path / "two", tmp_path / "one")
 
 
+@pytest.mark.parametrize("kind", ["baum_welch", "ctc_start"])
+def test_two_processes_train_against_rivals_as_one_does(five, word_run, tmp_path, kind):
+    command = ["train", *COMMON, f"data.root={five}", "trainer.precision=32-true"]
+    if kind == "baum_welch":
+        command += ["experiment=words_gmm_margin", f"init_from={word_run}", "criterion.margin=5"]
+        command += ["rivals.graph=phones", "baum_welch.use=true", "rivals.batch_size=2"]
+    else:
+        command += ["experiment=ctc_discriminative", "features=log_mel", "model=ctc_tdnn"]
+        command += ["model.scorer.channels=8", "model.scorer.dropout=0", "ctc_start.lr=1e-4"]
+        command += ["augment.time_masks=0", "augment.feature_masks=0", "tuning.fall_back=false"]
+        command += ["solver=adam", "solver.optimizer._target_=torch.optim.SGD", "model.beam=1"]
+    command.remove("solver=pegasos")
+    run_warm([*command, f"run_dir={tmp_path}/two", "trainer.devices=2"], two_tasks())
+    assert main([*command, f"run_dir={tmp_path}/one"]) == 0
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+def test_two_processes_fit_a_networks_speakers_as_one_does(five, lexicon, tmp_path):
+    command = ["train", *COMMON, f"data.root={five}", f"data.lexicon={lexicon}"]
+    command += ["experiment=words_margin", "adaptation=input_mllr", "model.encoder.channels=8"]
+    command += ["trainer.max_epochs=0", "augment.speeds=[]", "em.flat_start_iterations=2"]
+    command += ["em.iterations=1", "features.num_coefficients=4"]
+    run_warm([*command, f"run_dir={tmp_path}/two", "trainer.devices=2"], two_tasks())
+    assert main([*command, f"run_dir={tmp_path}/one"]) == 0
+    assert_same_run(tmp_path / "two", tmp_path / "one", starts=0)
+
+
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_the_tasks_of_srun_are_the_processes_of_one_run(five, alone, tmp_path, nodes):
     command = ["train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]

@@ -80,6 +80,33 @@ def test_a_resumed_run_equals_the_unbroken_one(
     assert not list(moved.glob("checkpoints/*.part"))
 
 
+def test_baum_welch_resumes_between_its_iterations(
+    train, command, interrupt, corpus, word_run, tmp_path
+):
+    settings = ["experiment=words_gmm_margin", "rivals.graph=phones", "baum_welch.use=true"]
+    settings += [f"init_from={word_run}", "criterion.margin=5", "trainer.max_epochs=2"]
+    train(*settings)
+    interrupt(1, *settings, f"data.root={corpus}", f"run_dir={tmp_path / 'broken'}")
+    command("train", f"run_dir={tmp_path / 'broken'}", "resume=true")
+    assert_close(*(ssvm.load(tmp_path / x).state_dict() for x in ("broken", "run")), atol=0, rtol=0)
+
+
+def test_a_run_resumes_within_its_ctc_start_and_after_it(
+    train, command, interrupt, corpus, tmp_path
+):
+    settings = ["experiment=ctc_discriminative", "features=log_mel", "model=ctc_tdnn"]
+    settings += ["model.scorer.channels=8", "model.beam=1", "tuning.fall_back=false"]
+    settings += ["ctc_start.epochs=2", "trainer.max_epochs=3"]
+    metrics, broken = train(*settings), tmp_path / "broken"
+    interrupt(1, *settings, f"data.root={corpus}", f"run_dir={broken}")
+    assert not (broken / "ctc_start/metrics.json").exists()
+    interrupt(2, f"run_dir={broken}", "resume=true")
+    assert (broken / "checkpoints/last.ckpt").exists()
+    command("train", f"run_dir={broken}", "resume=true")
+    assert json.loads((broken / "metrics.json").read_text()) == metrics
+    assert_close(*(ssvm.load(x).state_dict() for x in (broken, tmp_path / "run")), atol=0, rtol=0)
+
+
 def test_what_cannot_be_resumed_is_named(command, interrupt, corpus, tmp_path):
     run = [f"run_dir={tmp_path}", "resume=true"]
     assert "whole command again" in command("train", *run, status=1).err

@@ -26,7 +26,7 @@ STAGES = {
     ],
     "network": [
         *["graph", "monophone", "tying", "cross_word", "lda", "projected tying", "projected"],
-        *["alignment", "scorer's tying", "tuning", "tuning"],
+        *["alignment", "scorer's tying", "tuning", "moved inputs", "tuning"],
     ],
     "phones": ["flat start", "gaussians", "tuning", "tuning"],
 }

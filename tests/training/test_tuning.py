@@ -9,6 +9,7 @@ import torch
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.training import tuning
+from ssvm_torch.training.ctc_tuning import walk_down
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.scoring import count_errors
 from ssvm_torch.training.settings import Tuning
@@ -18,6 +19,7 @@ GRID = Tuning(
     penalties=(-4, 0, 4),
     lm_weights=(),
     word_bonuses=(),
+    spelling_penalties=(),
     fall_back=False,
 )
 
@@ -75,3 +77,11 @@ def test_the_errors_that_tuning_goes_by_are_those_of_a_decoding(
     after = count_errors(model, dev).rates()["wer"]
     assert drawn[0] == pytest.approx(before) and pytest.approx(after) in drawn
     assert after < before if helps else after == before
+
+
+def test_ctc_tuning_follows_a_valley_that_lies_across_two_settings():
+    def error(point):
+        _, penalty, bonus = point
+        return 10 * abs(penalty + bonus - 4) + bonus
+
+    assert walk_down(error, (0.5, 0, 4), [(), range(5), range(5)]) == (0.5, 4, 0)

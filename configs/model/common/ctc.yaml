@@ -5,3 +5,4 @@ encoder: null  # what maps the features before the scorer: a module, a list of t
 beam: 100  # the most prefixes that the search keeps at a frame; 1 takes each frame's best token
 lm_weight: 0.5  # multiplies the language model's log probability, until it is tuned on dev
 word_bonus: 1.0  # is added for each word, until it is tuned on dev
+spelling_penalty: 0.5  # an unknown word loses this for each character, until it is tuned on dev

@@ -19,8 +19,7 @@ from omegaconf import OmegaConf
 import ssvm_torch as ssvm
 from ssvm_torch.corpora import read_corpus
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer.evaluation import boundary_distances
-from ssvm_torch.tasks.comparison import paired_change
+from ssvm_torch.recognizer.evaluation import boundary_distances, paired_change
 
 Spec = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""Whether a run takes its rivals from a graph of words, or from a phone n-gram."""
+"""Whether a run takes its rivals from a graph of words, or from an n-gram of phones or tokens."""
 
 from hydra.utils import get_object
 
@@ -21,6 +21,8 @@ def uses_phones(settings: Settings, train: Examples) -> bool:
 
 
 def check_rivals(settings: Settings) -> None:
+    if settings.rivals.of_ctc and settings.model.kind != "ctc":
+        raise InputError("rivals.graph=tokens is for CTC models, and this is none")
     if settings.rivals.graph == "phones" and (obstacle := _obstacle(settings)):
         raise InputError(f"rivals.graph=phones {obstacle}. Use rivals.graph=words")
 

@@ -72,20 +72,25 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
             type(x).__module__.startswith(("ssvm_torch.", "torch.")) for x in model.modules()
         )
         self._stays_on_device = known and (model.adaptation is None or model.adaptation.by_speaker)
+        # A fused Adam is quicker, but rounds otherwise than some released recipes do.
+        self._may_fuse = model.kind == "ctc"
 
     def losses(self, batch: Batch) -> Tensor:
         """Copies nothing to or from the device, except at the steps that are logged."""
         scored, frame_losses = self._deferred_scores(batch)
         if self.frames_alone:
             return frame_losses()
-        space, reference = scored()
+        losses = self._sequence_losses(*scored(), batch)
+        if self.frame_loss.weight:
+            losses = losses + self.frame_loss.weight * frame_losses()
+        return losses
+
+    def _sequence_losses(self, space: Any, reference: Any, batch: Batch) -> Tensor:
         losses = self._apply_criterion(space, reference)
         if not isinstance(losses, Tensor) or losses.shape != batch.lengths.shape:
             raise InputError(
                 'criterion: with reduction="none" it must give a loss for each sequence'
             )
-        if self.frame_loss.weight:
-            losses = losses + self.frame_loss.weight * frame_losses()
         if self.is_logged and self.model.second_pass is None:
             self._log_per_frame(
                 "train/margin_violations", 100 * self._violations(space, reference), batch
@@ -183,6 +188,8 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         options: dict[str, Any] = {"prior": solver.prior} if "prior" in self.takes else {}
         if solver.weight_decay or "weight_decay" in self.takes:
             options["weight_decay"] = solver.weight_decay
+        if self._fuses():
+            options["fused"] = True
         listed = [{"params": x, "lr": rate} for rate, x in groups.items()]
         optimizer = self.make_optimizer(listed, lr=solver.lr, **options)
         if solver.scheduler:
@@ -197,6 +204,12 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         return scheduled(
             optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "", "step"
         )
+
+    def _fuses(self) -> bool:
+        """Under a gradient scaler, Lightning refuses to clip for a fused optimiser."""
+        adam = getattr(self.make_optimizer, "func", None) in (torch.optim.Adam, torch.optim.AdamW)
+        is_chosen = {"fused", "foreach"} & set(self.solver.optimizer)
+        return self._may_fuse and adam and not is_chosen and not has_scaler(self)
 
     def _log_per_frame(self, name: str, total: Tensor, batch: Batch) -> None:
         sums = ranks.add_up(

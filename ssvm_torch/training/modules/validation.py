@@ -57,7 +57,9 @@ class RecognizerModule(SpaceModule):
         super().on_validation_epoch_start()
         loader: Any = self.trainer.val_dataloaders
         self.errors = Errors(self.model)
-        self.conditions = loader.dataset.conditions(self.model)
+        # A network may be on a GPU, where no transform can be estimated. It does well without.
+        is_unadapted = self.model.acoustic.adaptation is None
+        self.conditions = {} if is_unadapted else loader.dataset.conditions(self.model)
 
     def validation_step(
         self, batch: Batch, batch_idx: int, dataloader_idx: int = 0

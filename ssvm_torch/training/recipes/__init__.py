@@ -1,5 +1,6 @@
 """What a run does, from its corpus to a trained model and its errors. Each recipe is a file."""
 
+from ssvm_torch.errors import InputError
 from ssvm_torch.training.job import Job, Outcome
 from ssvm_torch.training.recipes import ctc, first_pass, hmm_words, phones, second_pass
 from ssvm_torch.training.settings import Settings
@@ -12,6 +13,8 @@ def check(settings: Settings) -> None:
     """Refuses the settings that their recipe cannot use, before any long work."""
     if settings.model.kind == "ctc":
         ctc.check(settings)
+    elif settings.ctc_start.epochs:
+        raise InputError("ctc_start.epochs: is for a CTC model, and this is none")
 
 
 def follow(job: Job) -> Outcome:

@@ -1,5 +1,6 @@
 """The recipe of a CTC model: spell the transcripts, train a network, and tune its decoder."""
 
+import copy
 import dataclasses
 import logging
 from typing import cast
@@ -12,9 +13,10 @@ from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.recognizer.parts import names_subclass
 from ssvm_torch.training.ctc_tuning import measure
 from ssvm_torch.training.job import Job, Outcome
-from ssvm_torch.training.scoring import report_baseline
-from ssvm_torch.training.settings import GradientSolver, Settings
+from ssvm_torch.training.scoring import paired_changes, report_baseline
+from ssvm_torch.training.settings import CTC_START, GradientSolver, Settings
 from ssvm_torch.training.stages import frozen_layers, spelling
+from ssvm_torch.training.stages.fall_back import gains_on_dev
 from ssvm_torch.training.stages.growing import freeze
 
 log = logging.getLogger(__name__)
@@ -51,21 +53,35 @@ def train(job: Job) -> Outcome:
         after = before if model is old else measured(model, "trained")
         return Outcome(model, before, after, {})
 
+    start = _unchanging(old) if old is not None and settings.rivals.of_ctc else None
     upper = frozen_layers.upper_part(model, cut, settings.finetune)
     module = job.prepare(upper, data)
     if old is None:
-        _warn_of_few_steps(len(data.train_dataloader()), settings.trainer.max_epochs)
+        _warn_of_few_steps(len(data.train_dataloader()), settings)
     job.fit(module, frozen_layers.cached_below(model, cut, data, job, ("train", "dev")))
-    return Outcome(model, before, measured(model, "trained"), module.results())
+    outcome = Outcome(model, before, measured(model, "trained"), module.results())
+    if start is None:
+        return outcome
+    if settings.tuning.fall_back and not gains_on_dev(before, outcome.errors):
+        outcome = Outcome(start, before, before, outcome.results)
+    return outcome._replace(results=outcome.results | paired_changes(before, outcome.errors))
 
 
-def _warn_of_few_steps(batches: int, epochs: int) -> None:
+def _unchanging(model: CtcRecognizer) -> CtcRecognizer:
+    """A copy that shares what training leaves as it is."""
+    frozen = (x for x in model.parameters() if not x.requires_grad)
+    return copy.deepcopy(model, {id(x): x for x in (*frozen, model.language)})
+
+
+def _warn_of_few_steps(batches: int, settings: Settings) -> None:
+    epochs = settings.trainer.max_epochs
     if batches * epochs < _FEWEST_STEPS:
         log.warning(
             "This corpus gives %d steps of training, and a new head needs about %d to learn to "
-            "spell: try trainer.max_epochs=%d",
+            "spell: try %s=%d",
             batches * epochs,
             _FEWEST_STEPS,
+            "ctc_start.epochs" if settings.folder.name == CTC_START else "trainer.max_epochs",
             -(-_FEWEST_STEPS // batches),
         )
 

@@ -18,17 +18,19 @@ from torch.utils.data import DataLoader
 
 from ssvm_torch import ranks
 from ssvm_torch.errors import InputError
-from ssvm_torch.recognizer import Recognizer, WordRecognizer
+from ssvm_torch.recognizer import CtcRecognizer, Recognizer, WordRecognizer
 from ssvm_torch.schema import plain
 from ssvm_torch.solvers.online import OnlineSolver
 from ssvm_torch.spaces import Ctc, Reference, SemiMarkov, Space, Transcript
 from ssvm_torch.training.data.chunks import Chunks
 from ssvm_torch.training.data.examples import SpeechData
 from ssvm_torch.training.data.rivals import check_rivals, uses_phones
+from ssvm_torch.training.modules.baum_welch import BaumWelchModule, uses_baum_welch
 from ssvm_torch.training.modules.callbacks import Pictures, StepCurves, TailAveraging
 from ssvm_torch.training.modules.gradient import StructuredModule
 from ssvm_torch.training.modules.lattice_free import LatticeFreeModule
 from ssvm_torch.training.modules.solving import SolverModule
+from ssvm_torch.training.modules.token_rivals import TokenRivalsModule
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run.checkpoints import BestAndLast, read_checkpoint
 from ssvm_torch.training.run.stopping import keeping_handlers, on_main_thread
@@ -92,10 +94,16 @@ class Fit:
                 raise InputError(
                     f"{type(second).__name__} needs an online learner, such as passive_aggressive"
                 )
-            if uses_phones(settings, data.train):
+            against_phones = uses_phones(settings, data.train)
+            by_baum_welch = uses_baum_welch(model, settings, against_phones)
+            if against_phones:
                 model = cast(WordRecognizer, model)
                 chunks = Chunks(data.train, model, settings.rivals)
-                return LatticeFreeModule(model, self.criterion, settings, chunks)
+                kind = BaumWelchModule if by_baum_welch else LatticeFreeModule
+                return kind(model, self.criterion, settings, chunks)
+            if settings.rivals.of_ctc:
+                model = cast(CtcRecognizer, model)
+                return TokenRivalsModule(model, self.criterion, settings, data.train)
             if gradient:
                 return StructuredModule(model, self.criterion, settings, len(data.train.used))
             return SolverModule(model, self.criterion, plain(solver), data.train, settings.seed)

@@ -18,10 +18,10 @@ from ssvm_torch.training.run.corpus_record import CorpusRecord
 from ssvm_torch.training.run.lock import Taken, locked
 from ssvm_torch.training.run.resuming import CONFIG, PENDING, fixed_settings, save_settings
 from ssvm_torch.training.run.stopping import Terminated
-from ssvm_torch.training.settings import CURVES, Settings
+from ssvm_torch.training.settings import CTC_START, CURVES, Settings
 
 _STAGES, _METRICS = "stages", "metrics.json"
-_PRODUCTS = (CONFIG, "model", _METRICS, "errors.json", "checkpoints", CURVES, _STAGES)
+_PRODUCTS = (CONFIG, "model", _METRICS, "errors.json", "checkpoints", CURVES, _STAGES, CTC_START)
 
 
 def finished_metrics(folder: Path) -> dict[str, float] | None:

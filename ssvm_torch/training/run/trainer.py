@@ -27,6 +27,7 @@ from ssvm_torch.training.events import CurvesLogger
 from ssvm_torch.training.run.checkpoints import StagedIO
 from ssvm_torch.training.run.messages import at_levels
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.stages.adaptation import moves_input
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +88,7 @@ def _objects(options: dict[str, Any], key: str, kind: Any) -> list[Any]:
 
 def _accelerator(settings: Settings) -> str:
     name = settings.trainer.accelerator
-    if settings.adaptation or settings.second_pass:
+    if (settings.adaptation and not moves_input(settings)) or settings.second_pass:
         if name not in ("auto", "cpu"):
             raise InputError("trainer.accelerator: adaptation and second passes run on the CPU")
         return "cpu"

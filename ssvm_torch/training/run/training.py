@@ -69,6 +69,11 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
     fit = Fit(settings)
     if fit.trainer.world_size > ranks.count():
         return launch(_in_each_process, settings, fit.trainer.world_size)
+    if old is None and settings.ctc_start.epochs:
+        log.info("There is no init_from, so plain CTC comes first")
+        start = carry_out(Request(settings.of_ctc_start())).folder
+        old = load(ranks.from_first(start), trusted=True)  # once the first process has saved it
+        fit.settings = settings = _with_model_of(old, settings)
     with ranks.first_goes_first():
         corpus = training_corpus(settings)
         if old is None:
@@ -107,6 +112,10 @@ def _agreeing_with(old: Recognizer, settings: Settings) -> Settings:
         for key in settings.model.decoding:
             old.config["model"][key] = getattr(settings.model, key)
             setattr(old, key, getattr(settings.model, key))
+    return _with_model_of(old, settings)
+
+
+def _with_model_of(old: Recognizer, settings: Settings) -> Settings:
     features, model = Spec(old.config["features"]), stored_model(old.config["model"])
     return dataclasses.replace(settings, features=features, model=model)
 

@@ -1,4 +1,4 @@
-"""Keeps the first pass alone where a trained second pass is worse on dev."""
+"""Keeps what a run has started from, where its training does not help on dev."""
 
 import logging
 from typing import Any
@@ -9,6 +9,20 @@ from ssvm_torch.recognizer.evaluation import Errors, boundary_distances
 from ssvm_torch.training.data.examples import Examples
 
 log = logging.getLogger(__name__)
+
+
+def gains_on_dev(before: dict[str, Errors], after: dict[str, Errors]) -> bool:
+    """For a CTC model. Where the word errors are equal, the characters decide."""
+    if "dev" not in before:
+        return True
+    old, new = ((x["dev"].rates()["wer"], x["dev"].rates()["cer"]) for x in (before, after))
+    if new >= old:
+        log.warning(
+            "The trained model is no better on dev (wer %.2f, against %.2f), so the run keeps its "
+            "start. tuning.fall_back=false would keep the trained one",
+            *(new[0], old[0]),
+        )
+    return new < old
 
 
 def falls_back(
