@@ -3,8 +3,9 @@
     python scripts/benchmarks/ctc_rivals.py table FOLDER [--seeds 3] [--criteria cml] data.root=...
     python scripts/benchmarks/ctc_rivals.py steps RUN data.root=...
 
-`table` trains each system into FOLDER, and goes on from what is there. A change is that of the test
-errors, summed over the seeds, with its paired 95% interval over the utterances.
+`table` trains plain CTC and CML against rivals into FOLDER, and goes on from what is there. The
+first seed's CML model then gets one more epoch of each criterion. A change is that of the test
+errors from plain CTC's, summed over the same seeds, with a paired 95% interval over the utterances.
 `steps` times training steps from a finished CTC run, with each criterion in turn on each batch.
 """
 
@@ -28,6 +29,7 @@ from ssvm_torch.training.run.fit import Fit
 
 CRITERIA = ["cml", "hinge", "softmax_margin", "mbr"]
 _STEPS = 40
+_ONE_MORE = ["trainer.max_epochs=1", "solver.lr=7e-4", "tuning.fall_back=false"]
 
 
 def systems(criteria: list[str]) -> dict[str, list[str]]:
@@ -35,27 +37,46 @@ def systems(criteria: list[str]) -> dict[str, list[str]]:
     return {"ctc": ["experiment=ctc"], **rivals}
 
 
+def trained(place: Path, settings: list[str]) -> Path:
+    """A finished run, with its CPU minutes in minutes.txt."""
+    if not (clock := place / "minutes.txt").exists():
+        start = time.process_time()
+        ssvm.train(*settings, f"run_dir={place}", "resume=true")
+        clock.write_text(f"{(time.process_time() - start) / 60}\n")
+    return place
+
+
+def errors_of(runs: list[Path]) -> Counter[str]:
+    total = Counter[str]()
+    for run in runs:
+        counts = json.loads((run / "errors.json").read_text())["test"]
+        total.update({key: edits_in(x) for key, x in counts.items()})
+    return total
+
+
+def row(name: str, runs: list[Path], plain: list[Path]) -> str:
+    """The time is a median, since one run also fills the cache."""
+    metrics = [json.loads((x / "metrics.json").read_text()) for x in runs]
+    dev, test = (statistics.mean(x[key] for x in metrics) for key in ("dev/wer", "test/wer"))
+    minutes = statistics.median(float((x / "minutes.txt").read_text()) for x in runs)
+    change, low, high = paired_change(errors_of(plain), errors_of(runs))
+    interval = f"{change:+.1f} ({low:+.1f} to {high:+.1f})"
+    return f"| {name} | {dev:.2f} | {test:.2f} | {interval} | {minutes:.0f} |"
+
+
 def table(folder: Path, criteria: list[str], seeds: int, overrides: list[str]) -> None:
-    print("| System | Dev | Test | Change | Minutes |\n|---|---|---|---|---|")
-    errors: dict[str, Counter[str]] = {}
-    for name, settings in systems(criteria).items():
-        errors[name] = Counter()
-        rows = []
-        for seed in range(seeds):
-            place = folder / f"{name}_{seed}"
-            start = time.perf_counter()
-            run = ssvm.train(
-                *settings, *overrides, f"seed={seed}", f"run_dir={place}", "resume=true"
-            )
-            if not (clock := place / "minutes.txt").exists():
-                clock.write_text(f"{(time.perf_counter() - start) / 60}\n")
-            rows.append([run.metrics["dev/wer"], run.metrics["test/wer"], float(clock.read_text())])
-            counts = json.loads((place / "errors.json").read_text())["test"]
-            errors[name].update({key: edits_in(x) for key, x in counts.items()})
-        dev, test, minutes = map(statistics.mean, zip(*rows, strict=True))
-        change, low, high = paired_change(errors["ctc"], errors[name])
-        interval = f"{change:+.1f}% ({low:+.1f} to {high:+.1f})"
-        print(f"| {name} | {dev:.2f} | {test:.2f} | {interval} | {minutes:.0f} |", flush=True)
+    print("| System | Dev | Test | Change % | CPU minutes |\n|---|---|---|---|---|")
+    runs = {}
+    for name, settings in systems(["cml"]).items():
+        runs[name] = [
+            trained(folder / f"{name}_{seed}", [*settings, *overrides, f"seed={seed}"])
+            for seed in range(seeds)
+        ]
+        print(row(name, runs[name], runs["ctc"]), flush=True)
+    for name in criteria:
+        settings = [*systems(criteria)[name], *_ONE_MORE, f"init_from={runs['cml'][0]}", *overrides]
+        more = trained(folder / f"more_{name}", settings)
+        print(row(f"and an epoch of {name}", [more], runs["ctc"][:1]), flush=True)
 
 
 class _Prepared(BaseException):
