@@ -23,7 +23,8 @@ from unittest import mock
 import torch
 
 import ssvm_torch as ssvm
-from ssvm_torch.recognizer.evaluation import edits_in, paired_change
+from ssvm_torch.recognizer.evaluation import paired_change
+from ssvm_torch.tasks.runs import read_counts
 from ssvm_torch.training.recipes import ctc
 from ssvm_torch.training.run.fit import Fit
 
@@ -38,10 +39,10 @@ def systems(criteria: list[str]) -> dict[str, list[str]]:
 
 
 def trained(place: Path, settings: list[str]) -> Path:
-    """A finished run, with its CPU minutes in minutes.txt."""
+    """A finished run, with its CPU minutes in minutes.txt. Resuming refuses other settings."""
+    start = time.process_time()
+    ssvm.train(*settings, f"run_dir={place}", "resume=true")
     if not (clock := place / "minutes.txt").exists():
-        start = time.process_time()
-        ssvm.train(*settings, f"run_dir={place}", "resume=true")
         clock.write_text(f"{(time.process_time() - start) / 60}\n")
     return place
 
@@ -49,8 +50,7 @@ def trained(place: Path, settings: list[str]) -> Path:
 def errors_of(runs: list[Path]) -> Counter[str]:
     total = Counter[str]()
     for run in runs:
-        counts = json.loads((run / "errors.json").read_text())["test"]
-        total.update({key: edits_in(x) for key, x in counts.items()})
+        total.update({key: x.errors for key, x in read_counts(run)["test"].items()})
     return total
 
 
