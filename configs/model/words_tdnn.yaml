@@ -17,6 +17,8 @@ states_per_label: 1  # HMM states for each phone, passed from left to right
 # biphone (the phone before), monophone (nothing) or word
 context: biphone
 leaves: null  # the most states that the triphones are tied into; null grows with the corpus
-beam: 15  # the search drops paths that score this far below the best
+# the search drops paths that score this far below the best; null is 15, or 150 for a vocabulary
+# of at most 300 words
+beam: null
 guess_pronunciations: true  # whether aligning guesses the words that the lexicon lacks
 refine_boundaries: true  # whether aligning moves the boundaries to where the spectrum changes

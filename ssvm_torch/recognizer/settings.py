@@ -81,7 +81,7 @@ class WordSettings(_ModelSettings):
     leaves: PositiveCount | None
     learn_transitions: bool
     silence_probability: Share
-    beam: Positive
+    beam: Positive | None
     max_active: PositiveCount
     lattice_beam: NonNegative
     guess_pronunciations: bool

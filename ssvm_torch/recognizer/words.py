@@ -31,6 +31,8 @@ from ssvm_torch.recognizer.word_results import best_of
 
 log = logging.getLogger(__name__)
 
+SMALL_VOCABULARY = 300  # words
+
 _OWN_LEXICON = "the model has a second pass, which holds for its own lexicon alone"
 
 
@@ -50,7 +52,8 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         graph: The two already compiled. By default they are compiled when first needed.
 
     Attributes:
-        beam: A hypothesis that scores this much less than the best is dropped.
+        beam: A hypothesis that scores this much less than the best is dropped. Setting it to None
+            chooses one for the size of the vocabulary.
         max_active: The most states that stay alive at a frame.
         lattice_beam: A lattice keeps the paths within this score of the best.
         guess_pronunciations: Whether `align` guesses the words that the lexicon lacks.
@@ -88,7 +91,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         self.tying = Tying(**config["tying"])
         model = WordSettings.from_dict(config["model"])
         super().__init__(config, self.tying.size, trusted)
-        self.beam, self.max_active = model.beam, model.max_active
+        self.max_active = model.max_active
         self.lattice_beam = model.lattice_beam
         learned = model.learn_transitions
         halves = torch.full((self.tying.size, 2), math.log(0.5)) if learned else None
@@ -99,7 +102,16 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         self.language = Language(
             self.compiler, self.frame_shift, config["letters"], lexicon, ngrams, graph
         )
+        self.beam = model.beam
         self.competitors: StateGraph | None = None
+
+    @property
+    def beam(self) -> float:
+        return self._beam
+
+    @beam.setter
+    def beam(self, given: float | None) -> None:
+        self._beam = _beam_for(self.lexicon, self.ngrams) if given is None else given
 
     @property
     def lexicon(self) -> Lexicon:
@@ -245,6 +257,14 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.language)
+
+
+def _beam_for(lexicon: Lexicon, ngrams: Ngrams) -> float:
+    """A margin against few words makes a network's scores large, so that a usual beam loses the
+    best path. So small a graph costs little to search almost whole.
+    """
+    words = min(len(lexicon.words), sum(len(x) == 1 for x in ngrams))
+    return 150.0 if words <= SMALL_VOCABULARY else 15.0
 
 
 def _path(given: str | os.PathLike[str] | None) -> Path | None:

@@ -85,3 +85,24 @@ def test_ctc_tuning_follows_a_valley_that_lies_across_two_settings():
         return 10 * abs(penalty + bonus - 4) + bonus
 
     assert walk_down(error, (0.5, 0, 4), [(), range(5), range(5)]) == (0.5, 4, 0)
+
+
+def test_a_network_for_few_words_decodes_without_search_errors(network_run):
+    """A small dev set cannot show tuning that the beam is too narrow for a margin's scores."""
+    model = ssvm.load(network_run)
+
+    def texts(scores):
+        return [tuple(model.searcher.best_path(x, 1.0)) for x in scores]
+
+    scores = 12 * torch.randn(40, 30, model.tying.size + 1)
+    found = texts(scores)
+    model.beam = 1e4
+    assert found == texts(scores)
+    model.beam = 15
+    assert found != texts(scores)
+
+
+def test_many_words_get_a_narrow_beam():
+    model = ssvm.load("english")
+    model.beam = None
+    assert model.beam == 15

@@ -4,10 +4,10 @@ from hydra.utils import get_object
 
 from ssvm_torch.criteria import losses
 from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer.words import SMALL_VOCABULARY
 from ssvm_torch.training.data.examples import Examples
 from ssvm_torch.training.settings import GradientSolver, Settings
 
-_SMALL_VOCABULARY = 300
 _ON_ANY_SPACE = (losses.hinge_loss, losses.softmax_margin_loss, losses.cml_loss)
 
 
@@ -16,8 +16,12 @@ def uses_phones(settings: Settings, train: Examples) -> bool:
     check_rivals(settings)
     if settings.rivals.graph != "auto":
         return settings.rivals.graph == "phones"
+    return not has_few_words(train) and _obstacle(settings) is None
+
+
+def has_few_words(train: Examples) -> bool:
     words = {word for x in train.utterances for word in (x.text or "").casefold().split()}
-    return len(words) > _SMALL_VOCABULARY and _obstacle(settings) is None
+    return len(words) <= SMALL_VOCABULARY
 
 
 def check_rivals(settings: Settings) -> None:

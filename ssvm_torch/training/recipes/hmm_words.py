@@ -6,6 +6,7 @@ scorer.
 
 import copy
 import dataclasses
+import logging
 from typing import cast
 
 from ssvm_torch.aligning.guessing import Guesser
@@ -13,7 +14,7 @@ from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.recognizer.settings import WordSettings
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.training.data.examples import Examples
-from ssvm_torch.training.data.rivals import uses_phones
+from ssvm_torch.training.data.rivals import has_few_words, uses_phones
 from ssvm_torch.training.job import Job, Start
 from ssvm_torch.training.stages import english, growing
 from ssvm_torch.training.stages.adaptation import speaker_prior
@@ -28,6 +29,8 @@ from ssvm_torch.training.stages.language import (
     with_guesses,
     with_ranked_homophones,
 )
+
+log = logging.getLogger(__name__)
 
 
 def start(job: Job, train: Examples) -> Start:
@@ -44,6 +47,8 @@ def start(job: Job, train: Examples) -> Start:
 def from_scratch(job: Job, train: Examples) -> Start:
     """The baseline is the Gaussian system, which may be the model itself."""
     settings, corpus = job.settings, job.data.corpus
+    if settings.recipe.get("experiment") == "words_margin" and has_few_words(train):
+        log.info("For so few words, try experiment=words_margin_small, which is also quicker")
     wanted = cast(WordSettings, settings.model)
     ends_gaussian = is_gaussian(wanted)
     gaussian = (
