@@ -31,7 +31,9 @@ BEFORE_THE_KEY = FrozenDict[Any](
     }
 )
 # Defaults that have changed since a release. A run that began with one resumes with it.
-EARLIER_DEFAULTS = FrozenDict[Any]({"adaptation.rounds": 2, "adaptation.prior_frames": 200})
+EARLIER_DEFAULTS = FrozenDict[Any](
+    {"adaptation.rounds": 2, "adaptation.prior_frames": 200, "model.beam": 15}
+)
 
 
 @functools.cache

@@ -17,6 +17,8 @@ from ssvm_torch.recognizer import settings as model_settings
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.schema import Spec, leaves
 from ssvm_torch.training import settings as run_settings
+from ssvm_torch.training.run.request import settings_for
+from ssvm_torch.training.run.resuming import check_same_settings, save_settings
 from ssvm_torch.training.settings import Settings, check_settings, resolved
 
 STORED = sorted(Path(__file__).parents[1].glob("models/*/*/config.json"))
@@ -158,3 +160,17 @@ def test_a_model_that_was_saved_without_a_beam_is_read():
 
 def test_a_foreign_class_is_found_within_frozen_settings():
     assert not all_built_in(Spec({"encoder": [{"_target_": "my.Network"}]}))
+
+
+def test_a_network_that_began_under_earlier_defaults_resumes_with_them(tmp_path):
+    def tree(adaptation, *overrides):
+        given = composed("experiment=words_margin", f"run_dir={tmp_path}", *overrides)
+        return resolved(given) | {"recipe": {"adaptation": adaptation}}
+
+    began = Settings.from_dict(tree("none", "adaptation=none", "model.beam=15"))
+    save_settings(tmp_path / "config.yaml", began)
+    resumed = settings_for(tree("auto_input", "resume=true"), ["experiment", "resume"])
+    assert resumed == dataclasses.replace(began, resume=True)
+    asked = settings_for(tree("auto_input", "resume=true"), ["adaptation", "resume"])
+    with pytest.raises(InputError, match="resume: adaptation"):
+        check_same_settings(tmp_path, asked)

@@ -108,6 +108,11 @@ def _keep_earlier_meanings(tree: Tree, saved: Tree, named: list[str]) -> None:
         if old.get(key) == earlier and key not in named and new.get(key, earlier) != earlier:
             log.info("The run began with %s=%s, and keeps that", key, earlier)
             _put(tree, key, earlier)
+    is_default = new.get("adaptation.optional") and "adaptation" not in named
+    if is_default and old.get("recipe.adaptation") == "none":
+        log.info("The run began with adaptation=none, and keeps that")
+        tree["adaptation"] = saved["adaptation"]
+        _put(tree, "recipe.adaptation", "none")
 
 
 def _take_stored_model(tree: Tree, named: list[str]) -> None:
