@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
+from ssvm_torch.formats.ngram_table import unigrams
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
@@ -263,7 +264,7 @@ def _beam_for(lexicon: Lexicon, ngrams: Ngrams) -> float:
     """A margin against few words makes a network's scores large, so that a usual beam loses the
     best path. So small a graph costs little to search almost whole.
     """
-    words = min(len(lexicon.words), sum(len(x) == 1 for x in ngrams))
+    words = min(len(lexicon.words), len(unigrams(ngrams)))
     return 150.0 if words <= SMALL_VOCABULARY else 15.0
 
 
