@@ -92,6 +92,13 @@ ctc_start:  # plain CTC that a CTC run without init_from begins with, in the fol
   epochs: 0  # its passes over the corpus; 0 leaves it out
   lr: 0.002  # its solver.lr
 
+aligning_network:  # a network that a word model aligns with, trained last, on the model's alignments
+  epochs: 0  # its passes over the corpus, with other noise and rooms each time; 0 trains none
+  least_steps: 400  # if a phone is like none that the network knows, it takes at least so many
+  most_minutes: 300  # it learns from an even sample of at most so much audio, which is held in memory
+  batch_size: 12  # pieces of 4 s in a step
+  lr: 0.001  # the learning rate
+
 alternation:  # trains the weights of second_pass=lattices and the first pass's Gaussians in turn
   rounds: 0  # each solves for the weights, trains the Gaussians for an epoch, and decodes again
   weights: true  # false trains the Gaussians alone in these rounds; with criterion=mbr, that is MPE

@@ -27,12 +27,19 @@ BEFORE_THE_KEY = FrozenDict[Any](
             "learn_transitions": False,
             "guess_pronunciations": False,
             "refine_boundaries": False,
+            "strict_alignment": True,
         },
     }
 )
 # Defaults that have changed since a release. A run that began with one resumes with it.
 EARLIER_DEFAULTS = FrozenDict[Any](
-    {"adaptation.rounds": 2, "adaptation.prior_frames": 200, "model.beam": 15}
+    {
+        "adaptation.rounds": 2,
+        "adaptation.prior_frames": 200,
+        "aligning_network.epochs": 0,
+        "model.beam": 15,
+        "model.strict_alignment": True,
+    }
 )
 
 

@@ -2,9 +2,10 @@
 
 import itertools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
@@ -16,6 +17,8 @@ _Result = TypeVar("_Result")
 _LOOKAHEAD = 3  # items for each worker, so that one long item does not leave the others idle
 _LARGEST_BATCHED = 128  # rows of a matrix; MKL starts threads of its own at about 150
 
+_worker = threading.local()  # in a pool's thread, `unwanted` is set when the pool closes
+
 
 def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """`map(function, items)` on `torch.get_num_threads()` workers, each with one torch thread.
@@ -23,7 +26,7 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
     The results come in order. `items` is read in the caller's thread, a few ahead of the results.
     `function` runs in the grad mode of this call, and must not change shared state or draw from
     torch's global generator. Its exception is raised in place of its result. On that, on Ctrl-C
-    or on closing the iterator, the running calls finish and no more begin.
+    or on closing the iterator, no more calls begin, and the running ones end at `stop_if_asked`.
 
     If the process forks meanwhile, the child computes the rest of its results in its own thread.
     """
@@ -36,6 +39,12 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
 
     workers = torch.get_num_threads()
     return (call(item) for item in items) if workers == 1 else _pooled(call, items, workers)
+
+
+def stop_if_asked() -> None:
+    """Long work calls this now and then. It raises once nobody waits for that work any more."""
+    if (unwanted := getattr(_worker, "unwanted", None)) is not None and unwanted.is_set():
+        raise CancelledError
 
 
 def each_matrix(function: Callable[..., Tensor], matrices: Tensor, *others: Tensor) -> Tensor:
@@ -55,7 +64,8 @@ def _pooled(
 ) -> Iterator[_Result]:
     remaining = iter(items)
     pending: deque[tuple[_Item, Future[_Result]]] = deque()
-    pool = ThreadPoolExecutor(workers, "ssvm", _use_one_thread)
+    unwanted = threading.Event()
+    pool = ThreadPoolExecutor(workers, "ssvm", _start_worker, (unwanted,))
     process = os.getpid()
     try:
         while os.getpid() == process:
@@ -68,11 +78,13 @@ def _pooled(
         yield from map(function, itertools.chain([item for item, _ in pending], remaining))
     finally:
         if os.getpid() == process:
+            unwanted.set()
             pool.shutdown(cancel_futures=True)
         # The workers' setting is their own, but it is also the default of threads made later.
         torch.set_num_threads(torch.get_num_threads())
 
 
-def _use_one_thread() -> None:
+def _start_worker(unwanted: threading.Event) -> None:
+    _worker.unwanted = unwanted
     torch.get_num_threads()  # a thread's first use of torch applies the default, so let that pass
     torch.set_num_threads(1)

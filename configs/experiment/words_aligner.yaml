@@ -17,5 +17,7 @@ em:
   prior_frames: 3  # so few that a small corpus moves them
   acoustic_scale: 0.08  # the weight of the Gaussians' log-likelihoods against the other scores
   flat_start_minutes: 60  # the flat start takes at most so much of the shortest utterances
+aligning_network:
+  epochs: 4  # few, so that it does not learn a wrong transcript by heart
 trainer:
   max_epochs: 0  # EM alone, with no margin training

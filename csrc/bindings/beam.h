@@ -9,6 +9,7 @@
 #include <memory>
 #include <numeric>
 
+#include "bindings/interrupts.h"
 #include "bindings/mixtures.h"
 #include "cpu/decoding/beam.h"
 #include "cpu/decoding/emissions.h"
@@ -133,7 +134,7 @@ inline void bind_beam_search(nb::module_& module) {
   });
   module.def("beam_search", [](const nb::capsule& capsule, const Tensors& tensors, double scale,
                                double penalty, double beam, Index max_active, double lattice_beam,
-                               bool partial, bool look_ahead) {
+                               bool partial, bool look_ahead, nb::handle check) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
     require(beam > 0 && max_active > 0 && lattice_beam >= 0,
             "beam and max_active must be positive, and lattice_beam not negative");
@@ -148,7 +149,11 @@ inline void bind_beam_search(nb::module_& module) {
                                       transitions,
                                       narrow_ends ? kWordEndShare : 1};
             BeamSearch search(graph, options, std::move(ahead));
-            for (Index t = 0; t < frames; ++t) search.advance(emissions, frames - t);
+            Interrupts interrupts(check);
+            for (Index t = 0; t < frames; ++t) {
+              search.advance(emissions, frames - t);
+              interrupts.poll();
+            }
             WordLattice lattice = search.lattice(partial);
             return std::tuple(std::move(lattice.frames), std::move(lattice.links), search.pruned());
           };

@@ -3,6 +3,7 @@
 #include "bindings/hmm_segments.h"
 #include "bindings/prefix_search.h"
 #include "bindings/second_order.h"
+#include "bindings/word_selection.h"
 #include "bindings/word_trees.h"
 #include "cpu/spaces/unbatched.h"
 
@@ -39,6 +40,7 @@ NB_MODULE(_core, module) {
   ssvm::bind_hmm_segments(module);
   ssvm::ctc::bind_prefix_search(module);
   ssvm::bind_second_order(module);
+  ssvm::bind_word_selection(module);
   ssvm::bind_word_trees(module);
 #if defined(_OPENMP)
   module.attr("threaded") = true;

@@ -12,6 +12,7 @@ that stand out from that silence from those that do not.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +22,24 @@ from ssvm_torch.features import FrontEnd, LogMel, Mfcc
 
 _RANGE = 7.0  # of each band's log energy, 30 dB; changes below that are the background's
 _REACH = 0.15  # seconds that a boundary may move
-# Between phones, into speech and out of it: the weight of a change, and the spread in seconds.
-_WEIGHTS, _SPREADS = np.array([2.0, 1.0, 2.0]), np.array([0.03, 0.03, 0.015])
 _BETWEEN, _LEVEL = 0.02, 0.04  # seconds that are averaged on either side
-_EVEN = 0.1, 0.02  # a share of the difference in length goes to the shorter phone, up to so much
-_LATE = 0.0015  # seconds; a window hears a rise in level before its centre gets there
+_EVEN_MOST = 0.02  # seconds that a boundary moves toward the longer of its phones
 _AUDIBLE = 0.1  # how far a frame of speech lies on the way from its silence's level to the loudest
-_PARTING = 200.0  # the weight of a second on the wrong side
+
+
+class Refinement(NamedTuple):
+    """The weights of the evidence. Triples are for between phones, into speech and out of it."""
+
+    changes: tuple[float, float, float]  # of a change in the spectrum or the level
+    spreads: tuple[float, float, float]  # in seconds
+    trusts: tuple[float, float, float]  # in the scaled scores, whose frames tell much the same
+    late: tuple[float, float, float]  # seconds; a window hears a rise before its centre is there
+    parting: float  # of a second on the wrong side of a silence's edge
+    even: float  # the share of the difference in length that goes to the shorter phone
+
+
+FOR_HMMS = Refinement((2.0, 1.0, 2.0), (0.03, 0.03, 0.015), (0.4, 0, 0), (0.0015, 0, 0), 200.0, 0.1)
+FOR_NETWORK = Refinement((1.0, 0.5, 0.5), (0.03, 0.03, 0.03), (0.5, 0.5, 0.5), (0, 0, 0), 0.0, 0.0)
 
 
 def log_spectra(front_end: FrontEnd, features: Tensor) -> np.ndarray | None:
@@ -46,6 +58,7 @@ def refine(
     spectra: np.ndarray,
     shift: float,
     prefers: Callable[[np.ndarray], np.ndarray] | None = None,
+    how: Refinement = FOR_HMMS,
 ) -> np.ndarray:
     """`times` [N + 1] bound N phones, in seconds. The first, the last and the order stay.
 
@@ -68,25 +81,25 @@ def refine(
     here = times[1:-1, None]
     later = times[2:, None]
     tried = frames * shift
-    centre = here + (kinds == 0) * (_EVEN[0] * (later - 2 * here + earlier)).clip(
-        -_EVEN[1], _EVEN[1]
-    )
-    scores = _WEIGHTS[kinds] * change - ((tried - centre) / _SPREADS[kinds]) ** 2 / 2
+    evening = (how.even * (later - 2 * here + earlier)).clip(-_EVEN_MOST, _EVEN_MOST)
+    centre = here + (kinds == 0) * evening
+    weight, spread, trust, late = np.array(how[:4])[:, kinds]
+    scores = weight * change - ((tried - centre) / spread) ** 2 / 2
     passed = (frames - 1).clip(0, len(spectra) - 1)  # the frame that ends at each time tried
     if prefers is not None:
-        scores += (kinds == 0) * prefers(passed).cumsum(1)
+        scores += trust * prefers(passed).cumsum(1)
     loudest = np.percentile(levels, 95)
     for i in np.flatnonzero(kinds):
         first, end = edges[i + after[i] : i + after[i] + 2]
         quiet = np.percentile(levels[min(first, len(levels) - 1) : max(end, first + 1)], 30)
         above = levels[passed[i]] - quiet - _AUDIBLE * (loudest - quiet)
-        scores[i] += _PARTING * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
+        scores[i] += how.parting * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
     # A phone keeps its middle, but may lose more to a silence before it. An outer silence may go.
     low = (earlier + here) / 2
     high = here + (later - here) * np.where(kinds == 1, 0.8, 0.5)
     low[0], high[-1] = times[0] if silent[0] else low[0], times[-1] if silent[-1] else high[-1]
     scores[(tried < low - 1e-6) | (tried > high + 1e-6)] = -1e9
-    tried = tried + _LATE * (kinds == 0)
+    tried = tried + late
     weights = np.exp(scores - scores.max(1, keepdims=True))
     moved = np.concatenate([times[:1], (weights * tried).sum(1) / weights.sum(1), times[-1:]])
     room = min(shift, np.diff(times).min()) * np.arange(len(times))  # the least for each phone

@@ -21,6 +21,7 @@ def run(arguments: Namespace) -> int:
         arguments.out,
         format=arguments.format,
         plot=arguments.plot,
+        keep_tiers=arguments.keep_tiers,
         overwrite=arguments.overwrite,
         allow_pipes=arguments.allow_pipes,
         on_error=failures.report,

@@ -51,7 +51,7 @@ def make_parser() -> argparse.ArgumentParser:
                 "--add-words", type=Path, metavar="FILE", help="a lexicon to add to the model's"
             )
             words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
-            added.set_defaults(rescore=None, hotwords=None, guess=None, refine=None)
+            added.set_defaults(rescore=None, hotwords=None, guess=None, refine=None, strict=None)
             if decodes:
                 words.add_argument(
                     "--rescore", type=Path, metavar="ARPA", help="rescores the lattices, exactly"
@@ -119,7 +119,19 @@ def make_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="the boundaries, by spectral change; default: as the model says",
     )
-    align.add_argument("--format", choices=["textgrid", "ctm", "json"], default="textgrid")
+    align.add_argument(
+        "--strict",
+        action=argparse.BooleanOptionalAction,
+        help="make every word and all speech match; default: as the model says",
+    )
+    align.add_argument(
+        "--format", choices=["textgrid", "ctm", "json", "srt", "vtt"], default="textgrid"
+    )
+    align.add_argument(
+        "--keep-tiers",
+        action="store_true",
+        help="begin each TextGrid with the tiers of its TextGrid or ELAN transcript",
+    )
     align.add_argument(
         "--out", type=Path, metavar="DIR", required=True, help="one file a recording"
     )

@@ -13,6 +13,10 @@ def load_model(arguments: Namespace) -> Recognizer:
     if arguments.hotwords and model.kind != "ctc":
         raise InputError(f"--hotwords needs a CTC model, which {arguments.model} is not")
     _OPTIONS[model.kind](model, arguments)
+    if arguments.strict is not None and model.units == "words":
+        model.strict_alignment = arguments.strict
+    elif arguments.strict is False:
+        raise InputError(f"--no-strict needs a model of words, which {arguments.model} is not")
     return model
 
 

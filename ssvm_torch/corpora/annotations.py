@@ -10,8 +10,9 @@ from pathlib import Path
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.reading import Reading
 from ssvm_torch.errors import InputError, valid_text
-from ssvm_torch.formats import labels
-from ssvm_torch.formats.ctm import read_ctm
+from ssvm_torch.formats import ctm, labels
+from ssvm_torch.formats.audio import audio_channels
+from ssvm_torch.formats.interviews import without_labels
 from ssvm_torch.formats.mlf import read_mlf
 from ssvm_torch.formats.text import Rows, read_rows, read_text
 from ssvm_torch.formats.textgrid import phones_and_words, read_tiers
@@ -27,6 +28,7 @@ def pick(paths: Iterable[Path], suffixes: Sequence[str]) -> list[Path]:
 def from_tiers(utterance: Utterance, path: Path, tiers: labels.Turns) -> Utterance:
     """Takes the phones and the words of a TextGrid, as far as it has them."""
     phones, words = phones_and_words(path, tiers)
+    utterance = dataclasses.replace(utterance, transcript=path)
     if phones is not None:
         utterance = _timed_phones(path, phones, utterance)
     if words is not None:
@@ -41,15 +43,23 @@ def from_own_files(utterance: Utterance, paths: list[Path]) -> Utterance:
     for path in pick(paths, labels.SUFFIXES)[:1]:
         names, intervals = labels.read_labels(path, *_size(utterance))
         if intervals is None:  # MFA keeps transcripts in .lab files
-            utterance = dataclasses.replace(utterance, text=" ".join(names))
+            written = read_text(path)
+            is_plain = written.split() == list(names)
+            text = spoken_text(written) if is_plain else " ".join(names)
+            utterance = dataclasses.replace(utterance, text=text, source_text=written)
         if intervals or not utterance.intervals:
             utterance = dataclasses.replace(utterance, labels=names, intervals=intervals)
     for path in pick(paths, [".txt"])[:1]:
-        text = " ".join(read_text(path).split())
+        text = read_text(path)
         if pick(paths, [".phn", ".wrd"]):  # TIMIT puts the sentence's span first
-            text = re.sub(r"^\d+ \d+ ", "", text)
-        utterance = dataclasses.replace(utterance, text=text)
+            text = re.sub(r"^\s*\d+\s+\d+\s+(?=\S)", "", text)
+        utterance = dataclasses.replace(utterance, text=spoken_text(text), source_text=text)
     return utterance
+
+
+def spoken_text(written: str) -> str:
+    """On one line, and without speakers' labels and time stamps."""
+    return " ".join(without_labels(written).split())
 
 
 class Listings:
@@ -61,6 +71,7 @@ class Listings:
     def __init__(self, paths: Sequence[Path], reading: Reading) -> None:
         self._unused: dict[tuple[Path, str], None] = {}
         self._entries: dict[tuple[str, str], list[tuple[list[str], Path, _Annotate]]] = {}
+        self._channels: dict[str, set[str]] = {}
         for path in paths:
             name = path.name.lower()
             with reading.collecting():
@@ -72,8 +83,9 @@ class Listings:
                 elif name.endswith(".ctm"):
                     unit = "phones" if "phon" in name else "words"
                     timed = _timed_words if unit == "words" else _timed_phones
-                    for key, spans in read_ctm(path).items():
-                        self._add(key, unit, path, partial(timed, path, spans))
+                    for key, channels in ctm.read_channels(path).items():
+                        self._add(key, unit, path, partial(_of_channel, timed, path, channels))
+                        self._channels.setdefault(_parts(key)[-1], set()).update(channels)
                 elif name.endswith(".trans.txt"):
                     for _, (key, *said) in read_rows(path):
                         known = {"text": " ".join(said), "speaker": key.split("-")[0]}
@@ -96,6 +108,25 @@ class Listings:
                 for _, path, _ in ranked:
                     self._unused.pop((path, parts[-1]), None)
         return utterance
+
+    def by_channel(self, whole: Utterance) -> list[Utterance]:
+        """An utterance for each channel that a CTM file names, if its recording has them all.
+
+        Channel 1 or A alone stands for the whole recording, as most such files mean it.
+        """
+        numbers = ctm.channel_numbers(self._channels.get(_parts(whole.name)[-1], ()))
+        last = max(numbers.values(), default=0)
+        if not last or whole.width is not None or audio_channels(whole.audio) <= last:
+            return [self(whole)]
+        utterances = []
+        for name, number in sorted(numbers.items()):
+            own = self(dataclasses.replace(whole, source=whole.source.on_channel(number)))
+            if len(numbers) > 1:
+                own = dataclasses.replace(
+                    own, name=f"{own.name}-{name}", speaker=f"{own.name}-{name}"
+                )
+            utterances.append(own)
+        return utterances
 
     def unmatched(self) -> list[str]:
         """A message for each entry that no utterance has asked for."""
@@ -128,6 +159,17 @@ def _listed_words(path: Path, rows: Rows, utterance: Utterance) -> Utterance:
 def _listed_phones(path: Path, rows: Rows, utterance: Utterance) -> Utterance:
     names, intervals = labels.parse_labels(path, rows, *_size(utterance))
     return dataclasses.replace(utterance, labels=names, intervals=intervals)
+
+
+def _of_channel(
+    timed: Callable[[Path, list[labels.Span], Utterance], Utterance],
+    path: Path,
+    channels: dict[str, list[labels.Span]],
+    utterance: Utterance,
+) -> Utterance:
+    numbers = ctm.channel_numbers(channels)
+    own = {k: x for k, x in channels.items() if numbers.get(k, -1) == utterance.source.channel}
+    return timed(path, ctm.merged(own or channels), utterance)
 
 
 def _timed_words(_path: Path, spans: list[labels.Span], utterance: Utterance) -> Utterance:

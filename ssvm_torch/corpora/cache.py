@@ -47,7 +47,7 @@ class CachedFeatures:
         self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
     ) -> None:
         files = stamps(u.audio for u in utterances)
-        parts = [(x, *u.source[1:], u.speed) for x, u in zip(files, utterances, strict=True)]
+        parts = [(x, *u.source.part, u.speed) for x, u in zip(files, utterances, strict=True)]
         if type(front_end) is HubFrontEnd:
             key = digest([_VERSION, pretrained_identity(front_end), parts])
         else:

@@ -24,7 +24,7 @@ class Utterance:
         name: Unique in its corpus. Result files are named after it, and "/" makes a folder.
         source: Where the audio or features lie: a named tuple of the file's `path`, an optional
             `span` (from and to, in seconds of audio or rows of features), and an optional byte
-            `offset` into a Kaldi archive.
+            `offset` into a Kaldi archive. Its `channel` is the one to read, or None for all.
         duration: In seconds.
         rate: Samples a second, or frames a second for stored features.
         width: The number of features in a frame for stored features, and None for audio.
@@ -40,6 +40,8 @@ class Utterance:
             `ssvm align` writes such turns together, on the recording's clock.
         tier: For such a turn, its speaker's tier, if the file has several.
         recording_tiers: The tiers of all those speakers, including any who say nothing.
+        source_text: What its file has for `text`, with any line breaks, labels and time stamps.
+        transcript: The TextGrid, ELAN, subtitle or table file that its times come from.
 
     Example:
         >>> from ssvm_torch.corpora import BUILT_IN, read_corpus
@@ -64,6 +66,8 @@ class Utterance:
     recording: str | None = None
     tier: str | None = None
     recording_tiers: tuple[str, ...] = ()
+    source_text: str | None = dataclasses.field(default=None, compare=False, repr=False)
+    transcript: Path | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def audio(self) -> Path:

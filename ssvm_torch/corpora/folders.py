@@ -17,6 +17,7 @@ from ssvm_torch.corpora.corpus import Corpus, Utterance
 from ssvm_torch.corpora.reading import Reading, measure, split_named
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats import audio, features, labels, textgrid
+from ssvm_torch.formats.interviews import read_turn_table
 from ssvm_torch.formats.source import Source
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,8 @@ def read_folder(root: Path, reading: Reading) -> Corpus:
                     f"{sound} and {twins[0]} share a name, so their labels cannot be told apart"
                 )
             utterance = _placed(measure("/".join(key), Source(sound)), key[:-1])
-            utterances += _annotated(listings(_aurora(utterance)), paths, reading)
+            for whole in listings.by_channel(_aurora(utterance)):
+                utterances += _annotated(whole, paths, reading)
     unmatched = [*_unmatched(files, recordings), *listings.unmatched()]
     return Corpus(root, tuple(utterances), layout="folder", unmatched=tuple(unmatched))
 
@@ -86,6 +88,9 @@ def _annotated(whole: Utterance, paths: list[Path], reading: Reading) -> list[Ut
     """A transcript or label file of the whole recording is preferred to its turns."""
     plain = pick(paths, _WHOLE)
     timed = pick(paths, turns.SUFFIXES)
+    for path in pick(plain, [".txt"])[:1]:
+        if (table := read_turn_table(path)) is not None and not pick(plain, labels.SUFFIXES):
+            return turns.cut(whole, path, table, reading)
     if timed and not plain:
         return _from_timed(whole, timed[0], reading)
     for path in timed:

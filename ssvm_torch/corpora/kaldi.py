@@ -1,7 +1,7 @@
 """Kaldi data directories: one, or one for each split.
 
 wav.scp     recording path, or a command that ends with |
-segments    utterance recording start end
+segments    utterance recording start end [channel]
 feats.scp   utterance archive:offset        with frame_shift, in seconds
 text        utterance words                 utt2spk gives speakers, and a phones.ctm phones
 """
@@ -19,7 +19,7 @@ from pathlib import Path
 from ssvm_torch.corpora.annotations import Listings
 from ssvm_torch.corpora.corpus import Corpus, Utterance
 from ssvm_torch.corpora.integrity import is_intact, record_checksum
-from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
+from ssvm_torch.corpora.reading import Reading, locate, measure, split_named, to_channel
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import staged
 from ssvm_torch.formats.features import USUAL_SHIFT
@@ -110,7 +110,8 @@ def _segment(entry: str, sounds: _Table, recording: Callable[[str], Path]) -> So
         raise InputError("expected 'utterance recording start end'")
     if name not in sounds:
         raise InputError(f"{name} is not in wav.scp")
-    return Source(recording(sounds[name][1]), (span[0], span[1]))
+    channel = None if times[2:3] in ([], ["-1"]) else to_channel(times[2])
+    return Source(recording(sounds[name][1]), (span[0], span[1])).on_channel(channel)
 
 
 def _read_table(path: Path) -> _Table:

@@ -27,17 +27,27 @@ def find_lhotse(root: Path) -> dict[Path, str]:
 def read_lhotse(root: Path, manifests: dict[Path, str], reading: Reading) -> Corpus:
     utterances = []
     unmatched = []
+    seen = set()
     for path, manifest in manifests.items():
         split = split_named(path.name, loosely=True) or "train"
         recordings = _recordings_beside(path, reading) if "supervisions" in path.name else {}
         unused = set(recordings)
         for line, text in _lines(manifest):
             with _entry(reading, path, line):
-                if "supervisions" in (row := json.loads(text)):
-                    utterances += [
-                        _turn(path, split, row["recording"], x, row["start"])
-                        for x in row["supervisions"]
-                    ]
+                if {"supervisions", "tracks"} & (row := json.loads(text)).keys() or _is_padding(
+                    row
+                ):
+                    if "tracks" in row:
+                        reading.note(
+                            f"The tracks of a MixedCut are read unmixed, as in {path}", "mix"
+                        )
+                    for utterance in _of_cut(path, split, row):
+                        # A supervision that reaches into several windows is in each of their cuts.
+                        start, end = utterance.source.span or (0, 0)
+                        source = utterance.source._replace(span=(round(start, 3), round(end, 3)))
+                        if (key := (utterance.name, split, source)) not in seen:
+                            seen.add(key)
+                            utterances.append(utterance)
                 elif (name := row["recording_id"]) not in recordings:
                     raise InputError(f"the recording {name} is not listed")
                 else:
@@ -45,6 +55,20 @@ def read_lhotse(root: Path, manifests: dict[Path, str], reading: Reading) -> Cor
                     utterances.append(_turn(path, split, recordings[name], row, 0))
         unmatched += [f"{path}: has no supervision of the recording {x}" for x in sorted(unused)]
     return Corpus(root, tuple(utterances), layout="Lhotse", unmatched=tuple(unmatched))
+
+
+def _is_padding(cut: Any) -> bool:
+    return cut.get("type") == "PaddingCut"
+
+
+def _of_cut(path: Path, split: str, cut: Any) -> list[Utterance]:
+    if "tracks" in cut:
+        tracks = (
+            x["cut"] for x in cut["tracks"] if "supervisions" in x["cut"] or "tracks" in x["cut"]
+        )
+        return [y for x in tracks for y in _of_cut(path, split, x)]
+    said = ({"channel": cut.get("channel", 0)} | x for x in cut.get("supervisions", ()))
+    return [_turn(path, split, cut["recording"], x, cut["start"]) for x in said]
 
 
 def _recordings_beside(supervisions: Path, reading: Reading) -> dict[str, Any]:
@@ -75,18 +99,20 @@ def _entry(reading: Reading, path: Path, line: int) -> Iterator[None]:
 
 
 def _turn(path: Path, split: str, recording: Any, supervision: Any, offset: float) -> Utterance:
-    channel = supervision.get("channel", 0)
-    channel = channel[0] if isinstance(channel, list) else channel
+    named = supervision.get("channel", 0)
+    channel, *others = named if isinstance(named, list) else [named]
     sources = [x for x in recording["sources"] if channel in x["channels"]]
     if not sources or sources[0]["type"] != "file":
         raise InputError(f"channel {channel} of {recording['id']} does not come from a file")
     if any(x.get("name") != "Resample" for x in recording.get("transforms") or ()):
         raise InputError(f"{recording['id']} is transformed, so its times are not the file's")
     file = locate(sources[0]["source"], path.parent, *path.absolute().parents[1:3], Path())
-    start = offset + supervision["start"]
+    start = round(offset + supervision["start"], 8)
     samples, rate = audio_size(file)
     whole = start <= 0 and supervision["duration"] >= samples / rate - 0.01
     speaker = None if supervision.get("speaker") is None else str(supervision["speaker"])
     span = None if whole else (start, start + supervision["duration"])
     given = {"span": span, "split": split, "speaker": speaker, "text": supervision.get("text")}
-    return read_utterance(str(supervision["id"]), file, **given)
+    held = sources[0]["channels"]
+    own = None if set(others) & set(held) else held.index(channel)
+    return read_utterance(str(supervision["id"]), file, channel=own, **given)

@@ -7,9 +7,10 @@ from pathlib import Path
 from ssvm_torch import limits
 from ssvm_torch.corpora.annotations import from_own_files
 from ssvm_torch.corpora.corpus import Corpus, Utterance
-from ssvm_torch.corpora.reading import Reading, locate, measure, split_named
+from ssvm_torch.corpora.reading import Reading, locate, measure, split_named, to_channel
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats import tables
+from ssvm_torch.formats.audio import audio_channels
 from ssvm_torch.formats.features import holds_features
 from ssvm_torch.formats.source import Source
 from ssvm_torch.formats.text import to_seconds
@@ -23,6 +24,7 @@ _COLUMNS = {
     "speaker": "speaker speaker_id client_id spk_id spk speaker_name participant talker",
     "id": "id utterance utterance_id",
     "split": "split set",
+    "channel": "channel",
     "start": "start offset begin onset from tmin xmin",
     "end": "end stop to tmax xmax",
     "duration": "duration dur",
@@ -58,12 +60,13 @@ def _lists_speech(path: Path) -> bool:
 
 def read_manifests(root: Path, paths: list[Path], reading: Reading) -> Corpus:
     utterances = []
-    said: dict[tuple[Path, float], tuple[str | None, int]] = {}  # the words and line at each start
+    said: dict[Source, tuple[str | None, int]] = {}  # the words and the line at each start
     for path in paths:
         for line, row in tables.read_table(path, _AUDIO):
             with reading.collecting(path, line):
                 utterance = _read_row(path, _cells(row))
-                place = utterance.audio, (utterance.source.span or (0, 0))[0]
+                start = (utterance.source.span or (0, 0))[0]
+                place = utterance.source._replace(span=(start, start))
                 text, first = said.setdefault(place, (utterance.text, line))
                 if text != utterance.text and (unread := _unread_times(row)):
                     raise InputError(
@@ -111,6 +114,11 @@ def _read_row(path: Path, row: dict[str, str]) -> Utterance:
     name = named.with_suffix("").as_posix()
     if source.span:
         name += f"-{round(source.span[0] * 1000):08d}"
+    # A column of that name may also hold a broadcaster's, or a count from 1 of a mono file.
+    named_channel = re.fullmatch(r"\d+(\.0)?|[A-Ha-h]", row.get("channel", ""))
+    if named_channel and not holds_features(source) and audio_channels(source.path) > 1:
+        source = source.on_channel(to_channel(row["channel"]))
+        name += f"-{source.channel}"
     utterance = measure(row.get("id", name), source)
     if "labels" in row:
         utterance = from_own_files(utterance, [locate(row["labels"], *folders)])

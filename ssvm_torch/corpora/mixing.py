@@ -130,7 +130,7 @@ def _voice(utterance: Utterance) -> tuple[str, str]:
 
 
 def _samples(source: Source, rate: int) -> np.ndarray:
-    samples, own = read_audio(source.path, source.span)
+    samples, own = read_audio(source.path, source.span, source.channel)
     if own == rate or not len(samples):
         return samples
     return Waveform(rate).resample(torch.from_numpy(samples), own).numpy()
@@ -187,7 +187,7 @@ def _telephone(samples: np.ndarray, rate: int) -> np.ndarray:
 def _written(corpus: Corpus, plans: list[_Plan], recipe: Any, seed: int, cache: Path) -> Corpus:
     if any(u.width for u in corpus.utterances):
         raise InputError(f"{corpus.root}: holds stored features, which cannot be mixed as audio")
-    sources = [(u.name, u.split, u.text, u.intervals, u.source.span) for u in corpus.utterances]
+    sources = [(u.name, u.split, u.text, u.intervals, *u.source.part) for u in corpus.utterances]
     key = digest([_VERSION, recipe, seed, sources, stamps(u.audio for u in corpus.utterances)])
     root = cache / f"{key}.corpus"
     members = [root / f"{u.name}{x}" for u, _ in plans for x in (".wav", *dict(_annotations(u)))]

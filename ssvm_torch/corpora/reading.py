@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.errors import InputError, valid_text
-from ssvm_torch.formats.audio import audio_size
+from ssvm_torch.formats.audio import audio_channels, audio_size, check_channel
 from ssvm_torch.formats.features import USUAL_SHIFT, holds_features, read_features
 from ssvm_torch.formats.labels import OVERRUN, Span, check_spans
 from ssvm_torch.formats.source import Source
@@ -32,6 +32,8 @@ class Reading:
         stored: True reads feature files, and False audio. None takes audio if there is any.
         pipes: A folder for the output of the shell commands in a Kaldi `wav.scp`. With None, no
             command is run.
+        loose_times: Whether a turn may lie beyond the end of its recording, as those of late
+            subtitles do. It is then cut short, if need be to nothing.
 
     Example:
         >>> from pathlib import Path
@@ -46,6 +48,7 @@ class Reading:
     faults: list[InputError] | None = None
     stored: bool | None = None
     pipes: Path | None = None
+    loose_times: bool = False
     _noted: set[str] = dataclasses.field(default_factory=set, init=False, repr=False, compare=False)
 
     def note(self, message: str, kind: str) -> None:
@@ -89,6 +92,10 @@ def measure(name: str, source: Source, shift: float = USUAL_SHIFT) -> Utterance:
         rate = 1 / (own or shift)
         return Utterance(name, source, len(values) / rate, rate, width=values.shape[1])
     samples, rate = audio_size(source.path)
+    if source.channel is not None:
+        check_channel(source.path, source.channel)
+        if audio_channels(source.path) == 1:
+            source = source.on_channel(None)
     if source.span is None:
         return Utterance(name, source, samples / rate, rate)
     start, end = source.span
@@ -105,6 +112,7 @@ def read_utterance(
     path: Path | str,
     *,
     span: tuple[float, float] | None = None,
+    channel: int | None = None,
     split: str = "train",
     speaker: str | None = None,
     text: str | None = None,
@@ -120,6 +128,7 @@ def read_utterance(
         name: Unique in the corpus. Result files are named after it, and "/" makes a folder.
         path: An audio file, or an HTK or `.npy` file of features.
         span: The part of the file to use: from and to, in seconds of audio or rows of features.
+        channel: The one channel to use, from 0. By default the mean of all.
         split: "train", "dev" or "test".
         speaker: The speaker's name.
         text: The words, as ordinary text.
@@ -141,7 +150,7 @@ def read_utterance(
         raise TypeError(f"labels must be a list of phones, not the string {labels!r}")
     if labels is not None and intervals is not None:
         raise TypeError("give either labels or intervals, not both")
-    utterance = measure(name, Source(Path(path), span))
+    utterance = measure(name, Source(Path(path), span).on_channel(channel))
     tier = None
     names = None if labels is None else tuple(map(_composed, labels))
     if intervals is not None:
@@ -175,3 +184,12 @@ def locate(written: str, *folders: Path) -> Path:
                 if "\0" not in text and path.is_file():
                     return path
     raise InputError(f"{written}: no such file")
+
+
+def to_channel(field: str) -> int:
+    """A channel in a listing: its number from 0, or a letter from A."""
+    if re.fullmatch(r"[A-Ha-h]", field):
+        return ord(field.upper()) - ord("A")
+    if not re.fullmatch(r"\d{1,3}(\.0)?", field):
+        raise InputError(f"the channel must be a number from 0, or a letter from A, not {field!r}")
+    return int(float(field))

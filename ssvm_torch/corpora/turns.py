@@ -3,12 +3,14 @@
 import dataclasses
 import re
 from pathlib import Path
+from typing import Any
 
+from ssvm_torch.corpora.annotations import spoken_text
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.reading import Reading
 from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.formats import subtitles, textgrid
-from ssvm_torch.formats.elan import read_elan
+from ssvm_torch.formats.elan import name_parts, read_elan
 from ssvm_torch.formats.labels import Span, Turns
 
 SUFFIXES = (".textgrid", ".eaf", *subtitles.SUFFIXES)
@@ -17,7 +19,7 @@ _PAUSE = 0.5  # seconds between two single words, from which they are two turns
 _ROUNDING = 1e-3  # seconds by which times may overlap and still count as touching
 _NOT_SPEECH = re.compile(
     r"(?i)(.*[\W_])?(notes?|comments?|translations?|gloss(es)?|gestures?|noises?|events?|tones?"
-    r"|syllables?|misc|silences?)([\W_].*)?"
+    r"|syllables?|misc|silences?|markers?|sections?|chapters?|doubts)([\W_].*)?"
 )
 
 
@@ -37,7 +39,7 @@ def textgrid_turns(path: Path, tiers: Turns, reading: Reading) -> Turns:
 
 def _speech_tiers(tiers: Turns) -> list[str]:
     phones, _ = textgrid.named_tiers(tiers)
-    return [x for x in tiers if x not in phones and not _NOT_SPEECH.fullmatch(x)]
+    return [x for x in tiers if x not in phones and not _NOT_SPEECH.fullmatch(name_parts(x))]
 
 
 def _turns(path: Path, tiers: Turns, chosen: list[str], reading: Reading) -> Turns:
@@ -69,22 +71,25 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
         previous = 0.0
         for line, start, end, text in spans:
             with reading.collecting(path, line):
-                if (
-                    not -_ROUNDING <= start < min(end, whole.duration)
-                    or end > whole.duration + _OVERRUN
-                ):
+                is_inside = start < whole.duration and end <= whole.duration + _OVERRUN
+                if not -_ROUNDING <= start < end or not (is_inside or reading.loose_times):
                     raise InputError(
                         f"{text[:40]!r}, from {start:g} to {end:g} s, is not a stretch of "
                         f"{whole.audio.name}, which lasts {whole.duration:g} s"
                     )
-                start = max(start, previous)
+                place = round(max(start, previous) * 1000)
+                start = min(max(start, previous), whole.duration)
                 end = min(end, whole.duration)
                 previous = end
-                said = " ".join(text.split())
-                turn = dataclasses.replace(whole, text=said, speaker=name or whole.speaker)
+                said: dict[str, Any] = {
+                    "text": spoken_text(text),
+                    "source_text": text,
+                    "transcript": path,
+                }
+                turn = dataclasses.replace(whole, speaker=name or whole.speaker, **said)
                 if tier or end - start < whole.duration - 0.01:
                     who = f"{tier.replace('/', '_')}-" if tier else ""
-                    tail = f"{who}{round(start * 1000):08d}"
+                    tail = f"{who}{place:08d}"
                     turn = dataclasses.replace(
                         turn,
                         name=f"{whole.name}-{tail}" if count > 1 else whole.name,
@@ -101,7 +106,9 @@ def cut(whole: Utterance, path: Path, turns: Turns, reading: Reading) -> list[Ut
 def _joined(spans: list[Span], gap: float) -> list[Span]:
     """Those with words, in order. One that begins less than `gap` after the last joins it."""
     joined: list[Span] = []
-    for x in sorted((x for x in spans if any(map(str.isalnum, x.label))), key=lambda x: x.start):
+    for x in sorted(
+        (x for x in spans if any(map(str.isalnum, spoken_text(x.label)))), key=lambda x: x.start
+    ):
         if joined and x.start < (last := joined[-1]).end + gap and x.start < x.end:
             joined[-1] = last._replace(end=max(last.end, x.end), label=f"{last.label} {x.label}")
         else:

@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -15,30 +14,21 @@ from torch import Tensor, nn
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import calling
 from ssvm_torch.features.maps import Deltas
-from ssvm_torch.features.silence import fill_digital_silence
-from ssvm_torch.formats.audio import Samples, open_audio
+from ssvm_torch.features.resampling import Resampled, is_awkward, resample
+from ssvm_torch.features.silence import fill_digital_silence, hop_ranges
+from ssvm_torch.formats.audio import open_audio
 from ssvm_torch.formats.features import holds_features
 from ssvm_torch.formats.source import Source
+from ssvm_torch.threads import stop_if_asked
 
 _BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
-_LONG = 1 << 24  # samples, beyond which a recording is resampled as it is read
+_LONG = 1 << 24  # samples, beyond which a recording is resampled and analysed as it is read
 _SLACK = 0.1  # seconds that a front end may lose or add at the ends of a recording
 _CONTRACT = (
     "A front end is a torch.nn.Module with output_size, frame_shift (seconds) and sample_rate. Its "
     "forward(samples, sample_rate) takes samples [N] and returns finite floats [T, output_size], "
     "one frame for each frame_shift"
 )
-
-
-def import_torchaudio() -> ModuleType:
-    try:
-        import torchaudio
-    except (ImportError, OSError, RuntimeError) as error:
-        raise InputError(
-            f"torchaudio does not load beside torch {torch.__version__} ({error}); "
-            "install a matching pair with `pip install --upgrade torch torchaudio`"
-        ) from None
-    return torchaudio
 
 
 class FrontEnd(nn.Module):
@@ -123,6 +113,10 @@ class FrontEnd(nn.Module):
             return samples.new_zeros(0, self.output_size)
         if sample_rate not in (None, self.sample_rate):
             samples = self.resample(samples, sample_rate)
+        return self._analysed(samples)
+
+    def _analysed(self, samples: Tensor | Resampled) -> Tensor:
+        """Of samples at the front end's rate, which are asked for in order."""
         count = max(1, round(len(samples) / self.hop))
         lead = (self.window - self.hop) // 2
         framing = {  # in milliseconds, which torchaudio rounds down to samples
@@ -131,13 +125,21 @@ class FrontEnd(nn.Module):
             "sample_frequency": self.sample_rate,
         }
         blocks = []
+        ranges = []
         for first in range(0, count, _BLOCK):
-            end = (min(first + _BLOCK, count) - 1) * self.hop + self.window
-            block = _mirrored(samples, first * self.hop - lead, end - lead)
+            stop_if_asked()
+            last = min(first + _BLOCK, count)
+            start, end = first * self.hop - lead, (last - 1) * self.hop + self.window - lead
+            low = max(start - self.window, 0)  # enough to reflect at the recording's end
+            held = samples[low:end]
+            block = _mirrored(held, start - low, end - low)
             blocks.append(self.analyse(block[None] * 32768, **framing))
+            if self._logarithmic:
+                ranges.append(hop_ranges(held[first * self.hop - low :], self.hop)[: last - first])
         features = torch.cat(blocks)
+        blocks.clear()
         if self._logarithmic:
-            return self._finish(*fill_digital_silence(features, samples, self.hop))
+            return self._finish(*fill_digital_silence(features, torch.cat(ranges)))
         return self._finish(features)
 
     def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
@@ -172,30 +174,7 @@ class FrontEnd(nn.Module):
         Returns:
             [N * sample_rate / rate], rounded up.
         """
-        return self._resampled(samples, rate)
-
-    def _resampled(self, samples: Tensor | Samples, rate: int) -> Tensor:
-        if math.gcd(rate, self.sample_rate) < 10 and rate % 10:
-            # The filter would be huge. A round rate nearby is right but for a sample now and then.
-            rough = self._resampled(samples, 10 * max(round(rate / 10), 1))
-            size = math.ceil(len(samples) * self.sample_rate / rate)
-            return rough[torch.arange(size) * len(rough) // size]
-        resample = import_torchaudio().functional.resample
-        common = math.gcd(rate, self.sample_rate)
-        down = rate // common
-        up = self.sample_rate // common
-        margin = -(-1000 // down)
-        step = 60 * common
-        like = samples if isinstance(samples, Tensor) else torch.zeros(0)
-        end = 0
-        whole = like.new_empty(-(-len(samples) * up // down) + 1)
-        for first in range(0, -(-len(samples) // down), step):
-            lead = min(first, margin)
-            block = torch.as_tensor(samples[(first - lead) * down : (first + step + margin) * down])
-            if len(block) > lead * down:
-                block = resample(block, rate, self.sample_rate)[lead * up : (lead + step) * up]
-                whole[first * up : (end := first * up + len(block))] = block
-        return whole[:end]
+        return resample(samples, rate, self.sample_rate)
 
 
 def is_stateless(front_end: nn.Module) -> bool:
@@ -215,16 +194,15 @@ def _features_at_speeds(
 ) -> Iterator[tuple[Tensor, float]]:
     if holds_features(source):
         raise InputError(f"{source}: holds features, but the model takes audio")
-    with open_audio(source.path, source.span) as stream:
+    with open_audio(source.path, source.span, source.channel) as stream:
         own_rate = stream.rate
-        resamples = stream.rate != front_end.sample_rate
-        if (
-            resamples
-            and list(speeds) == [1]
-            and len(stream) > _LONG
-            and calling.is_built_in(front_end)
-        ):
-            yield front_end(front_end._resampled(stream, own_rate)), len(stream) / own_rate
+        if list(speeds) == [1] and len(stream) > _LONG and calling.is_built_in(front_end):
+            rates = own_rate, front_end.sample_rate
+            if type(front_end).forward is FrontEnd.forward and not is_awkward(*rates):
+                features = front_end._analysed(Resampled(stream, *rates))
+            else:
+                features = front_end(resample(stream, *rates))
+            yield features, len(stream) / own_rate
             return
         samples = stream[:]
     for speed in speeds:

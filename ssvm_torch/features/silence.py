@@ -12,13 +12,17 @@ _FRAMES = 3  # the shortest stretch, which is about one window
 _QUIET = 0.05  # the share of frames that show the recording's own background
 
 
-def fill_digital_silence(features: Tensor, samples: Tensor, hop: int) -> tuple[Tensor, Tensor]:
+def hop_ranges(samples: Tensor, hop: int) -> Tensor:
+    """By how much the samples of each whole frame shift differ."""
+    low, high = samples[: len(samples) // hop * hop].reshape(-1, hop).aminmax(dim=1)
+    return high - low
+
+
+def fill_digital_silence(features: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
     """Gives such frames the mean of the quietest others. Also returns those others' features."""
-    count = min(len(features), len(samples) // hop)
-    if count < _FRAMES:
+    if len(ranges) < _FRAMES:
         return features, features
-    low, high = samples[: count * hop].reshape(count, hop).aminmax(dim=1)
-    ranges = torch.cat([high - low, (high - low)[-1:].expand(len(features) - count)])
+    ranges = torch.cat([ranges, ranges[-1:].expand(len(features) - len(ranges))])
     flat = max_pool1d(ranges[None], _FRAMES, 1) < _FLAT
     silent = max_pool1d(pad(flat.float(), (_FRAMES - 1, _FRAMES - 1)), _FRAMES, 1)[0] > 0
     if not silent.any() or silent.all():

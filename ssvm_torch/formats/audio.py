@@ -23,6 +23,7 @@ from ssvm_torch import limits
 from ssvm_torch.errors import InputError, valid_text
 from ssvm_torch.files import naming_errors
 from ssvm_torch.formats import containers
+from ssvm_torch.threads import stop_if_asked
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,8 @@ def find_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
+def _opened(path: Path, channel: int | None = None) -> Iterator[soundfile.SoundFile]:
+    """A file that must be decoded gives that one channel, or the mean. Any other gives all."""
     if not path.is_file():
         raise InputError(f"{path}: no such audio file")
     status = path.stat()
@@ -78,7 +80,7 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
         if _remembered_reads_whole(path, status.st_size, status.st_mtime_ns):
             sound = _open(path, path)
         else:
-            copy = containers.decode_once(path)  # its file lasts as long as this name
+            copy = containers.decode_once(path, channel)  # its file lasts as long as this name
             sound = copy.open()
         with sound:
             _check_size(sound, path)
@@ -152,20 +154,37 @@ def audio_size(path: Path) -> tuple[int, int]:
         return sound.frames, sound.samplerate
 
 
+def audio_channels(path: Path) -> int:
+    with _opened(path) as sound:
+        status = path.stat()
+        is_own = _remembered_reads_whole(path, status.st_size, status.st_mtime_ns)
+        return sound.channels if is_own else containers.channels(path)
+
+
+def check_channel(path: Path, channel: int) -> None:
+    if not 0 <= channel < (count := audio_channels(path)):
+        raise InputError(f"{path}: has no channel {channel}; it has {count}, counted from 0")
+
+
 class Samples:
     """A recording's samples, of which only the last slice is held. Slices must come in order."""
 
     def __init__(
-        self, sound: soundfile.SoundFile, name: Path | str, span: tuple[float, float] | None
+        self,
+        sound: soundfile.SoundFile,
+        name: Path | str,
+        span: tuple[float, float] | None,
+        channel: int | None = None,
     ) -> None:
         self._sound = sound
         self._name = name
+        self._channels = slice(None) if channel is None or sound.channels == 1 else [channel]
         self.rate = sound.samplerate
         first, end = (0, sound.frames) if span is None else (round(x * self.rate) for x in span)
         self._size = max(min(end, sound.frames) - first, 0)
         self._held = np.zeros(0, np.float32)
         self._first = 0  # the place of the held slice
-        if first:
+        if first and self._size:
             sound.seek(first)
 
     def __len__(self) -> int:
@@ -178,12 +197,13 @@ class Samples:
         samples = np.empty(end - first, np.float32)
         samples[:count] = kept
         while count < len(samples):
+            stop_if_asked()
             block = self._sound.read(min(_BLOCK, len(samples) - count), "float32", always_2d=True)
             if not len(block):
                 break
             if not np.isfinite(block).all():
                 raise InputError(f"{self._name}: the audio holds samples that are NaN or infinite")
-            samples[count : count + len(block)] = block.mean(1)
+            samples[count : count + len(block)] = block[:, self._channels].mean(1)
             count += len(block)
         if count < len(samples) and first + count < self._size - _SLACK * self.rate:
             raise InputError(f"{self._name}: the audio is cut short")
@@ -193,15 +213,21 @@ class Samples:
 
 
 @contextmanager
-def open_audio(path: Path, span: tuple[float, float] | None = None) -> Iterator[Samples]:
-    """The mean of the channels as float32. `span` is in seconds."""
-    with _opened(path) as sound:
-        yield Samples(sound, path, span)
+def open_audio(
+    path: Path, span: tuple[float, float] | None = None, channel: int | None = None
+) -> Iterator[Samples]:
+    """One channel, or the mean of all, as float32. `span` is in seconds."""
+    if channel is not None:
+        check_channel(path, channel)
+    with _opened(path, channel) as sound:
+        yield Samples(sound, path, span, channel)
 
 
-def read_audio(path: Path, span: tuple[float, float] | None = None) -> tuple[np.ndarray, int]:
+def read_audio(
+    path: Path, span: tuple[float, float] | None = None, channel: int | None = None
+) -> tuple[np.ndarray, int]:
     """All that `open_audio` gives, and the sample rate."""
-    with open_audio(path, span) as samples:
+    with open_audio(path, span, channel) as samples:
         return samples[:], samples.rate
 
 

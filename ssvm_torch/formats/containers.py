@@ -19,6 +19,9 @@ import soundfile
 from ssvm_torch import limits
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import naming_errors
+from ssvm_torch.threads import stop_if_asked
+
+_Block = tuple[float, np.ndarray]  # its time in seconds, and its samples
 
 SUFFIXES: tuple[str, ...] = (
     ".m4a",
@@ -84,17 +87,17 @@ class _RecentCopies:
 
     def clear(self) -> None:
         self._lock = threading.Lock()
-        self._copies: OrderedDict[tuple[Path, int, int], Decoded] = OrderedDict()
+        self._copies: OrderedDict[tuple[Path, int, int, int | None], Decoded] = OrderedDict()
         self._size = 0
 
-    def get(self, path: Path) -> Decoded:
+    def get(self, path: Path, channel: int | None) -> Decoded:
         status = path.stat()
-        key = (path.absolute(), status.st_size, status.st_mtime_ns)
+        key = (path.absolute(), status.st_size, status.st_mtime_ns, channel)
         with self._lock:
             if key in self._copies and self._copies[key].path.is_file():
                 self._copies.move_to_end(key)
                 return self._copies[key]
-        copy = decode(path, path)
+        copy = decode(path, path, channel)
         with self._lock:
             if key in self._copies:
                 self._size -= self._copies.pop(key).size
@@ -108,13 +111,16 @@ class _RecentCopies:
 _recent = _RecentCopies()
 
 
-def decode_once(path: Path) -> Decoded:
+def decode_once(path: Path, channel: int | None = None) -> Decoded:
     """As `decode`, but a file that was decoded lately is not decoded again."""
-    return _recent.get(path)
+    return _recent.get(path, channel)
 
 
-def decode(path: Path, name: Path | str) -> Decoded:
-    """The first sound track, on the file's own clock. Messages call the file `name`."""
+def decode(path: Path, name: Path | str, channel: int | None = None) -> Decoded:
+    """One channel of the first sound track, or their mean, on the file's own clock.
+
+    Messages call the file `name`.
+    """
     import av
 
     with _sound_of(path, name) as (container, stream):
@@ -125,7 +131,8 @@ def decode(path: Path, name: Path | str) -> Decoded:
         copy = Decoded(rate)
         origin = (container.start_time or 0) / av.time_base
         with naming_errors(copy.path), copy.path.open("wb") as sink:
-            count = _write_blocks(sink, _blocks(container.decode(stream), rate), rate, origin, name)
+            blocks = _blocks(container.decode(stream), rate, channel)
+            count = _write_blocks(sink, blocks, rate, origin, name)
             copy.size = sink.tell()
         if "mp4" in container.format.name and stream.duration:
             seconds = count / rate
@@ -135,6 +142,11 @@ def decode(path: Path, name: Path | str) -> Decoded:
                     f"{name}: the audio is cut short, at {seconds:g} of {promised:g} s"
                 )
     return copy
+
+
+def channels(path: Path) -> int:
+    with _sound_of(path, path) as (_, stream):
+        return len(stream.layout.channels)
 
 
 def packet_seconds(path: Path, name: Path | str) -> float:
@@ -160,23 +172,27 @@ def _sound_of(path: Path, name: Path | str) -> Iterator[tuple[Any, Any]]:
         raise InputError(f"{name}: cannot be read as audio ({error.strerror})") from None
 
 
-def _blocks(frames: Iterator[Any], rate: int) -> Iterator[Any]:
-    """The frames as floats at one rate. A joined recording may change its format midway."""
+def _blocks(frames: Iterator[Any], rate: int, channel: int | None) -> Iterator[_Block]:
+    """The frames as mono floats at one rate. A joined recording may change its format midway."""
     import av
 
     for _, run in itertools.groupby(frames, lambda x: (x.format.name, x.layout.name, x.rate)):
         resampler = av.AudioResampler("fltp", None, rate)
         for frame in itertools.chain(run, [None]):  # None flushes it
-            yield from resampler.resample(frame)
+            for block in resampler.resample(frame):
+                rows = block.to_ndarray()
+                mixes = channel is None or channel >= len(rows)
+                yield block.time or 0, rows.mean(0) if mixes else rows[channel]
 
 
 def _write_blocks(
-    sink: BinaryIO, blocks: Iterator[Any], rate: int, origin: float, name: Path | str
+    sink: BinaryIO, blocks: Iterator[_Block], rate: int, origin: float, name: Path | str
 ) -> int:
     """Writes each block at its time, with zeros in the gaps. Returns the number of samples."""
     count = 0
-    for block in blocks:
-        start = max((block.time or 0) - origin, 0)
+    for time, samples in blocks:
+        stop_if_asked()
+        start = max(time - origin, 0)
         hours = math.ceil(max(start, count / rate) / 3600)
         limits.check(name, hours, limits.RECORDING_HOURS, "hours of audio")
         missing = round(start * rate) - count
@@ -184,7 +200,6 @@ def _write_blocks(
             for first in range(0, missing, _ZEROS):
                 sink.write(np.zeros(min(_ZEROS, missing - first), np.float32).tobytes())
             count += missing
-        samples = block.to_ndarray().mean(0)
         sink.write(samples.tobytes())
         count += len(samples)
     return count

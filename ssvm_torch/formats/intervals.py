@@ -1,5 +1,7 @@
 """Labelled stretches of time, which the label and result formats all hold."""
 
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,28 @@ class Interval(NamedTuple):
     label: str
     confidence: float | None = None
 
+    @property
+    def found(self) -> bool:
+        """False for a word of an aligned text that was not spoken, and so takes no time."""
+        return self.end > self.start
+
 
 Tier = tuple[Interval, ...]
+
+
+def without_overlaps(intervals: Iterable[Interval]) -> Tier:
+    """Cuts them at all their edges. A part that several share has all their labels."""
+    waiting = sorted((x for x in intervals if x.found), key=lambda x: x.start)[::-1]
+    edges = sorted({y for x in waiting for y in (x.start, x.end)})
+    present: list[Interval] = []
+    parts = []
+    for start, end in itertools.pairwise(edges):
+        present = [x for x in present if x.end > start]
+        while waiting and waiting[-1].start <= start:
+            present.append(waiting.pop())
+        if present:
+            parts.append(Interval(start, end, "; ".join(x.label for x in present if x.label)))
+    return tuple(parts)
 
 
 def frame_places(tier: Tier, count: int, shift: float) -> np.ndarray:

@@ -28,6 +28,10 @@ class Span(NamedTuple):
     label: str
 
 
+class Points(list[Span]):
+    """A tier of moments, each of which ends where it starts."""
+
+
 Turns = dict[str, list[Span]]  # what each speaker says; "" is one without a name
 
 

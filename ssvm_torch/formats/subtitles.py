@@ -6,10 +6,14 @@
 """
 
 import html
+import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.formats.fields import to_line
 from ssvm_torch.formats.labels import Span, Turns
 from ssvm_torch.formats.text import read_text, to_seconds
 
@@ -20,11 +24,53 @@ _ASIDE = re.compile(r"(WEBVTT|NOTE|STYLE|REGION)\b")
 _VOICE = re.compile(r"<v(?:\.\S+)?\s+([^>]+)>")
 _NAME = re.compile(r"(?:- ?|>> ?)?\[?([^\W\d][\w.' -]{0,39}?)\]?:\s+(.*)")
 _MARKUP = re.compile(r"</?(?:[biuvc]|font|ruby|rt|lang|\d[\d:.]+)\b[^>]*>|\{\\[^}]*\}|[♪♫]", re.I)
+_ROLL = 0.5  # seconds between two cues, within which a line may stay on the screen
+_JOINER = "\u2060"  # unseen, and parts the characters of what would be markup
+
+
+class Cue(NamedTuple):
+    start: float
+    end: float
+    text: str
+    speaker: str | None = None
+
+
+def to_srt(cues: Sequence[Cue]) -> str:
+    """SubRip has no escapes, so a joiner keeps text from being taken for markup or for times."""
+    blocks = []
+    for number, cue in enumerate(cues, 1):
+        text = _lines(cue.text if cue.speaker is None else f"{cue.speaker}: {cue.text}")
+        text = re.sub(r"(?<=[<{])|(?<=-)(?=>)", _JOINER, text)
+        text = "\n".join(_JOINER + x if _TIMED.match(x) else x for x in text.split("\n"))
+        blocks.append(f"{number}\n{_times(cue, ',')}\n{text}\n")
+    return "\n".join(blocks)
+
+
+def to_vtt(cues: Sequence[Cue]) -> str:
+    blocks = ["WEBVTT\n"]
+    for cue in cues:
+        voice = "" if cue.speaker is None else f"<v {html.escape(to_line(cue.speaker), False)}>"
+        blocks.append(f"{_times(cue, '.')}\n{voice}{html.escape(_lines(cue.text), False)}\n")
+    return "\n".join(blocks)
+
+
+def _lines(text: str) -> str:
+    """Without blank lines, which would end the cue."""
+    return "\n".join(filter(None, (to_line(x).strip() for x in text.split("\n"))))
+
+
+def _times(cue: Cue, point: str) -> str:
+    def clock(milliseconds: int) -> str:
+        minutes, rest = divmod(milliseconds, 60_000)
+        return f"{minutes // 60:02d}:{minutes % 60:02d}:{rest // 1000:02d}{point}{rest % 1000:03d}"
+
+    start = round(cue.start * 1000)
+    return f"{clock(start)} --> {clock(max(round(cue.end * 1000), start + 1))}"
 
 
 def read_subtitles(path: Path) -> Turns:
     """A cue that names no speaker belongs to the speaker who was named last."""
-    cues = _cues(path)
+    cues = _unrolled(_cues(path))
     turns = Turns()
     speaker = ""
     # In `Note: ...`, `Note` is a speaker only if it is in capitals, or all cues begin that way.
@@ -32,17 +78,41 @@ def read_subtitles(path: Path) -> Turns:
     for cue in cues:
         said: dict[str, str] = {}
         for i, line in enumerate(_VOICE.sub(lambda x: f"\n{x[0]}", cue.label).split("\n")):
-            text = html.unescape(_MARKUP.sub("", line)).strip()
+            text = html.unescape(_MARKUP.sub("", line)).replace(_JOINER, "").strip()
             if voice := _VOICE.match(line):
                 speaker = html.unescape(voice[1]).strip()
             elif (name := _NAME.fullmatch(text)) and (name[1].isupper() or (all_named and not i)):
                 speaker = name[1]
                 text = name[2]
             if text:
-                said[speaker] = f"{said.get(speaker, '')} {text}".strip()
+                said[speaker] = f"{said.get(speaker, '')}\n{text}".strip()
         for key, text in said.items():
             turns.setdefault(key, []).append(cue._replace(label=text))
     return turns
+
+
+def _unrolled(cues: list[Span]) -> list[Span]:
+    """Rolling captions show a cue's last lines again above the next one's. Those are dropped.
+
+    They are told from a refrain in that many cues do so, and add a line of their own.
+    """
+    shown = [
+        [y for x in cue.label.split("\n") if (y := _MARKUP.sub("", x).strip())] for cue in cues
+    ]
+    repeats = [0] + [
+        max(k for k in range(len(b) + 1) if a[len(a) - k :] == b[:k])
+        if y.start - x.end < _ROLL
+        else 0
+        for (x, a), (y, b) in itertools.pairwise(zip(cues, shown, strict=True))
+    ]
+    rolling = sum(0 < count < len(lines) for count, lines in zip(repeats, shown, strict=False))
+    if not rolling or 2 * sum(map(bool, repeats)) < len(cues) - 1:
+        return cues
+    kept = []
+    for cue, count in zip(cues, repeats, strict=True):
+        lines = [x for x in cue.label.split("\n") if _MARKUP.sub("", x).strip()]
+        kept.append(cue._replace(label="\n".join(lines[count:])))
+    return kept
 
 
 def _cues(path: Path) -> list[Span]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.fields import numbered_apart
-from ssvm_torch.formats.labels import Span, Turns
+from ssvm_torch.formats.labels import Points, Span, Turns
 from ssvm_torch.formats.text import read_text
 
 _PHONES = re.compile(r"(?i)(.*[\W_])?(phones?|phonemes?|phon|segments?|mau)")
@@ -71,7 +71,12 @@ def phones_and_words(path: Path, tiers: Turns) -> tuple[list[Span] | None, list[
 
 
 def read_tiers(path: Path) -> Turns:
-    """The interval tiers. One that repeats a name gets a number after it."""
+    """The interval tiers."""
+    return {name: x for name, x in read_all_tiers(path).items() if not isinstance(x, Points)}
+
+
+def read_all_tiers(path: Path) -> Turns:
+    """Also the tiers of points. One that repeats a name gets a number after it."""
     from praatio.utilities.errors import PraatioException
     from praatio.utilities.textgrid_io import parseTextgridStr
 
@@ -86,9 +91,14 @@ def read_tiers(path: Path) -> Turns:
         grid = parseTextgridStr(text + "\n", includeEmptyIntervals=True)
         _check_whole(path, kept, [len(tier["entries"]) for tier in grid["tiers"]])
         tiers = Turns()
-        for tier in (x for x in grid["tiers"] if x["class"] == "IntervalTier"):
-            spans = [Span(None, float(a), float(b), _restored(x)) for a, b, x in tier["entries"]]
-            tiers[numbered_apart(_restored(tier["name"]), tiers)] = spans
+        for tier in grid["tiers"]:
+            spans = [
+                Span(None, float(x[0]), float(x[-2]), _restored(x[-1])) for x in tier["entries"]
+            ]
+            is_points = tier["class"] != "IntervalTier"
+            tiers[numbered_apart(_restored(tier["name"]), tiers)] = (
+                Points(spans) if is_points else spans
+            )
         return tiers
     except InputError:
         raise

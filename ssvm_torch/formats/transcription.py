@@ -1,9 +1,20 @@
 """What a recogniser says about a recording."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 from ssvm_torch.formats.intervals import Interval, Tier
+
+UNTRANSCRIBED, NOT_FOUND, DOUBTFUL = "untranscribed", "not_found", "doubtful"
+
+
+class Doubt(NamedTuple):
+    """A place where a text and its recording differ. `text` is as written, and empty for speech."""
+
+    kind: str
+    start: float
+    end: float
+    text: str = ""
 
 
 class Transcription(str):
@@ -20,6 +31,11 @@ class Transcription(str):
         score: The path's, where a word model has recognised the text.
         confidence: From 0 to 1, where a word model has aligned the text: how well the audio bears
             out its worst part. Below 0.5, the text is probably wrong or incomplete.
+        source_text: An aligned text as it was written, with its punctuation and line breaks.
+        offsets: For each of its words, `(start, end)` in the characters of `source_text`.
+        doubts: The places where the text and the speech differ, in order. Each has a `start`, an
+            `end`, a `text` and a `kind`: "untranscribed" for speech that the text lacks,
+            "not_found" for words that were not spoken, and "doubtful" for words that fit badly.
 
     Example:
         >>> from ssvm_torch.formats.intervals import Interval
@@ -35,6 +51,9 @@ class Transcription(str):
     unknown: tuple[str, ...]
     score: float | None
     confidence: float | None
+    source_text: str | None
+    offsets: tuple[tuple[int, int], ...]
+    doubts: tuple[Doubt, ...]
 
     def __new__(
         cls,
@@ -44,15 +63,25 @@ class Transcription(str):
         unknown: Sequence[str] = (),
         score: float | None = None,
         confidence: float | None = None,
+        source_text: str | None = None,
+        offsets: Sequence[tuple[int, int]] = (),
+        doubts: Sequence[Doubt] = (),
     ) -> Self:
         self = super().__new__(cls, " ".join(x.label for x in (phones if words is None else words)))
         self.phones, self.words, self.duration, self.unknown = phones, words, duration, (*unknown,)
         self.score, self.confidence = score, confidence
+        self.source_text, self.offsets, self.doubts = source_text, (*offsets,), (*doubts,)
         return self
 
     def __reduce__(self) -> tuple[type, tuple]:
         scores = self.score, self.confidence
-        return type(self), (self.phones, self.words, self.duration, self.unknown, *scores)
+        text = self.source_text, self.offsets, self.doubts
+        return type(self), (self.phones, self.words, self.duration, self.unknown, *scores, *text)
+
+    @property
+    def untranscribed(self) -> tuple[Doubt, ...]:
+        """The `doubts` that are speech which the text lacks."""
+        return tuple(x for x in self.doubts if x.kind == UNTRANSCRIBED)
 
     @property
     def tiers(self) -> dict[str, Tier]:

@@ -98,14 +98,18 @@ class Compiler:
             torch.from_numpy(np.array(list(spelt.units), np.int64)),
         )
 
-    def _spellings(self, word: str | None, variants: Pronunciations) -> Iterator[_Spelling]:
-        for phones, probability in variants.items():
-            try:
-                numbers = [self.numbers[x] for x in phones]
-            except KeyError as phone:
+    def check(self, word: str | None, variants: Pronunciations) -> None:
+        """Refuses a phone that the model lacks."""
+        for phone in itertools.chain(*variants):
+            if phone not in self.numbers:
                 raise InputError(
-                    f"the lexicon gives {word!r} the phone {phone}, which the model lacks"
-                ) from None
+                    f"the lexicon gives {word!r} the phone {phone!r}, which the model lacks"
+                )
+
+    def _spellings(self, word: str | None, variants: Pronunciations) -> Iterator[_Spelling]:
+        self.check(word, variants)
+        for phones, probability in variants.items():
+            numbers = [self.numbers[x] for x in phones]
             yield numbers, self._labels(word, phones), math.log(probability)
 
     def _silences(self) -> Iterator[_Spelling]:

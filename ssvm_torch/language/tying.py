@@ -64,6 +64,25 @@ class Tying:
         numbers = {x: i for i, x in enumerate(names.tolist())}
         return Contexts(torch.from_numpy(table)), torch.tensor([*map(numbers.get, self.trees), 0])
 
+    @forking.cached_property
+    def sounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The labels without their contexts: each one's group, and each group's symbol.
+
+        A group is a state of a phone, and its symbol a number for that phone. Phones that share
+        their labels are one. Silence is group 0, with the symbol -1.
+        """
+        groups = np.full(self.size, -1)
+        groups[[y for x in self.trees[SILENCE] for y in _leaves(x)]] = 0
+        symbols = [-1]
+        for symbol, nodes in enumerate(self.trees.values()):
+            for node in nodes:
+                if new := [x for x in _leaves(node) if groups[x] < 0]:
+                    groups[new] = len(symbols)
+                    symbols.append(symbol)
+        own = np.flatnonzero(groups < 0)  # the states of whole words
+        groups[own] = len(symbols) + np.arange(len(own))
+        return groups, np.append(symbols, len(self.trees) + np.arange(len(own)) // self.states)
+
     def with_whole_words(self, spoken: Iterable[tuple[str, tuple[str, ...]]]) -> "Tying":
         """Gives these pronunciations as many states of their own as their phones have."""
         size = self.size
@@ -121,6 +140,10 @@ def _descend_all(node: Node, sides: dict[str, np.ndarray]) -> np.ndarray:
         return np.array(node)
     side, phones, yes, no = node
     return np.where(np.isin(sides[side], phones), _descend_all(yes, sides), _descend_all(no, sides))
+
+
+def _leaves(node: Node) -> list[int]:
+    return [node] if isinstance(node, int) else _leaves(node[2]) + _leaves(node[3])
 
 
 def _asks(node: Node, side: str) -> bool:

@@ -38,6 +38,9 @@ class OnDemand:
     def __len__(self) -> int:
         return len(self.frames)
 
+    def __getitem__(self, frames: slice) -> "OnDemand":
+        return OnDemand(self.mixtures, self.frames[frames])
+
     def at(self, frames: Tensor, labels: Tensor) -> Tensor:
         """[N, W, K], for the frames [N, W] and the labels [N, K] of each row. None is garbage."""
         scale, shift, bias = (x[labels].flatten(1, 2) for x in self.mixtures)

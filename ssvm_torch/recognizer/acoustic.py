@@ -17,7 +17,7 @@ from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.audio import Audio, read_features
 from ssvm_torch.recognizer.stages import Stage, full_lengths, total_context
 from ssvm_torch.scorers.moments import native_mixtures
-from ssvm_torch.threads import in_parallel
+from ssvm_torch.threads import in_parallel, stop_if_asked
 
 Scores = tuple[Tensor, ...]  # frame or segment scores, then any onset and offset scores
 
@@ -190,6 +190,7 @@ class AcousticModel:
         length, size, reach = (strided(x, stride) for x in (features.shape[1], _BLOCK, context))
         whole: Scores = ()
         for first in range(0, length, size):
+            stop_if_asked()
             lead = min(first, reach)
             block = score(features[:, (first - lead) * stride : (first + size + reach) * stride])
             whole = whole or tuple(x.new_empty(1, length, *x.shape[2:]) for x in block)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.lexicon import Lexicon
+from ssvm_torch.recognizer.aligner import Aligner
 from ssvm_torch.recognizer.audio import Audio
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.ctc_language import CtcLanguage, Hotwords
@@ -23,7 +24,7 @@ class CtcRecognizer(Recognizer):
 
     Get one from `ssvm_torch.load`, which also opens transformers' CTC models. It takes each frame's
     best token, unless it has a language model, a lexicon or hot words: then it searches with a
-    `CtcDecoder`. The first four attributes may be changed, and are saved with it.
+    `CtcDecoder`. The first five attributes may be changed, and are saved with it.
 
     Args:
         config: Plain data, as in a model folder's config.json: the `features` and `model` settings,
@@ -37,6 +38,8 @@ class CtcRecognizer(Recognizer):
         word_bonus: Is added for each word, under a language model.
         spelling_penalty: What a word that the language model lacks loses of its log probability,
             for each character.
+        strict_alignment: Whether `align` makes every word and all speech match. If not, it skips
+            and reports where they differ.
         labels: The tokens, as a `CtcDecoder` takes them.
         blank: Which of them is the blank.
         config: Plain data from which the modules are built.
@@ -64,6 +67,7 @@ class CtcRecognizer(Recognizer):
         self.lm_weight = model.lm_weight
         self.word_bonus = model.word_bonus
         self.spelling_penalty = model.spelling_penalty
+        self.strict_alignment = model.strict_alignment
         self.language = CtcLanguage(tuple(self.labels), self.blank)
         self._hotwords: Mapping[str, float] = {}
 
@@ -136,6 +140,10 @@ class CtcRecognizer(Recognizer):
             self.spelling_penalty,
             self._hotwords,
         )
+
+    @property
+    def aligner(self) -> Aligner:
+        return Aligner(self.acoustic, self.searcher, strict=self.strict_alignment)
 
     def _scored(self, audio: Audio, sample_rate: int | None) -> tuple[Tensor, float]:
         acoustic = self.acoustic

@@ -5,13 +5,14 @@ frame or two, so the blanks between two words are shared between them, unless th
 The constants are medians of wav2vec2-base-960h against the word times of eight TIMIT speakers.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.errors import InputError
-from ssvm_torch.language.lexicon import GARBAGE, SILENCE, Lexicon, is_tag
+from ssvm_torch.language.lexicon import GARBAGE, SILENCE, Word, is_tag
+from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.ctc_language import CtcLanguage
 from ssvm_torch.recognizer.search import AlignedWords, ForcedPath
 from ssvm_torch.spaces import Ctc, Transcript
@@ -24,21 +25,27 @@ _GARBAGE_COST = 1.0  # for each frame, against the frame's best token
 Span = tuple[int, int, int]  # a token, its first frame, and the frame after its last
 
 
+def spelling(word: Word, language: CtcLanguage) -> list[int] | None:
+    return None if is_tag(word.written) else language.speller.nearest(word.written.lower())
+
+
+def chain(tokens: list[int], blank: int) -> StateChain:
+    """A blank follows each token, and may be left out between two different ones."""
+    optional = frozenset(2 * i + 1 for i, (a, b) in enumerate(pairwise(tokens)) if a != b)
+    return StateChain(tuple(y for x in tokens for y in (x, blank)), 0.0, optional)
+
+
 def forced_path(
-    logits: Tensor, language: CtcLanguage, text: str, shift: float, duration: float
-) -> ForcedPath:
-    """For scores [T, C]. A word that the tokens cannot spell is garbage, which fits anything."""
-    if not (words := [x.written for x in Lexicon({}).split(text)]):
-        raise InputError("the text to align holds no words")
+    emissions: Tensor, language: CtcLanguage, words: Sequence[Word], shift: float
+) -> ForcedPath | None:
+    """A word that the tokens cannot spell is garbage, which fits anything."""
     speller = language.speller
     garbage = len(language.tokens)
-    spelt = [None if is_tag(x) else speller.nearest(x.lower()) for x in words]
-    spellings = [x or [garbage] for x in spelt]
-    emissions = _emissions(logits, language)
+    spellings = [spelling(x, language) or [garbage] for x in words]
     space = Ctc(emissions[None], blank=language.blank)
     path = space.restrict(Transcript(torch.tensor([speller.joined(spellings)]))).viterbi()
-    if not len(logits) or not path.score.isfinite().all():
-        raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
+    if not len(emissions) or not path.score.isfinite().all():
+        return None
     spans = iter(x for x in space.token_spans(path)[0] if x[0] != speller.separator)
     spoken = [[next(spans) for _ in x] for x in spellings]
 
@@ -48,7 +55,7 @@ def forced_path(
     frames = path.labels[0].clone()
     end = 0
     for word, tokens, (start, next_end) in zip(
-        words, spoken, _extents(spoken, len(logits), shift), strict=True
+        words, spoken, _extents(spoken, len(emissions), shift), strict=True
     ):
         if start > end:
             units.append((SILENCE, language.blank, end))
@@ -56,18 +63,17 @@ def forced_path(
         shown = [x for x in tokens if names[x[0]].strip()]  # a bare word start has no name
         firsts = [start, *(x[1] for x in shown[1:])]
         units += [(names[x[0]], x[0], first) for x, first in zip(shown, firsts, strict=True)]
-        counts.append((word, len(shown)))
+        counts.append((word.written, len(shown)))
         end = next_end
         if tokens[0][0] == garbage:
             frames[start:end] = -1
-    if end < len(logits):
+    if end < len(emissions):
         units.append((SILENCE, language.blank, end))
         counts.append((None, 1))
 
     labels = torch.tensor([[x[1]] for x in units])
     aligned = AlignedWords(
         words=counts,
-        unknown=tuple(dict.fromkeys(x for x, y in zip(words, spelt, strict=True) if y is None)),
         emissions=emissions,
         frame_labels=frames,
         phone_labels=labels.where(labels != garbage, -1),
@@ -75,7 +81,7 @@ def forced_path(
     return ForcedPath([x[0] for x in units], [x[2] for x in units], aligned)
 
 
-def _emissions(logits: Tensor, language: CtcLanguage) -> Tensor:
+def with_garbage(logits: Tensor, language: CtcLanguage) -> Tensor:
     """[T, C + 1], with garbage last. A blank may stand for a word's end, as after the last word."""
     scores = logits.float().log_softmax(1)
     if (separator := language.speller.separator) is not None:

@@ -4,23 +4,31 @@ import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.matching import Sounds, Tolerance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.ctc_decoder import DecodedWord
+from ssvm_torch.language.lexicon import Lexicon, Word
+from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
-from ssvm_torch.recognizer.ctc_alignment import forced_path
+from ssvm_torch.recognizer.ctc_alignment import chain, forced_path, spelling, with_garbage
 from ssvm_torch.recognizer.ctc_language import CtcLanguage
-from ssvm_torch.recognizer.search import ForcedPath, Recordings, Search
+from ssvm_torch.recognizer.search import ForcedPath, Recordings, WordSearch
 from ssvm_torch.spaces import Ctc, Transcript
+
+_TOLERANCE = Tolerance(0.9, 2.5, 6.0, 4.0, 1.0, 0.55, 0.58)
 
 
 @dataclass(frozen=True, eq=False)
-class CtcSearch(Search):
+class CtcSearch(WordSearch):
     """Its `phones` are the tokens. The `penalty` has no part in it, since `word_bonus` does that.
 
     Attributes:
@@ -80,16 +88,33 @@ class CtcSearch(Search):
         results = [self._result(x.words, x.score, duration) for x in found]
         return results or [Transcription((), (), duration)]
 
-    def force(
-        self,
-        acoustic: AcousticModel,
-        features: Tensor,
-        text: str,
-        duration: float,
-        condition: Tensor | None,
-    ) -> ForcedPath:
+    @property
+    def tolerance(self) -> Tolerance:
+        return _TOLERANCE
+
+    def split(self, text: str) -> list[Word]:
+        return Lexicon({}).split(text)
+
+    def knows(self, word: Word) -> bool:
+        return spelling(word, self.language) is not None
+
+    def emissions(
+        self, acoustic: AcousticModel, features: Tensor, condition: Tensor | None = None
+    ) -> Tensor:
         logits = self.first_pass(acoustic, features, condition).emissions * self.scale
-        return forced_path(logits.cpu(), self.language, text, self.frame_shift, duration)
+        return with_garbage(logits.cpu(), self.language)
+
+    def force_words(self, emissions: Emissions, words: Sequence[Word]) -> ForcedPath | None:
+        return forced_path(cast(Tensor, emissions), self.language, words, self.frame_shift)
+
+    def sounds(self, emissions: Emissions) -> Sounds:
+        texts = self.language.speller.alphabet.texts
+        symbols = np.array([i if x.strip() else -1 for i, x in enumerate(texts)])
+        return Sounds(cast(Tensor, emissions), symbols, self.language.blank, self.frame_shift)
+
+    def chains(self, word: Word) -> list[StateChain]:
+        tokens = spelling(word, self.language)
+        return [chain(tokens, self.language.blank)] if tokens else []
 
     def _greedy(self, logits: Tensor, duration: float) -> Transcription:
         """Its words have times and confidences as the decoder's do."""

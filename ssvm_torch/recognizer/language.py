@@ -18,6 +18,7 @@ from ssvm_torch.language.graphs import PhoneGraph
 from ssvm_torch.language.lexicon import SILENCE, UNKNOWN, Lexicon, Word, spell
 from ssvm_torch.language.rescoring import Rescorer
 from ssvm_torch.language.tying import Tying
+from ssvm_torch.language.written_forms import is_ambiguous
 
 _LOCK = forking.Lock()  # so that threads do not each compile a graph, or learn to guess
 
@@ -138,9 +139,9 @@ class Language:
 
     def pronounce(self, word: Word, guess: bool) -> Pronunciations:
         """Each sequence of phones with its weight. With none, the word is aligned as garbage."""
-        if word.entry is not None:
+        if word.entry is not None and not (guess and is_ambiguous(word.written)):
             return self.lexicon.pronunciations(word.entry)
-        if letters := self._spelt(word.written):
+        if word.entry is None and (letters := self._spelt(word.written)):
             return {letters: 1.0}
         if not guess:
             return {}

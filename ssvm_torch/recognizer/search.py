@@ -9,11 +9,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.matching import Sounds, Tolerance
 from ssvm_torch.features.strides import strided
 from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.transcription import Transcription
+from ssvm_torch.language.lexicon import Word
 from ssvm_torch.ops.beam import Emissions
+from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.acoustic import AcousticModel, FirstPassOutput, Scores
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Space, Transcript
@@ -37,7 +40,6 @@ class AlignedWords(NamedTuple):
     """The words along a `ForcedPath`, and the scores that bear them out."""
 
     words: list[tuple[str | None, int]]  # each, or None for a silence, with its number of phones
-    unknown: tuple[str, ...]  # those that the lexicon lacks
     emissions: Emissions
     frame_labels: Tensor  # [T], the label of each frame; -1 for garbage
     phone_labels: Tensor  # [N, K], the same for each HMM state of each phone
@@ -141,7 +143,6 @@ class Search(ABC):
         """The same for each recording's encoded frames [T, E], under other Gaussians."""
         return [self.best_states(gaussians.scores(x)) for x in recordings]
 
-    @abstractmethod
     def force(
         self,
         acoustic: AcousticModel,
@@ -150,12 +151,49 @@ class Search(ABC):
         duration: float,
         condition: Tensor | None,
     ) -> ForcedPath:
-        """The best path through one recording that spells `text`. Raises if none fits."""
+        """The best path through one recording that spells these phones. Raises if none fits."""
+        raise NotImplementedError  # a `WordSearch` has `force_words` in its place
 
     def guess(self, word: str) -> Pronunciations | None:
-        """How `force` pronounces one of its unknown words. None if it takes it for garbage."""
+        """How an unknown word is pronounced in aligning. None if it is taken for garbage."""
         return None
 
     def from_links(self, links: Sequence[Link], duration: float) -> Transcription:
         """One path of a lattice, as a result."""
         raise NotImplementedError  # only a model that takes a second pass needs it
+
+
+@dataclass(frozen=True, eq=False)
+class WordSearch(Search):
+    """A search that finds words, with what an `Aligner` needs of it."""
+
+    @property
+    @abstractmethod
+    def tolerance(self) -> Tolerance:
+        """What suits its `sounds`."""
+
+    @abstractmethod
+    def split(self, text: str) -> list[Word]:
+        """The words of ordinary text."""
+
+    @abstractmethod
+    def knows(self, word: Word) -> bool:
+        """Whether a word can be aligned without guessing."""
+
+    @abstractmethod
+    def emissions(
+        self, acoustic: AcousticModel, features: Tensor, condition: Tensor | None = None
+    ) -> Emissions:
+        """One recording's scores [T, C + 1], with garbage last, or what computes them on demand."""
+
+    @abstractmethod
+    def force_words(self, emissions: Emissions, words: Sequence[Word]) -> ForcedPath | None:
+        """The best path that spells the words. None if they do not fit into the frames."""
+
+    @abstractmethod
+    def sounds(self, emissions: Emissions) -> Sounds:
+        """The same scores, for labels that do not depend on their neighbours."""
+
+    @abstractmethod
+    def chains(self, word: Word) -> list[StateChain]:
+        """Each way to say a word, in the labels of `sounds`. There is none for garbage."""

@@ -74,7 +74,14 @@ class PhoneSettings(_ModelSettings):
 @dataclass(frozen=True)
 class WordSettings(_ModelSettings):
     kind = "words"
-    decoding = ("beam", "max_active", "lattice_beam", "guess_pronunciations", "refine_boundaries")
+    decoding = (
+        "beam",
+        "max_active",
+        "lattice_beam",
+        "guess_pronunciations",
+        "refine_boundaries",
+        "strict_alignment",
+    )
 
     states_per_label: PositiveCount
     context: Literal["monophone", "triphone", "word", "cross_word", "biphone"]
@@ -86,17 +93,19 @@ class WordSettings(_ModelSettings):
     lattice_beam: NonNegative
     guess_pronunciations: bool
     refine_boundaries: bool
+    strict_alignment: bool
 
 
 @dataclass(frozen=True)
 class CtcSettings(_ModelSettings):
     kind = "ctc"
-    decoding = ("beam", "lm_weight", "word_bonus", "spelling_penalty")
+    decoding = ("beam", "lm_weight", "word_bonus", "spelling_penalty", "strict_alignment")
 
     beam: PositiveCount
     lm_weight: NonNegative
     word_bonus: Annotated[float, Range(-100, 100)]
     spelling_penalty: NonNegative
+    strict_alignment: bool
 
 
 ModelSettings = PhoneSettings | WordSettings | CtcSettings

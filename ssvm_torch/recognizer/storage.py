@@ -17,10 +17,12 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
+from ssvm_torch.aligning.network import AligningNetwork
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.hub import files
 from ssvm_torch.files import checksum
 from ssvm_torch.formats.text import read_text
+from ssvm_torch.recognizer.aligning_network import NETWORK, NetworkParts
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.ctc import CtcRecognizer
 from ssvm_torch.recognizer.importing import from_transformers
@@ -167,6 +169,8 @@ def read_word_model(
     if LETTERS in checksums:
         guesses = LetterToSound.read(folder / LETTERS)
         model.language = dataclasses.replace(model.language, letter_to_sound=guesses)
+    if NETWORK in checksums:
+        model.aligning_network = NetworkParts(AligningNetwork.read(folder / NETWORK))
     if model.language.graph is not None:
         model.language.compiled()  # so that a damaged graph shows now
     return model

@@ -5,22 +5,28 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.confidence import scores_at
+from ssvm_torch.aligning.matching import Sounds, Tolerance
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.lexicon import Pronunciations
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.transcription import Transcription
+from ssvm_torch.language import written_forms
+from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import StateGraph
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import SILENCE, Word
+from ssvm_torch.language.lexicon import GARBAGE, SILENCE, Word
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
+from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
 from ssvm_torch.recognizer.language import Language
-from ssvm_torch.recognizer.search import AlignedWords, ForcedPath, Recordings, Search
+from ssvm_torch.recognizer.search import AlignedWords, ForcedPath, Recordings, WordSearch
 from ssvm_torch.recognizer.word_results import from_links
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Graph, Transcript
@@ -28,10 +34,13 @@ from ssvm_torch.threads import in_parallel
 
 _TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
 _WIDENING = 10  # of the beam, for one sentence, which has few paths
+_BLOCK = 1024  # frames scored at once
+_TOLERANCE = Tolerance(0.6, 2.0, 10.0, 6.0, 1.0, 0.5, 0.55)
+_NETWORK_TOLERANCE = Tolerance(0.6, 2.0, 20.0, 10.0, 2.0, 0.3, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
-class WordGraph(Search):
+class WordGraph(WordSearch):
     """Complete scores have a last label for garbage. Given words are entries of the lexicon.
 
     Attributes:
@@ -40,8 +49,9 @@ class WordGraph(Search):
         beam: A hypothesis that scores this much less than the best is dropped.
         max_active: The most states that stay alive at a frame.
         lattice_beam: `lattice` keeps the paths within this score of the best.
-        guesses: Whether `force` guesses the words that the lexicon lacks.
+        guesses: Whether aligning guesses the words that the lexicon lacks.
         competitors: The graph of `space`, where training wants another than the language's.
+        network: If the scores are an aligning network's, its HMMs. The search then only aligns.
     """
 
     has_nbest = True
@@ -55,6 +65,7 @@ class WordGraph(Search):
     lattice_beam: float
     guesses: bool
     competitors: StateGraph | None = None
+    network: Compiler | None = None
 
     @property
     def phones(self) -> Sequence[str]:
@@ -79,7 +90,6 @@ class WordGraph(Search):
     def emissions(
         self, acoustic: AcousticModel, features: Tensor, condition: Tensor | None = None
     ) -> Emissions:
-        """One recording's complete scores [T, C + 1], or what computes them on demand."""
         if (on_demand := acoustic.on_demand(features, condition)) is not None:
             return on_demand
         return self.first_pass(acoustic, features, condition).emissions
@@ -174,35 +184,66 @@ class WordGraph(Search):
             in_parallel(lambda x: self.labels(OnDemand(mixtures, x), None, beam), recordings)
         )
 
-    def force(
-        self,
-        acoustic: AcousticModel,
-        features: Tensor,
-        text: str,
-        duration: float,
-        condition: Tensor | None,
-    ) -> ForcedPath:
+    @property
+    def tolerance(self) -> Tolerance:
+        return _TOLERANCE if self.network is None else _NETWORK_TOLERANCE
+
+    def split(self, text: str) -> list[Word]:
         language = self.language
-        if not (words := language.lexicon.split(text)):
-            raise InputError("the text to align holds no words")
+        if self.guesses and written_forms.has_long_forms(text) and language.guesser.is_english:
+            return written_forms.split(text, language.lexicon)
+        return language.lexicon.split(text)
+
+    def knows(self, word: Word) -> bool:
+        return self.language.knows(word)
+
+    def force_words(self, emissions: Emissions, words: Sequence[Word]) -> ForcedPath | None:
+        language = self.language
+        compiler = self.network or language.compiler
+        tying = compiler.tying
         garbage = language.lexicon.pronunciations(None)
         spoken = [(x.entry, language.pronounce(x, self.guesses) or garbage) for x in words]
-        decoder = language.decoder_for(
-            language.compiler.sentence(spoken), [x.written for x in words]
-        )
-        emissions = self.emissions(acoustic, features, condition)
+        graph = compiler.sentence(spoken)
+        if tying.states * sum(min(map(len, x)) for _, x in spoken) > len(emissions):
+            return None
+        names = [x.written for x in words]
+        decoder = Decoder(graph, names, compiler.phones, self.frame_shift, tying)
         if (path := self.sentence_path(decoder, emissions)) is None:
-            raise InputError(f"{len(words)} words do not fit into {duration:g} s of audio")
+            return None
         phones = [x for _, phones in path.words for x in phones]
         sizes = (path.slots // path.labels.shape[1]).bincount(minlength=len(phones))
         aligned = AlignedWords(
             words=[(word, len(phones)) for word, phones in path.words],
-            unknown=tuple(dict.fromkeys(x.written for x in words if not language.knows(x))),
             emissions=emissions,
-            frame_labels=path.frame_labels(len(emissions), language.tying.size),
-            phone_labels=path.labels.long().where(path.labels < language.tying.size, -1),
+            frame_labels=path.frame_labels(len(emissions), tying.size),
+            phone_labels=path.labels.long().where(path.labels < tying.size, -1),
         )
         return ForcedPath(phones, (sizes.cumsum(0) - sizes).tolist(), aligned)
+
+    def sounds(self, emissions: Emissions) -> Sounds:
+        """A state of a phone scores as the best of its labels, in whichever context."""
+        groups, symbols = (self.network or self.language.compiler).tying.sounds
+        if self.network is not None and isinstance(emissions, Tensor):  # it has no contexts
+            return Sounds(emissions, symbols, 0, self.frame_shift)
+        scores = torch.empty(len(emissions), len(symbols))
+        order, sizes = torch.from_numpy(groups.argsort()), torch.from_numpy(np.bincount(groups))
+        for frames in torch.arange(len(emissions)).split(_BLOCK):
+            by_label = scores_at(emissions, frames).T[order]
+            scores[frames] = torch.segment_reduce(by_label, "max", lengths=sizes).T
+        return Sounds(scores.mul_(self.scale.item()), symbols, 0, self.frame_shift)
+
+    def chains(self, word: Word) -> list[StateChain]:
+        compiler = self.network or self.language.compiler
+        tying = compiler.tying
+        variants = self.language.pronounce(word, self.guesses)
+        if any(GARBAGE in x for x in variants):
+            return []
+        compiler.check(word.entry, variants)
+        groups = tying.sounds[0]
+        return [
+            StateChain(tuple(groups[np.ravel(tying.labels(word.entry, x))].tolist()), math.log(p))
+            for x, p in variants.items()
+        ]
 
     def guess(self, word: str) -> Pronunciations | None:
         return self.language.pronounce(Word(word, None), self.guesses)

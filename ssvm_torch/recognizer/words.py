@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch.aligning.boundaries import FOR_HMMS, FOR_NETWORK
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
 from ssvm_torch.formats.ngram_table import unigrams
@@ -20,6 +21,7 @@ from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer.aligner import Aligner
+from ssvm_torch.recognizer.aligning_network import NETWORK, NetworkParts
 from ssvm_torch.recognizer.audio import Audio, name_of
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.language import Language
@@ -40,7 +42,7 @@ _OWN_LEXICON = "the model has a second pass, which holds for its own lexicon alo
 class WordRecognizer(Recognizer, ReleasedWordRecognizer):
     """Recognises and aligns words, by beam search under a lexicon and a language model.
 
-    Get a trained one from `ssvm_torch.load`. The first five attributes may be changed, and are
+    Get a trained one from `ssvm_torch.load`. The first six attributes may be changed, and are
     saved with it.
 
     Args:
@@ -59,6 +61,8 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         lattice_beam: A lattice keeps the paths within this score of the best.
         guess_pronunciations: Whether `align` guesses the words that the lexicon lacks.
         refine_boundaries: Whether `align` moves boundaries to where the spectrum changes.
+        strict_alignment: Whether `align` makes every word and all speech match. If not, it skips
+            and reports where they differ.
         competitors: The graph of `space`, where training wants another than the decoder's.
         lexicon: The words and their pronunciations.
         ngrams: The language model.
@@ -99,6 +103,8 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         self.register_buffer("hmm_transitions", halves)
         self.guess_pronunciations = model.guess_pronunciations
         self.refine_boundaries = model.refine_boundaries
+        self.strict_alignment = model.strict_alignment
+        self.aligning_network: NetworkParts | None = None
         self.compiler = Compiler(self.tying, model.silence_probability, not self.tying.cross_word)
         self.language = Language(
             self.compiler, self.frame_shift, config["letters"], lexicon, ngrams, graph
@@ -233,7 +239,13 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
 
     @property
     def aligner(self) -> Aligner:
-        return Aligner(self.acoustic, self.searcher, self.refine_boundaries)
+        parts = self.aligning_network
+        if parts is None or self.strict_alignment:
+            acoustic, search, refinement = self.acoustic, self.searcher, FOR_HMMS
+        else:
+            acoustic, search, refinement = parts.acoustic, parts.search(self.searcher), FOR_NETWORK
+        refines = self.refine_boundaries
+        return Aligner(acoustic, search, refinement if refines else None, self.strict_alignment)
 
     def _transcribe(
         self, audio: Audio, sample_rate: int | None, condition: Tensor | None
@@ -258,6 +270,8 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
 
     def _write_resources(self, folder: Path) -> None:
         write_language(folder, self.language)
+        if self.aligning_network is not None:
+            self.aligning_network.network.write(folder / NETWORK)
 
 
 def _beam_for(lexicon: Lexicon, ngrams: Ngrams) -> float:

@@ -1,16 +1,17 @@
 """Aligns every utterance of a corpus, and writes a file for each recording."""
 
+import dataclasses
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
 
 from ssvm_torch.corpora import Corpus, Utterance
 from ssvm_torch.errors import InputError, printable, valid_text
 from ssvm_torch.recognizer import Recognizer, Speaker, Transcription
 from ssvm_torch.recognizer.evaluation import reference_text, scored_tokens
 from ssvm_torch.spaces.edits import edit_distance
-from ssvm_torch.tasks import output, report
+from ssvm_torch.tasks import hints, output, report
+from ssvm_torch.tasks.aligned_folder import FORMATS, AlignedFolder
+from ssvm_torch.tasks.hints import Outcome
 from ssvm_torch.tasks.inputs import (
     ModelLike,
     OnError,
@@ -20,15 +21,16 @@ from ssvm_torch.tasks.inputs import (
     as_path,
     check_choice,
     corpus_fold,
+    written_text,
 )
 from ssvm_torch.tasks.report import AlignedUtterance
 from ssvm_torch.tasks.speakers import fit_speakers, on_all_threads
-from ssvm_torch.tasks.timelines import Timeline, length, pages, plot
 
 log = logging.getLogger(__name__)
 
-_FORMATS = ("textgrid", "ctm", "json")
-_PRODUCTS = (".png", *(output.SUFFIXES[x] for x in _FORMATS))
+_GAIN = 0.3  # in words that fit, from which it is worth moving turns
+
+_Attempt = Callable[[Utterance], Outcome]
 
 
 def align_corpus(
@@ -38,6 +40,7 @@ def align_corpus(
     *,
     format: str = "textgrid",
     plot: bool = False,
+    keep_tiers: bool = False,
     overwrite: bool = False,
     trusted: bool = False,
     allow_pipes: bool = False,
@@ -46,15 +49,17 @@ def align_corpus(
     """Finds the times of a corpus's words and phones, as `ssvm align` does.
 
     A word model aligns the transcripts, and a phone model the phone labels. A model with a speaker
-    transform is adapted to each speaker first.
+    transform is adapted to each speaker first. Unless its `strict_alignment` is set, turns whose
+    times are off are moved to their speech, and a speaker with a channel is aligned on that.
 
     Args:
         model: A recogniser, its name or folder, or a run from `train`.
         corpus: The path of a corpus in any layout or of one recording, or a `Corpus`.
-        out: A folder for each recording's file, report.csv and the lists of unknown words. None
-            writes nothing.
-        format: That of the recordings' files: "textgrid", "ctm" or "json".
+        out: A folder for each recording's file, report.csv, doubts.csv and the lists of unknown
+            words. None writes nothing.
+        format: That of the recordings' files: "textgrid", "ctm", "json", "srt" or "vtt".
         plot: Whether to draw each recording's spectrogram above its tiers, in `out`.
+        keep_tiers: Whether a TextGrid begins with the tiers of its TextGrid or ELAN transcript.
         overwrite: Whether files in `out` may be replaced.
         trusted: Whether a model's folder may import code from outside this package.
         allow_pipes: Whether to run the shell commands in a Kaldi `wav.scp`.
@@ -72,17 +77,24 @@ def align_corpus(
         >>> len(rows), len(rows[0].result.words), rows[0].confidence <= rows[-1].confidence
         (4, 4, True)
     """
-    check_choice("format", format, _FORMATS)
+    check_choice("format", format, FORMATS)
     if plot and out is None:
         raise InputError("plot needs a folder as out")
+    if keep_tiers and (out is None or format != "textgrid"):
+        raise InputError("the input's tiers can be kept only in TextGrids that are written")
     recognizer = as_model(model, trusted)
+    if format in output.SUBTITLES and recognizer.units != "words":
+        raise InputError(f"the format {format} needs a model of words, and this one is of phones")
+    is_tolerant = not recognizer.aligner.strict
     faults: list[InputError] = []
-    corpus = as_corpus(corpus, recognizer, allow_pipes, None if on_error is None else faults)
+    collected = None if on_error is None else faults
+    corpus = as_corpus(corpus, recognizer, allow_pipes, collected, loose_times=is_tolerant)
     recordings: dict[str, list[Utterance]] = {}
     for utterance in corpus.utterances:
         recordings.setdefault(utterance.recording or utterance.name, []).append(utterance)
-    folder = None if out is None else _Folder(as_path(out), format, plot, recordings)
-    if folder is not None:
+    folder = None
+    if out is not None:
+        folder = AlignedFolder(as_path(out), format, plot, keep_tiers, recordings)
         folder.check(corpus, overwrite)
     if on_error is not None:
         for fault in faults:
@@ -91,19 +103,25 @@ def align_corpus(
             log.warning("%s", message)
     rows = []
     written = 0
-    attempt = _aligner(recognizer, corpus)
+    if is_tolerant:
+        recordings = {k: hints.on_own_channels(recognizer, x) for k, x in recordings.items()}
     work = [x for turns in recordings.values() for x in turns]
+    attempt = _aligner(recognizer, dataclasses.replace(corpus, utterances=tuple(work)))
     with on_all_threads(recognizer, attempt, work, "Aligning") as outcomes:
         for name, turns in recordings.items():
+            aligned = list(zip(turns, outcomes, strict=False))
+            late = None
+            if is_tolerant and turns[0].recording is not None:
+                aligned, late = _with_better_times(recognizer, attempt, aligned)
             done = []
-            for utterance, outcome in zip(turns, outcomes, strict=False):
+            for utterance, outcome in aligned:
                 rows.append(report.to_row(utterance, outcome))
                 if isinstance(outcome, InputError):
                     (on_error or _warn)(outcome)
                 else:
                     done.append((utterance, outcome))
             if folder is not None:
-                folder.write(name, done)
+                folder.write(name, done, late)
                 written += bool(done)
     rows.sort(key=lambda x: x.confidence)
     if folder is not None:
@@ -117,14 +135,33 @@ def _warn(error: InputError) -> None:
     log.warning("Not aligned: %s", printable(str(error)))
 
 
-def _aligner(
-    model: Recognizer, corpus: Corpus
-) -> Callable[[Utterance], Transcription | InputError]:
+def _with_better_times(
+    model: Recognizer, attempt: _Attempt, aligned: list[tuple[Utterance, Outcome]]
+) -> tuple[list[tuple[Utterance, Outcome]], float | None]:
+    """A recording's turns, moved if they then fit better, and the seconds that they were late."""
+    turns, outcomes = [x for x, _ in aligned], [x for _, x in aligned]
+    if not any(map(hints.may_be_misplaced, outcomes)):
+        return aligned, None
+    if (moved := hints.moved_to_speech(model, turns)) is None:
+        return aligned, None
+    changed = [i for i, x in enumerate(moved.turns) if x.source != turns[i].source]
+    better = list(outcomes)
+    with on_all_threads(model, attempt, [moved.turns[i] for i in changed], None) as results:
+        for i, outcome in zip(changed, results, strict=True):
+            better[i] = outcome
+    if hints.merit(better) <= hints.merit(outcomes) + _GAIN:
+        return aligned, None
+    path = turns[0].transcript or turns[0].audio
+    log.warning("%s: its times %s, so turns are moved to their speech", path, moved.description())
+    return list(zip(moved.turns, better, strict=True)), moved.offset
+
+
+def _aligner(model: Recognizer, corpus: Corpus) -> _Attempt:
     """A function that gives the alignment of any of the corpus's utterances, or its error."""
     speakers = fit_speakers(model, [(u.session, u.source) for u in corpus.utterances])
     fold = corpus_fold(model, corpus)
 
-    def attempt(utterance: Utterance) -> Transcription | InputError:
+    def attempt(utterance: Utterance) -> Outcome:
         try:
             return _align(model, utterance, speakers.get(utterance.session), fold)
         except InputError as error:
@@ -137,69 +174,14 @@ def _aligner(
 def _align(
     model: Recognizer, utterance: Utterance, speaker: Speaker | None, fold: Mapping[str, str | None]
 ) -> Transcription:
-    text = reference_text(utterance, model.units == "phones")
+    if utterance.recording is not None and not utterance.duration:
+        raise InputError(
+            f"{(utterance.text or '')[:40]!r} lies beyond the recording, and is not in it"
+        )
+    text = written_text(utterance) if model.units == "words" else reference_text(utterance, True)
     result = model.align(utterance.source, text, speaker=speaker)
     if result.confidence is None:  # a phone model's is the share of phones that it recognises
         unaided = model.transcribe(utterance.source, speaker=speaker)
         said, heard = (scored_tokens(model, x.split(), fold) for x in (result, unaided))
         result.confidence = 1 - edit_distance(said, heard) / max(len(said), len(heard), 1)
     return result
-
-
-@dataclass(frozen=True)
-class _Folder:
-    """Where the results go. `recordings` has each one's utterances."""
-
-    path: Path
-    form: str
-    plot: bool
-    recordings: Mapping[str, list[Utterance]]
-
-    def check(self, corpus: Corpus, overwrite: bool) -> None:
-        out = self.path.resolve()
-        root = corpus.root.resolve()
-        beside = (
-            corpus.layout == "folder" and root.is_file() and out == corpus.root.parent.resolve()
-        )
-        if beside or out.is_relative_to(root):
-            raise InputError(f"{self.path}: lies inside the corpus, which is never written to")
-        output.check_paths(self.path, self._all_files(), overwrite)
-
-    def write(self, name: str, turns: list[tuple[Utterance, Transcription]]) -> None:
-        """A recording with no aligned turn gets no files, and keeps none from an earlier run."""
-        if not turns:
-            output.remove(self._files(name))
-            return
-        timeline = Timeline.of_turns(sorted(turns, key=lambda x: x[0].source.span or (0, 0)))
-        output.write_result(self.path, name, [timeline], self.form)
-        if self.plot:
-            plot(self.path, name, turns[0][0], timeline)
-
-    def finish(self, model: Recognizer, corpus: Corpus, rows: list[AlignedUtterance]) -> None:
-        if (self.path / report.REPORT).exists():
-            self._warn_of_older_results(corpus)
-        report.write_unknown(self.path, model, rows)
-        if rows:
-            report.write_report(self.path, rows)
-        else:
-            output.remove([self.path / report.REPORT])
-
-    def _warn_of_older_results(self, corpus: Corpus) -> None:
-        """Other formats and other recordings may be wanted there, so they are not removed."""
-        own = set(self._all_files())
-        root = corpus.root.resolve()
-        found = (x for x in self.path.rglob("*") if x.suffix in _PRODUCTS and x not in own)
-        if older := sorted(x for x in found if not x.resolve().is_relative_to(root)):
-            log.warning(
-                "Files that this run has not written are kept: %d, such as %s", len(older), older[0]
-            )
-
-    def _all_files(self) -> list[Path]:
-        lists = [self.path / x for x in report.FILES]
-        return lists + [x for name in self.recordings for x in self._files(name)]
-
-    def _files(self, name: str) -> list[Path]:
-        paths = output.result_paths(self.path, name, self.form)
-        if self.plot:
-            paths += [x for x, _ in pages(self.path, name, length(self.recordings[name][0]))]
-        return paths

@@ -143,7 +143,7 @@ def as_lines(decoded: DecodedFile, form: str) -> list[str]:
 
 
 def _check_options(model: Recognizer, form: str, nbest: int) -> None:
-    check_choice("format", form, output.SUFFIXES)
+    check_choice("format", form, [x for x in output.SUFFIXES if x not in output.SUBTITLES])
     if not isinstance(nbest, int) or nbest < 1:
         raise InputError(f"nbest must be a positive integer, not {nbest!r}")
     if (nbest > 1 or form in _LATTICE_FORMATS) and not model.searcher.has_nbest:

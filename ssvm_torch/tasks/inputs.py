@@ -5,10 +5,12 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import cast
 
-from ssvm_torch.corpora import Corpus, Reading, default_cache, read_corpus
+from ssvm_torch.corpora import Corpus, Reading, Utterance, default_cache, read_corpus
+from ssvm_torch.corpora.annotations import spoken_text
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import StoredFeatures
 from ssvm_torch.recognizer import Recognizer, load
+from ssvm_torch.recognizer.evaluation import reference_text
 
 PathLike = str | os.PathLike[str]  # a run from `train` is one too
 ModelLike = Recognizer | PathLike
@@ -34,12 +36,20 @@ def as_corpus(
     model: Recognizer,
     allow_pipes: bool,
     faults: list[InputError] | None = None,
+    loose_times: bool = False,
 ) -> Corpus:
     """Lists its audio or its stored features, whichever the model takes."""
     if isinstance(given, Corpus):
         return given
     pipes = default_cache() if allow_pipes else None
-    return read_corpus(as_path(given), Reading(faults, takes_features(model), pipes))
+    return read_corpus(as_path(given), Reading(faults, takes_features(model), pipes, loose_times))
+
+
+def written_text(utterance: Utterance) -> str:
+    """Its words as its file has them, unless a program has since given it others."""
+    text = " ".join(reference_text(utterance, phones=False))
+    written = utterance.source_text
+    return written if written is not None and spoken_text(written) == text else utterance.text or ""
 
 
 def takes_features(model: Recognizer) -> bool:

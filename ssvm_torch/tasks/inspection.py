@@ -74,7 +74,7 @@ def _check(corpus: Corpus, reading: Reading) -> None:
             if u.width != (width := widths.most_common(1)[0][0]):
                 raise InputError(f"{u.source}: has {u.width} features a frame, and others {width}")
             if u.width is None:
-                read_audio(u.audio, u.source.span)
+                read_audio(u.audio, u.source.span, u.source.channel)
             if not u.duration:
                 raise InputError(f"{u.source}: is empty")
             for field, name in usual:

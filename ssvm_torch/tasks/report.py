@@ -14,13 +14,16 @@ from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import InputError, printable
 from ssvm_torch.files import write_text
 from ssvm_torch.formats.lexicon import to_lexicon
+from ssvm_torch.formats.transcription import Doubt
 from ssvm_torch.language.lexicon import is_tag
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.tasks.output import remove
 
 log = logging.getLogger(__name__)
 
-FILES = REPORT, _UNKNOWN, _GUESSED = "report.csv", "unknown_words.txt", "guessed.dict"
+REPORT, _DOUBTS = "report.csv", "doubts.csv"
+_UNKNOWN, _GUESSED = "unknown_words.txt", "guessed.dict"
+FILES = REPORT, _DOUBTS, _UNKNOWN, _GUESSED
 _COLUMNS = "id", "speaker", "start", "end", "confidence", "suspect", "unknown_words"
 _WORDS_SHOWN = 20
 # Where a formula would begin: at =, +, - or @, also in their wide forms, and after any spaces or
@@ -72,14 +75,12 @@ def to_row(utterance: Utterance, outcome: Transcription | InputError) -> Aligned
 
 
 def write_report(out: Path, rows: Sequence[AlignedUtterance]) -> None:
-    table = io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    writer.writerow(_COLUMNS)
+    table: list[Sequence[object]] = [_COLUMNS]
     for x in rows:
         names = _as_cell(x.id), _as_cell(x.speaker or "")
         numbers = (f"{number:.3f}" for number in (x.start, x.end, x.confidence))
-        writer.writerow([*names, *numbers, int(x.suspect), _as_cell(" ".join(x.unknown_words))])
-    write_text(out / REPORT, table.getvalue())
+        table.append([*names, *numbers, int(x.suspect), _as_cell(" ".join(x.unknown_words))])
+    _write_table(out / REPORT, table)
     if suspects := sum(x.suspect for x in rows):
         log.warning(
             "Suspect transcripts: %d of %d. They come first in %s",
@@ -87,6 +88,25 @@ def write_report(out: Path, rows: Sequence[AlignedUtterance]) -> None:
             len(rows),
             out / REPORT,
         )
+
+
+def write_doubts(out: Path, doubts: Sequence[tuple[str, Doubt]]) -> None:
+    """Each comes with its utterance's name. The file exists only if there are any."""
+    remove([out / _DOUBTS])
+    if doubts:
+        rows = [
+            (_as_cell(name), x.kind, f"{x.start:.3f}", f"{x.end:.3f}", _as_cell(x.text))
+            for name, x in doubts
+        ]
+        _write_table(out / _DOUBTS, [("id", *Doubt._fields), *rows])
+        counts = ", ".join(f"{n} {x}" for x, n in Counter(x.kind for _, x in doubts).items())
+        log.warning("Places to check, listed in %s: %s", out / _DOUBTS, counts)
+
+
+def _write_table(path: Path, rows: Sequence[Sequence[object]]) -> None:
+    table = io.StringIO()
+    csv.writer(table, lineterminator="\n").writerows(rows)
+    write_text(path, table.getvalue())
 
 
 def write_unknown(out: Path, model: Recognizer, rows: Sequence[AlignedUtterance]) -> None:

@@ -207,6 +207,15 @@ class Tuning:
 
 
 @dataclass(frozen=True)
+class AligningNetwork:
+    epochs: Count
+    least_steps: Count
+    most_minutes: Positive
+    batch_size: PositiveCount
+    lr: Positive
+
+
+@dataclass(frozen=True)
 class Alternation:
     rounds: Count
     weights: bool
@@ -255,6 +264,7 @@ class Settings:
     rivals: Rivals
     baum_welch: BaumWelch
     ctc_start: CtcStart
+    aligning_network: AligningNetwork
     alternation: Alternation
     augment: Augment
     tuning: Tuning

@@ -6,3 +6,4 @@ beam: 100  # the most prefixes that the search keeps at a frame; 1 takes each fr
 lm_weight: 0.5  # multiplies the language model's log probability, until it is tuned on dev
 word_bonus: 1.0  # is added for each word, until it is tuned on dev
 spelling_penalty: 0.5  # an unknown word loses this for each character, until it is tuned on dev
+strict_alignment: false  # whether aligning makes every word and all speech match

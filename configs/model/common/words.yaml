@@ -14,3 +14,4 @@ max_active: 7000  # the most states that the search keeps at a frame
 lattice_beam: 8  # a lattice keeps the paths that score within this of the best
 guess_pronunciations: false  # whether aligning guesses the words that the lexicon lacks
 refine_boundaries: false  # whether aligning moves the boundaries to where the spectrum changes
+strict_alignment: false  # whether aligning makes every word and all speech match

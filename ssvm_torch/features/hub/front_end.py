@@ -9,6 +9,7 @@ from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.framing import FrontEnd
 from ssvm_torch.features.hub import files, networks
 from ssvm_torch.features.hub.families import config_of, family_of
+from ssvm_torch.threads import stop_if_asked
 
 
 @keeps_arguments
@@ -88,6 +89,7 @@ class HubFrontEnd(FrontEnd):
         for first, end in zip(firsts, ends, strict=True):
             x = samples[None, None, first:end].to(next(self.convolutions.parameters()))
             for layer in self.convolutions:
+                stop_if_asked()
                 x = layer(x)
             blocks.append(x[0].T)
         return torch.cat(blocks)

@@ -19,6 +19,7 @@ from ssvm_torch.features.hub.families import Wav2Vec2, family_of, first
 from ssvm_torch.features.hub.windows import in_windows
 from ssvm_torch.features.maps import full_precision
 from ssvm_torch.features.strides import strided
+from ssvm_torch.threads import stop_if_asked
 
 _MARGIN = 100  # frames of context on either side of a window
 
@@ -130,6 +131,7 @@ class Stack:
         arguments = self.family.layer_arguments(self.network, x, inside)
         outputs = []
         for number, layer in enumerate(self.family.layers(self.network)[start:end], start + 1):
+            stop_if_asked()
             run: Callable[..., Any] = layer
             if checkpointing and torch.is_grad_enabled():
                 run = functools.partial(checkpoint, layer, use_reentrant=False)

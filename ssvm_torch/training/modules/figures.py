@@ -35,7 +35,7 @@ def confusion_matrix(pairs: Counter[tuple[str, str]]) -> Figure:
 
 def first_samples(utterance: Utterance, seconds: float) -> tuple[np.ndarray, int]:
     """And their rate."""
-    with open_audio(utterance.audio, utterance.source.span) as samples:
+    with open_audio(utterance.audio, utterance.source.span, utterance.source.channel) as samples:
         return samples[: int(seconds * samples.rate)], samples.rate
 
 

@@ -1,9 +1,13 @@
 """What a run does, from its corpus to a trained model and its errors. Each recipe is a file."""
 
+from typing import cast
+
 from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.training.job import Job, Outcome
 from ssvm_torch.training.recipes import ctc, first_pass, hmm_words, phones, second_pass
 from ssvm_torch.training.settings import Settings
+from ssvm_torch.training.stages import aligning_network
 from ssvm_torch.training.stages.adaptation import with_settled_adaptation
 
 _STARTS = {"phones": phones.start, "words": hmm_words.start}  # by `model.kind`
@@ -11,6 +15,7 @@ _STARTS = {"phones": phones.start, "words": hmm_words.start}  # by `model.kind`
 
 def check(settings: Settings) -> None:
     """Refuses the settings that their recipe cannot use, before any long work."""
+    aligning_network.check(settings)
     if settings.model.kind == "ctc":
         ctc.check(settings)
     elif settings.ctc_start.epochs:
@@ -23,4 +28,7 @@ def follow(job: Job) -> Outcome:
         return ctc.train(job)
     job = with_settled_adaptation(job)
     finish = second_pass if job.settings.second_pass else first_pass
-    return finish.train(job, _STARTS[job.settings.model.kind])
+    outcome = finish.train(job, _STARTS[job.settings.model.kind])
+    if job.settings.aligning_network.epochs:
+        aligning_network.add_network(cast(WordRecognizer, outcome.model), job)
+    return outcome

@@ -31,7 +31,7 @@ class CorpusRecord:
         contents = functools.cache(_hash_file)  # many utterances may share a recording
         utterances = {
             u.name: {
-                "audio": digest([contents(u.audio), u.source.span, u.source.offset])[:16],
+                "audio": digest([contents(u.audio), *u.source.part])[:16],
                 "labels": digest([u.labels, u.intervals, u.text])[:16],
                 "speaker": u.speaker or "",
                 "split": u.split,

@@ -1,0 +1,89 @@
+"""Transcripts of interviews, as plain text or as a table with tabs.
+
+[00:01:02] ANN: Good morning.               the stamp and the name are not spoken
+AB  Ann  62.0  63.5  Good morning.          FAVE's code, name, start, end and text
+"""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from ssvm_torch.errors import InputError
+from ssvm_torch.formats.labels import Span, Turns
+from ssvm_torch.formats.text import read_text, to_seconds
+
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?:[.,-]\d{1,3})?"
+_LONG_CLOCK = r"\d{1,2}:\d\d:\d\d(?:[.,]\d{1,3})?"
+# A bare 10:30 is a time of day, unless it has a line to itself.
+_STAMP = re.compile(
+    rf"[\[(#<] ?{_CLOCK}(?: ?(?:-|\u2013|-->) ?{_CLOCK})? ?[\])#>]"
+    rf"|^[ \t]*(?:{_LONG_CLOCK}(?: ?(?:-|\u2013|-->) ?{_LONG_CLOCK})?(?!\S)|{_CLOCK}[ \t]*$)",
+    re.MULTILINE,
+)
+_NAME = r"[^\W\d_][\w.'\u2019-]{0,30}(?: #?[\w.'\u2019-]{1,30}){0,2}"
+_LABEL = re.compile(rf"^[ \t]*(?:- ?|>> ?|\*)?\[?({_NAME})\]?[ \t]*:(?!\S)", re.MULTILINE)
+# A name and a time on a line above what is said, as transcription services write them.
+_HEADING = re.compile(rf"^[ \t]*({_NAME})(?:[ \t]{{2,}}|\t){_CLOCK}[ \t]*$", re.MULTILINE)
+
+
+def without_labels(text: str) -> str:
+    """The text with spaces in place of its time stamps and speakers' names."""
+    if ":" not in text:
+        return text
+    unstamped = _STAMP.sub(_blank, _HEADING.sub(_blank, text))
+    labels = [x for x in _LABEL.finditer(unstamped) if _is_capitalised(x[1])]
+    counts = Counter(x[1] for x in labels)
+    lines = sum(bool(x.strip()) for x in unstamped.split("\n"))
+    # In `Note: ...`, `Note` is a speaker only if something sets it apart from the text.
+    is_dialogue = 1 < len(labels) == lines or max(counts.values(), default=0) > 1
+    capitals_stand_out = text != text.upper()
+    starts = {
+        x.start()
+        for x in labels
+        if is_dialogue or (capitals_stand_out and x[1].isupper()) or x[0] != text[slice(*x.span())]
+    }
+    return _LABEL.sub(lambda x: _blank(x) if x.start() in starts else x[0], unstamped)
+
+
+def _blank(match: re.Match[str]) -> str:
+    return " " * len(match[0])
+
+
+def _is_capitalised(name: str) -> bool:
+    return not any(x[0].islower() for x in name.split())
+
+
+def read_turn_table(path: Path) -> Turns | None:
+    """None unless its rows end with a start, an end and a text. The name comes before those."""
+    lines = enumerate(read_text(path).split("\n"), 1)
+    rows = [(i, [x.strip() for x in line.split("\t")]) for i, line in lines if line.strip()]
+    spans = [_span(*x) for x in rows]
+    if 2 * sum(x is not None for x in spans) < max(len(rows), 1):
+        return None
+    turns = Turns()
+    for i, ((line, fields), span) in enumerate(zip(rows, spans, strict=True)):
+        if span is not None:
+            name = next(filter(None, reversed(_trimmed(fields)[:-3])), "")
+            turns.setdefault(name, []).append(span)
+        elif len(fields) < 3 or (i and any(fields[-1:])):  # the first row may name the columns
+            raise InputError.at(
+                path, line, "expected a speaker, a start, an end and a text, with tabs"
+            )
+    return turns
+
+
+def _trimmed(fields: list[str]) -> list[str]:
+    """Without the empty cells that a spreadsheet leaves at the end of a row."""
+    return _trimmed(fields[:-1]) if len(fields) > 3 and not fields[-1] else fields
+
+
+def _span(line: int, fields: list[str]) -> Span | None:
+    if len(fields := _trimmed(fields)) < 3:
+        return None
+    start, end = map(to_seconds, fields[-3:-1])
+    if start is None or end is None:
+        return None
+    text = fields[-1]
+    if re.fullmatch(r'"([^"]|"")*"', text):  # a spreadsheet's quotes
+        text = text[1:-1].replace('""', '"')
+    return Span(line, start, end, text)
