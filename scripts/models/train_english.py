@@ -20,14 +20,23 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+import torch
+from tqdm import tqdm
+
 import ssvm_torch as ssvm
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
+from ssvm_torch.aligning.network import AligningNetwork
+from ssvm_torch.aligning.network_training import Batches, training_steps
+from ssvm_torch.corpora import read_corpus
 from ssvm_torch.files import staged, write_text
 from ssvm_torch.formats.arpa import to_arpa
 from ssvm_torch.formats.lexicon import read_lexicon
 from ssvm_torch.language.ngrams import BEGIN, END
+from ssvm_torch.recognizer.aligning_network import NETWORK, NetworkParts
+from ssvm_torch.training.stages.aligning_network import aligned_examples, sounds_of
 
 WORDS, BIGRAMS = 20_000, 200_000
+STEPS = 15_000  # of the aligning network
 _PAIRS = 2_000_000  # a pair of words is looked up if the product of their ranks is at most this
 SETTINGS = [
     "experiment=words_gmm",
@@ -71,13 +80,27 @@ def _rounded(score: float) -> float:
     return round(score / math.log(10), 2) * math.log(10)
 
 
-def pack(run: Path, dictionary: Path, bigram: Path, folder: Path) -> None:
+def train_network(run: Path, corpus: Path) -> AligningNetwork:
+    """From random weights, on the Gaussians' alignments. It takes half an hour on two cores."""
+    model = ssvm.load(run)
+    torch.manual_seed(0)
+    network = AligningNetwork(sounds_of(model.tying))
+    examples = aligned_examples(model, read_corpus(corpus)["train"], network)
+    torch.set_num_threads(1)  # the other core degrades the speech
+    steps = training_steps(network, Batches(examples, STEPS, 12, seed=0), lr=2e-3, workers=1)
+    for _ in tqdm(steps, "Network", STEPS):
+        pass
+    return network
+
+
+def pack(run: Path, network: Path, dictionary: Path, bigram: Path, folder: Path) -> None:
     """Compresses the texts, and leaves out the graph, which only decoding needs."""
     model = ssvm.load(run)
     model.refine_boundaries = model.guess_pronunciations = True
     model.config["english"] = True
     guesses = LetterToSound.learn(model.lexicon.entries, steps=6000)
     model.language = dataclasses.replace(model.language, letter_to_sound=guesses)
+    model.aligning_network = NetworkParts(AligningNetwork.read(network))
     model.save(folder)
     for name, source in ("lexicon.txt", dictionary), ("language_model.arpa", bigram):
         (folder / name).unlink()
@@ -102,9 +125,11 @@ def main() -> None:
     files = {"root": arguments.corpus, "lexicon": dictionary, "language_model": bigram}
     given = [*SETTINGS, *(f"data.{k}={x}" for k, x in files.items()), f"run_dir={work}/run"]
     subprocess.run([sys.executable, "-m", "ssvm_torch", "train", *given, "resume=true"], check=True)
+    if not (work / NETWORK).exists():
+        train_network(work / "run", arguments.corpus).write(work / NETWORK)
     if not (work / "english").exists():
         with staged(work / "english") as folder:
-            pack(work / "run", dictionary, bigram, folder)
+            pack(work / "run", work / NETWORK, dictionary, bigram, folder)
 
 
 if __name__ == "__main__":

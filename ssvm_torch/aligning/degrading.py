@@ -15,6 +15,7 @@ RATE = 16000
 
 _CODECS = "ULAW", "IMA_ADPCM", "GSM610"  # libsndfile's, none of which delays the sound
 _GRAIN = 2560  # samples; transforms of a multiple of this are quick
+_PIECE = 256  # samples, which divide that
 
 
 def at_speed(samples: np.ndarray, twentieths: int) -> np.ndarray:
@@ -34,6 +35,8 @@ def degraded(
         spectrum *= _transform(_room(chance), size)
     ratio = chance.uniform(0, 25) if chance.random() < 0.55 else chance.uniform(25, 60)
     noise = _transform(_noise(size, voice, chance), size) * _colour(len(spectrum), chance)
+    if chance.random() < 0.3:
+        noise *= _transform(_room(chance), size)
     spectrum += noise * np.float32(10 ** (-ratio / 20) * size / 2**0.5 / np.linalg.norm(noise))
     hertz = np.linspace(0, RATE / 2, len(spectrum), dtype=np.float32)
     is_telephone = chance.random() < 0.17
@@ -92,36 +95,53 @@ def _colour(bins: int, chance: Generator) -> np.ndarray:
     octaves = np.log2(np.linspace(60, RATE / 2, 200) / 60)
     bumps = np.interp(octaves, np.linspace(0, octaves[-1], 12), chance.normal(0, 4, 12))
     decibels = bumps - chance.uniform(-1, 6) * octaves
-    if chance.random() < 0.2:
-        decibels[chance.integers(50, 180) :] -= 40
+    if chance.random() < 0.3:
+        decibels[chance.integers(30, 180) :] -= chance.uniform(20, 80)
     return _curve(bins, 10 ** (decibels / 20))
 
 
 def _noise(size: int, voice: Callable[[int], np.ndarray], chance: Generator) -> np.ndarray:
     steady = _white(size, chance)
-    kind = chance.integers(8)
-    if kind < 2:
+    kind = chance.integers(12)
+    if kind < 1:
         return steady
-    if kind < 4:  # gusts, traffic, machines
+    if kind < 3:  # gusts, traffic, machines
         knots = 2 + int(size / RATE * 10 ** chance.uniform(-0.3, 1.3))
         return steady * _curve(size, np.exp(chance.normal(0, chance.uniform(0.2, 1), knots)))
-    if kind == 4:
+    if kind < 6:
+        events = _texture(size, chance)
+    elif kind < 8:
         events = _knocks(size, chance)
-    elif kind == 5:
+    elif kind < 9:
         events = _notes(size, chance)
     else:  # so many voices that no one can be followed
-        events = np.sum([voice(size) for _ in range(chance.integers(4, 12))], 0)
-    return events / (events.std() + 1e-6) + steady * np.float32(10 ** chance.uniform(-1.5, 0.5))
+        voices = range(chance.integers(3, 10))
+        events = np.sum([voice(size)[:: chance.choice([1, -1])] for _ in voices], 0)
+    return events / (events.std() + 1e-6) + steady * np.float32(10 ** chance.uniform(-1.7, 0.5))
+
+
+def _texture(size: int, chance: Generator) -> np.ndarray:
+    """Water, fire and crowds: noise whose spectrum keeps changing, in patches of some size."""
+    frames, bins = size // _PIECE + 1, _PIECE + 1
+    knots = 2 + int(size / RATE * 10 ** chance.uniform(0.3, 1.5)), chance.integers(4, 60)
+    field = torch.from_numpy(chance.normal(0, chance.uniform(0.4, 1.5), knots)).float()
+    gains = torch.nn.functional.interpolate(field[None, None], (frames, bins), mode="bilinear")
+    white = _white(2 * frames * bins, chance).view(np.complex64).reshape(frames, bins)
+    pieces = np.fft.irfft(white * gains[0, 0].exp().numpy()) * np.hanning(2 * _PIECE) ** 0.5
+    return (pieces[:-1, _PIECE:] + pieces[1:, :_PIECE]).ravel().astype(np.float32)
 
 
 def _knocks(size: int, chance: Generator) -> np.ndarray:
-    """Clicks, steps and clatter."""
+    """Clicks, steps, clatter, drops and chirps."""
     sound = np.zeros(size, np.float32)
     for first in chance.integers(size, size=1 + int(size / RATE * 10 ** chance.uniform(0, 1.5))):
         part = sound[first : first + int(10 ** chance.uniform(1.5, 3.6))]
         steps = np.arange(len(part), dtype=np.float32)
-        ring = chance.random() * np.sin(steps * np.float32(chance.uniform(0.03, 2)))
-        part += (_white(len(part), chance) + ring) * np.exp(chance.normal() - 5 * steps / len(part))
+        glide = 1 + steps * np.float32(chance.choice([0, chance.normal(0, 0.3)]) / len(part))
+        ring = np.sin(steps * glide * np.float32(10 ** chance.uniform(-1.5, 0.3)))
+        part += (
+            _white(len(part), chance) * chance.random() ** 2 + ring * chance.random()
+        ) * np.exp(chance.normal() - 5 * steps / len(part))
     return sound
 
 

@@ -23,7 +23,8 @@ from ssvm_torch.aligning.anchors import Mark, corridor
 from ssvm_torch.ops.word_selection import Costs, FrameScores, Placed, StateChain, select_words
 
 _BLOCK = 1 << 13  # frames
-_AT_BREAKS = 0.7  # the share of the costs that holds at punctuation, and at the text's ends
+# The shares of the costs that hold at punctuation, and at the text's ends.
+_GAP_AT_BREAKS, _RUN_AT_BREAKS = 0.4, 0.8
 _MARGIN = 0.3  # seconds of pause that a stretch of words takes along on either side
 _PAUSE = 0.6  # seconds, from which a pause always parts two stretches of words
 _GAP_PAUSE = 1.5  # likewise for other speech
@@ -89,11 +90,12 @@ def match(sounds: Sounds, text: Sequence[TextWord], tolerance: Tolerance) -> lis
     frames, best_labels = _frame_scores(sounds, tolerance)
 
     breaks = np.array([True, *(text[i].after_break for i in spelt[1:]), True][: len(spelt) + 1])
-    shares = np.where(breaks, _AT_BREAKS, 1.0)
     costs = Costs(
         tolerance.sound_cost * np.array([len(x) for x in written], float),
-        tolerance.run_cost / 2 * shares,
-        tolerance.gap_cost * shares * np.array([not x for x in open_words]),
+        tolerance.run_cost / 2 * np.where(breaks, _RUN_AT_BREAKS, 1),
+        tolerance.gap_cost
+        * np.where(breaks, _GAP_AT_BREAKS, 1)
+        * np.array([not x for x in open_words]),
     )
     marks = ((y, i) for i, x in enumerate(written) for y in x)
     bounds = corridor(

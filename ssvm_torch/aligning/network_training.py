@@ -105,7 +105,7 @@ class Batches(torch.utils.data.Dataset):
         samples = np.pad(samples, (0, -len(samples) % _HOP))
         centres = np.arange(_HOP // 2, len(samples), _HOP)
         labels = example.labels_at(first + centres * 20 // speed)
-        if chance.random() < 0.25:
+        if chance.random() < 0.35:
             place = chance.choice([0, len(labels), *np.flatnonzero(labels == 0)])
             pause = int(chance.integers(30, 300))
             labels = np.insert(labels, place, np.zeros(pause, int))

@@ -19,7 +19,7 @@ _BREAK = re.compile(r"[^\w '\u2019-]")
 def words_of(text: str, split: Callable[[str], list[Word]]) -> tuple[list[Word], list[Offsets]]:
     """The words that `split` finds, apart from speakers' labels and time stamps."""
     spoken = without_labels(text)
-    words = split(spoken)
+    words = split(" ".join(spoken.split()))
     # `split` composes accents, so both sides are compared with them taken apart.
     forms = [_plain(x) for x in _MARK.sub(lambda x: " " * len(x[0]), spoken)]
     sources = np.repeat(np.arange(len(forms)), [len(x) for x in forms])

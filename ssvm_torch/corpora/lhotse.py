@@ -34,19 +34,11 @@ def read_lhotse(root: Path, manifests: dict[Path, str], reading: Reading) -> Cor
         unused = set(recordings)
         for line, text in _lines(manifest):
             with _entry(reading, path, line):
-                if {"supervisions", "tracks"} & (row := json.loads(text)).keys() or _is_padding(
-                    row
-                ):
-                    if "tracks" in row:
-                        reading.note(
-                            f"The tracks of a MixedCut are read unmixed, as in {path}", "mix"
-                        )
-                    for utterance in _of_cut(path, split, row):
+                if _is_cut(row := json.loads(text)):
+                    for utterance in _of_cut(path, split, row, reading):
                         # A supervision that reaches into several windows is in each of their cuts.
-                        start, end = utterance.source.span or (0, 0)
-                        source = utterance.source._replace(span=(round(start, 3), round(end, 3)))
-                        if (key := (utterance.name, split, source)) not in seen:
-                            seen.add(key)
+                        if utterance not in seen:
+                            seen.add(utterance)
                             utterances.append(utterance)
                 elif (name := row["recording_id"]) not in recordings:
                     raise InputError(f"the recording {name} is not listed")
@@ -57,16 +49,14 @@ def read_lhotse(root: Path, manifests: dict[Path, str], reading: Reading) -> Cor
     return Corpus(root, tuple(utterances), layout="Lhotse", unmatched=tuple(unmatched))
 
 
-def _is_padding(cut: Any) -> bool:
-    return cut.get("type") == "PaddingCut"
+def _is_cut(row: Any) -> bool:
+    return "supervisions" in row or "tracks" in row or row.get("type") == "PaddingCut"
 
 
-def _of_cut(path: Path, split: str, cut: Any) -> list[Utterance]:
+def _of_cut(path: Path, split: str, cut: Any, reading: Reading) -> list[Utterance]:
     if "tracks" in cut:
-        tracks = (
-            x["cut"] for x in cut["tracks"] if "supervisions" in x["cut"] or "tracks" in x["cut"]
-        )
-        return [y for x in tracks for y in _of_cut(path, split, x)]
+        reading.note(f"The tracks of a MixedCut are read unmixed, as in {path}", "tracks")
+        return [y for x in cut["tracks"] for y in _of_cut(path, split, x["cut"], reading)]
     said = ({"channel": cut.get("channel", 0)} | x for x in cut.get("supervisions", ()))
     return [_turn(path, split, cut["recording"], x, cut["start"]) for x in said]
 

@@ -56,34 +56,28 @@ def _is_capitalised(name: str) -> bool:
 def read_turn_table(path: Path) -> Turns | None:
     """None unless its rows end with a start, an end and a text. The name comes before those."""
     lines = enumerate(read_text(path).split("\n"), 1)
-    rows = [(i, [x.strip() for x in line.split("\t")]) for i, line in lines if line.strip()]
+    rows = [
+        (i, [x.strip() for x in line.rstrip().split("\t")]) for i, line in lines if line.strip()
+    ]
     spans = [_span(*x) for x in rows]
-    if 2 * sum(x is not None for x in spans) < max(len(rows), 1):
+    if 2 * sum(x is not None for x in spans) < len(rows) or not any(x and x.label for x in spans):
         return None
     turns = Turns()
-    for i, ((line, fields), span) in enumerate(zip(rows, spans, strict=True)):
-        if span is not None:
-            name = next(filter(None, reversed(_trimmed(fields)[:-3])), "")
-            turns.setdefault(name, []).append(span)
-        elif len(fields) < 3 or (i and any(fields[-1:])):  # the first row may name the columns
-            raise InputError.at(
-                path, line, "expected a speaker, a start, an end and a text, with tabs"
-            )
+    for (line, fields), span in zip(rows, spans, strict=True):
+        if span is not None and span.label:
+            turns.setdefault(next(filter(None, reversed(fields[:-3])), ""), []).append(span)
+        elif span is None and (line != rows[0][0] or len(fields) < 3):  # the first may be a heading
+            problem = "expected a speaker, a start, an end and a text, with tabs between them"
+            raise InputError.at(path, line, problem)
     return turns
 
 
-def _trimmed(fields: list[str]) -> list[str]:
-    """Without the empty cells that a spreadsheet leaves at the end of a row."""
-    return _trimmed(fields[:-1]) if len(fields) > 3 and not fields[-1] else fields
-
-
 def _span(line: int, fields: list[str]) -> Span | None:
-    if len(fields := _trimmed(fields)) < 3:
-        return None
-    start, end = map(to_seconds, fields[-3:-1])
-    if start is None or end is None:
-        return None
-    text = fields[-1]
-    if re.fullmatch(r'"([^"]|"")*"', text):  # a spreadsheet's quotes
-        text = text[1:-1].replace('""', '"')
-    return Span(line, start, end, text)
+    """A row may end after its times, with no text."""
+    for *times, text in fields[-3:], [*fields[-2:], ""]:
+        start, end = map(to_seconds, times) if len(times) == 2 else (None, None)
+        if start is not None and end is not None:
+            if re.fullmatch(r'"([^"]|"")*"', text):  # a spreadsheet's quotes
+                text = text[1:-1].replace('""', '"')
+            return Span(line, start, end, text)
+    return None

@@ -37,13 +37,13 @@ class Source(_Fields):
         return super()._replace(**fields).on_channel(self.channel)
 
     def __eq__(self, other: object) -> bool:
-        return tuple(self) == other and self.channel == getattr(other, "channel", None)
+        return super().__eq__(other) is True and self.channel == getattr(other, "channel", None)
 
     def __ne__(self, other: object) -> bool:
         return not self == other
 
     def __hash__(self) -> int:
-        return hash(tuple(self))
+        return super().__hash__()
 
     def __str__(self) -> str:
         offset = "" if self.offset is None else f":{self.offset}"

@@ -36,12 +36,11 @@ class Cue(NamedTuple):
 
 
 def to_srt(cues: Sequence[Cue]) -> str:
-    """SubRip has no escapes, so a joiner keeps text from being taken for markup or for times."""
+    """SubRip has no escapes, so a joiner keeps text from being taken for markup."""
     blocks = []
     for number, cue in enumerate(cues, 1):
         text = _lines(cue.text if cue.speaker is None else f"{cue.speaker}: {cue.text}")
         text = re.sub(r"(?<=[<{])|(?<=-)(?=>)", _JOINER, text)
-        text = "\n".join(_JOINER + x if _TIMED.match(x) else x for x in text.split("\n"))
         blocks.append(f"{number}\n{_times(cue, ',')}\n{text}\n")
     return "\n".join(blocks)
 
@@ -50,13 +49,15 @@ def to_vtt(cues: Sequence[Cue]) -> str:
     blocks = ["WEBVTT\n"]
     for cue in cues:
         voice = "" if cue.speaker is None else f"<v {html.escape(to_line(cue.speaker), False)}>"
-        blocks.append(f"{_times(cue, '.')}\n{voice}{html.escape(_lines(cue.text), False)}\n")
+        text = html.escape(_lines(cue.text), False).replace("{\\", "&#123;\\")
+        blocks.append(f"{_times(cue, '.')}\n{voice}{text}\n")
     return "\n".join(blocks)
 
 
 def _lines(text: str) -> str:
-    """Without blank lines, which would end the cue."""
-    return "\n".join(filter(None, (to_line(x).strip() for x in text.split("\n"))))
+    """Without blank lines, which would end the cue, or lines that would begin another."""
+    lines = filter(None, (to_line(x).strip() for x in text.split("\n")))
+    return "\n".join(_JOINER + x if _TIMED.match(x) else x for x in lines)
 
 
 def _times(cue: Cue, point: str) -> str:

@@ -104,7 +104,7 @@ class Aligner:
         owners: list[int | None] = []
         for first, end, numbers in match(search.sounds(emissions), text, search.tolerance):
             start = round(first * shift, 6)
-            length = (duration if end == len(emissions) else round(end * shift, 6)) - start
+            length = (duration if end >= len(emissions) else round(end * shift, 6)) - start
             said = [words[i] for i in numbers]
             if said and chains[said[0]]:
                 part = None if spectra is None else spectra[first * stride : end * stride]

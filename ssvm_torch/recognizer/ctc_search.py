@@ -108,9 +108,13 @@ class CtcSearch(WordSearch):
         return forced_path(cast(Tensor, emissions), self.language, words, self.frame_shift)
 
     def sounds(self, emissions: Emissions) -> Sounds:
+        """With one more frame, for the blank that ends the chain of the last word."""
         texts = self.language.speller.alphabet.texts
         symbols = np.array([i if x.strip() else -1 for i, x in enumerate(texts)])
-        return Sounds(cast(Tensor, emissions), symbols, self.language.blank, self.frame_shift)
+        blank = self.language.blank
+        scores = torch.nn.functional.pad(cast(Tensor, emissions), (0, 0, 0, 1), value=-100)
+        scores[-1, blank] = 0
+        return Sounds(scores, symbols, blank, self.frame_shift)
 
     def chains(self, word: Word) -> list[StateChain]:
         tokens = spelling(word, self.language)

@@ -265,7 +265,7 @@ def test_a_turn_that_fails_leaves_the_others(command, word_run, talk, tmp_path):
     )
     assert (
         "do not fit"
-        in command("align", word_run, root, "--out", out, "--format", "json", status=1).err
+        in command("align", word_run, root, "--out", out, "--format=json", "--strict", status=1).err
     )
     assert [x["label"] for x in json.loads((out / "talk.json").read_text())["words"]] == ["bake"]
     assert [report(out)[0][x] for x in ("start", "confidence", "suspect")] == [

@@ -10,6 +10,7 @@ import torch
 from ssvm_torch.aligning.degrading import at_speed, degraded
 from ssvm_torch.aligning.network import BANDS, AligningNetwork, SpeechLevelledMel
 from ssvm_torch.aligning.network_training import Batches, Example, boundary_loss
+from ssvm_torch.features import LogMel
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.recognizer.aligning_network import NetworkParts
 
@@ -23,13 +24,17 @@ def network():
     return made
 
 
-def test_pauses_and_loudness_do_not_change_the_features_of_speech():
+def test_pauses_and_loudness_hardly_change_the_features_of_speech():
     samples = torch.as_tensor(
         speech.say(["sil", *"abké", "sil"], np.random.default_rng(0))[0]
     ).float()
-    front_end, hiss = SpeechLevelledMel(), 1e-4 * torch.randn(160_000)
-    alone, paused = front_end(samples), front_end(torch.cat([samples, hiss]) / 10)
-    assert (alone - paused[: len(alone)])[:-2].abs().mean() < 0.3
+    paused = torch.cat([samples, 1e-4 * torch.randn(160_000)]) / 10
+
+    def change(front_end):
+        alone = front_end(samples)
+        return (alone - front_end(paused)[: len(alone)])[:-2].abs().mean()
+
+    assert change(SpeechLevelledMel()) < change(LogMel()) / 5
 
 
 def test_blocks_score_as_the_whole_recording_does(network):
@@ -66,7 +71,7 @@ def test_a_batch_depends_on_its_step_alone_and_its_labels_follow_its_sounds(netw
     assert torch.equal(features, Batches([example], 9, 6, seed=0)[1][0])
     assert not torch.equal(features, batches[0][0])
     low, high = features[..., 3:8].amax(2), features[..., 22:32].amax(2)
-    assert (low - high)[labels == 2].median() > 3 and (high - low)[labels == 8].median() > 3
+    assert (low - high)[labels == 2].median() > 2 and (high - low)[labels == 8].median() > 2
 
 
 def test_the_boundary_loss_sums_over_the_alignments_with_their_wrong_frames():

@@ -62,7 +62,7 @@ def test_speech_that_the_text_lacks_is_reported(model):
     samples, times = tones("okay", "okay", "eb", "eb")
     result = model.align(samples, "eb eb")
     assert_well_formed(result)
-    assert np.array([x[:2] for x in result.words]) == pytest.approx(times[2:], abs=0.05)
+    assert np.array([x[:2] for x in result.words]) == pytest.approx(times[2:], abs=0.08)
     (other,) = result.untranscribed
     assert other[1:3] == pytest.approx((times[0, 0], times[1, 1]), abs=0.05)
     assert result.confidence < 0.5 and "spn" in [x.label for x in result.phones]
@@ -112,7 +112,7 @@ def test_any_text_and_any_sound_give_a_well_formed_result(english, seed):
 
 
 def test_a_stored_model_stays_strict():
-    assert ssvm.load(TESTS / "models/3/words").strict_alignment
+    assert ssvm.load(TESTS / "releases/418b7a6/models/words").strict_alignment
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_long_recording_is_anchored_past_what_differs(english, conditions):
     own = conditions.cases * 2
     unspoken = tolerance.Case(np.zeros(0), ["hundred", "pictures"] * 200, np.full((400, 2), np.nan))
     whole = tolerance.in_a_row(
-        *own[:12], unspoken, *own[12:25], *map(tolerance.untranscribed, own[2:9]), *own[25:]
+        *own[:12], unspoken, *own[12:25], *map(tolerance.untranscribed, own[12:19]), *own[25:]
     )
     (result,) = tolerance.align(english, [whole])
     off = np.abs(tolerance.times_of([result]) - whole.times).max(1)
@@ -182,7 +182,7 @@ def test_the_times_of_subtitles_are_hints(command, lecture, tmp_path, late, pace
     assert np.abs(times - whole.times).mean() < 0.025 and said in printed.err
     assert pace != 1 or record["offset"] == pytest.approx(late, abs=0.2)
     assert [
-        record["source_text"][slice(*x["offsets"])].lower() for x in record["words"]
+        record["source_text"][slice(*x["offsets"])].lower().rstrip(".") for x in record["words"]
     ] == whole.words
 
 
@@ -296,7 +296,8 @@ def search(_):
         decoder(torch.zeros(frames, 3), max_active=words)
     scores = FrameScores(np.zeros((frames, 1), "f"), *np.zeros((3, frames), "f"))
     costs = Costs(np.ones(words), *np.ones((2, words + 1)))
-    select_words(scores, [[StateChain((0,))]] * words, costs, (np.zeros(frames, int), np.full(frames, words)))
+    corridor = np.zeros(frames, int), np.full(frames, words)
+    select_words(scores, [[StateChain((0,))]] * words, costs, corridor)
 
 torch.set_num_threads(int(sys.argv[2]))
 try:

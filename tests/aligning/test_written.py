@@ -110,5 +110,4 @@ def test_text_stays_text_in_a_cue(tmp_path, suffix, write):
     (path := tmp_path / f"a.{suffix}").write_text(write([Cue(3661.5, 3662, f"{text}\n\nc\x1b")]))
     ((cue,),) = read_subtitles(path).values()
     assert cue[1:3] == (3661.5, 3662) and path.read_text().count("-->") == 1
-    assert cue.label == f"{text}\nc" or suffix == "vtt"
-    assert "<i>" not in path.read_text() and cue.label.startswith("<i>a</i>")
+    assert "<i>" not in path.read_text() and cue.label == f"{text}\nc"

@@ -147,7 +147,9 @@ def test_align_writes_what_it_can(command, word_run, tmp_path):
         if text:
             (corpus / f"{name}.txt").write_text(text, "utf-8")
     (corpus / "broken.wav").write_text("no")
-    printed = command("align", word_run, corpus, "--out", tmp_path / "out", status=1).err
+    printed = command(
+        "align", word_run, corpus, "--out", tmp_path / "out", "--strict", status=1
+    ).err
     for reason in [
         "long.wav: 90 words do not fit",
         "untold.wav: has no transcript",

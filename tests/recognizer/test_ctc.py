@@ -191,8 +191,10 @@ def test_aligning_in_subwords():
     [("CAT", "the cat", "2 words do not fit"), ("", "at", "do not fit"), ("CAT", "?", "no words")],
 )
 def test_what_cannot_be_aligned(frames, text, message):
+    model = reader()
+    model.strict_alignment = True
     with pytest.raises(InputError, match=message):
-        reader().align(spikes(frames), text)
+        model.align(spikes(frames), text)
 
 
 def test_the_space_gives_the_ctc_loss(doubtful):

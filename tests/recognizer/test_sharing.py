@@ -104,7 +104,7 @@ def test_a_list_gives_a_list_and_a_file_object_is_audio(run, request, tmp_path):
     aligned = model.align([path, second], [found[0], found[1].split()])
     assert aligned[1].phones == model.align(second, found[1]).phones != aligned[0].phones
     with pytest.raises(InputError, match=r"audio\[1\]: .* do not fit into"):
-        model.align([path, second[:320]], found[:2])
+        model.align([path, second[:0]], found[:2])
     for texts in (found[0], found[:1]):
         with pytest.raises(InputError, match="one for each recording"):
             model.align([path, second], texts)

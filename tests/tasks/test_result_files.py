@@ -56,6 +56,7 @@ def test_the_rows_are_those_of_the_report(model, folder, tmp_path, monkeypatch, 
     root = folder("good", "long")
     (root / "long.txt").write_text("okay " * 200)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(model, "strict_alignment", True)
     rows = ssvm.align_corpus(model, root)
     assert listed(tmp_path) == ["in"]
     assert rows == ssvm.align_corpus(model, root, "out")
@@ -139,7 +140,8 @@ def test_a_recording_that_now_fails_keeps_no_older_result(model, folder, tmp_pat
     assert listed(out) == ["a.txt"]
 
 
-def test_every_speaker_of_a_recording_has_tiers(model, folder, tmp_path):
+def test_every_speaker_of_a_recording_has_tiers(model, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(model, "strict_alignment", True)
     root = folder("talk")
     said, end = (root / "talk.txt").read_text("utf-8"), soundfile.info(root / "talk.wav").duration
     for suffix in (".txt", ".lab"):

@@ -126,7 +126,7 @@ def test_keys_that_an_earlier_release_did_not_save_mean_what_it_did(standard):
 def test_a_stored_models_settings_are_read_and_written_back(path):
     stored = json.loads(path.read_text())["model"]
     added = {"words": BEFORE_THE_KEY["model"], "phones": {"transitions": None}}
-    added = (added | {"ctc": {"spelling_penalty": 0.5}})[stored["kind"]]
+    added = (added | {"ctc": {"spelling_penalty": 0.5, "strict_alignment": True}})[stored["kind"]]
     assert model_settings.stored_model(stored).to_dict() == {**added, **stored}
 
 
