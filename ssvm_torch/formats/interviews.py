@@ -1,9 +1,10 @@
-"""Transcripts of interviews, as plain text or as a table with tabs.
+"""Transcripts of interviews, as plain text or as a table.
 
 [00:01:02] ANN: Good morning.               the stamp and the name are not spoken
 AB  Ann  62.0  63.5  Good morning.          FAVE's code, name, start, end and text
 """
 
+import csv
 import re
 from collections import Counter
 from pathlib import Path
@@ -12,6 +13,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.formats.labels import Span, Turns
 from ssvm_torch.formats.text import read_text, to_seconds
 
+_LONGEST = 10_000  # characters in a row
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?:[.,-]\d{1,3})?"
 _LONG_CLOCK = r"\d{1,2}:\d\d:\d\d(?:[.,]\d{1,3})?"
 # A bare 10:30 is a time of day, unless it has a line to itself.
@@ -30,6 +32,7 @@ def without_labels(text: str) -> str:
     """The text with spaces in place of its time stamps and speakers' names."""
     if ":" not in text:
         return text
+    text = re.sub(r"[^\S\n\t]", " ", text)
     unstamped = _STAMP.sub(_blank, _HEADING.sub(_blank, text))
     labels = [x for x in _LABEL.finditer(unstamped) if _is_capitalised(x[1])]
     counts = Counter(x[1] for x in labels)
@@ -55,21 +58,36 @@ def _is_capitalised(name: str) -> bool:
 
 def read_turn_table(path: Path) -> Turns | None:
     """None unless its rows end with a start, an end and a text. The name comes before those."""
-    lines = enumerate(read_text(path).split("\n"), 1)
-    rows = [
-        (i, [x.strip() for x in line.rstrip().split("\t")]) for i, line in lines if line.strip()
-    ]
-    spans = [_span(*x) for x in rows]
-    if 2 * sum(x is not None for x in spans) < len(rows) or not any(x and x.label for x in spans):
+    lines = [(i, x.rstrip()) for i, x in enumerate(read_text(path).split("\n"), 1) if x.strip()]
+    for delimiter in "\t;,":
+        rows = [(i, _cells(x, delimiter)) for i, x in lines]
+        spans = [_span(*x) for x in rows]
+        if 2 * sum(x is not None for x in spans) >= len(rows) and any(x and x.label for x in spans):
+            break
+    else:
         return None
     turns = Turns()
     for (line, fields), span in zip(rows, spans, strict=True):
         if span is not None and span.label:
             turns.setdefault(next(filter(None, reversed(fields[:-3])), ""), []).append(span)
-        elif span is None and (line != rows[0][0] or len(fields) < 3):  # the first may be a heading
+        elif span is None and (
+            line != rows[0][0] or re.search(r"\d", "".join(fields))
+        ):  # a heading
             problem = "expected a speaker, a start, an end and a text, with tabs between them"
             raise InputError.at(path, line, problem)
     return turns
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """Prose has commas too, so only all five of FAVE's columns make a row of those."""
+    if delimiter == "\t":
+        return [_unquoted(x.strip()) for x in line.split(delimiter)]
+    cells = next(csv.reader([line], delimiter=delimiter)) if len(line) < _LONGEST else []
+    return cells if len(cells) == 5 and not any(x.startswith(" ") for x in cells[1:4]) else [line]
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")*"', cell) else cell
 
 
 def _span(line: int, fields: list[str]) -> Span | None:
@@ -77,7 +95,5 @@ def _span(line: int, fields: list[str]) -> Span | None:
     for *times, text in fields[-3:], [*fields[-2:], ""]:
         start, end = map(to_seconds, times) if len(times) == 2 else (None, None)
         if start is not None and end is not None:
-            if re.fullmatch(r'"([^"]|"")*"', text):  # a spreadsheet's quotes
-                text = text[1:-1].replace('""', '"')
             return Span(line, start, end, text)
     return None

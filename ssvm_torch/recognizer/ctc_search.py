@@ -24,7 +24,7 @@ from ssvm_torch.recognizer.ctc_language import CtcLanguage
 from ssvm_torch.recognizer.search import ForcedPath, Recordings, WordSearch
 from ssvm_torch.spaces import Ctc, Transcript
 
-_TOLERANCE = Tolerance(0.9, 2.5, 6.0, 4.0, 1.0, 0.55, 0.58)
+_TOLERANCE = Tolerance(0.7, 4.0, 20.0, 12.0, 6.0, 0.55, 0.58)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ from ssvm_torch.threads import in_parallel
 _TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
 _WIDENING = 10  # of the beam, for one sentence, which has few paths
 _BLOCK = 1024  # frames scored at once
-_TOLERANCE = Tolerance(0.6, 2.0, 10.0, 6.0, 1.0, 0.5, 0.55)
+_TOLERANCE = Tolerance(0.35, 2.0, 20.0, 6.0, 1.2, 0.5, 0.55)
 _NETWORK_TOLERANCE = Tolerance(0.6, 2.0, 40.0, 20.0, 5.0, 0.3, 0.3)
 
 

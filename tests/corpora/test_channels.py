@@ -166,3 +166,22 @@ def test_faves_table_is_read_as_turns(tmp_path, heading):
     (root / "a.txt").write_text(text + "C\tCy\tsoon\t4\tbye\n")
     with pytest.raises(InputError, match=r"a\.txt, line \d: expected a speaker"):
         read_corpus(root)
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ('A;Ann;0,5;2;"a; b"', [("Ann", (0.5, 2), "a; b")]),
+        ('"A","Ann","0.5","2","a, b"', [("Ann", (0.5, 2), "a, b")]),
+        ("0.5\t2\ta", [(None, (0.5, 2), "a")]),
+        ("Ready, steady, 1, 2, go", [(None, None, "Ready, steady, 1, 2, go")]),
+    ],
+)
+def test_a_table_of_turns_is_told_from_prose(tmp_path, text, right):
+    assert said(folder(tmp_path, a_wav=None, a_txt=text)) == right
+
+
+def test_a_faulty_first_row_is_not_taken_for_a_heading(tmp_path):
+    root = folder(tmp_path, a_wav=None, a_txt="A\tAnn\tn/a\t1\ta\nA\tAnn\t1\t2\tb")
+    with pytest.raises(InputError, match="line 1: expected a speaker"):
+        read_corpus(root)
