@@ -39,7 +39,7 @@ class Refinement(NamedTuple):
 
 
 FOR_HMMS = Refinement((2.0, 1.0, 2.0), (0.03, 0.03, 0.015), (0.4, 0, 0), (0.0015, 0, 0), 200.0, 0.1)
-FOR_NETWORK = Refinement((1.0, 0.5, 0.5), (0.03, 0.03, 0.03), (0.5, 0.5, 0.5), (0, 0, 0), 0.0, 0.0)
+FOR_NETWORK = Refinement((1, 1, 1), (0.03,) * 3, (0.2,) * 3, (0, 0.004, -0.006), 0.0, 0.0)
 
 
 def log_spectra(front_end: FrontEnd, features: Tensor) -> np.ndarray | None:

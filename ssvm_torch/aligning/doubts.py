@@ -11,6 +11,7 @@ from ssvm_torch.language.lexicon import is_tag
 _WORD = 0.3  # seconds of untranscribed speech that count as a word
 _SHARE = 0.04  # of the words may differ, before an utterance is suspect
 _RUN = 6  # and so many in one place
+_LEAST_DOUBTFUL = 0.15  # seconds; a shorter word that fits badly is mostly one that is reduced
 
 
 def every_word(
@@ -38,7 +39,8 @@ def find(words: Tier, others: Tier, text: str, offsets: Sequence[tuple[int, int]
             first, last = numbers[0], numbers[-1]
             written = " ".join(text[offsets[first][0] : offsets[last][1]].split())
             doubts.append(Doubt(kind, words[first].start, words[last].end, written))
-    return sorted(doubts, key=lambda x: (x.start, x.end))
+    kept = (x for x in doubts if x.kind != DOUBTFUL or x.end - x.start >= _LEAST_DOUBTFUL)
+    return sorted(kept, key=lambda x: (x.start, x.end))
 
 
 def confidence(words: Tier, others: Tier) -> float:

@@ -28,7 +28,7 @@ _GAP_AT_BREAKS, _RUN_AT_BREAKS = 0.4, 0.8
 _MARGIN = 0.3  # seconds of pause that a stretch of words takes along on either side
 _PAUSE = 0.6  # seconds, from which a pause always parts two stretches of words
 _GAP_PAUSE = 1.5  # likewise for other speech
-_LEAST_SPEECH = 0.04  # seconds in a stretch of other speech
+_LEAST_SPEECH = 0.13  # seconds; less that the text lacks is left to the words beside it
 _LONG = 15.0  # seconds of words, after which any pause ends their stretch
 _LONGEST = 45.0  # and after which any word does
 _TAG_PAUSE = 0.15  # seconds, from which a tag with no speech stands for its pause
@@ -46,6 +46,8 @@ class Tolerance:
         sound_cost: For each phone or token of those words.
         word_fit: The fit at which a word's confidence is one half; see `confidence.py`.
         utterance_fit: The same for the worst second of an utterance.
+        speech_margin: Other speech that beats silence by less than this loses the rest, since
+            some noises sound a little like speech.
     """
 
     gap_share: float
@@ -55,6 +57,7 @@ class Tolerance:
     sound_cost: float
     word_fit: float
     utterance_fit: float
+    speech_margin: float = 0.0
 
 
 class Sounds(NamedTuple):
@@ -121,7 +124,9 @@ def _frame_scores(sounds: Sounds, tolerance: Tolerance) -> tuple[FrameScores, np
     chance = torch.cat([x[:, :size].logsumexp(1) for x in scores.split(_BLOCK)]) - math.log(size)
     floor = best.lerp(chance, tolerance.floor_share)
     pause = scores[:, sounds.silence].maximum(floor)
-    gap = best.lerp(chance, tolerance.gap_share).maximum(pause)
+    speech = best.lerp(chance, tolerance.gap_share)
+    shortfall = (scores[:, sounds.silence] + tolerance.speech_margin - speech).relu()
+    gap = (speech - shortfall).maximum(pause)
     arrays = (x.contiguous().numpy() for x in (scores, floor, pause, gap))
     return FrameScores(*arrays), labels.numpy()
 
@@ -139,10 +144,10 @@ def _speech_in(gap: Placed, words: range, is_speech: np.ndarray, shift: float) -
     """A gap without its pauses. If some `words` stand for it, it stays in one piece."""
     frames = gap.first + np.flatnonzero(is_speech[gap.first : gap.end])
     parts = np.split(frames, 1 + np.flatnonzero(np.diff(frames) * shift > _GAP_PAUSE))
-    spans = [(int(x[0]), int(x[-1]) + 1) for x in parts if len(x) * shift >= _LEAST_SPEECH]
-    if not words or not spans:
-        return [Stretch(*x, ()) for x in spans]
-    return [Stretch(spans[0][0], spans[-1][1], words)]
+    spans = [(int(x[0]), int(x[-1]) + 1) for x in parts if len(x)]
+    if words and spans:
+        return [Stretch(spans[0][0], spans[-1][1], words)]
+    return [Stretch(a, b, ()) for a, b in spans if (b - a) * shift >= _LEAST_SPEECH]
 
 
 def _tags_in_pauses(

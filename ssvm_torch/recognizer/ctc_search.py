@@ -24,7 +24,9 @@ from ssvm_torch.recognizer.ctc_language import CtcLanguage
 from ssvm_torch.recognizer.search import ForcedPath, Recordings, WordSearch
 from ssvm_torch.spaces import Ctc, Transcript
 
-_TOLERANCE = Tolerance(0.7, 4.0, 20.0, 12.0, 6.0, 0.55, 0.58)
+_TOLERANCE = Tolerance(
+    0.7, 4.0, gap_cost=20, run_cost=12, sound_cost=6, word_fit=0.55, utterance_fit=0.58
+)
 
 
 @dataclass(frozen=True, eq=False)

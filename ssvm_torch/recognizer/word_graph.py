@@ -35,8 +35,20 @@ from ssvm_torch.threads import in_parallel
 _TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
 _WIDENING = 10  # of the beam, for one sentence, which has few paths
 _BLOCK = 1024  # frames scored at once
-_TOLERANCE = Tolerance(0.35, 2.0, 20.0, 6.0, 1.2, 0.5, 0.55)
-_NETWORK_TOLERANCE = Tolerance(0.6, 2.0, 40.0, 20.0, 5.0, 0.3, 0.3)
+# These were chosen with scripts/benchmarks/tolerance.py, on TIMIT's speakers dr1 to dr4.
+_TOLERANCE = Tolerance(
+    0.35, 2.0, gap_cost=20, run_cost=6, sound_cost=1.2, word_fit=0.5, utterance_fit=0.55
+)
+_NETWORK_TOLERANCE = Tolerance(
+    0.55,
+    2.0,
+    gap_cost=40,
+    run_cost=20,
+    sound_cost=5,
+    word_fit=0.3,
+    utterance_fit=0.3,
+    speech_margin=5,
+)
 
 
 @dataclass(frozen=True, eq=False)
