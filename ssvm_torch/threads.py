@@ -1,5 +1,6 @@
 """Spreads independent pieces of work, such as utterances, over torch's threads."""
 
+import ctypes
 import itertools
 import os
 import threading
@@ -45,6 +46,12 @@ def stop_if_asked() -> None:
     """Long work calls this now and then. It raises once nobody waits for that work any more."""
     if (unwanted := getattr(_worker, "unwanted", None)) is not None and unwanted.is_set():
         raise CancelledError
+
+
+def release_memory() -> None:
+    """Gives back what threads have freed. glibc keeps that for each, and no other can use it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def each_matrix(function: Callable[..., Tensor], matrices: Tensor, *others: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-// Exposes the search for the words of a text that were spoken.
+// Exposes the search for the words of a text that were spoken, as the class WordSelection.
 #pragma once
 
 #include <nanobind/stl/pair.h>
@@ -6,7 +6,6 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/arrays.h"
-#include "bindings/interrupts.h"
 #include "cpu/decoding/word_selection.h"
 
 namespace ssvm {
@@ -31,31 +30,51 @@ inline SelectionText make_selection_text(const Arrays& given, Index labels) {
   return text;
 }
 
-inline void bind_word_selection(nb::module_& module) {
-  module.def("select_words", [](const Tensors& tensors, nb::handle check) {
-    const Arrays given = to_arrays(tensors);
-    const Index frames = given.size("scores", 0), labels = given.size("scores", 1);
-    const SelectionText text = make_selection_text(given, labels);
-    const float *scores = given.get<float>("scores", {frames, labels}),
+class CheckedSelection {
+ public:
+  CheckedSelection(const Tensors& text, Index labels)
+      : arrays_(text),
+        labels_(labels),
+        text_(make_selection_text(to_arrays(arrays_), labels)),
+        search_(text_) {}
+
+  void advance(const Tensors& block) {
+    const Arrays given = to_arrays(block);
+    const Index frames = given.size("scores", 0);
+    const float *scores = given.get<float>("scores", {frames, labels_}),
                 *floor = given.get<float>("floor", {frames}),
                 *pause = given.get<float>("pause", {frames}),
                 *gap = given.get<float>("gap", {frames});
     const Index *low = given.get<Index>("low", {frames}),
                 *high = given.get<Index>("high", {frames});
     const nb::gil_scoped_release unlocked;
-    Interrupts interrupts(check);
-    WordSelection search(text);
-    for (Index t = 0; t < frames; ++t) {
-      require_range("low", low[t], t ? low[t - 1] : 0, text.words);
-      require_range("high", high[t], low[t], text.words);
-      search.advance({scores + t * labels, floor[t], pause[t], gap[t], low[t], high[t]});
-      interrupts.poll();
+    for (Index t = 0; t < frames; low_ = low[t++]) {
+      require_range("low", low[t], low_, text_.words);
+      require_range("high", high[t], low[t], text_.words);
+      search_.advance({scores + t * labels_, floor[t], pause[t], gap[t], low[t], high[t]});
     }
-    const auto [score, events] = search.finish();
+  }
+
+  auto finish() {
+    const auto [score, events] = search_.finish();
     std::vector<std::tuple<int, int, int>> rows;
     for (const auto& x : events) rows.emplace_back(x.place, x.first, x.end);
     return std::pair(score, rows);
-  });
+  }
+
+ private:
+  const Tensors arrays_;  // keeps alive what `text_` points into
+  const Index labels_;
+  const SelectionText text_;
+  WordSelection search_;
+  Index low_ = 0;
+};
+
+inline void bind_word_selection(nb::module_& module) {
+  nb::class_<CheckedSelection>(module, "WordSelection")
+      .def(nb::init<const Tensors&, Index>())
+      .def("advance", &CheckedSelection::advance)
+      .def("finish", &CheckedSelection::finish);
 }
 
 }  // namespace ssvm

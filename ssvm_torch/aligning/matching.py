@@ -22,7 +22,7 @@ from torch import Tensor
 from ssvm_torch.aligning.anchors import Mark, corridor
 from ssvm_torch.ops.word_selection import Costs, FrameScores, Placed, StateChain, select_words
 
-_BLOCK = 1 << 13  # frames
+_BLOCK = 1 << 11  # frames
 # The shares of the costs that hold at punctuation, and at the text's ends.
 _GAP_AT_BREAKS, _RUN_AT_BREAKS = 0.4, 0.8
 _MARGIN = 0.3  # seconds of pause that a stretch of words takes along on either side
@@ -121,14 +121,15 @@ def _frame_scores(sounds: Sounds, tolerance: Tolerance) -> tuple[FrameScores, np
     """Also each frame's best label."""
     scores, size = sounds.scores, len(sounds.symbols)
     best, labels = scores[:, :size].max(1)
-    chance = torch.cat([x[:, :size].logsumexp(1) for x in scores.split(_BLOCK)]) - math.log(size)
+    best, silence = best.float(), scores[:, sounds.silence].float()
+    totals = [x[:, :size].float().logsumexp(1) for x in scores.split(_BLOCK)]
+    chance = torch.cat(totals) - math.log(size)
     floor = best.lerp(chance, tolerance.floor_share)
-    pause = scores[:, sounds.silence].maximum(floor)
+    pause = silence.maximum(floor)
     speech = best.lerp(chance, tolerance.gap_share)
-    shortfall = (scores[:, sounds.silence] + tolerance.speech_margin - speech).relu()
+    shortfall = (silence + tolerance.speech_margin - speech).relu()
     gap = (speech - shortfall).maximum(pause)
-    arrays = (x.contiguous().numpy() for x in (scores, floor, pause, gap))
-    return FrameScores(*arrays), labels.numpy()
+    return FrameScores(*(x.numpy() for x in (scores, floor, pause, gap))), labels.numpy()
 
 
 def _heard(labels: np.ndarray, sounds: Sounds) -> Iterator[Mark]:

@@ -32,11 +32,12 @@ class SpeechLevelledMel(LogMel):
     """Log mel energies less their mean over the louder frames, which long pauses do not move."""
 
     stateless = True
+    _logarithmic = False  # digital silence needs no filling, as it lies on the floor
 
     def __init__(self) -> None:
         super().__init__(BANDS)
 
-    def _finish(self, features: Tensor, non_silent: Tensor | None = None) -> Tensor:
+    def _finish(self, features: Tensor, silent: Tensor | None = None) -> Tensor:
         levels = torch.cat([x.logsumexp(1) for x in features.split(1 << 14)])
         ranked = levels.sort().values
         quiet, loud = (ranked[round(x * (len(ranked) - 1))] for x in (0.1, 0.99))
@@ -71,6 +72,7 @@ class AligningNetwork(nn.Module):
         )
         # These run at half the rate, and the output layer scores both frames of a pair.
         self.layers = Tdnn(48 * BANDS // 4, None, 256, _DILATIONS, width=3, dropout=0)
+        self.layers._as_released = False
         self.output = nn.Linear(256, 2 * self.size)
         nn.init.zeros_(self.output.weight)
         self.register_buffer("log_priors", torch.zeros(self.size))
@@ -112,14 +114,21 @@ class AligningNetwork(nn.Module):
                 ]
         return new
 
-    def logits(self, x: Tensor) -> Tensor:
-        batch, frames, _ = x.shape
-        image = nn.functional.pad(x / 3, (0, 0, 0, frames % 2))[..., None].permute(0, 3, 1, 2)
-        patches = self.patches(image).permute(0, 2, 3, 1).flatten(2)
-        return self.output(self.layers(patches) / 3).reshape(batch, -1, self.size)[:, :frames]
+    def logits(self, x: Tensor, frames: int | None = None) -> Tensor:
+        """For the first so many `frames`, after which `x` must hold zeros. T must be even."""
+        lengths = None if frames is None else torch.full((len(x),), (frames + 1) // 2)
+        image = (x / 3)[..., None].permute(0, 3, 1, 2)
+        for layer in self.patches:
+            image = layer(image)
+            if frames is not None:
+                image[:, :, (frames + 1) // 2 :] = 0
+        hidden = self.layers(image.permute(0, 2, 3, 1).flatten(2), lengths)
+        return self.output(hidden / 3).reshape(len(x), -1, self.size)[:, :frames]
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Log likelihoods, up to a constant in each frame. There must be no padding."""
-        if not x.shape[1]:
-            return x.new_zeros(len(x), 0, self.size)
-        return self.logits(x).log_softmax(2) - _PRIOR_WEIGHT * self.log_priors
+        # torch keeps a compiled convolution for each length that it meets, so few are used.
+        frames = x.shape[1]
+        step = max(2 ** (frames.bit_length() - 3), 64)
+        padded = nn.functional.pad(x, (0, 0, 0, -frames % step if frames else step))
+        return self.logits(padded, frames).log_softmax(2) - _PRIOR_WEIGHT * self.log_priors

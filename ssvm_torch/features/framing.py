@@ -21,7 +21,8 @@ from ssvm_torch.formats.features import holds_features
 from ssvm_torch.formats.source import Source
 from ssvm_torch.threads import stop_if_asked
 
-_BLOCK = 6000  # frames analysed at once, which bounds the memory for a long recording
+_BLOCK = 1500  # frames analysed at once, which bounds the memory for a long recording
+_USERS_BLOCK = 6000  # for a user's `analyse`, whose result may depend on it
 _LONG = 1 << 24  # samples, beyond which a recording is resampled and analysed as it is read
 _SLACK = 0.1  # seconds that a front end may lose or add at the ends of a recording
 _CONTRACT = (
@@ -124,22 +125,26 @@ class FrontEnd(nn.Module):
             "frame_length": (self.window + 0.5) * 1000 / self.sample_rate,
             "sample_frequency": self.sample_rate,
         }
-        blocks = []
-        ranges = []
-        for first in range(0, count, _BLOCK):
+        features = ranges = torch.zeros(0)
+        size = _BLOCK if calling.is_built_in(self) else _USERS_BLOCK
+        for first in range(0, count, size):
             stop_if_asked()
-            last = min(first + _BLOCK, count)
+            last = min(first + size, count)
             start, end = first * self.hop - lead, (last - 1) * self.hop + self.window - lead
             low = max(start - self.window, 0)  # enough to reflect at the recording's end
             held = samples[low:end]
             block = _mirrored(held, start - low, end - low)
-            blocks.append(self.analyse(block[None] * 32768, **framing))
+            rows = self.analyse(block[None] * 32768, **framing)
+            if last - first == count:
+                features = rows
+            else:  # filled in place, since small results between large blocks fragment memory
+                features = features if first else rows.new_empty(count, *rows.shape[1:])
+                features[first:last] = rows
             if self._logarithmic:
-                ranges.append(hop_ranges(held[first * self.hop - low :], self.hop)[: last - first])
-        features = torch.cat(blocks)
-        blocks.clear()
+                own = hop_ranges(held[first * self.hop - low :], self.hop)[: last - first]
+                ranges = torch.cat([ranges.to(own), own])
         if self._logarithmic:
-            return self._finish(*fill_digital_silence(features, torch.cat(ranges)))
+            return self._finish(features, fill_digital_silence(features, ranges))
         return self._finish(features)
 
     def read(self, source: Path | Source, speed: float = 1.0) -> tuple[Tensor, float]:
@@ -155,10 +160,10 @@ class FrontEnd(nn.Module):
         source = source if isinstance(source, Source) else Source(source)
         return next(_features_at_speeds(self, source, [speed]))
 
-    def _finish(self, features: Tensor, non_silent: Tensor | None = None) -> Tensor:
-        """Removes the mean, of the `non_silent` frames if they are given, and appends deltas."""
+    def _finish(self, features: Tensor, silent: Tensor | None = None) -> Tensor:
+        """Removes the mean of the frames that are not `silent`, and appends deltas."""
         if self.subtract_mean:
-            features = features - (features if non_silent is None else non_silent).mean(0)
+            features = features - (features if silent is None else features[~silent]).mean(0)
         return self.deltas(features[None])[0]
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:

@@ -18,17 +18,18 @@ def hop_ranges(samples: Tensor, hop: int) -> Tensor:
     return high - low
 
 
-def fill_digital_silence(features: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
-    """Gives such frames the mean of the quietest others. Also returns those others' features."""
+def fill_digital_silence(features: Tensor, ranges: Tensor) -> Tensor | None:
+    """Gives such frames the mean of the quietest others, in place. Returns their mask, if any."""
     if len(ranges) < _FRAMES:
-        return features, features
+        return None
     ranges = torch.cat([ranges, ranges[-1:].expand(len(features) - len(ranges))])
     flat = max_pool1d(ranges[None], _FRAMES, 1) < _FLAT
     silent = max_pool1d(pad(flat.float(), (_FRAMES - 1, _FRAMES - 1)), _FRAMES, 1)[0] > 0
     if not silent.any() or silent.all():
-        return features, features
+        return None
     beside = max_pool1d(silent[None].float(), 3, 1, 1)[0] > 0  # their windows are partly silent
     # Quietest first. A range is at most 2, so silent frames and their neighbours come last.
     order = (ranges + 4 * beside + 4 * silent).argsort(stable=True)
     quiet = order[: max(round(_QUIET * int((~silent).sum())), 1)]
-    return torch.where(silent[:, None], features[quiet].mean(0), features), features[~silent]
+    features[silent] = features[quiet].mean(0)
+    return silent

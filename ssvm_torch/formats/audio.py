@@ -40,7 +40,7 @@ SUFFIXES = (
     *containers.SUFFIXES,
 )
 _AURORA = {"samplerate": 8000, "channels": 1, "subtype": "PCM_16", "endian": "BIG", "format": "RAW"}
-_BLOCK = 1 << 22  # samples of every channel held at once
+_BLOCK = 1 << 18  # samples of every channel held at once
 _CHUNK = 1 << 20  # bytes taken from a file object at once
 _SLACK = 0.15  # seconds by which a coder's padding may change a length
 
@@ -178,7 +178,9 @@ class Samples:
     ) -> None:
         self._sound = sound
         self._name = name
-        self._channels = slice(None) if channel is None or sound.channels == 1 else [channel]
+        self._channels = (
+            slice(None) if channel is None or sound.channels == 1 else slice(channel, channel + 1)
+        )
         self.rate = sound.samplerate
         first, end = (0, sound.frames) if span is None else (round(x * self.rate) for x in span)
         self._size = max(min(end, sound.frames) - first, 0)

@@ -55,7 +55,7 @@ def _entries(path: Path, rows: Rows) -> Entries:
                 path, line, f"the probability {numbers[0]:g} is not between 0 and 1"
             )
         variants = entries.setdefault(strip_variant(word), {})
-        variants[tuple(map(sys.intern, phones))] = numbers[0] if numbers else 1.0
+        variants[tuple(phones)] = numbers[0] if numbers else 1.0
     if not entries:
         raise InputError(f"{path}: holds no pronunciations")
     return entries
@@ -74,7 +74,7 @@ def _rows(text: str) -> Rows:
     ):
         del lines[0]
     tabbed = 2 * sum("\t" in x for _, x in lines) > len(lines)
-    rows = [(i, _tab_fields(x) if tabbed else x.split()) for i, x in lines]
+    rows = [(i, list(map(sys.intern, _tab_fields(x) if tabbed else x.split()))) for i, x in lines]
     if marked := [x for _, x in rows if "#" in x]:
         phones = {y for _, x in rows for y in x[1 : x.index("#") if "#" in x else None]}
         for fields in marked:  # "#" is a phone, unless a word follows it

@@ -8,6 +8,8 @@ import numpy as np
 from ssvm_torch.ops import native
 from ssvm_torch.threads import stop_if_asked
 
+_BLOCK = 256  # frames
+
 
 class StateChain(NamedTuple):
     """One way to say a word. Each state lasts a frame or more, unless it is optional."""
@@ -18,7 +20,7 @@ class StateChain(NamedTuple):
 
 
 class FrameScores(NamedTuple):
-    """All float32."""
+    """Floats of any width. The search takes a block at a time, as float32."""
 
     scores: np.ndarray  # [T, C]
     floor: np.ndarray  # [T], the least that a label scores
@@ -54,17 +56,20 @@ def select_words(
 ) -> Selection:
     """The `corridor` gives each frame its first possible word, and the one after its last."""
     chains = [x for word in words for x in word]
-    arrays = frames._asdict() | costs._asdict()
-    arrays |= {
+    text = costs._asdict() | {
         "first_chain": np.cumsum([0, *map(len, words)]),
         "first_state": np.cumsum([0, *(len(x.labels) for x in chains)]),
         "labels": np.fromiter((y for x in chains for y in x.labels), np.int64),
         "optional": np.fromiter((i in x.optional for x in chains for i in range(len(x[0]))), bool),
         "weights": np.array([x.weight for x in chains], np.float64),
-        "low": corridor[0],
-        "high": corridor[1],
     }
-    score, events = native.core.select_words(arrays, stop_if_asked)
+    search = native.core.WordSelection(text, frames.scores.shape[1])
+    for first in range(0, len(frames.scores), _BLOCK):
+        stop_if_asked()
+        part = slice(first, first + _BLOCK)
+        block = {k: np.ascontiguousarray(x[part], np.float32) for k, x in frames._asdict().items()}
+        search.advance(block | {"low": corridor[0][part], "high": corridor[1][part]})
+    score, events = search.finish()
     return Selection(
         score,
         [Placed(*x) for x in events if x[0] >= 0],

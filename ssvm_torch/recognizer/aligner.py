@@ -30,19 +30,21 @@ _BLOCK = 512  # boundaries scored at once
 class Aligner:
     """Aligns a text under any search. Threads may share one.
 
-    Where the search has a label for silence, digital silence is cut out before it and put back
-    after. Where it finds words, they get confidences.
+    Where the search finds words, they get confidences.
 
     Attributes:
         refinement: If there is one, the boundaries of phones move to where the spectrum changes.
         strict: Whether every word and all speech must match. If not, the text is first matched
             with the recording, and each stretch in which they agree is then aligned strictly.
+        cuts_gaps: Whether digital silence is cut out before a search that has a label for
+            silence, and put back after.
     """
 
     acoustic: AcousticModel
     search: Search
     refinement: Refinement | None = None
     strict: bool = True
+    cuts_gaps: bool = True
 
     def __call__(
         self, features: Tensor, text: str, duration: float, condition: Tensor | None = None
@@ -150,13 +152,14 @@ class Aligner:
         front_end = self.acoustic.front_end
         if self.search.silence is None or not len(features):
             return features, None, []
-        if (spectra := log_spectra(front_end, features)) is None:
-            return features, None, []
+        if (spectra := log_spectra(front_end, features)) is None or not self.cuts_gaps:
+            return features, spectra, []
         static = features[:, : front_end.deltas.input_size]
         kept, gaps = find_gaps(static, spectra, front_end.frame_shift)
         if not gaps:
             return features, spectra, []
-        return features[torch.from_numpy(kept)], spectra[kept], gaps
+        features = features[torch.from_numpy(kept)]
+        return features, log_spectra(front_end, features), gaps
 
     def _refined(
         self, phones: Tier, aligned: AlignedWords, spectra: np.ndarray, how: Refinement

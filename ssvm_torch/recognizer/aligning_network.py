@@ -1,14 +1,16 @@
-"""An aligning network as the first two parts of an `Aligner`, in place of a word model's own."""
+"""An `Aligner` that scores with an aligning network, in place of a word model's own scorer."""
 
 import dataclasses
 from typing import Any, Self
 
 import torch
 
+from ssvm_torch.aligning.boundaries import FOR_NETWORK
 from ssvm_torch.aligning.network import BANDS, AligningNetwork, SpeechLevelledMel
 from ssvm_torch.features import Normalize
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.recognizer.acoustic import AcousticModel
+from ssvm_torch.recognizer.aligner import Aligner
 from ssvm_torch.recognizer.stages import Stage
 from ssvm_torch.recognizer.word_graph import WordGraph
 
@@ -30,9 +32,9 @@ class NetworkParts:
         """Copies of a model share it, since it never changes."""
         return self
 
-    def search(self, own: WordGraph) -> WordGraph:
-        """The model's own search, with its lexicon, but over the network's scores."""
-        return dataclasses.replace(
+    def aligner(self, own: WordGraph, refines: bool) -> Aligner:
+        """Under the model's `own` search, with its lexicon, but over the network's scores."""
+        search = dataclasses.replace(
             own,
             scale=torch.ones(()),
             penalty=torch.zeros(()),
@@ -42,3 +44,5 @@ class NetworkParts:
             beam=_BEAM,
             network=self.compiler,
         )
+        refinement = FOR_NETWORK if refines else None
+        return Aligner(self.acoustic, search, refinement, strict=False, cuts_gaps=False)

@@ -97,7 +97,8 @@ class WordGraph(WordSearch):
     def complete(self, scores: Scores) -> Scores:
         if len(scores) > 1 or (frames := scores[0]).dim() != 3:
             raise InputError("model.scorer must give frame scores in a word model")
-        return (torch.cat([frames, self.garbage(frames)], 2),)
+        whole = torch.cat([frames, self.garbage(frames)], 2)
+        return (whole if self.network is None else whole.half(),)  # kept for hours of audio
 
     def emissions(
         self, acoustic: AcousticModel, features: Tensor, condition: Tensor | None = None

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ssvm_torch.aligning.boundaries import FOR_HMMS, FOR_NETWORK
+from ssvm_torch.aligning.boundaries import FOR_HMMS
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
 from ssvm_torch.formats.ngram_table import unigrams
@@ -239,13 +239,10 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
 
     @property
     def aligner(self) -> Aligner:
-        parts = self.aligning_network
-        if parts is None or self.strict_alignment:
-            acoustic, search, refinement = self.acoustic, self.searcher, FOR_HMMS
-        else:
-            acoustic, search, refinement = parts.acoustic, parts.search(self.searcher), FOR_NETWORK
-        refines = self.refine_boundaries
-        return Aligner(acoustic, search, refinement if refines else None, self.strict_alignment)
+        refines, strict = self.refine_boundaries, self.strict_alignment
+        if self.aligning_network is not None and not strict:
+            return self.aligning_network.aligner(self.searcher, refines)
+        return Aligner(self.acoustic, self.searcher, FOR_HMMS if refines else None, strict)
 
     def _transcribe(
         self, audio: Audio, sample_rate: int | None, condition: Tensor | None

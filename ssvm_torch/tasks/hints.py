@@ -15,6 +15,7 @@ from ssvm_torch.formats.audio import audio_channels, read_audio
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.tasks.inputs import written_text
 from ssvm_torch.tasks.timelines import length
+from ssvm_torch.threads import release_memory
 
 log = logging.getLogger(__name__)
 
@@ -139,7 +140,9 @@ def _located(model: Recognizer, turns: list[Utterance]) -> dict[int, tuple[Span,
     for source in {x.source._replace(span=None) for x in turns}:
         numbers = [i for i, x in enumerate(turns) if x.source.channel == source.channel]
         texts = [written_text(turns[i]) for i in numbers]
+        release_memory()
         whole = model.align(source, "\n".join(texts))
+        release_memory()
         ends = np.cumsum([len(x) + 1 for x in texts])
         owners = ends.searchsorted([x[0] for x in whole.offsets], "right")
         for owner, run in itertools.groupby(

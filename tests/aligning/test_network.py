@@ -43,8 +43,13 @@ def test_blocks_score_as_the_whole_recording_does(network):
     torch.testing.assert_close(blocks, network(features[None])[0], atol=1e-3, rtol=1e-3)
 
 
+def test_the_padding_to_a_round_length_changes_nothing(network):
+    x = torch.randn(1, 70, BANDS)
+    torch.testing.assert_close(network(x), network.logits(x).log_softmax(2), atol=1e-3, rtol=1e-3)
+
+
 def test_a_copy_for_other_phones_keeps_what_it_can_and_is_stored(network, tmp_path):
-    x = torch.randn(1, 9, BANDS)
+    x = torch.randn(1, 10, BANDS)
     other = network.for_sounds({"x": 0, "y": 1}, {"y": "a"}).half().float()
     torch.testing.assert_close(
         other.logits(x)[..., [0, 4, 5, 6]], network.logits(x)[..., :4], atol=0.05, rtol=0.01
