@@ -164,10 +164,12 @@ def voxangeles(root: Path, settings: list[str], work: Path) -> None:
     )
     ssvm("align", work / "run", work / "corpus", "--out", work / "out", "--format", "json")
     found = []
-    for name in marked:
-        phones = spans(work / f"out/{name}.json", "phones")
-        found += [*(x[0] for x in phones), phones[-1][1]]
-    print(summary(found, [y for x in marked.values() for y in x]))
+    for name, times in marked.items():
+        ((start, end),) = spans(out := work / f"out/{name}.json", "words")
+        starts = [x for x, _ in spans(out, "phones") if start <= x < end]
+        found += [*starts, end] if starts else [end] * len(times)  # a word that is not found
+    errors = summary(found, [y for x in marked.values() for y in x])
+    print(f"{errors}; {len(suspects(work / 'out'))} of {len(marked)} suspect")
 
 
 def main() -> None:

@@ -120,16 +120,19 @@ def _symbols(chain: StateChain, sounds: Sounds) -> list[int]:
 def _frame_scores(sounds: Sounds, tolerance: Tolerance) -> tuple[FrameScores, np.ndarray]:
     """Also each frame's best label."""
     scores, size = sounds.scores, len(sounds.symbols)
-    best, labels = scores[:, :size].max(1)
-    best, silence = best.float(), scores[:, sounds.silence].float()
-    totals = [x[:, :size].float().logsumexp(1) for x in scores.split(_BLOCK)]
-    chance = torch.cat(totals) - math.log(size)
+    table = torch.empty(3, len(scores))  # small results between large blocks would fragment memory
+    for block, own in zip(scores.split(_BLOCK), table.split(_BLOCK, 1), strict=True):
+        block = block[:, :size].float()
+        own[0], own[1] = block.max(1)
+        own[2] = block.logsumexp(1) - math.log(size)
+    best, labels, chance = table
+    silence = scores[:, sounds.silence].float()
     floor = best.lerp(chance, tolerance.floor_share)
     pause = silence.maximum(floor)
     speech = best.lerp(chance, tolerance.gap_share)
     shortfall = (silence + tolerance.speech_margin - speech).relu()
     gap = (speech - shortfall).maximum(pause)
-    return FrameScores(*(x.numpy() for x in (scores, floor, pause, gap))), labels.numpy()
+    return FrameScores(*(x.numpy() for x in (scores, floor, pause, gap))), labels.long().numpy()
 
 
 def _heard(labels: np.ndarray, sounds: Sounds) -> Iterator[Mark]:

@@ -24,6 +24,7 @@ STATES = 3
 BANDS = 40
 
 _DEPTH = 13.0  # of log energy, 56 dB; what lies further below the speech is taken for nothing
+_BLOCK = 1 << 12  # frames
 _DILATIONS = 1, 1, 2, 2, 3, 3, 4, 4
 _PRIOR_WEIGHT = 0.5  # the share of a label's log prior that its score is rid of
 
@@ -38,7 +39,9 @@ class SpeechLevelledMel(LogMel):
         super().__init__(BANDS)
 
     def _finish(self, features: Tensor, silent: Tensor | None = None) -> Tensor:
-        levels = torch.cat([x.logsumexp(1) for x in features.split(1 << 14)])
+        levels = features.new_empty(len(features))
+        for block, own in zip(features.split(_BLOCK), levels.split(_BLOCK), strict=True):
+            torch.logsumexp(block, 1, out=own)
         ranked = levels.sort().values
         quiet, loud = (ranked[round(x * (len(ranked) - 1))] for x in (0.1, 0.99))
         louder = (levels >= torch.maximum((quiet + loud) / 2, loud - 6)).to(features)
