@@ -256,20 +256,21 @@ def voices(data: Path, speakers: str) -> dict[str, list[tuple[np.ndarray, str]]]
     }
 
 
+def is_suspect(model: Recognizer, samples: np.ndarray, text: str) -> bool:
+    try:
+        return model.align(samples.astype(np.float32), text, RATE).confidence < 0.5
+    except ValueError:  # a strict aligner refuses a text that is too long
+        return True
+
+
 def suspect_voices(model: Recognizer, data: Path, speakers: str) -> None:
     for name, pairs in voices(data, speakers).items():
-        samples, texts = [x.astype(np.float32) for x, _ in pairs], [x for _, x in pairs]
-        right = model.align(samples, texts, RATE)
-        shifted = texts[len(texts) // 4 + 1 :] + texts[: len(texts) // 4 + 1]
-        wrong = [
-            x
-            for x, a, b in zip(model.align(samples, shifted, RATE), texts, shifted, strict=True)
-            if a != b
-        ]
+        others = np.roll([x for _, x in pairs], -(len(pairs) // 4 + 1)).tolist()
+        right = [is_suspect(model, *x) for x in pairs]
+        wrong = [is_suspect(model, x, z) for (x, y), z in zip(pairs, others, strict=True) if y != z]
         print(
-            f"{name}: {np.mean([x.confidence < 0.5 for x in right]):.0%} of {len(right)} suspect, "
-            f"{np.mean([not y.found for x in right for y in x.words]):.1%} of words not found; "
-            f"with another's text, {np.mean([x.confidence < 0.5 for x in wrong]):.0%} suspect"
+            f"{name}: {np.mean(right):.0%} of {len(right)} suspect; "
+            f"with another's text, {np.mean(wrong):.0%}"
         )
 
 
