@@ -108,10 +108,8 @@ def hour(folder: Path, corpus: Corpus) -> None:
                     spans += [(first, first + utterance.duration)] * len(spoken)
         (source / "hour.txt").write_text(" ".join(words))
         start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "ssvm_torch", "align", folder, source, "--out", f"{name}/out"],
-            check=True,
-        )
+        arguments = folder, source, "--out", f"{name}/out", "--strict"
+        subprocess.run([sys.executable, "-m", "ssvm_torch", "align", *arguments], check=True)
         seconds = time.perf_counter() - start
         found = textgrid.openTextgrid(f"{name}/out/hour.TextGrid", False).getTier("words").entries
     inside = np.mean(
