@@ -158,7 +158,9 @@ def _with_better_times(
 
 def _aligner(model: Recognizer, corpus: Corpus) -> _Attempt:
     """A function that gives the alignment of any of the corpus's utterances, or its error."""
-    speakers = fit_speakers(model, [(u.session, u.source) for u in corpus.utterances])
+    has_own_scorer = model.aligner.acoustic.scorer is model.scorer  # a network is not adapted
+    voices = [(u.session, u.source) for u in corpus.utterances] if has_own_scorer else []
+    speakers = fit_speakers(model, voices)
     fold = corpus_fold(model, corpus)
 
     def attempt(utterance: Utterance) -> Outcome:
