@@ -46,11 +46,8 @@ class Guesser:
         is_spelt = not any(x.isnumeric() or x in numbers.SPOKEN_SYMBOLS for x in word)
         readings = written_forms.readings(word) if self.is_english else []
         found = dict(self._word(word)) if is_spelt else {}
-        if (
-            not is_spelt
-            and self._language
-            and not (readings and written_forms.has_long_forms(word))
-        ):
+        is_explained = readings and written_forms.has_long_forms(word)
+        if self._language and not (is_spelt or is_explained):
             readings += numbers.readings(word, self._language)
         for words in readings:
             if all(variants := [self._word(x) for x in words]):
@@ -68,8 +65,8 @@ class Guesser:
         if stem and ending.lower() == "s" and (owned := self._with_s(self._word(stem))):
             return owned
         found = self.letter_to_sound(word) if self.letter_to_sound else {}
-        if singular := next(filter(None, map(self.lexicon.find, _singulars(word))), None):
-            plurals = self._with_s(self.lexicon.entries[singular])
+        singular = next(filter(None, map(self.lexicon.find, _singulars(word))), None)
+        if singular and (plurals := self._with_s(self.lexicon.entries[singular])):
             found = plurals | {x: p * _OFF_STEM for x, p in found.items() if x not in plurals}
         initials = word.replace(".", "")
         if initials.isupper() and len(initials) <= _INITIALS:

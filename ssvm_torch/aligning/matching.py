@@ -93,12 +93,11 @@ def match(sounds: Sounds, text: Sequence[TextWord], tolerance: Tolerance) -> lis
     frames, best_labels = _frame_scores(sounds, tolerance)
 
     breaks = np.array([True, *(text[i].after_break for i in spelt[1:]), True][: len(spelt) + 1])
+    is_charged = np.array([not x for x in open_words])  # a tag foretells its gap
     costs = Costs(
         tolerance.sound_cost * np.array([len(x) for x in written], float),
         tolerance.run_cost / 2 * np.where(breaks, _RUN_AT_BREAKS, 1),
-        tolerance.gap_cost
-        * np.where(breaks, _GAP_AT_BREAKS, 1)
-        * np.array([not x for x in open_words]),
+        tolerance.gap_cost * np.where(breaks, _GAP_AT_BREAKS, 1) * is_charged,
     )
     marks = ((y, i) for i, x in enumerate(written) for y in x)
     bounds = corridor(

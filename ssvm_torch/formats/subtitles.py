@@ -6,7 +6,6 @@
 """
 
 import html
-import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,6 +24,7 @@ _VOICE = re.compile(r"<v(?:\.\S+)?\s+([^>]+)>")
 _NAME = re.compile(r"(?:- ?|>> ?)?\[?([^\W\d][\w.' -]{0,39}?)\]?:\s+(.*)")
 _MARKUP = re.compile(r"</?(?:[biuvc]|font|ruby|rt|lang|\d[\d:.]+)\b[^>]*>|\{\\[^}]*\}|[♪♫]", re.I)
 _ROLL = 0.5  # seconds between two cues, within which a line may stay on the screen
+_SCREEN = 8  # the most lines that may do so
 _JOINER = "\u2060"  # unseen, and parts the characters of what would be markup
 
 
@@ -97,23 +97,18 @@ def _unrolled(cues: list[Span]) -> list[Span]:
 
     They are told from a refrain in that many cues do so, and add a line of their own.
     """
-    shown = [
-        [y for x in cue.label.split("\n") if (y := _MARKUP.sub("", x).strip())] for cue in cues
-    ]
-    repeats = [0] + [
-        max(k for k in range(len(b) + 1) if a[len(a) - k :] == b[:k])
-        if y.start - x.end < _ROLL
-        else 0
-        for (x, a), (y, b) in itertools.pairwise(zip(cues, shown, strict=True))
-    ]
-    rolling = sum(0 < count < len(lines) for count, lines in zip(repeats, shown, strict=False))
+    lines = [[x for x in cue.label.split("\n") if _MARKUP.sub("", x).strip()] for cue in cues]
+    shown = [[_MARKUP.sub("", x).strip() for x in own] for own in lines]
+    repeats = [0] * len(cues)
+    for i in range(1, len(cues)):
+        if cues[i].start - cues[i - 1].end < _ROLL:
+            counts = range(min(len(shown[i]), _SCREEN), 0, -1)
+            repeats[i] = next((k for k in counts if shown[i - 1][-k:] == shown[i][:k]), 0)
+    rolling = any(0 < count < len(own) for count, own in zip(repeats, lines, strict=True))
     if not rolling or 2 * sum(map(bool, repeats)) < len(cues) - 1:
         return cues
-    kept = []
-    for cue, count in zip(cues, repeats, strict=True):
-        lines = [x for x in cue.label.split("\n") if _MARKUP.sub("", x).strip()]
-        kept.append(cue._replace(label="\n".join(lines[count:])))
-    return kept
+    kept = ("\n".join(own[count:]) for count, own in zip(repeats, lines, strict=True))
+    return [cue._replace(label=text) for cue, text in zip(cues, kept, strict=True)]
 
 
 def _cues(path: Path) -> list[Span]:

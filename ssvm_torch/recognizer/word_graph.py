@@ -35,6 +35,7 @@ from ssvm_torch.threads import in_parallel
 _TIES = 1e-3  # a lattice beam that keeps the paths which tie with the best
 _WIDENING = 10  # of the beam, for one sentence, which has few paths
 _BLOCK = 1024  # frames scored at once
+_SPREAD = 3.0  # the most by which the best sound beats the median one, in a mean frame of features
 # These were chosen with scripts/benchmarks/tolerance.py, on TIMIT's speakers dr1 to dr4.
 _TOLERANCE = Tolerance(
     0.35, 2.0, gap_cost=20, run_cost=6, sound_cost=1.2, word_fit=0.5, utterance_fit=0.55
@@ -234,7 +235,10 @@ class WordGraph(WordSearch):
         return ForcedPath(phones, (sizes.cumsum(0) - sizes).tolist(), aligned)
 
     def sounds(self, emissions: Emissions) -> Sounds:
-        """A state of a phone scores as the best of its labels, in whichever context."""
+        """A state of a phone scores as the best of its labels, in whichever context.
+
+        A margin makes a network's scores sharp, so they are scaled down to about a Gaussian's.
+        """
         groups, symbols = (self.network or self.language.compiler).tying.sounds
         if self.network is not None and isinstance(emissions, Tensor):  # it has no contexts
             return Sounds(emissions, symbols, 0, self.frame_shift)
@@ -243,7 +247,10 @@ class WordGraph(WordSearch):
         for frames in torch.arange(len(emissions)).split(_BLOCK):
             by_label = scores_at(emissions, frames).T[order]
             scores[frames] = torch.segment_reduce(by_label, "max", lengths=sizes).T
-        return Sounds(scores.mul_(self.scale.item()), symbols, 0, self.frame_shift)
+        sample = scores[:: 1 + len(scores) // _BLOCK]
+        spread = (sample.amax(1) - sample.median(1).values).mean().item()
+        scale = min(self.scale.item(), _SPREAD * self.stride / max(spread, 1e-6))
+        return Sounds(scores.mul_(scale), symbols, 0, self.frame_shift)
 
     def chains(self, word: Word) -> list[StateChain]:
         compiler = self.network or self.language.compiler

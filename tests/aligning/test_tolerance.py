@@ -321,3 +321,12 @@ def test_ctrl_c_ends_a_search_that_would_take_an_hour(search, threads):
             assert process.wait(60) == 130
         finally:
             process.kill()
+
+
+def test_sharper_scores_do_not_change_what_is_matched(network_run):
+    model = ssvm.load(network_run)
+    features = model.acoustic.read(tones("eb", "okay")[0])[0]
+    with model.evaluating():
+        emissions = model.searcher.emissions(model.acoustic, features)
+        sharp, sharper = (model.searcher.sounds(emissions * x).scores for x in (50, 500))
+    assert sharp.numpy() == pytest.approx(sharper.numpy(), abs=1e-3)
