@@ -15,10 +15,12 @@
 #pragma once
 
 #include <array>
+#include <optional>
 #include <span>
 
 #include "common/ctc_scores.h"
 #include "cpu/math/dual.h"
+#include "cpu/spaces/ctc_long_alignment.h"
 
 namespace ssvm {
 
@@ -108,6 +110,11 @@ class CtcAlignments {
 
   bool only_path(std::vector<Index>&) const { return false; }
 
+  std::optional<double> find_directly(Index n, const Index* seeds, Index* path) const {
+    if (seeds || n > 1 || frames_.length * size_ < kLongCells) return {};
+    return LongCtcAlignment<T>(scores_).find(path);
+  }
+
   // A walk stands at one of the two reductions of frame t, for place u of the transcript.
   struct Node {
     Index t, u;
@@ -133,6 +140,8 @@ class CtcAlignments {
   }
 
  private:
+  static constexpr Index kLongCells = 1 << 23;  // from which the trellis would exceed 128 MB
+
   struct Shares {
     W first, second;
   };

@@ -6,10 +6,12 @@
 #pragma once
 
 #include <cmath>
+#include <optional>
 #include <span>
 
 #include "common/ctc_scores.h"
 #include "cpu/math/dual.h"
+#include "cpu/spaces/paths.h"
 
 namespace ssvm {
 
@@ -53,13 +55,35 @@ class CtcLabellings {
 
   bool only_path(std::vector<Index>&) const { return false; }
 
+  // The best path or all the samples, in one pass over the scores. The total is a best path's.
+  [[gnu::flatten]] std::optional<double> find_directly(Index n, const Index* seeds, Index* paths) {
+    if (!seeds && n > 1) return {};
+    Categorical<T> labels;
+    std::vector<std::mt19937_64> randoms;
+    for (Index k = 0; seeds && k < n; ++k) randoms.emplace_back(seeds[k]);
+    watch_ = {};
+    double total = 0;
+    for (Index t = frames_.length - 1; t >= 0; --t) {
+      const auto [removed, top] = load(t);
+      total += double(removed) + top;
+      if (!std::isfinite(top)) continue;
+      if (!seeds) {
+        paths[t] = 2 * argmax(row());
+        continue;
+      }
+      labels.weigh(row());
+      for (Index k = 0; k < n; ++k) paths[k * frames_.width + t] = 2 * labels.draw(randoms[k]);
+    }
+    return checked(total);
+  }
+
   // A node is the frame whose label is still to be chosen.
   Index last() const { return frames_.length - 1; }
   bool done(Index t) const { return t < 0; }
 
   std::span<const T> choices(Index t) {
     load(t);
-    return {reinterpret_cast<const T*>(row_[0]), std::size_t(frames_.labels)};
+    return row();
   }
 
   Index follow(Index t, Index choice, Index* path) const {
@@ -88,7 +112,15 @@ class CtcLabellings {
         answer(row[k] * scale).store(marginals + t * labels + k * V::kLanes, count);
       });
     }
+    return checked(total);
+  }
+
+  double checked(double total) const {
     return !watch_.undefined() && total < -kForbidden<double> ? total : kUndefined;
+  }
+
+  std::span<const T> row() {
+    return {reinterpret_cast<const T*>(row_[0]), std::size_t(frames_.labels)};
   }
 
   // Calls visit(block, how many labels it holds). All but the last call have a constant count.

@@ -42,21 +42,52 @@ void trace_best(Trellis& trellis, Index* path) {
   }
 }
 
+// Draws an index with the softmax of its score. Some score must be finite.
+template <class T>
+class Categorical {
+  using V = Vec<T>;
+
+ public:
+  SSVM_INLINE void weigh(std::span<const T> scores) {
+    const Index count = scores.size();
+    const Index blocks = (count + V::kLanes - 1) / V::kLanes;
+    weights_.resize(blocks), sums_.resize(blocks);
+    V top = V::fill(kForbidden<T>);
+    for (Index k = 0, i = 0; k < blocks; ++k, i += V::kLanes)
+      top = max(top, weights_[k] = V::load(scores.data() + i, count - i, kForbidden<T>));
+    top = across_max(top);
+    double sum = 0;
+    for (Index k = 0; k < blocks; ++k)
+      sums_[k] = sum += across_sum(weights_[k] = exp(weights_[k] - top)).raw[0];
+  }
+
+  // Never an index whose weight is 0.
+  SSVM_INLINE Index draw(std::mt19937_64& random) const {
+    const double aim = double(random() >> 11) * 0x1p-53 * sums_.back();
+    const Index block = std::upper_bound(sums_.begin(), sums_.end() - 1, aim) - sums_.begin();
+    double sum = block ? sums_[block - 1] : 0;
+    Index chosen = 0;
+    for (int lane = 0; lane < V::kLanes; ++lane) {
+      const T weight = weights_[block].raw[lane];
+      chosen = sum <= aim && weight > 0 ? lane : chosen;
+      sum += weight;
+    }
+    return block * V::kLanes + chosen;
+  }
+
+ private:
+  std::vector<V> weights_;
+  std::vector<double> sums_;  // of the weights up to each block's end
+};
+
 // Needs a trellis filled with log-sums.
 template <class Trellis>
 void trace_sample(Trellis& trellis, Index seed, Index* path) {
   std::mt19937_64 random(seed);
-  std::vector<double> cumulative;
+  Categorical<typename decltype(trellis.choices(trellis.last()))::value_type> choices;
   for (auto node = trellis.last(); !trellis.done(node);) {
-    const auto scores = trellis.choices(node);
-    const Index best = argmax(scores);
-    double sum = 0;
-    cumulative.clear();
-    for (double score : scores) cumulative.push_back(sum += std::exp(score - scores[best]));
-    const double draw = double(random() >> 11) * 0x1p-53 * sum;
-    const auto chosen = std::upper_bound(cumulative.begin(), cumulative.end(), draw);
-    node =
-        trellis.follow(node, chosen == cumulative.end() ? best : chosen - cumulative.begin(), path);
+    choices.weigh(trellis.choices(node));
+    node = trellis.follow(node, choices.draw(random), path);
   }
 }
 

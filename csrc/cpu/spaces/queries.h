@@ -8,6 +8,9 @@
 //   double forward<kMaximise>()    fills the trellis: best score or log Z, -inf or NaN
 //   void backward()                writes the marginals of a finite log Z
 //   bool only_path(path)           gives the path where the reference leaves just one
+// and may offer
+//   optional<double> find_directly(n, seeds, paths)
+//                                  as forward(), but with the paths; nothing if it has no such way
 #pragma once
 
 #include <optional>
@@ -33,22 +36,33 @@ inline void sort_paths(Index count, double* totals, Index* paths, Index stride) 
   }
 }
 
-// The n best paths of the selected sequence, or with seeds, n samples.
+// Walks a filled trellis, and tells how many of the n paths exist.
 template <class Search>
-void find_paths(Search& search, Index n, const Index* seeds, double* totals, Index* paths) {
-  const Index stride = search.scores().frames.width;
-  std::fill_n(paths, n * stride, kPadding);
-  const double total = seeds ? search.template forward<false>() : search.template forward<true>();
-  std::fill_n(totals, n, std::isnan(total) ? kUndefined : kForbidden<double>);
-  if (!std::isfinite(total)) return;
-  Index found = n;
+Index trace_paths(Search& search, Index n, const Index* seeds, Index* paths, Index stride) {
   if (seeds) {
     for (Index k = 0; k < n; ++k) trace_sample(search, seeds[k], paths + k * stride);
   } else if (n == 1) {
     trace_best(search, paths);
   } else {
-    found = trace_nbest(search, n, paths, stride);
+    return trace_nbest(search, n, paths, stride);
   }
+  return n;
+}
+
+// The n best paths of the selected sequence, or with seeds, n samples.
+template <class Search>
+void find_paths(Search& search, Index n, const Index* seeds, double* totals, Index* paths) {
+  const Index stride = search.scores().frames.width;
+  std::fill_n(paths, n * stride, kPadding);
+  std::optional<double> direct;
+  if constexpr (requires { search.find_directly(n, seeds, paths); })
+    direct = search.find_directly(n, seeds, paths);
+  const double total = direct  ? *direct
+                       : seeds ? search.template forward<false>()
+                               : search.template forward<true>();
+  std::fill_n(totals, n, std::isnan(total) ? kUndefined : kForbidden<double>);
+  if (!std::isfinite(total)) return void(std::fill_n(paths, n * stride, kPadding));
+  const Index found = direct ? n : trace_paths(search, n, seeds, paths, stride);
   for (Index k = 0; k < found; ++k) totals[k] = score_path(search.scores(), paths + k * stride);
   if (!seeds) sort_paths(found, totals, paths, stride);
 }
