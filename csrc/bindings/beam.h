@@ -134,10 +134,11 @@ inline void bind_beam_search(nb::module_& module) {
   });
   module.def("beam_search", [](const nb::capsule& capsule, const Tensors& tensors, double scale,
                                double penalty, double beam, Index max_active, double lattice_beam,
-                               bool partial, bool look_ahead, nb::handle check) {
+                               bool partial, bool look_ahead) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
     require(beam > 0 && max_active > 0 && lattice_beam >= 0,
             "beam and max_active must be positive, and lattice_beam not negative");
+    let_python_interrupt();
     return with_emissions(
         graph, tensors, scale, [&](auto& emissions, Index frames, const float* transitions) {
           auto run = [&](auto ahead, bool narrow_ends) {
@@ -149,7 +150,7 @@ inline void bind_beam_search(nb::module_& module) {
                                       transitions,
                                       narrow_ends ? kWordEndShare : 1};
             BeamSearch search(graph, options, std::move(ahead));
-            Interrupts interrupts(check);
+            Interrupts interrupts;
             for (Index t = 0; t < frames; ++t) {
               search.advance(emissions, frames - t);
               interrupts.poll();

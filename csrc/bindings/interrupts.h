@@ -3,31 +3,16 @@
 
 #include <nanobind/nanobind.h>
 
-#include <chrono>
+#include "cpu/math/interrupts.h"
 
 namespace ssvm {
 
-// Now and then, poll() calls a Python function, whose exception ends the search. In the main
-// thread, that call also runs the handlers of any signals.
-class Interrupts {
-  using Clock = std::chrono::steady_clock;
-
- public:
-  explicit Interrupts(nanobind::handle check) : check_(check) {}
-
-  void poll() {
-    if (++polls_ % kPollsPerLook || Clock::now() - last_ < std::chrono::milliseconds(100)) return;
+// For this thread's searches. In the main thread, asking Python also runs any signal's handler.
+inline void let_python_interrupt() {
+  stop_if_asked = [] {
     const nanobind::gil_scoped_acquire locked;
-    check_();
-    last_ = Clock::now();
-  }
-
- private:
-  static constexpr unsigned kPollsPerLook = 8;
-
-  nanobind::handle check_;
-  unsigned polls_ = 0;
-  Clock::time_point last_ = Clock::now();
-};
+    nanobind::module_::import_("ssvm_torch.threads").attr("stop_if_asked")();
+  };
+}
 
 }  // namespace ssvm

@@ -5,6 +5,7 @@
 #include <nanobind/stl/string_view.h>
 
 #include "bindings/arrays.h"
+#include "bindings/interrupts.h"
 #include "cpu/spaces/reduction.h"
 #include "cpu/spaces/searches.h"
 
@@ -59,6 +60,7 @@ inline void bind_search(nb::module_& module, const char* name, void (*search)(co
         Call call{parse_query(query), read(scores),  read(structure), read(directions),
                   read(gradients),    read(results), margin,          std::max(threads, 1)};
         prefer_huge_pages(call.gradients);
+        let_python_interrupt();
         const nb::gil_scoped_release unlocked;
         (call.in_float32() ? search_and_reduce<float> : search_and_reduce<double>)(call, search);
       });

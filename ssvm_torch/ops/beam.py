@@ -12,7 +12,6 @@ from torch.utils.dlpack import to_dlpack
 from ssvm_torch import forking
 from ssvm_torch.ops import native
 from ssvm_torch.ops.mixtures import OnDemand, floats
-from ssvm_torch.threads import stop_if_asked
 
 PHONE, WORD, SILENCE = range(3)  # what a unit ends
 
@@ -89,8 +88,9 @@ class BeamGraph(_Cached):
         """
         graph, _kept = self._native
         arrays = _scores(emissions, transitions)
-        options = scale, penalty, beam, max_active, lattice_beam, partial, self.look_ahead
-        return native.kernel("beam_search")(graph, arrays, *options, stop_if_asked)
+        limits = (beam, max_active, lattice_beam)
+        search = native.kernel("beam_search")
+        return search(graph, arrays, scale, penalty, *limits, partial, self.look_ahead)
 
     def state_path(
         self,

@@ -279,7 +279,7 @@ def test_a_program_that_changes_a_text_is_obeyed(word_run, tmp_path):
 
 
 ENDLESS = """
-import sys, numpy as np, torch
+import sys, numpy as np, torch, ssvm_torch as ssvm
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.tying import Tying
@@ -294,6 +294,9 @@ def search(_):
     print(flush=True)
     if sys.argv[1] == "beam":
         decoder(torch.zeros(frames, 3), max_active=words)
+    if sys.argv[1] == "ctc":
+        text = ssvm.Transcript(torch.arange(frames // 8)[None] % 2 + 1)
+        ssvm.Ctc(torch.zeros(1, frames, 3)).restrict(text).viterbi()
     scores = FrameScores(np.zeros((frames, 1), "f"), *np.zeros((3, frames), "f"))
     costs = Costs(np.ones(words), *np.ones((2, words + 1)))
     corridor = np.zeros(frames, int), np.full(frames, words)
@@ -307,8 +310,8 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.parametrize(("search", "threads"), [("beam", "1"), ("selection", "2")])
-def test_ctrl_c_ends_a_search_that_would_take_an_hour(search, threads):
+@pytest.mark.parametrize(("search", "threads"), [("beam", "1"), ("selection", "2"), ("ctc", "2")])
+def test_ctrl_c_ends_a_search_that_would_take_many_minutes(search, threads):
     def usual_handler():
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "common/ctc_scores.h"
+#include "cpu/math/interrupts.h"
 
 namespace ssvm {
 
@@ -122,6 +123,7 @@ class LongCtcAlignment {
   // Takes frame t. moves[high_ - u] tells how the paths came into place u.
   template <bool kRecords>
   void advance(Index t, unsigned char* moves) {
+    interrupts_.poll();
     high_ = std::min(high_ + 1, size_);
     const double pause = emitted(t, scores_.blank);
     for (Index u = high_; u >= low_; --u) {
@@ -179,6 +181,7 @@ class LongCtcAlignment {
   std::vector<double> ceilings_;  // the most that a path can score in so many frames
   Index low_ = 0, high_ = 0;
   double magnitude_ = 0, regret_ = 0;
+  Interrupts interrupts_;
 };
 
 }  // namespace ssvm
