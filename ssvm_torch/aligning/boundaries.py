@@ -88,12 +88,13 @@ def refine(
     passed = (frames - 1).clip(0, len(spectra) - 1)  # the frame that ends at each time tried
     if prefers is not None:
         scores += trust * prefers(passed).cumsum(1)
-    loudest = np.percentile(levels, 95)
-    for i in np.flatnonzero(kinds):
-        first, end = edges[i + after[i] : i + after[i] + 2]
-        quiet = np.percentile(levels[min(first, len(levels) - 1) : max(end, first + 1)], 30)
-        above = levels[passed[i]] - quiet - _AUDIBLE * (loudest - quiet)
-        scores[i] += how.parting * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
+    if how.parting:
+        loudest = np.percentile(levels, 95)
+        for i in np.flatnonzero(kinds):
+            first, end = edges[i + after[i] : i + after[i] + 2]
+            quiet = np.percentile(levels[min(first, len(levels) - 1) : max(end, first + 1)], 30)
+            above = levels[passed[i]] - quiet - _AUDIBLE * (loudest - quiet)
+            scores[i] += how.parting * shift * (1 if after[i] else -1) * above.clip(-1, 1).cumsum()
     # A phone keeps its middle, but may lose more to a silence before it. An outer silence may go.
     low = (earlier + here) / 2
     high = here + (later - here) * np.where(kinds == 1, 0.8, 0.5)

@@ -29,8 +29,9 @@ _MARGIN = 0.3  # seconds of pause that a stretch of words takes along on either 
 _PAUSE = 0.6  # seconds, from which a pause always parts two stretches of words
 _GAP_PAUSE = 1.5  # likewise for other speech
 _LEAST_SPEECH = 0.13  # seconds; less that the text lacks is left to the words beside it
-_LONG = 15.0  # seconds of words, after which any pause ends their stretch
-_LONGEST = 45.0  # and after which any word does
+_LONG = 15.0  # seconds of words, after which a short pause ends their stretch
+_SHORT_PAUSE = 0.15  # seconds
+_LONGEST = 45.0  # seconds of words, after which any word ends their stretch
 _TAG_PAUSE = 0.15  # seconds, from which a tag with no speech stands for its pause
 
 
@@ -177,7 +178,7 @@ def _joined(found: list[Placed], others: list[Stretch], shift: float) -> list[St
         if runs:
             last = runs[-1]
             pause, length = (first - last.end) * shift, (last.end - last.first) * shift
-            ends = pause >= (_PAUSE if length < _LONG else _TAG_PAUSE) or length >= _LONGEST
+            ends = pause >= (_PAUSE if length < _LONG else _SHORT_PAUSE) or length >= _LONGEST
             if not ends and not _any_between(taken, last.end, first):
                 runs[-1] = Stretch(last.first, end, [*last.words, word])
                 continue

@@ -5,7 +5,6 @@ softmax-margin loss is added, which places the boundaries: its rivals are the ot
 the same phones, and each costs the frames that it gives to another phone.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -85,7 +84,7 @@ class Batches(torch.utils.data.Dataset):
         return features.view(self.size, _ROW, BANDS), labels.view(self.size, _ROW)
 
     def _pick(self, count: int, chance: Generator) -> tuple[Example, int]:
-        """An example, and the first of `count` samples in it. They may reach beyond its ends."""
+        """An example, and the first of `count` samples in it. A short one holds fewer."""
         example = self.examples[self.ends.searchsorted(chance.integers(self.ends[-1]), "right")]
         spare = len(example.samples) - count
         first = chance.integers(-count // 4, max(spare, 0) + count // 4)
@@ -158,7 +157,7 @@ def training_steps(
     network.log_priors.copy_(_log_priors(batches.examples, network.size))
     optimizer = torch.optim.AdamW(network.parameters(), lr, (0.9, 0.98), 1e-8, 0.05, fused=True)
     loader = torch.utils.data.DataLoader(batches, None, num_workers=workers)
-    for step, batch in zip(itertools.count(), loader):
+    for step, batch in enumerate(loader):
         features, labels = (x.to(device) for x in batch)
         with torch.autocast(device.type, torch.bfloat16, has_bfloat16(device)):
             logits = network.logits(features)

@@ -73,18 +73,23 @@ def find_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
 @contextmanager
 def _opened(path: Path, channel: int | None = None) -> Iterator[soundfile.SoundFile]:
     """A file that must be decoded gives that one channel, or the mean. Any other gives all."""
+    with _refusing_damage(path):
+        if _needs_decoding(path):
+            copy = containers.decode_once(path, channel)  # its file lasts as long as this name
+            sound = copy.open()
+        else:
+            sound = _open(path, path)
+        with sound:
+            _check_size(sound, path)
+            yield sound
+
+
+def _needs_decoding(path: Path) -> bool:
     if not path.is_file():
         raise InputError(f"{path}: no such audio file")
     status = path.stat()
     with _refusing_damage(path):
-        if _remembered_reads_whole(path, status.st_size, status.st_mtime_ns):
-            sound = _open(path, path)
-        else:
-            copy = containers.decode_once(path, channel)  # its file lasts as long as this name
-            sound = copy.open()
-        with sound:
-            _check_size(sound, path)
-            yield sound
+        return not _remembered_reads_whole(path, status.st_size, status.st_mtime_ns)
 
 
 @contextmanager
@@ -155,10 +160,10 @@ def audio_size(path: Path) -> tuple[int, int]:
 
 
 def audio_channels(path: Path) -> int:
+    if _needs_decoding(path):
+        return containers.channels(path)
     with _opened(path) as sound:
-        status = path.stat()
-        is_own = _remembered_reads_whole(path, status.st_size, status.st_mtime_ns)
-        return sound.channels if is_own else containers.channels(path)
+        return sound.channels
 
 
 def check_channel(path: Path, channel: int) -> None:

@@ -158,8 +158,7 @@ class Aligner:
         kept, gaps = find_gaps(static, spectra, front_end.frame_shift)
         if not gaps:
             return features, spectra, []
-        features = features[torch.from_numpy(kept)]
-        return features, log_spectra(front_end, features), gaps
+        return features[torch.from_numpy(kept)], spectra[kept], gaps
 
     def _refined(
         self, phones: Tier, aligned: AlignedWords, spectra: np.ndarray, how: Refinement

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from ssvm_torch.aligning.written import Offsets
 from ssvm_torch.corpora import Utterance
 from ssvm_torch.errors import printable
 from ssvm_torch.files import staged
@@ -19,9 +20,6 @@ from ssvm_torch.recognizer import Transcription
 _PAGE = 8.0  # seconds in a picture
 
 _Timed = TypeVar("_Timed", Interval, Doubt)
-
-
-Offsets = tuple[int, int]
 
 
 class Written(NamedTuple):
