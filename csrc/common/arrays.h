@@ -94,6 +94,14 @@ struct Array {
   void* data;
   Dtype dtype;
   Shape shape;
+
+  // Index b of the first axis, which stays, with an extent of 1.
+  Array row(Index b) const {
+    Shape own{1};
+    for (std::size_t axis = 1; axis < shape.size(); ++axis) own.push_back(shape[axis]);
+    const Index bytes = dtype == Dtype::kBool ? 1 : dtype == Dtype::kFloat32 ? 4 : 8;
+    return {static_cast<char*>(data) + b * own.volume() * bytes, dtype, own};
+  }
 };
 
 // A handful of arrays by name.
@@ -109,6 +117,10 @@ class Arrays {
       if (entry.first == name) return void(entry.second = array);
     }
     entries_.emplace_back(name, array);
+  }
+
+  void erase(std::string_view name) {
+    std::erase_if(entries_, [=](const auto& entry) { return entry.first == name; });
   }
 
   bool has(std::string_view name) const { return look_up(name) != nullptr; }

@@ -2,20 +2,22 @@
 #pragma once
 
 #include <map>
+#include <numeric>
 
 #include "common/arrays.h"
 
 namespace ssvm {
 
 enum class Query {
-  kBest,        // the n best paths and their scores
-  kSample,      // one path for each seed
-  kCounts,      // how often the given paths use each score, weighted: their gradient
-  kTotal,       // log Z, and its gradient (the marginals) where `gradients` asks for it
-  kCovariance,  // the derivative of the marginals along `directions`
-  kSkewness,    // the derivative of that along the directions whose names end in '
-  kBestGap,     // the best score less the reference's best, and its gradient if asked
-  kTotalGap,    // the same with log Z
+  kBest,         // the n best paths and their scores
+  kSample,       // one path for each seed
+  kCounts,       // how often the given paths use each score, weighted: their gradient
+  kTotal,        // log Z, and its gradient (the marginals) where `gradients` asks for it
+  kCovariance,   // the derivative of the marginals along `directions`
+  kSkewness,     // the derivative of that along the directions whose names end in '
+  kExpectation,  // the expected sum of `directions` on a path; see chain_expectations.cpp
+  kBestGap,      // the best score less the reference's best, and its gradient if asked
+  kTotalGap,     // the same with log Z
 };
 
 inline Query parse_query(const std::string& name) {
@@ -26,16 +28,20 @@ inline Query parse_query(const std::string& name) {
                                                         {"best_gap", Query::kBestGap},
                                                         {"total_gap", Query::kTotalGap},
                                                         {"covariance", Query::kCovariance},
-                                                        {"skewness", Query::kSkewness}};
+                                                        {"skewness", Query::kSkewness},
+                                                        {"expectation", Query::kExpectation}};
   return kQueries.at(name);
 }
+
+// Some of a batch, by their places in it.
+using Sequences = std::vector<Index>;
 
 struct Call {
   Query query;
   Arrays scores;      // each with a leading axis of B; of 1, or none, where the batch shares it
   Arrays structure;   // int64: lengths, reference labels, arcs
-  Arrays directions;  // shaped as the scores, but always with a leading axis of B
-  Arrays gradients;   // likewise
+  Arrays directions;  // likewise
+  Arrays gradients;   // shaped as the scores, but always with a leading axis of B
   Arrays results;  // totals, seeds, weights [B, n]; paths, labels, starts [B, n, T]; n is optional
   double margin;   // added where a frame's label differs from structure["reference"]
   int threads;
@@ -45,6 +51,12 @@ struct Call {
   bool measures_gap() const { return query == Query::kBestGap || query == Query::kTotalGap; }
   bool differentiates() const { return query == Query::kCovariance || query == Query::kSkewness; }
   bool in_float32() const { return scores.at("emissions").dtype == Dtype::kFloat32; }
+
+  Sequences sequences() const {
+    Sequences all(structure.size("lengths", 0));
+    std::iota(all.begin(), all.end(), 0);
+    return all;
+  }
 
   // [B] or [B, n].
   Shape result_shape() const {
@@ -76,13 +88,18 @@ class Slot {
   Slot(const Call& call, std::string_view name, const Shape& own) {
     if (!call.scores.has(name)) return;
     const Shape shape = own.after(call.structure.size("lengths", 0));
-    const Shape& given = call.scores.at(name).shape;
     size_ = own.volume();
-    shared_ = given != shape;
-    values_ = call.scores.get<T>(name, !shared_ ? shape : given == own ? own : own.after(1));
-    directions_ = call.directions.find<T>(name, shape);
-    if (call.query == Query::kSkewness)
-      second_ = call.directions.find<T>(std::string(name) + "'", shape);
+    auto open = [&](const Arrays& arrays, std::string_view key, bool& shared) -> const T* {
+      if (!arrays.has(key)) return nullptr;
+      const Shape& given = arrays.at(key).shape;
+      shared = given != shape;
+      return arrays.get<T>(key, !shared ? shape : given == own ? own : own.after(1));
+    };
+    values_ = open(call.scores, name, shared_);
+    if (!call.directions.empty()) {
+      directions_ = open(call.directions, name, shared_direction_);
+      second_ = open(call.directions, std::string(name) + "'", shared_second_);
+    }
     gradients_ = call.gradients.find<T>(name, shape);
     value = values_;
     direction = directions_;
@@ -92,13 +109,17 @@ class Slot {
   SSVM_SHARED explicit operator bool() const { return values_ != nullptr; }
 
   bool shared() const { return shared_; }
+
+  // Whether the batch shares all of its value and directions that there are, or none of them.
+  bool all_shared() const { return all_are(true); }
+  bool none_shared() const { return all_are(false); }
+
   bool learnt() const { return gradients_ != nullptr; }
 
   SSVM_SHARED void select(Index b) {
-    const Index offset = shared_ ? 0 : b * size_;
-    if (values_) value = values_ + offset;
-    if (directions_) direction = directions_ + b * size_;
-    if (second_) second_direction = second_ + b * size_;
+    if (values_ && !shared_) value = values_ + b * size_;
+    if (directions_ && !shared_direction_) direction = directions_ + b * size_;
+    if (second_ && !shared_second_) second_direction = second_ + b * size_;
     if (gradients_) gradient = gradients_ + b * size_;
   }
 
@@ -112,11 +133,16 @@ class Slot {
   }
 
  private:
+  bool all_are(bool shared) const {
+    return (!values_ || shared_ == shared) && (!directions_ || shared_direction_ == shared) &&
+           (!second_ || shared_second_ == shared);
+  }
+
   const T* values_ = nullptr;
   const T *directions_ = nullptr, *second_ = nullptr;
   T* gradients_ = nullptr;
   Index size_ = 1;
-  bool shared_ = false;
+  bool shared_ = false, shared_direction_ = false, shared_second_ = false;
 };
 
 }  // namespace ssvm

@@ -70,6 +70,7 @@ class Frames {
     length = bits >> 1 ? -1 : count;
   }
 
+  Index extent() const { return extent_; }
   SSVM_SHARED Index at(Index t) const { return places_ ? places_[t] : t; }
 
   // Whether place p of the caller's tensors is a frame of the search.

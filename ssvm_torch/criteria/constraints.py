@@ -65,7 +65,8 @@ class Constrained(nn.Module):
 
     def _keep_infinities(self) -> None:
         """A -inf that a parameter has as training begins is put back if it turns to NaN."""
-        if torch.compiler.is_compiling() or not (self._looks or self._infinite):
+        looking = self._looks and self.training and torch.is_grad_enabled()
+        if torch.compiler.is_compiling() or not (looking or self._infinite):
             return
         if torch_private.transforming():
             return
@@ -73,7 +74,7 @@ class Constrained(nn.Module):
         for name in named.keys() & self._infinite.keys():
             x = named[name]
             x.masked_fill_(self._infinite[name].to(x.device) & x.isnan(), -math.inf)
-        if self._looks and self.training and torch.is_grad_enabled():
+        if looking:
             masks = {k: x.isneginf() for k, x in named.items()}
             # Asking a GPU whether a mask is empty would make the host wait.
             self._infinite = {k: x for k, x in masks.items() if not x.is_cpu or x.any()}

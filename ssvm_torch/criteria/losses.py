@@ -242,9 +242,9 @@ def mbr_loss(
     _check(space, reduction)
     if isinstance(cost, EditCost):
         return _over_sequences(mbr_loss, space, reference, cost, reduction, zero_infinity)
-    with torch.no_grad():
-        correct = totals.best_score(space.restrict(reference))
-    total, expected = totals.expected_cost(check_native(space, "mbr_loss"), reference, cost)
+    space = check_native(space, "mbr_loss")
+    correct = totals.reference_score(space, reference)
+    total, expected = totals.expected_cost(space, reference, cost)
     return _reduce(_defined(expected, total, correct, space), space, reduction, zero_infinity)
 
 

@@ -54,18 +54,18 @@ def run_kernel(
         results,
     ]
     if on_host(scores[0]):
-        return _run_on_host(search, query, groups, margin)
+        return run_on_host(search, query, groups, margin)
     if cuda.serves(search, query, groups):
         cuda.run(search, query, groups, margin)
         if scores[0].device not in cuda.obstacles:
             return
     cuda.warn_of_copies(scores[0].device)
     copies = [{name: x.cpu() for name, x in group.items()} for group in groups]
-    _run_on_host(search, query, copies, margin)
+    run_on_host(search, query, copies, margin)
     for group, filled in zip(groups[3:], copies[3:], strict=True):
         for name in group.keys() - {"seeds"} - (results.keys() if query == "counts" else set()):
             group[name].copy_(filled[name])
 
 
-def _run_on_host(search: str, query: str, groups: list[dict[str, Tensor]], margin: float) -> None:
+def run_on_host(search: str, query: str, groups: list[dict[str, Tensor]], margin: float) -> None:
     native.kernel(search)(query, *groups, margin, torch.get_num_threads(), to_dlpack)

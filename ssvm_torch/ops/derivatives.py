@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ssvm_torch import torch_private
 from ssvm_torch.ops import batching
+from ssvm_torch.ops.calls import parse_layout
 from ssvm_torch.ops.dispatch import PROBLEM, Rules, define, no_kernel
 from ssvm_torch.ops.gradients import (
     HIGHEST_ORDER,
@@ -33,6 +34,8 @@ from ssvm_torch.ops.gradients import (
     parts,
     rows_of,
     sequence_gradients,
+    summed_gradients,
+    sums_transitions,
 )
 from ssvm_torch.ops.refusal import Refusal
 
@@ -139,6 +142,11 @@ def _gradient(run: Any, *arguments: Any) -> list[Tensor]:
     if run is no_kernel:
         sizes = {name: 1 if summed else totals.shape[0] for name, summed in wanted.items()}
         return [*(scores[k].new_empty((n, *scores[k].shape[1:])) for k, n in sizes.items()), totals]
+    search, _, structure = parse_layout(problem.layout)
+    first_order = not along and not found
+    if first_order and wanted.get("transitions") and sums_transitions(search, scores, structure):
+        own, totals = summed_gradients(problem, function, wanted, weights)
+        return [*(own[k].sum(0, True) if x else own[k] for k, x in wanted.items()), totals]
     pieces: dict[str, list[Tensor]] = {name: [] for name in wanted}
     for rows in parts(problem):
         own, totals[rows] = sequence_gradients(

@@ -16,7 +16,13 @@ from ssvm_torch.ops import native
 from ssvm_torch.ops.calls import on_host
 from ssvm_torch.ops.derivatives import gradient
 from ssvm_torch.ops.dispatch import is_observed
-from ssvm_torch.ops.gradients import Terms, by_sequence, is_unbatched, make_problem
+from ssvm_torch.ops.gradients import (
+    Terms,
+    by_sequence,
+    is_unbatched,
+    make_problem,
+    sums_transitions,
+)
 
 _NONE: Terms = {}
 
@@ -71,7 +77,12 @@ def reduce(
     return _run(call, _NONE)
 
 
-def _run(call: Any, gradients: Terms) -> Tensor:
+def new_by_sequence(name: str, score: Tensor, batch: int) -> Tensor:
+    """Room for each sequence's own gradient of a score."""
+    return score.new_empty(batch, *(score.shape if is_unbatched(name, score) else score.shape[1:]))
+
+
+def _run(call: Any, gradients: Terms, summed: Tensor | None = None) -> Tensor:
     search, function, scores, structure, margin, form = call
     emissions = scores["emissions"]
     if form in ("mean", "sum"):
@@ -79,9 +90,10 @@ def _run(call: Any, gradients: Terms) -> Tensor:
     else:
         dtype = torch.float64 if form == "totals" else None
         result = emissions.new_empty(emissions.shape[0], dtype=dtype)
+    results = {form: result} if summed is None else {form: result, "summed": summed}
     threads = torch.get_num_threads()
     native.kernel(search)(
-        function, scores, structure, _NONE, gradients, {form: result}, margin, threads, to_dlpack
+        function, scores, structure, _NONE, gradients, results, margin, threads, to_dlpack
     )
     return result
 
@@ -98,9 +110,12 @@ class _Reduced(torch.autograd.Function):
             if reduced:
                 gradients[name] = torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
             else:
-                own = x.shape if is_unbatched(name, x) else x.shape[1:]
-                gradients[name] = x.new_empty(tensors[0].shape[0], *own)
-        result = _run(call, gradients)
+                gradients[name] = new_by_sequence(name, x, tensors[0].shape[0])
+        if reduced and "transitions" in gradients and sums_transitions(search, scores, structure):
+            others = gradients.copy()
+            result = _run(call, others, others.pop("transitions").squeeze(0))
+        else:
+            result = _run(call, gradients)
         ctx.call = search, function, [*scores], [*structure], margin, form
         ctx.save_for_backward(*gradients.values(), *tensors, *structure.values())
         return result
@@ -115,7 +130,7 @@ class _Reduced(torch.autograd.Function):
         elif weights.dim():
             scores = [x for x, flag in zip(saved[count:], needed[1:], strict=False) if flag]
             weights = weights.to(found[0].dtype)
-            found = [_weighted(*pair, weights) for pair in zip(found, scores, strict=True)]
+            found = [weighted(*pair, weights) for pair in zip(found, scores, strict=True)]
         elif torch_private.retains_graph() or not _is_one(weights):  # else they need no copy
             found = [x * weights for x in found]
         remaining = iter(found)
@@ -131,10 +146,10 @@ def _is_one(x: Tensor) -> bool:
     return x.item() == 1
 
 
-def _weighted(by_row: Tensor, score: Tensor, weights: Tensor) -> Tensor:
+def weighted(by_row: Tensor, score: Tensor, weights: Tensor) -> Tensor:
     """Weights each sequence's gradient of a score, and adds them up if the batch shares it."""
-    weighted = by_row * by_sequence(weights, by_row)
-    return weighted if by_row.shape == score.shape else weighted.sum(0).view(score.shape)
+    terms = by_row * by_sequence(weights, by_row)
+    return terms if by_row.shape == score.shape else terms.sum(0).view(score.shape)
 
 
 def _differentiable(call: Any, needed: Any, tensors: Any, weights: Tensor) -> list[Tensor]:

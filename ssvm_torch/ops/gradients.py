@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.ops import native
-from ssvm_torch.ops.calls import parse_layout, run_kernel
+from ssvm_torch.ops.calls import on_host, parse_layout, run_kernel
 
 Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of B or 1
 
@@ -29,6 +29,9 @@ _UNBATCHED_RANKS = native.core.unbatched_ranks()
 # How many values the sequences' own gradients of the shared scores may take at once.
 _CPU_ROOM = 1 << 22
 _GPU_ROOM = 1 << 26
+_LEAST_SUMMED = 1 << 20  # values in those of a plain chain's transitions, from which none are made
+_PLAIN_SCORES = {"emissions", "transitions", "start", "end"}
+_PLAIN_STRUCTURE = {"lengths", "mask", "reference", "sets"}
 
 
 class Problem(NamedTuple):
@@ -74,6 +77,23 @@ def fits_at_once(scores: Terms) -> bool:
         return True
     shared = [x for name, x in scores.items() if is_unbatched(name, x) or x.shape[0] == 1]
     return batch * sum([x.numel() for x in shared]) <= room
+
+
+def is_plain_chain(search: str, scores: Collection[str], structure: Collection[str]) -> bool:
+    plain = _PLAIN_SCORES.issuperset(scores) and _PLAIN_STRUCTURE.issuperset(structure)
+    return plain and search == "segments"
+
+
+def sums_transitions(search: str, scores: Terms, structure: Collection[str]) -> bool:
+    """Whether the kernel is to sum the transitions' gradient over the batch as it makes it."""
+    batch, _, labels = scores["emissions"].shape
+    return (
+        batch * labels * labels >= _LEAST_SUMMED
+        and batch > 1
+        and is_plain_chain(search, scores, structure)
+        and scores["transitions"].numel() == labels * labels
+        and on_host(scores["emissions"])
+    )
 
 
 def parts(problem: Problem) -> Iterator[slice]:
@@ -123,17 +143,28 @@ def sequence_gradients(
     return gradients, totals
 
 
+def summed_gradients(
+    problem: Problem, function: str, wanted: Collection[str], weights: Tensor
+) -> tuple[Terms, Tensor]:
+    """As `sequence_gradients` of the whole batch, where `sums_transitions`."""
+    gradients = new_gradients(problem, set(wanted) - {"transitions"})
+    summed = problem.scores[0].new_empty(problem.named["transitions"].shape)
+    totals = new_totals(problem.scores)
+    results = {"totals": totals, "summed": summed[0], "factors": weights.double()}
+    run_kernel(function, *problem, results, gradients)
+    for x in gradients.values():
+        x.mul_(by_sequence(weights, x))
+    return gradients | {"transitions": summed}, totals
+
+
 def _higher_order(
     problem: Problem, function: str, along: Sequence[Terms], wanted: Collection[str]
 ) -> tuple[Terms, Tensor]:
     """By forward-backward on dual numbers, in float64. A second direction's name ends in '."""
     problem = problem._replace(scores=[x.double() for x in problem.scores])
-    batch = len(problem.scores[0])
     query = ("covariance", "skewness")[len(along) - 1]
     directions = {
-        name + "'" * i: x.double().expand(batch, *x.shape[1:])
-        for i, terms in enumerate(along)
-        for name, x in terms.items()
+        name + "'" * i: x.double() for i, terms in enumerate(along) for name, x in terms.items()
     }
 
     def run(problem: Problem) -> tuple[Terms, Tensor]:
@@ -143,13 +174,22 @@ def _higher_order(
         return gradients, totals
 
     gradients, totals = run(problem)
-    if function == "total_gap":  # less the reference's paths, as Call::confined() picks them
-        layout = problem.layout.replace("reference_", "")
-        own, correct = run(problem._replace(layout=layout, margin=-math.inf))
+    if function == "total_gap":
+        own, correct = run(_confined(problem))
         totals = totals - correct
         for name, x in gradients.items():
             x.sub_(own[name]).masked_fill_(~by_sequence(totals.isfinite(), x), 0)
     return gradients, totals
+
+
+def _confined(problem: Problem) -> Problem:
+    """The reference's paths, as the kernels pick them for a gap."""
+    emissions, *others = problem.scores
+    for name, x in zip(parse_layout(problem.layout)[2], problem.structure, strict=True):
+        if name == "sets":
+            emissions = emissions + torch.where(x, 0.0, -math.inf)
+    layout = problem.layout.replace("reference_", "")
+    return Problem(layout, [emissions, *others], problem.structure, -math.inf)
 
 
 def new_totals(scores: Sequence[Tensor], *n: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ssvm_torch import torch_private
 from ssvm_torch.ops import eager, library
-from ssvm_torch.ops.gradients import Terms, fits_at_once, make_problem
+from ssvm_torch.ops.gradients import Terms, fits_at_once, make_problem, sums_transitions
 
 
 def best_path(search: str, scores: Terms, structure: Terms, margin: float) -> Terms:
@@ -47,7 +47,8 @@ def loss(
     says that searching again there is quicker.
     """
     reduced = reduction != "none"
-    if (reduced or not costly_copy) and eager.serves(scores) and fits_at_once(scores):
+    fits = fits_at_once(scores) or (reduced and sums_transitions(search, scores, structure))
+    if (reduced or not costly_copy) and fits and eager.serves(scores):
         function = "best_gap" if maximise else "total_gap"
         form = reduction if reduced else "values"
         return eager.reduce(search, function, scores, structure, margin, form)

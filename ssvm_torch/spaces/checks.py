@@ -74,6 +74,12 @@ def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Ten
     return x if ready else x.to(like.device, torch.int64)
 
 
+def are_usual_emissions(x: Any) -> bool:
+    """Says quickly whether `x` is float32 [B, T, C] on the CPU, as `check_scores` would leave it."""
+    usual = type(x) is Tensor and x.dtype is torch.float32 and x.is_cpu
+    return usual and x.dim() == 3 and x.shape[2] > 0
+
+
 def are_frame_labels(x: Any, emissions: Tensor) -> TypeGuard[Tensor]:
     """Says quickly whether `x` is int64 [B, T] on the CPU, as `check_indices` would leave it."""
     return (

@@ -238,7 +238,10 @@ def cost_terms(space: _Space, reference: Reference, cost: Cost) -> Terms:
         return {"emissions": least.to(space._emissions.dtype)}
     labels, starts = space._timed(reference)
     if cost is None:
-        terms = {"emissions": space._mismatches(labels)}
+        # As `_mismatches`, without comparing every label.
+        known = (labels >= 0)[..., None].to(space._emissions.dtype).expand_as(space._emissions)
+        right = labels.clamp(0, space._sizes["C"] - 1)[..., None]
+        terms = {"emissions": known.scatter(2, right, 0.0)}
     elif isinstance(cost, Tensor):
         terms = {"emissions": cost[labels.clamp(0, len(cost) - 1)] * (labels >= 0)[..., None]}
     else:

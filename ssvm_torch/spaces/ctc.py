@@ -83,16 +83,16 @@ class Ctc(Space):
         blank: int = 0,
         rivals: TokenNgram | None = None,
     ) -> None:
-        scores, sizes = checks.check_scores({"emissions": (emissions, "BTC")}, ["emissions"])
-        super().__init__(scores, lengths)
+        if not checks.are_usual_emissions(emissions):
+            given = {"emissions": (emissions, "BTC")}
+            emissions = checks.check_scores(given, ["emissions"])[0]["emissions"]
+        super().__init__({"emissions": emissions}, lengths)
         blank = check_blank(blank)
-        size = sizes["C"]
+        batch, _, size = emissions.shape
         if not -size <= blank < size:
             raise ValueError(f"blank is {blank}, but emissions has {size} labels")
         self._blank = blank % size
-        self._parts["blank"] = self._emissions.new_full(
-            (sizes["B"],), self._blank, dtype=torch.int64
-        )
+        self._parts["blank"] = emissions.new_full((batch,), self._blank, dtype=torch.int64)
         if (rivals := check_rivals(rivals)) is not None:
             if rivals.num_labels != size:
                 raise ValueError(f"rivals has {rivals.num_labels} labels, but emissions {size}")

@@ -1,4 +1,4 @@
-"""Entropy, cross-entropy and KL divergence of the distributions over paths.
+"""Entropy, cross-entropy, KL divergence and other expectations of the distributions over paths.
 
     E_p[-log q] = log Z_q - E_p[score_q]
 
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch.ops import expectations
 from ssvm_torch.spaces.checks import readable
 from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.rounding import clamp_rounding
@@ -22,18 +23,57 @@ _RESTRICTIONS = ("starts", "transcript", "transcript_lengths", "loops")
 
 
 def entropy(space: _Space) -> Tensor:
-    wide = space._double()
-    terms = {name: _finite(x) for name, x in _all_terms(wide).items()}
-    total = wide._log_sum()
-    expected = wide._expect(terms)[1]
-    value = torch.where(total.isfinite(), total - expected, torch.where(total.isnan(), math.nan, 0))
-    return clamp_rounding(value).to(space._emissions.dtype)
+    if _is_plain(space):
+        value = expectations.entropy(space._given, space._parts, lambda x: _entropy(space._with(x)))
+    else:
+        value = _entropy(space)
+    return value.to(space._emissions.dtype)
 
 
 def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
     """The cross-entropy, or if `relative` that less the entropy."""
     same = _same_paths(space, other)
-    dtype = torch.promote_types(space._emissions.dtype, other._emissions.dtype)
+    dtypes = space._emissions.dtype, other._emissions.dtype
+
+    def general(ours: Terms, theirs: Terms) -> Tensor:
+        return _divergence(space._with(ours), other._with(theirs), same, relative)
+
+    alike = dtypes[0] == dtypes[1] and space._given.keys() == other._given.keys()
+    if alike and _is_plain(space) and _is_plain(other):
+        value = expectations.divergence(space._given, other._given, space._parts, relative, general)
+    else:
+        value = _divergence(space, other, same, relative)
+    return value.to(torch.promote_types(*dtypes))
+
+
+def expected_sum(space: _Space, terms: Terms) -> tuple[Tensor, Tensor]:
+    """As `Space._expect`."""
+    cost = terms.get("emissions") if len(terms) == 1 else None
+    if type(cost) is not Tensor or cost.requires_grad or not _is_plain(space):
+        return space._expect(terms)
+    total, expected = expectations.expected_cost(
+        space._given, space._parts, cost, lambda x: space._with(x)._expect(terms)[1]
+    )
+    if math.isnan(total.sum().item()):
+        with torch.no_grad():
+            total = space._log_sum()
+    return total, expected
+
+
+def _is_plain(space: _Space) -> bool:
+    return expectations.serves(space._search, space._given, space._parts)
+
+
+def _entropy(space: _Space) -> Tensor:
+    wide = space._double()
+    terms = {name: _finite(x) for name, x in _all_terms(wide).items()}
+    total = wide._log_sum()
+    expected = wide._expect(terms)[1]
+    value = torch.where(total.isfinite(), total - expected, torch.where(total.isnan(), math.nan, 0))
+    return clamp_rounding(value)
+
+
+def _divergence(space: _Space, other: _Space, same: Tensor, relative: bool) -> Tensor:
     p = space._double()
     q = other._double()
     theirs = _all_terms(q)
@@ -48,7 +88,7 @@ def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
     usual = (total + value).isfinite() & ~_meets_forbidden(p, theirs) & same
     fallback = torch.where(total == -math.inf, 0, math.inf)
     fallback = fallback.masked_fill(undefined | total.isnan(), math.nan)
-    return torch.where(usual, clamp_rounding(value + expected), fallback).to(dtype)
+    return torch.where(usual, clamp_rounding(value + expected), fallback)
 
 
 def _all_terms(space: _Space) -> Terms:

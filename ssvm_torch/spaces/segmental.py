@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.ops.dispatch import PLAIN
-from ssvm_torch.spaces.checks import Lengths, check_indices, check_scores, check_shape, check_tensor
+from ssvm_torch.spaces.checks import (
+    Lengths,
+    are_usual_emissions,
+    check_indices,
+    check_scores,
+    check_shape,
+    check_tensor,
+)
 from ssvm_torch.spaces.space import Space
 
 
@@ -192,7 +199,7 @@ def _usual_scores(
     emissions: Tensor, transitions: Tensor, start: Tensor | None, end: Tensor | None
 ) -> dict[str, Tensor] | None:
     """What `_chain_scores` would give for the commonest arguments, in a fifth of its time."""
-    if type(emissions) is not Tensor or emissions.dim() != 3 or not emissions.is_cpu:
+    if not are_usual_emissions(emissions):
         return None
     labels = emissions.shape[2]
     scores = {"emissions": emissions}
@@ -206,7 +213,7 @@ def _usual_scores(
         if type(x) not in PLAIN or x.dtype is not torch.float32 or not x.is_cpu or x.shape != shape:  # type: ignore[union-attr]
             return None
         scores[name] = x  # type: ignore[assignment]
-    return scores if labels > 0 and emissions.dtype is torch.float32 else None
+    return scores
 
 
 def _chain_scores(

@@ -9,7 +9,7 @@ from torch import Tensor
 from ssvm_torch import ops
 from ssvm_torch.ops import routing
 from ssvm_torch.ops.derivatives import derivative, gradient
-from ssvm_torch.ops.gradients import Problem, batched, make_problem, with_lengths
+from ssvm_torch.ops.gradients import Problem, batched, is_plain_chain, make_problem, with_lengths
 from ssvm_torch.spaces import checks, distributions
 from ssvm_torch.spaces.costs import (
     Cost,
@@ -345,7 +345,7 @@ class Space:
         if checks.check_tensor(name, x).dtype != torch.bool:
             raise TypeError(f"{name} must have dtype torch.bool, not {x.dtype}")
         checks.check_shape(name, x, axes, sizes)
-        return x.to(self.lengths.device)
+        return x.to(self._emissions.device)
 
     def _spells_frames(self) -> bool:
         """Whether a transcript sees a label at every frame, and so must let its labels repeat."""
@@ -406,8 +406,13 @@ class Space:
             return None
         if checks.are_frame_labels(reference, emissions):
             structure = self._parts | {"reference": reference}
-        elif isinstance(reference, Transcript) or is_label_sets(reference):
+        elif isinstance(reference, Transcript):
             return None
+        elif is_label_sets(reference):
+            if margin or maximise or not is_plain_chain(self._search, self._given, self._parts):
+                return None
+            sets = self._flags("reference", reference, "BTC", self._sizes)
+            structure = self._parts | {"sets": sets}
         else:
             labels, starts = self._frame_reference(reference)
             structure = self._parts | {"reference": labels}

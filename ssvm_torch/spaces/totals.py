@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ssvm_torch.spaces.checks import by_sequence, readable
 from ssvm_torch.spaces.costs import Cost, Margin, cost_terms, fits_kernel, is_label_sets, is_zero
+from ssvm_torch.spaces.distributions import expected_sum
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.references import Reference, Transcript
 from ssvm_torch.spaces.space import Space
@@ -29,6 +30,15 @@ def log_total(space: Any) -> Tensor:
     if is_native(space):
         return space._log_sum()
     return _totals(space, "log_partition()", space.log_partition())
+
+
+def reference_score(space: Space, reference: Reference) -> Tensor:
+    """[B], without a gradient: a number that is finite just where the reference has a path."""
+    with torch.no_grad():
+        own = space.restrict(reference)
+        # A sum over frame labels needs no search if they leave one path.
+        framed = isinstance(reference, Tensor) and not is_label_sets(reference)
+        return own._log_sum() if framed and not space._segmental else own._max()
 
 
 def _totals(space: Any, question: str, answer: Any) -> Tensor:
@@ -82,7 +92,7 @@ def in_float64(space: Any) -> Any:
 
 def expected_cost(space: Space, reference: Reference, cost: Cost) -> tuple[Tensor, Tensor]:
     """log Z, and the expected cost of a path. Both [B]."""
-    return space._expect(cost_terms(space, reference, cost))
+    return expected_sum(space, cost_terms(space, reference, cost))
 
 
 def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:

@@ -47,8 +47,9 @@ struct Dual {
     return {where_greater(a, b, yes.x, no.x), where_greater(a, b, yes.dx, no.dx)};
   }
 
-  friend SSVM_INLINE Dual window(Dual a, Dual b, int offset) {
-    return {window(a.x, b.x, offset), window(a.dx, b.dx, offset)};
+  template <int kOffset>
+  SSVM_INLINE Dual window(Dual next) const {
+    return {x.template window<kOffset>(next.x), dx.template window<kOffset>(next.dx)};
   }
 
   friend SSVM_INLINE Dual across_sum(Dual a) { return {across_sum(a.x), across_sum(a.dx)}; }

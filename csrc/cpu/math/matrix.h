@@ -1,11 +1,12 @@
-// Square matrices laid out for row-vector products, in the (+, x) and (max, +) semirings.
+// Products of rows of vectors, in the (+, x) and (max, +) semirings.
 #pragma once
 
 #include "cpu/math/dual.h"
 
 namespace ssvm {
 
-inline constexpr int kPanel = 6;  // vectors
+inline constexpr int kPanel = 6;                            // vectors
+inline constexpr int kSums = kVectorBytes == 64 ? 24 : 12;  // the most that stay in registers
 
 // Calls body(integral_constant<n>) for each n below kCount.
 template <int kCount, class Body>
@@ -115,7 +116,7 @@ SSVM_INLINE void outer_products(Index count, Index size, Index blocks, Left left
                                 Add add) {
   for_panels(blocks, [&](Index first, auto width) {
     constexpr int kWidth = decltype(width)::value,
-                  kRows = kIsDual<N> ? 1 : std::min(12 / kWidth, 4);
+                  kRows = kIsDual<N> ? 1 : std::min(kSums / kWidth, 4);
     for (Index i = 0; i < size; i += kRows) {
       Index rows[kRows];
       N sums[kRows][kWidth];
@@ -140,81 +141,40 @@ SSVM_INLINE void outer_products(Index count, Index size, Index blocks, Left left
   });
 }
 
-// Stored a panel at a time, so that a product streams through memory however large the matrix.
-template <class N>
-class PanelMatrix {
- public:
-  void assign(const Table<N>& rows, Index size, Index blocks) {
-    size_ = size;
-    blocks_ = blocks;
-    data_.resize(blocks, size);
-    for_panels(blocks, [&](Index first, auto width) {
-      for (Index i = 0; i < size; ++i)
-        std::copy_n(rows[i] + first, width(), data_[first] + i * width());
-    });
-  }
-
-  template <class Semiring>
-  SSVM_INLINE void product(const N* x, N* out) const {
-    for_panels(blocks_, [&](Index first, auto width) SSVM_ALWAYS {
-      constexpr int kWidth = decltype(width)::value;
-      panel_product<Semiring, kWidth>([x](Index i) { return N::element(x, i); }, data_[first],
-                                      kWidth, size_, out + first);
-    });
-  }
-
-  // For rows in a layout of chain_layouts.h. Each sum runs over i in order, so that it is rounded
-  // alike in all of them.
-  template <class Semiring, class Layout, class W>
-  [[gnu::noinline]] void ordered_product(const W* x, W* out) const {
-    for_panels(blocks_, [&](Index first, auto width) SSVM_ALWAYS {
-      ordered_panel<Semiring, Layout, decltype(width)::value>(x, data_[first], out + first);
-    });
-  }
-
- private:
-  template <class Semiring, class Layout, int kWidth, class W>
-  SSVM_INLINE void ordered_panel(const W* x, const N* rows, W* out) const {
-    constexpr int kParts = sizeof(W) / sizeof(N), kStep = std::min(N::kLanes, 4);
-    N sums[kParts][kWidth];
-#pragma GCC unroll 12
-    for (int n = 0; n < kParts * kWidth; ++n)
-      sums[n / kWidth][n % kWidth] = N::fill(Semiring::kZero);
-    auto take = [&](Index i, int n) SSVM_ALWAYS {
-#pragma GCC unroll 2
-      for (int part = 0; part < kParts; ++part) {
-        const N factor = Layout::part_element(x, part, i, n);
-        // A maximum has no register to spare, so each part loads the transitions for itself.
-        if constexpr (std::is_same_v<Semiring, MaxPlus>) asm("" : "+r"(rows));
-#pragma GCC unroll 6
-        for (int k = 0; k < kWidth; ++k)
-          sums[part][k] =
-              Semiring::plus(Semiring::times(factor, rows[n * kWidth + k]), sums[part][k]);
-      }
-    };
-    Index i = 0;
-    for (; i + kStep <= size_; i += kStep, rows += kStep * kWidth) {
-#pragma GCC unroll 4
-      for (int n = 0; n < kStep; ++n) take(i, n);
+// to[j * to_stride + i] = from[i * from_stride + j], for i and j below `size`.
+template <class T>
+void transpose(const T* from, Index from_stride, Index size, T* to, Index to_stride) {
+  using V = Vec<T>;
+  for (Index j = 0; j < size; j += V::kLanes) {
+    for (Index i = 0; i < size; i += V::kLanes) {
+      V tile[V::kLanes];
+      unrolled<V::kLanes>([&](auto n) SSVM_ALWAYS {
+        tile[n] = V::load(from + std::min<Index>(i + n, size - 1) * from_stride + j, size - j, 0);
+      });
+      V::transpose(tile);
+      unrolled<V::kLanes>([&](auto n) SSVM_ALWAYS {
+        if (j + n < size) tile[n].store(to + (j + n) * to_stride + i, size - i);
+      });
     }
-    for (; i < size_; ++i, rows += kWidth) take(i, 0);
-#pragma GCC unroll 12
-    for (int n = 0; n < kParts * kWidth; ++n)
-      reinterpret_cast<N*>(out)[n] = sums[n % kParts][n / kParts];
   }
-
-  Table<N> data_;
-  Index size_ = 0, blocks_ = 0;
-};
+}
 
 template <class N>
 void transpose(const Table<N>& rows, Index size, typename N::Scalar padding, Table<N>& out) {
-  out.assign(size, blocks_for<N>(size), padding);
-  for (Index first = 0; first < size; first += N::kLanes) {
-    const Index last = std::min(size, first + N::kLanes);
-    for (Index i = 0; i < size; ++i) {
-      for (Index j = first; j < last; ++j) N::set_element(out[j], i, N::element(rows[i], j));
+  using T = typename N::Scalar;
+  const Index blocks = blocks_for<N>(size), stride = blocks * N::kLanes;
+  out.resize(size, blocks);
+  for (Index j = 0; j < size; ++j) out[j][blocks - 1] = N::fill(padding);
+  if constexpr (kIsDual<N>) {
+    for (Index first = 0; first < size; first += N::kLanes) {
+      const Index last = std::min(size, first + N::kLanes);
+      for (Index i = 0; i < size; ++i) {
+        for (Index j = first; j < last; ++j) N::set_element(out[j], i, N::element(rows[i], j));
+      }
     }
+  } else {
+    transpose(reinterpret_cast<const T*>(rows[0]), stride, size, reinterpret_cast<T*>(out[0]),
+              stride);
   }
 }
 

@@ -82,6 +82,37 @@ struct Vec {
 #endif
   }
 
+  // The same two for a search in float64 over float32 tensors.
+  static SSVM_INLINE Vec load(const float* p, Index count, T rest)
+    requires(sizeof(T) == 8)
+  {
+    typename Vec<float, kBytes / 2>::Raw half;
+    if (count >= kLanes) {
+      std::memcpy(&half, p, sizeof(half));
+    } else {
+      const auto whole = Vec<float>::load(p, count, rest).raw;
+      std::memcpy(&half, &whole, sizeof(half));
+    }
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+    return {_mm512_maskz_cvtps_pd(0xff, half)};  // GCC would convert each quarter apart
+#else
+    return {__builtin_convertvector(half, Raw)};
+#endif
+  }
+
+  SSVM_INLINE void store(float* p, Index count) const
+    requires(sizeof(T) == 8)
+  {
+    const auto half = __builtin_convertvector(raw, typename Vec<float, kBytes / 2>::Raw);
+    if (count >= kLanes) {
+      std::memcpy(p, &half, sizeof(half));
+      return;
+    }
+    Vec<float> whole{};
+    std::memcpy(&whole.raw, &half, sizeof(half));
+    whole.store(p, count);
+  }
+
   // Element i of a row of vectors, in every lane.
   static SSVM_INLINE Vec element(const Vec* row, Index i) {
     return fill(reinterpret_cast<const T*>(row)[i]);
@@ -105,10 +136,12 @@ struct Vec {
     return {a.raw > b.raw ? x.raw : y.raw};
   }
 
-  // Lanes `offset` to `offset + kLanes` of a and b laid end to end.
-  friend SSVM_INLINE Vec window(Vec a, Vec b, int offset) {
-    const Vec both[2] = {a, b};
-    return load(reinterpret_cast<const T*>(both) + offset, kLanes, 0);
+  // Lanes kOffset to kOffset + kLanes of this and `next`, laid end to end.
+  template <int kOffset>
+  SSVM_INLINE Vec window(Vec next) const {
+    return [&]<int... k>(std::integer_sequence<int, k...>) SSVM_ALWAYS {
+      return shuffle<(k + kOffset)...>(*this, next);
+    }(std::make_integer_sequence<int, kLanes>());
   }
 
   // Exchanges the rows and the columns of kLanes vectors.
@@ -231,10 +264,24 @@ SSVM_INLINE auto row_max(const N* row, Index blocks) {
   return across_max(top).raw[0];
 }
 
+// out[i] += factor x[i], for i < count.
+template <class T>
+void add_scaled(const T* x, Index count, T factor, T* out) {
+  using V = Vec<T>;
+  for (Index i = 0; i < count; i += V::kLanes) {
+    const V sum = V::load(out + i, count - i, 0) + V::load(x + i, count - i, 0) * V::fill(factor);
+    sum.store(out + i, count - i);
+  }
+}
+
 // A sum of rescaled probabilities that is at least this has lost nothing that matters to
 // underflow, since a term that underflows is below 1e-37 in float32.
 template <class T>
 inline constexpr T kTrusted = sizeof(T) == 4 ? T(1e-25) : T(1e-250);
+
+// The most that one underflow loses.
+template <class T>
+inline constexpr T kTiny = sizeof(T) == 4 ? T(5e-38) : T(1e-306);
 
 // Subnormal products slow x86 a hundredfold, and the kernels never rely on them.
 class FlushSubnormals {

@@ -44,13 +44,15 @@ class Memory {
   Memory() = default;
   Memory(const Memory&) = delete;
   Memory& operator=(const Memory&) = delete;
-  ~Memory() { release(); }
+  SSVM_INLINE ~Memory() {
+    if (data_) release();
+  }
 
   void* data() const { return data_; }
 
   void reserve(std::size_t size) {
     if (size <= size_) return;
-    release();
+    if (data_) release();
     if (size >= kLarge) {
       const std::lock_guard lock(pool_->mutex);
       const auto kept = pool_->blocks.lower_bound(size);
@@ -91,7 +93,7 @@ class Memory {
   // Made as the module loads. Never destroyed, since a thread may search while the process exits.
   static Pool* const pool_;
 
-  void release() {
+  [[gnu::noinline]] void release() {
     if (size_ >= kLarge && size_ <= kKept / 2) {
       const std::lock_guard lock(pool_->mutex);
       while (pool_->total + size_ > kKept)

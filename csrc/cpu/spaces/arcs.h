@@ -99,6 +99,7 @@ class ArcSearch {
   // The state reached after t frames, or -1 while the last state is still to be chosen.
   struct Node {
     Index t, state;
+    bool operator==(const Node&) const = default;
   };
 
   Node last() const { return {frames_.length, -1}; }

@@ -6,7 +6,7 @@
 #include <span>
 
 #include "common/segment_scores.h"
-#include "cpu/math/matrix.h"
+#include "cpu/math/panel_matrix.h"
 #include "cpu/spaces/chain_layouts.h"
 
 namespace ssvm {
@@ -33,16 +33,17 @@ inline constexpr Index kAhead = 4;  // frames, by which memory is asked for befo
 // Which of a sequence's frames a search takes. It takes the last half backwards.
 enum class Stretch { kWhole, kFirstHalf, kLastHalf };
 
-template <class Layout>
+// Score is the type of the caller's tensors, which may be narrower than the layout's.
+template <class Layout, class Score = typename Layout::W::Scalar>
 class ChainFrames {
  public:
   using W = typename Layout::W;
   using T = typename W::Scalar;
-  using Members = std::span<ChainMember<T>* const>;
+  using Members = std::span<ChainMember<Score>* const>;
   static constexpr int kSequences = Layout::kSequences;
 
   Index labels = 0, blocks = 0, longest = 0, lengths[kSequences];
-  const SegmentScores<T>* scores[kSequences];  // the places that are left over repeat the first
+  const SegmentScores<Score>* scores[kSequences];  // the places that are left over repeat the first
 
   // `margin` is added where a label differs from a known one. It may be -inf.
   void assign(Members members, double margin, Stretch stretch = Stretch::kWhole) {
@@ -84,12 +85,10 @@ class ChainFrames {
   // them: their maximum, unless that has been done. The maximum itself goes to `top`. The
   // difference holds a NaN if the emissions hold a NaN or +inf, or if all are forbidden.
   SSVM_INLINE W read(Index t, W* row, W& top) const {
-    const Index* offsets = offsets_[t];
     const W never = W::fill(kForbidden<T>);
     top = never;
-    prefetch<false>(emissions_, t);
-    Layout::load([from = emissions_, offsets](int s) { return from + offsets[s]; }, labels,
-                 kForbidden<T>, [&](Index k, W x) SSVM_ALWAYS { top = max(top, row[k] = x); });
+    load(t, emissions_, kForbidden<T>,
+         [&](Index k, W x) SSVM_ALWAYS { top = max(top, row[k] = x); });
     if (margin_ == 0) return top = Layout::largest(top);
     // A finite cost comes after the subtraction, where huge scores cannot round it away.
     const bool confined = margin_ == kForbidden<T>;
@@ -107,13 +106,43 @@ class ChainFrames {
   // The most that a cost adds at frame t.
   SSVM_INLINE W most_cost(Index t) const { return margin_ > 0 ? wrong(reference(t)) : W::fill(0); }
 
-  // Into the emissions' gradient. A sequence that has ended writes to its last frame.
-  SSVM_INLINE void write(Index t, const W* row) const {
-    T* gradient = scores[0]->emissions.gradient;
-    if (!gradient) return;
-    prefetch<true>(gradient, t);
+  // Calls take(k, block k) for frame t of a tensor that is shaped as the emissions. `values` are
+  // those of the first member.
+  template <class Take>
+  SSVM_INLINE void load(Index t, const Score* values, T rest, Take take) const {
+    prefetch<false>(values, t);
+    Layout::load([values, offsets = offsets_[t]](int s) { return values + offsets[s]; }, labels,
+                 rest, take);
+  }
+
+  // Into such a tensor, unless it is null. A sequence that has ended writes to its last frame.
+  SSVM_INLINE void write(Index t, const W* row, Score* values) const {
+    if (!values) return;
+    prefetch<true>(values, t);
     Layout::store(row, labels,
-                  [gradient, offsets = offsets_[t]](int s) { return gradient + offsets[s]; });
+                  [values, offsets = offsets_[t]](int s) { return values + offsets[s]; });
+  }
+
+  // Writes a row to target(s), unless that is null, for each sequence s whose last frame is t, or
+  // for all if that is -1.
+  template <class Target>
+  void write_edge(Index t, W* row, Target target) const {
+    for (int s = 0; s < kSequences; ++s) {
+      Score* values = t < 0 || lengths[s] == t + 1 ? target(s) : nullptr;
+      for (Index i = 0; values && i < labels; ++i) values[i] = Layout::at(row, s, i);
+    }
+  }
+
+  // 1 for each sequence whose last frame is t, and otherwise 0.
+  SSVM_INLINE W ends_at(Index t) const {
+    return Layout::each([&](int s) { return T(lengths[s] == t + 1); });
+  }
+
+  // The latest frame before t that is the last of a sequence, or -1.
+  Index end_before(Index t) const {
+    Index latest = 0;
+    for (Index length : lengths) latest = std::max(latest, length <= t ? length : 0);
+    return latest - 1;
   }
 
  private:
@@ -127,8 +156,8 @@ class ChainFrames {
 
   // The processor does not see far enough ahead, past a frame's product, to do this itself.
   template <bool kToWrite>
-  SSVM_INLINE void prefetch(const T* values, Index t) const {
-    if (kSequences > 2) return;
+  SSVM_INLINE void prefetch(const Score* values, Index t) const {
+    if (!Layout::kLabelLanes) return;
     const Index* offsets = offsets_[t];
     const Index further = (reversed_ == kToWrite ? kAhead : -kAhead) * labels;
     for (int s = 0; s < kSequences; ++s)
@@ -137,19 +166,19 @@ class ChainFrames {
 
   T margin_ = 0;
   bool reversed_ = false;
-  const T* emissions_ = nullptr;
+  const Score* emissions_ = nullptr;
   Table<Index> offsets_;  // from emissions_ to each sequence's row
   Table<T> references_;
 };
 
-// Rows of `stride` values, of which row j starts with column j of a square matrix.
+// Writes 0 at the frames that a sequence skips, in a tensor that is shaped as its emissions.
 template <class T>
-void copy_columns(const T* matrix, Index size, Index stride, T* columns) {
-  for (Index first = 0; first < size; first += 16) {
-    for (Index j = 0; j < size; ++j) {
-      for (Index i = first; i < std::min(first + 16, size); ++i)
-        columns[j * stride + i] = matrix[i * size + j];
-    }
+void clear_skipped(const Frames& frames, T* values) {
+  if (!values || frames.length == frames.width) return;
+  for (Index t = 0, next = 0; t <= frames.length; ++t) {
+    const Index kept = t < frames.length ? frames.at(t) : frames.width;
+    if (next < kept) std::fill(values + next * frames.labels, values + kept * frames.labels, T(0));
+    next = kept + 1;
   }
 }
 

@@ -1,8 +1,9 @@
-// Three ways to lay a frame of one or several chains out as a row of vectors.
+// Ways to lay a frame of one or several chains out as a row of vectors.
 //
 //   LabelLanes<T, 1>   a lane is a label
 //   LabelLanes<T, 2>   the same for two sequences, whose work hides each other's waits, and which
 //                      share each load of a transition
+//   LabelLanes<T, 4>   for four, where the transitions are too many for the cache
 //   SequenceLanes<T>   a lane is a sequence, so few labels waste no lanes
 //
 // A row is made of W, and a row of a matrix that the sequences share is made of Vec. One W also
@@ -10,29 +11,34 @@
 // layout, so a sequence's results do not depend on its batch, to the last bit.
 #pragma once
 
-#include "cpu/math/simd.h"
+#include "cpu/math/matrix.h"
 
 namespace ssvm {
 
-template <class T>
+// Two vectors, or two pairs of them.
+template <class Half>
 struct VecPair {
-  using Scalar = T;
-  using V = Vec<T>;
+  using Scalar = typename Half::Scalar;
+  using V = Vec<Scalar>;
 
-  V a, b;
+  Half a, b;
 
   VecPair() = default;
-  SSVM_INLINE VecPair(V both) : a(both), b(both) {}
-  SSVM_INLINE VecPair(V a, V b) : a(a), b(b) {}
+  SSVM_INLINE VecPair(V all) : a(all), b(all) {}
+  SSVM_INLINE VecPair(Half a, Half b) : a(a), b(b) {}
 
   // GCC would copy the pair through memory, 16 bytes at a time, and each next load would stall.
-  SSVM_INLINE VecPair(const VecPair& other) : a{other.a.raw}, b{other.b.raw} {}
+  SSVM_INLINE VecPair(const VecPair& other) { *this = other; }
   SSVM_INLINE VecPair& operator=(const VecPair& other) {
-    a.raw = other.a.raw, b.raw = other.b.raw;
+    if constexpr (std::is_same_v<Half, V>) {
+      a.raw = other.a.raw, b.raw = other.b.raw;
+    } else {
+      a = other.a, b = other.b;
+    }
     return *this;
   }
 
-  static SSVM_INLINE VecPair fill(T x) { return V::fill(x); }
+  static SSVM_INLINE VecPair fill(Scalar x) { return V::fill(x); }
 
   friend SSVM_INLINE VecPair operator+(VecPair x, VecPair y) { return {x.a + y.a, x.b + y.b}; }
   friend SSVM_INLINE VecPair operator-(VecPair x, VecPair y) { return {x.a - y.a, x.b - y.b}; }
@@ -55,8 +61,11 @@ struct VecPair {
 template <class T, int kCount>
 struct LabelLanes {
   using V = Vec<T>;
-  using W = std::conditional_t<kCount == 1, V, VecPair<T>>;
+  using Pair = VecPair<V>;
+  using W =
+      std::conditional_t<kCount == 1, V, std::conditional_t<kCount == 2, Pair, VecPair<Pair>>>;
   static constexpr int kSequences = kCount, kLanes = V::kLanes;
+  static constexpr bool kLabelLanes = true;
 
   static Index blocks(Index labels) { return blocks_for<V>(labels); }
   static Index padded(Index labels) { return blocks(labels) * kLanes; }
@@ -73,7 +82,7 @@ struct LabelLanes {
     if constexpr (kCount == 1) {
       return x.raw[0];
     } else {
-      return s ? x.b.raw[0] : x.a.raw[0];
+      return LabelLanes<T, kCount / 2>::of(s < kCount / 2 ? x.a : x.b, s % (kCount / 2));
     }
   }
 
@@ -83,6 +92,11 @@ struct LabelLanes {
   }
   static SSVM_INLINE W element(const W* row, Index i) {
     return each([&](int s) SSVM_ALWAYS { return at(const_cast<W*>(row), s, i); });
+  }
+
+  // Sequence s's labels from k kLanes on, a lane each, of a row of `count`.
+  static SSVM_INLINE V block(const W* row, int s, Index k, Index) {
+    return reinterpret_cast<const V*>(row + k)[s];
   }
 
   // One vector of element(row, i + n), where n does not reach into the next block.
@@ -97,7 +111,7 @@ struct LabelLanes {
   // unused lanes hold `rest`.
   template <class Source, class Take>
   static SSVM_INLINE void load(Source source, Index count, T rest, Take take) {
-    const T* from[kCount];
+    decltype(source(0)) from[kCount];
     for (int s = 0; s < kCount; ++s) from[s] = source(s);
     auto block = [&](Index k, Index size) SSVM_ALWAYS {
       take(k, join([&](int s) SSVM_ALWAYS { return V::load(from[s] + k * kLanes, size, rest); }));
@@ -109,9 +123,9 @@ struct LabelLanes {
 
   template <class Target>
   static SSVM_INLINE void store(const W* row, Index count, Target target) {
-#pragma GCC unroll 2
+#pragma GCC unroll 4
     for (int s = 0; s < kCount; ++s) {
-      T* to = target(s);
+      auto* to = target(s);
       const V* from = reinterpret_cast<const V*>(row) + s;
       Index i = 0;
       for (; i + kLanes <= count; i += kLanes, from += kCount) from->store(to + i, kLanes);
@@ -119,10 +133,15 @@ struct LabelLanes {
     }
   }
 
-  // A row that the sequences share.
-  static void spread(const T* values, Index count, T rest, V* row) {
-    LabelLanes<T, 1>::load([&](int) { return values; }, count, rest,
-                           [&](Index k, V x) { row[k] = x; });
+  // Block k of a row of `count` values that the sequences share.
+  template <class Score>
+  static SSVM_INLINE V shared(const Score* values, Index count, T rest, Index k) {
+    return V::load(values + k * kLanes, count - k * kLanes, rest);
+  }
+
+  // For a square matrix of such rows.
+  static void transpose(const Table<V>& rows, Index labels, T rest, Table<V>& columns) {
+    ssvm::transpose(rows, labels, rest, columns);
   }
 
  private:
@@ -130,8 +149,10 @@ struct LabelLanes {
   static SSVM_INLINE W join(Get get) {
     if constexpr (kCount == 1) {
       return get(0);
-    } else {
+    } else if constexpr (kCount == 2) {
       return {get(0), get(1)};
+    } else {
+      return {Pair(get(0), get(1)), Pair(get(2), get(3))};
     }
   }
 };
@@ -142,6 +163,7 @@ struct SequenceLanes {
   using V = Vec<T>;
   using W = V;
   static constexpr int kSequences = V::kLanes;
+  static constexpr bool kLabelLanes = false;
 
   static Index blocks(Index labels) { return labels; }
   static Index padded(Index labels) { return labels; }
@@ -157,6 +179,10 @@ struct SequenceLanes {
 
   static SSVM_INLINE T& at(W* row, int s, Index i) { return reinterpret_cast<T*>(row + i)[s]; }
   static SSVM_INLINE W element(const W* row, Index i) { return row[i]; }
+  static V block(const W* row, int s, Index k, Index count) {
+    return each(
+        [=](int n) { return k * kSequences + n < count ? of(row[k * kSequences + n], s) : 0; });
+  }
   static SSVM_INLINE V part_element(const W* row, int, Index i, int n = 0) { return row[i + n]; }
   static SSVM_INLINE W largest(W x) { return x; }
 
@@ -189,8 +215,16 @@ struct SequenceLanes {
     }
   }
 
-  static void spread(const T* values, Index count, T, V* row) {
-    for (Index i = 0; i < count; ++i) row[i] = V::fill(values[i]);
+  template <class Score>
+  static SSVM_INLINE V shared(const Score* values, Index, T, Index k) {
+    return V::fill(values[k]);
+  }
+
+  static void transpose(const Table<V>& rows, Index labels, T, Table<V>& columns) {
+    columns.resize(labels, labels);
+    for (Index i = 0; i < labels; ++i) {
+      for (Index j = 0; j < labels; ++j) columns[j][i] = rows[i][j];
+    }
   }
 };
 

@@ -11,6 +11,7 @@
 #pragma once
 
 #include "cpu/math/parallel.h"
+#include "cpu/spaces/chain_contenders.h"
 #include "cpu/spaces/chain_frames.h"
 
 namespace ssvm {
@@ -56,15 +57,17 @@ class ChainViterbi {
     if (prepared_ != scores.transitions.value) {
       prepared_ = scores.transitions.value;
       defined_ = !std::isnan(defined_max(prepared_, labels * labels));
-      Table<Vec<T>> rows;
-      rows.resize(labels, blocks);
-      for (Index i = 0; i < labels; ++i)
-        Layout::spread(prepared_ + i * labels, labels, kForbidden<T>, rows[i]);
-      matrix_.assign(rows, labels, blocks);
+      auto block = [&, all = prepared_](Index i, Index k) SSVM_ALWAYS {
+        return Layout::shared(all + i * labels, labels, kForbidden<T>, k);
+      };
+      matrix_.template assign<MaxPlus>(labels, blocks, block);
+      contenders_.assign(matrix_.sparse() ? 0 : labels, block);
       stride_ = Layout::padded(labels);
-      columns_.resize(labels + 2, stride_);
-      std::fill_n(columns_[0], (labels + 2) * stride_, kForbidden<T>);
-      copy_columns(prepared_, labels, stride_, columns_[0]);
+      const Index columns = matrix_.sparse() ? 0 : labels;
+      columns_.resize(2 + columns, stride_);
+      for (Index j = 0; j < 2 + columns; ++j)
+        std::fill(columns_[j] + labels, columns_[j + 1], kForbidden<T>);
+      transpose(prepared_, labels, columns, columns_[2], stride_);
     }
     for (Index i = 0; i < labels; ++i) {
       end()[i] = scores.end ? scores.end.value[i] : 0;
@@ -73,8 +76,17 @@ class ChainViterbi {
     return defined_ && !std::isnan(defined_max(end(), 2 * stride_));
   }
 
-  T* end() const { return columns_[frames_.labels]; }
-  T* start() const { return columns_[frames_.labels + 1]; }
+  T* end() const { return columns_[0]; }
+  T* start() const { return columns_[1]; }
+
+  SSVM_INLINE void step(Index t, W* leave, std::vector<std::uint32_t>& rows) const {
+    const W* before = leave - frames_.blocks;
+    if constexpr (Layout::kLabelLanes) {
+      if (contenders_.find(before, rows))
+        return matrix_.template partial_product<MaxPlus, Layout>(before, leave, rows);
+    }
+    matrix_.template ordered_product<MaxPlus, Layout>(before, leave, t);
+  }
 
   // Fills the rows from `first` to `stop`, from the row before if they are to `follow` it. `seen`
   // becomes NaN at an undefined score or a dead end.
@@ -82,6 +94,7 @@ class ChainViterbi {
     const Index blocks = frames_.blocks;
     Table<W> emitted;
     emitted.resize(1, blocks);
+    std::vector<std::uint32_t> rows;
     W *row = emitted[0], shift = W::fill(follow ? kForbidden<T> : 0), sum = seen;
     for (Index k = 0; follow && k < blocks; ++k) shift = max(shift, leave_[first - 1][k]);
     for (Index t = first; t < stop; ++t) {
@@ -91,7 +104,7 @@ class ChainViterbi {
       W top;
       const W excess = frames_.read(t, row, top);
       if (t > first || follow) {
-        matrix_.template ordered_product<MaxPlus, Layout>(leave - blocks, leave);
+        step(t, leave, rows);
       } else if (t == 0) {
         Layout::load([&](int) { return start(); }, stride_, 0, [&](Index k, W x) { leave[k] = x; });
       } else {
@@ -125,8 +138,9 @@ class ChainViterbi {
   // Chooses the labels from `stop` back to `first`: for the label at `stop` if they are to `follow`
   // it, and otherwise as if the sequence ended there. A tie goes to the first label.
   void trace(Index first, Index stop, bool follow) const {
+    if (matrix_.sparse()) return trace_sparse(first, stop, follow);
     const Index stride = stride_;
-    const T *columns = columns_[0], *after[kSequences];
+    const T *columns = columns_[2], *after[kSequences];
     Index lengths[kSequences];
     for (int s = 0; s < kSequences; ++s) {
       lengths[s] = frames_.lengths[s];
@@ -153,6 +167,26 @@ class ChainViterbi {
         const Index label = -Index(Layout::of(place, s));
         paths_[s][t] = 2 * label + 1;
         after[s] = columns + label * stride;
+      }
+    }
+  }
+
+  void trace_sparse(Index first, Index stop, bool follow) const {
+    for (int s = 0; s < kSequences; ++s) {
+      const Index length = frames_.lengths[s], last = std::min(stop, length) - 1;
+      for (Index t = last; t >= first; --t) {
+        T top = kForbidden<T>;
+        Index label = 0;
+        auto consider = [&, leave = leave_[t]](Index i, T into) SSVM_ALWAYS {
+          const T x = Layout::at(leave, s, i) + into;
+          label = x > top ? i : label, top = std::max(top, x);
+        };
+        if (t < last || (follow && stop < length)) {
+          matrix_.for_column(paths_[s][t + 1] >> 1, consider);
+        } else {
+          for (Index i = 0; i < frames_.labels; ++i) consider(i, end()[i]);
+        }
+        paths_[s][t] = 2 * label + 1;
       }
     }
   }
@@ -194,7 +228,8 @@ class ChainViterbi {
   bool defined_ = false;
   Index stride_ = 0, parts_ = 1;
   PanelMatrix<Vec<T>> matrix_;
-  Table<T> columns_;  // of the transitions, and then `end` and `start`
+  Contenders<Layout> contenders_;
+  Table<T> columns_;  // `end`, `start`, and those of the transitions unless they are sparse
   Table<W> leave_, seen_;
   Index* paths_[kSequences];
 };

@@ -59,7 +59,8 @@ class CtcAlignments {
     Watch<double> watch;
     for (Index t = 0;; ++t) {
       reduce<kMaximise>(blank, blank_leads_[t], blank_odds_[t], ready, [&](Index k) {
-        return window(k ? token[k - 1] : W::fill(kForbidden<double>), token[k], V::kLanes - 1);
+        const W earlier = k ? token[k - 1] : W::fill(kForbidden<double>);
+        return earlier.template window<V::kLanes - 1>(token[k]);
       });
       if (t == frames_.length) break;
       reduce<kMaximise>(token, token_leads_[t], token_odds_[t], token, [&](Index k) {
@@ -97,7 +98,7 @@ class CtcAlignments {
         const W ready = blank[k] + where_greater(skips[k], V::fill(0), entered, zero);
         const auto [waited, left] = divide(ready, blank_leads[k], blank_odds[k]);
         blank[k] = waited + where_greater(skips[k], V::fill(0), zero, entered);
-        token[k] = stayed + window(left, later, 1);
+        token[k] = stayed + left.template window<1>(later);
         later = left;
         pause = pause + blank[k];
       }
@@ -119,6 +120,7 @@ class CtcAlignments {
   struct Node {
     Index t, u;
     bool in_token;
+    bool operator==(const Node&) const = default;
   };
 
   Node last() const { return {frames_.length, size_, false}; }

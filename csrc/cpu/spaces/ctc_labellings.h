@@ -58,12 +58,15 @@ class CtcLabellings {
   // The best path or all the samples, in one pass over the scores. The total is a best path's.
   [[gnu::flatten]] std::optional<double> find_directly(Index n, const Index* seeds, Index* paths) {
     if (!seeds && n > 1) return {};
+    if (!seeds && !frames_.reference && has_exact_places<T>(frames_.labels))
+      return find_best(paths);
     Categorical<T> labels;
     std::vector<std::mt19937_64> randoms;
     for (Index k = 0; seeds && k < n; ++k) randoms.emplace_back(seeds[k]);
     watch_ = {};
     double total = 0;
     for (Index t = frames_.length - 1; t >= 0; --t) {
+      prefetch(scores_.emissions.value, (t - 2) * frames_.labels, frames_.labels);
       const auto [removed, top] = load(t);
       total += double(removed) + top;
       if (!std::isfinite(top)) continue;
@@ -92,6 +95,16 @@ class CtcLabellings {
   }
 
  private:
+  // With no costs, the scores are read in place.
+  [[gnu::noinline]] double find_best(Index* path) {
+    Watch<T> watch;
+    double total = 0;
+    argmax_rows(scores_.emissions.value, frames_.length, frames_.labels, watch,
+                [&](Index t, Index label, T score) { path[t] = 2 * label, total += score; });
+    watch_ = watch;
+    return checked(total);
+  }
+
   template <bool kMaximise>
   [[gnu::flatten]] double sweep(T* marginals) {
     const Index labels = frames_.labels, blocks = blocks_;

@@ -12,10 +12,11 @@
 //   sum[t]   = sum over d of  fresh[t - d] fade[t - d + 1] ... fade[t] exp(durations[d] - top)
 //
 // top is the largest of the durations. No factor exceeds 1, so the sum is exact to rounding while
-// it stays above kTrusted. A vector of labels with a smaller one is redone in logarithms, for that
-// frame alone.
+// it stays above kTrusted. A label with a smaller one is redone in logarithms, for that frame
+// alone.
 //
-// A maximum stops at the duration from which that bound shows that no longer segment can win.
+// That stops at the duration from which the bound shows that no longer segment can matter, and a
+// maximum stops where none can win.
 #pragma once
 
 #include <bit>
@@ -91,8 +92,7 @@ class Durations {
     if (rescaled_ && t + 1 >= longest_) expand(t + 1 - longest_);
     for (Index k = 0; k < blocks_; ++k) {
       labels_.store(scores_.offset, row, k, left[k]);
-      const bool trusted = rescaled_ && sums_[t][k].raw[0] > 0;
-      occupied[k] = trusted ? open_rescaled(t, k, left[k]) : open_in_logs(t, k, left[k]);
+      occupied[k] = rescaled_ ? open_rescaled(t, k, left[k]) : open_in_logs(t, k, left[k]);
       entered[k] = std::exchange(entered_[t & ring_][k], N::fill(0));
       labels_.store(scores_.onset, row, k, entered[k]);
     }
@@ -111,6 +111,8 @@ class Durations {
   }
 
  private:
+  static constexpr T kNegligible = sizeof(T) == 4 ? -30 : -50;  // the log of a share of a sum
+
   struct Factors {
     V fade, fresh;
   };
@@ -182,9 +184,11 @@ class Durations {
     return max(before, enter) + emitted;
   }
 
-  // A maximum looks back, so it keeps frame t's bounds in row t + 1. The sums overwrite row 0.
+  // The bounds of the frames before t. A backtrace needs them all, and the sums a ring of them.
+  SSVM_INLINE V* bounds(Index t) const { return bounds_[rescaled_ ? t & (2 * ring_ + 1) : t]; }
+
   void begin_bounds() {
-    bounds_.resize(rescaled_ ? 1 : scores_.frames.length + 1, blocks_);
+    bounds_.resize(rescaled_ ? 2 * ring_ + 2 : scores_.frames.length + 1, blocks_);
     std::fill_n(bounds_[0], blocks_, V::fill(kForbidden<T>));
     tails_.assign(longest_ + 1, blocks_, kForbidden<T>);
     for (Index d = longest_ - 1; d >= 0; --d) {
@@ -196,7 +200,7 @@ class Durations {
   // By how much a segment of more than d frames that ends at t might beat `top`, where `running` is
   // the sum of those d frames.
   SSVM_INLINE V headroom(Index t, Index d, Index k, V running, V top) const {
-    return running + (bounds_[t - d + 1][k] + tails_[d][k]) - top;
+    return running + (bounds(t - d + 1)[k] + tails_[d][k]) - top;
   }
 
   // The first durations, up to where no longer one can be the best.
@@ -262,30 +266,48 @@ class Durations {
     }
   }
 
-  // A redone block is marked by sums of 0.
   void close_rescaled(Index t, V* leave) {
-    const V *enter = enter_[t], *emitted = emitted_[t], zero = V::fill(0), one = V::fill(1);
-    V *bounds = bounds_[0], *sums = sums_[t], lost = zero;
+    const V *enter = enter_[t], *emitted = emitted_[t], *before = bounds(t);
+    V *after = bounds(t + 1), *sums = sums_[t], least = V::fill(1);
     const Index blocks = blocks_;
     for (Index k = 0; k < blocks; ++k) {
-      leads_[t][k] = bounds[k] - enter[k];
-      bounds[k] = next_bound(bounds[k], enter[k], emitted[k]);
+      leads_[t][k] = before[k] - enter[k];
+      after[k] = next_bound(before[k], enter[k], emitted[k]);
     }
     expand(t);
     for_panels(blocks, [&](Index k, auto width) { add_up(t, k, width, sums); });
-    auto untrusted = [&](Index k) {
-      return where_greater(sums[k], V::fill(kTrusted<T>), zero, one);
-    };
     for (Index k = 0; k < blocks; ++k) {
-      sums[k] = where_greater(bounds[k], V::fill(kForbidden<T>), sums[k], one);
-      leave[k] = log(sums[k]) + (bounds[k] + tails_[0][k]);
-      lost = max(lost, untrusted(k));
+      sums[k] = where_greater(after[k], V::fill(kForbidden<T>), sums[k], V::fill(1));
+      leave[k] = log(sums[k]) + (after[k] + tails_[0][k]);
+      least = min(least, sums[k]);
     }
-    if (across_max(lost).raw[0] == 0) return;
+    if (all_trusted(least)) return;
     for (Index k = 0; k < blocks; ++k) {
-      if (across_max(untrusted(k)).raw[0] > 0)
-        leave[k] = close_in_logs<false>(t, k), sums[k] = zero;
+      if (!all_trusted(sums[k])) redo_in_logs(t, k, sums[k], leave[k]);
     }
+  }
+
+  static SSVM_INLINE bool all_trusted(V sums) {
+    return across_max(where_greater(sums, V::fill(kTrusted<T>), V::fill(0), V::fill(1))).raw[0] ==
+           0;
+  }
+
+  // A redone label is marked by a sum below 0: minus the number of durations that it took.
+  void redo_in_logs(Index t, Index k, V& sums, V& leave) {
+    const V trusted = V::fill(kTrusted<T>), never = V::fill(kForbidden<T>);
+    const Index most = count_at(t);
+    V running = V::fill(0), top = never;
+    Index count = 0;
+    while (count < most) {
+      running = running + emitted_[t - count][k];
+      top = max(top, terms_[0][count] = running + (enter_[t - count][k] + durations_[count][k]));
+      if (++count % 4 != 0) continue;
+      const V room = max(headroom(t, count, k, running, top), never);  // passes over a NaN
+      if (across_max(where_greater(sums, trusted, never, room)).raw[0] < kNegligible) break;
+    }
+    top_ = top;
+    leave = where_greater(sums, trusted, leave, log(exponentiate(count)) + top);
+    sums = where_greater(sums, trusted, sums, V::fill(-count));
   }
 
   // By Horner's rule, from the longest segment to the shortest.
@@ -308,10 +330,10 @@ class Durations {
   // Adds posterior(d, row of the rings) to the segments of block k that end at t. The segments
   // that have been entered by t and end no earlier are those that cover it: returns their sum.
   template <class Posterior>
-  SSVM_INLINE N add_segments(Index t, Index k, Posterior posterior) {
+  SSVM_INLINE N add_segments(Index t, Index k, Index count, Posterior posterior) {
     const Index stride = blocks_, ring = ring_;
     N *entered = entered_[0] + k, *counts = counts_[0] + k, covering = N::fill(0);
-    for (Index d = 0, count = count_at(t); d < count; ++d, counts += stride) {
+    for (Index d = 0; d < count; ++d, counts += stride) {
       const Index row = ((t - d) & ring) * stride;
       const N own = posterior(d, row);
       covering = covering + (entered[row] = entered[row] + own);
@@ -321,22 +343,26 @@ class Durations {
   }
 
   SSVM_INLINE N open_rescaled(Index t, Index k, N left) {
-    N weight = left * (V::fill(1) / sums_[t][k]);
+    const V sums = sums_[t][k], zero = V::fill(0);
+    if (const N redone = where_greater(sums, zero, N::fill(0), left); row_max(&redone, 1) > 0)
+      open_in_logs(t, k, redone, Index(across_max(zero - sums).raw[0]));
+    N weight = left * max(V::fill(1) / sums, zero);
     const Factors* factors = factors_[0] + k;
     const V* odds = odds_[0] + k;
-    return add_segments(t, k, [&, stride = blocks_](Index d, Index row) SSVM_ALWAYS {
+    return add_segments(t, k, count_at(t), [&, stride = blocks_](Index d, Index row) SSVM_ALWAYS {
       return std::exchange(weight, weight * factors[row].fade) *
              (factors[row].fresh * odds[d * stride]);
     });
   }
 
-  N open_in_logs(Index t, Index k, N left) {
-    if (row_max(&left, 1) == 0) return add_segments(t, k, [](Index, Index) { return N::fill(0); });
-    const Index count = candidates(t, k);
+  N open_in_logs(Index t, Index k, N left, Index most = INT64_MAX) {
+    if (row_max(&left, 1) == 0)
+      return add_segments(t, k, count_at(t), [](Index, Index) { return N::fill(0); });
+    const Index count = candidates(t, k, most);
     const N weight = share(left, exponentiate(count));
     N* terms = terms_[0];
     const N covering =
-        add_segments(t, k, [&](Index d, Index) { return terms[d] = terms[d] * weight; });
+        add_segments(t, k, count, [&](Index d, Index) { return terms[d] = terms[d] * weight; });
     for (Index d = 0; scores_.segments.gradient && d < count; ++d)
       labels_.store(scores_.segments, scores_.segment_row(t - d, d) * scores_.frames.labels, k,
                     terms[d]);

@@ -7,12 +7,12 @@
 //   p[i] = exp(leave[i] - top)        E[i, j] = exp(transitions[i, j] - column_top[j])
 //   s[j] = sum_i p[i] E[i, j]         enter[j] = log s[j] + top + column_top[j]
 //
-// s[j] is exact to rounding while it stays above kTrusted. A vector of labels with a smaller sum
-// is redone in the log domain, for that frame alone. Scores stay logarithms from frame to frame,
-// so no path is ever lost.
+// s[j] is exact to rounding while it stays above kTrusted. A label with a smaller sum is redone in
+// the log domain, for that frame alone: by itself, or with its vector if that is quicker. Scores
+// stay logarithms from frame to frame, so no path is ever lost.
 #pragma once
 
-#include "cpu/math/matrix.h"
+#include "cpu/math/panel_matrix.h"
 
 namespace ssvm {
 
@@ -27,7 +27,7 @@ class FreeLabels {
       : size_(labels), blocks_(blocks_for<N>(labels)), maximise_(call.maximises()) {}
 
   void check() const {}
-  void select(Index) {}
+  void select(Index) { redone_ = false; }
 
   Index size() const { return size_; }
   bool allows_empty() const { return true; }
@@ -64,7 +64,7 @@ class FreeLabels {
       for (Index k = 0; k < blocks_; ++k) scores_[i][k] = watch(load(transitions, i * size_, k));
     }
     if (maximise_) {
-      forward_.assign(scores_, size_, blocks_);
+      forward_.template assign<MaxPlus>(scores_, size_, blocks_);
     } else {
       exponentiate();
     }
@@ -99,10 +99,11 @@ class FreeLabels {
   void begin_backward() {
     counts_.assign(size_, blocks_, 0);
     pending_ = 0;
+    counted_columns_ = false;
     if (reversed_) return;
     Table<N> columns;
     transpose(factors_, size_, 0, columns);
-    backward_.assign(columns, size_, blocks_);
+    backward_.template assign<SumProduct>(columns, size_, blocks_);
     reversed_ = true;
   }
 
@@ -116,16 +117,21 @@ class FreeLabels {
     }
     backward_.template product<SumProduct>(w, left);
     for (Index k = 0; k < blocks_; ++k) left[k] = left[k] * p[k];
-    for (Index k = 0; k < blocks_; ++k) {
-      if (sums[k].value().raw[0] == 0) backward_in_logs(leave, k, entered[k], left);
+    for (Index k = 0; redone_ && k < blocks_; ++k) {
+      const N own = where_greater(sums[k].value(), V::fill(0), N::fill(0), entered[k]);
+      if (row_max(&own, 1) > 0) backward_in_logs(leave, k, own, left);
     }
     if (++pending_ == kBatch) count_pending();
   }
 
   void end_backward(const Slot<T>& transitions) {
     count_pending();
+    Table<N> more;
+    if (counted_columns_) transpose(column_counts_, size_, 0, more);
     for (Index i = 0; i < size_; ++i) {
-      for (Index k = 0; k < blocks_; ++k) store(transitions, i * size_, k, counts_[i][k]);
+      for (Index k = 0; k < blocks_; ++k)
+        store(transitions, i * size_, k,
+              counted_columns_ ? counts_[i][k] + more[i][k] : counts_[i][k]);
     }
   }
 
@@ -151,7 +157,7 @@ class FreeLabels {
         if (row_max(scores_[i] + k, 1) > kForbidden<T>) allowed_[k].push_back(i);
       }
     }
-    forward_.assign(factors_, size_, blocks_);
+    forward_.template assign<SumProduct>(factors_, size_, blocks_);
     sources_.resize(kBatch, blocks_);
     weights_.resize(kBatch, blocks_);
     terms_.resize(1, size_);
@@ -181,18 +187,58 @@ class FreeLabels {
     return result;
   }
 
-  // A redone block is marked by sums of 0, which also keeps it out of the backward product.
+  // Puts the rescaled terms of one label's sum into terms_.
+  LogSum column_sum(const N* leave, Index label) {
+    N* terms = terms_[0];
+    arrivals(leave, label, terms);
+    const V top = V::fill(row_max(terms, blocks_));
+    N sum = N::fill(0);
+    for (Index k = 0; k < blocks_; ++k) sum = sum + (terms[k] = exp(terms[k] - top));
+    return {top, across_sum(sum), 0};
+  }
+
+  // Calls visit(label) for the lanes of block k whose flag is above 0, and returns true, if that is
+  // quicker than a sum for the whole block.
+  template <class Visit>
+  SSVM_INLINE bool for_few(Index k, V flags, Visit visit) {
+    const V ones = where_greater(flags, V::fill(0), V::fill(1), V::fill(0));
+    Index count = across_sum(ones).raw[0];
+    if (count * (blocks_ + 6) > Index(allowed_[k].size())) return false;
+    for (V places = ones * (V::lanes() + V::fill(1)); count > 0; --count) {
+      const V last = across_max(places);
+      visit(k * V::kLanes + Index(last.raw[0]) - 1);
+      places = where_greater(last, places, places, V::fill(0));
+    }
+    return true;
+  }
+
+  // A redone label is marked by a sum of 0, which also keeps it out of the backward product.
   void redo_in_logs(const N* leave, N* enter, N* sums) {
+    redone_ = true;
     for (Index k = 0; k < blocks_; ++k) {
-      if (across_max(untrusted(sums[k])).raw[0] == 0) continue;
-      const LogSum exact = log_sum(leave, k);
-      enter[k] = log(exact.sum) + exact.top;
-      sums[k] = N::fill(0);
+      const V flags = untrusted(sums[k]), zero = V::fill(0);
+      auto take = [&](V chosen, LogSum exact) SSVM_ALWAYS {
+        enter[k] = where_greater(chosen, zero, log(exact.sum) + exact.top, enter[k]);
+      };
+      auto redo = [&](Index label) SSVM_ALWAYS {
+        take(unless_label(k, label, -1) + V::fill(1), column_sum(leave, label));
+      };
+      if (!for_few(k, flags, redo)) take(flags, log_sum(leave, k));
+      sums[k] = where_greater(flags, zero, N::fill(0), sums[k]);
     }
   }
 
   void backward_in_logs(const N* leave, Index k, N entered, N* left) {
-    if (row_max(&entered, 1) == 0) return;
+    auto share_column = [&](Index label) {
+      if (!std::exchange(counted_columns_, true)) column_counts_.assign(size_, blocks_, 0);
+      const N weight = share(N::element(&entered, label % V::kLanes), column_sum(leave, label).sum);
+      for (Index n = 0; n < blocks_; ++n) {
+        const N posterior = terms_[0][n] * weight;
+        left[n] = left[n] + posterior;
+        column_counts_[label][n] = column_counts_[label][n] + posterior;
+      }
+    };
+    if (for_few(k, entered.value(), share_column)) return;
     const LogSum exact = log_sum(leave, k);
     const N weight = share(entered, exact.sum);
     for (Index n = 0; n < exact.count; ++n) {
@@ -216,6 +262,8 @@ class FreeLabels {
   const bool maximise_;
   const T* prepared_ = nullptr;
   bool defined_ = false, transposed_ = false, reversed_ = false;
+  bool redone_ = false, counted_columns_ = false;  // in this sequence
+  Table<N> column_counts_;                         // of the labels that were redone by themselves
   Table<N> scores_, columns_, factors_, counts_, sources_, weights_, terms_;
   Table<V> column_top_;
   PanelMatrix<N> forward_, backward_;

@@ -13,27 +13,9 @@
 #include <random>
 #include <span>
 
-#include "cpu/math/simd.h"
+#include "cpu/math/argmax.h"
 
 namespace ssvm {
-
-// The first of the largest.
-template <class T>
-SSVM_INLINE Index argmax(std::span<const T> scores) {
-  using V = Vec<T>;
-  const Index count = scores.size();
-  if (sizeof(T) == 4 && count > 1 << 24) {  // positions would not be exact as floats
-    return std::max_element(scores.begin(), scores.end()) - scores.begin();
-  }
-  V top = V::fill(kForbidden<T>), place = V::fill(0), here = V::fill(0) - V::lanes();
-  for (Index i = 0; i < count; i += V::kLanes, here = here - V::fill(V::kLanes)) {
-    const V x = V::load(scores.data() + i, count - i, kForbidden<T>);
-    place = where_greater(x, top, here, place);
-    top = max(x, top);
-  }
-  place = where_greater(across_max(top), top, V::fill(kForbidden<T>), place);
-  return Index(-across_max(place).raw[0]);
-}
 
 template <class Trellis>
 void trace_best(Trellis& trellis, Index* path) {
@@ -51,43 +33,71 @@ class Categorical {
   SSVM_INLINE void weigh(std::span<const T> scores) {
     const Index count = scores.size();
     const Index blocks = (count + V::kLanes - 1) / V::kLanes;
-    weights_.resize(blocks), sums_.resize(blocks);
+    weights_.resize(blocks), sums_.resize(blocks + 1);
     V top = V::fill(kForbidden<T>);
     for (Index k = 0, i = 0; k < blocks; ++k, i += V::kLanes)
       top = max(top, weights_[k] = V::load(scores.data() + i, count - i, kForbidden<T>));
     top = across_max(top);
+    for (V& weight : weights_) weight = exp(weight - top);
     double sum = 0;
-    for (Index k = 0; k < blocks; ++k)
-      sums_[k] = sum += across_sum(weights_[k] = exp(weights_[k] - top)).raw[0];
+    for (Index k = 0; k < blocks; ++k) sums_[k + 1] = sum += across_sum(weights_[k]).raw[0];
   }
 
-  // Never an index whose weight is 0.
+  // Counts the sums that the aim reaches, since a search's branches cannot be foreseen.
   SSVM_INLINE Index draw(std::mt19937_64& random) const {
-    const double aim = double(random() >> 11) * 0x1p-53 * sums_.back();
-    const Index block = std::upper_bound(sums_.begin(), sums_.end() - 1, aim) - sums_.begin();
-    double sum = block ? sums_[block - 1] : 0;
-    Index chosen = 0;
-    for (int lane = 0; lane < V::kLanes; ++lane) {
-      const T weight = weights_[block].raw[lane];
-      chosen = sum <= aim && weight > 0 ? lane : chosen;
-      sum += weight;
-    }
-    return block * V::kLanes + chosen;
+    const double aim = double(Index(random() >> 11)) * 0x1p-53 * sums_.back();
+    Index block = 0, lane = 0, size = weights_.size();
+    for (Index half; size > 32; size -= half)
+      half = size / 2, block += (sums_[block + half] <= aim) * half;
+    const double* sums = sums_.data() + block;
+#pragma GCC unroll 4
+    for (Index k = 1; k < size; ++k) block += sums[k] <= aim;
+    const T* weights = reinterpret_cast<const T*>(&weights_[block]);
+    double sum = sums_[block];
+#pragma GCC unroll 16
+    for (int n = 0; n < V::kLanes; ++n) lane += (sum += weights[n]) <= aim;
+    if (lane == V::kLanes) lane = argmax<T>({weights, V::kLanes});  // by rounding alone
+    return block * V::kLanes + lane;
   }
 
  private:
   std::vector<V> weights_;
-  std::vector<double> sums_;  // of the weights up to each block's end
+  std::vector<double> sums_;  // of the weights before each block, and of all
 };
 
-// Needs a trellis filled with log-sums.
+// Writes a path for each seed, `stride` apart. Needs a trellis filled with log-sums. Several walks
+// take turns, so that each hides the others' waits, and those at one node share its weights.
 template <class Trellis>
-void trace_sample(Trellis& trellis, Index seed, Index* path) {
-  std::mt19937_64 random(seed);
-  Categorical<typename decltype(trellis.choices(trellis.last()))::value_type> choices;
-  for (auto node = trellis.last(); !trellis.done(node);) {
-    choices.weigh(trellis.choices(node));
-    node = trellis.follow(node, choices.draw(random), path);
+void trace_samples(Trellis& trellis, std::span<const Index> seeds, Index* paths, Index stride) {
+  constexpr std::size_t kTogether = 16;
+  using Node = decltype(trellis.last());
+  using T = typename decltype(trellis.choices(trellis.last()))::value_type;
+  Categorical<T> choices[kTogether];
+  std::vector<std::mt19937_64> randoms;
+  randoms.reserve(std::min(kTogether, seeds.size()));
+  for (std::size_t first = 0; first < seeds.size(); first += kTogether) {
+    const int count = std::min(kTogether, seeds.size() - first);
+    Node nodes[kTogether], weighed[kTogether];
+    int places[kTogether];
+    randoms.clear();
+    for (int k = 0; k < count; ++k)
+      nodes[k] = trellis.last(), randoms.emplace_back(seeds[first + k]);
+    for (int distinct = 1; distinct > 0;) {
+      distinct = 0;
+      for (int k = 0; k < count; ++k) {
+        if (trellis.done(nodes[k])) continue;
+        weighed[distinct] = nodes[k];
+        places[k] = 0;
+        while (weighed[places[k]] != nodes[k]) ++places[k];
+        distinct += places[k] == distinct;
+      }
+      for (int n = 0; n < distinct; ++n) choices[n].weigh(trellis.choices(weighed[n]));
+      for (int k = 0; k < count; ++k) {
+        if (trellis.done(nodes[k])) continue;
+        const Index choice = choices[places[k]].draw(randoms[k]);
+        nodes[k] = trellis.follow(nodes[k], choice, paths + (first + k) * stride);
+      }
+    }
   }
 }
 

@@ -40,7 +40,7 @@ inline void sort_paths(Index count, double* totals, Index* paths, Index stride) 
 template <class Search>
 Index trace_paths(Search& search, Index n, const Index* seeds, Index* paths, Index stride) {
   if (seeds) {
-    for (Index k = 0; k < n; ++k) trace_sample(search, seeds[k], paths + k * stride);
+    trace_samples(search, {seeds, std::size_t(n)}, paths, stride);
   } else if (n == 1) {
     trace_best(search, paths);
   } else {
@@ -128,7 +128,7 @@ void count_given_path(const Scores& scores, const Index* path, double weight) {
 
 // Answers for the `chosen` sequences, or for all.
 template <class Search>
-void answer_batch(const Call& call, const std::vector<Index>* chosen = nullptr) {
+void answer_batch(const Call& call, const Sequences* chosen = nullptr) {
   const Search checked(call);
   checked.check();
   const Index batch = call.structure.size("lengths", 0), stride = checked.scores().frames.width;

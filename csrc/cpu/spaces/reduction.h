@@ -23,10 +23,8 @@ void add_rows(const T* rows, Index batch, Index size, T* out, int threads) {
   for_each_in_parallel((size + part - 1) / part, threads, [=](Index n) {
     const Index first = n * part, end = std::min(first + part, size);
     std::copy(rows + first, rows + end, out + first);
-    for (const T* row = rows + size; row < rows + batch * size; row += size) {
-      for (Index i = first; i < end; i += V::kLanes)
-        (V::load(out + i, end - i, 0) + V::load(row + i, end - i, 0)).store(out + i, end - i);
-    }
+    for (const T* row = rows + size; row < rows + batch * size; row += size)
+      add_scaled(row + first, end - first, T(1), out + first);
   });
 }
 

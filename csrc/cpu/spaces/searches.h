@@ -11,14 +11,21 @@ void search_segments(const Call& call);
 void search_arcs(const Call& call);
 void search_ctc(const Call& call);
 
-// For the queries that run on dual numbers.
-void differentiate_segments(const Call& call);
+// The general search of a Chain or a SemiMarkov, for the `chosen` sequences or for all.
+void search_all_segments(const Call& call, const Sequences* chosen);
 
-// The quick way for a plain chain. Returns the sequences that it has left for the general search,
-// or nothing if the call is not for it.
-std::optional<std::vector<Index>> search_plain_chains(const Call& call);
+// The same for the queries that run on dual numbers.
+void differentiate_segments(const Call& call, const Sequences* chosen);
 
-// Likewise for a Graph that the batch shares.
-std::optional<std::vector<Index>> search_shared_graph(const Call& call);
+// For a chain with only emissions, one matrix of transitions, start and end: its best path, its sum
+// and its losses.
+void search_plain_chains(const Call& call);
+
+// For the same, an expectation or a covariance. Returns the sequences that it has left.
+Sequences expect_on_plain_chains(const Call& call);
+
+// The quick way for a Graph that the batch shares. Returns the sequences that it has left for the
+// general search, or nothing if the call is not for it.
+std::optional<Sequences> search_shared_graph(const Call& call);
 
 }  // namespace ssvm

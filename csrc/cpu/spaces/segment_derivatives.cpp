@@ -4,9 +4,9 @@
 
 namespace ssvm {
 
-void differentiate_segments(const Call& call) {
+void differentiate_segments(const Call& call, const Sequences* chosen) {
   const bool once = call.query == Query::kCovariance;
-  (once ? answer_segments<Dual<double>> : answer_segments<NestedDual>)(call, nullptr);
+  (once ? answer_segments<Dual<double>> : answer_segments<NestedDual>)(call, chosen);
 }
 
 }  // namespace ssvm

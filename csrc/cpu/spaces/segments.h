@@ -114,6 +114,7 @@ class SegmentSearch {
   struct Node {
     Index t, state;
     bool sized;
+    bool operator==(const Node&) const = default;
   };
 
   Node last() const { return {frames_.length - 1, -1, true}; }
@@ -262,7 +263,7 @@ class SegmentSearch {
 };
 
 template <class N>
-void answer_segments(const Call& call, const std::vector<Index>* chosen) {
+void answer_segments(const Call& call, const Sequences* chosen) {
   if (call.structure.has("transcript"))
     return answer_batch<SegmentSearch<N, TranscriptLabels>>(call, chosen);
   answer_batch<SegmentSearch<N, FreeLabels>>(call, chosen);

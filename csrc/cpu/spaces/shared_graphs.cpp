@@ -8,8 +8,6 @@
 namespace ssvm {
 namespace {
 
-using Sequences = std::vector<Index>;
-
 template <class Score>
 class SharedGraph {
  public:
@@ -117,7 +115,7 @@ std::optional<Sequences> search_if_shared(const Call& call) {
 
 }  // namespace
 
-std::optional<std::vector<Index>> search_shared_graph(const Call& call) {
+std::optional<Sequences> search_shared_graph(const Call& call) {
   const bool one_path = call.query == Query::kBest && call.result_shape().volume(1) == 1;
   if (!one_path && call.query != Query::kTotal) return std::nullopt;
   return call.in_float32() ? search_if_shared<float>(call) : search_if_shared<double>(call);

@@ -22,7 +22,7 @@ template <class V, class Score, bool kMaximise>
 class SharedTrellis {
  public:
   using T = typename V::Scalar;
-  static constexpr T kTiny = sizeof(T) == 4 ? 5e-38 : 1e-306;  // the most that an underflow loses
+  static constexpr T kTiny = ssvm::kTiny<T>;
 
   SharedTrellis(const ArcScores<Score>& scores, const FoldedGraph& graph,
                 const ForwardLinks<T>& links)

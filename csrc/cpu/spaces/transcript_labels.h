@@ -101,7 +101,7 @@ class TranscriptLabels {
       const N weight = share(entered[k], a + b), stayed = a * weight, advanced = b * weight;
       counts_[kStay][k] = counts_[kStay][k] + stayed;
       counts_[kAdvance][k] = counts_[kAdvance][k] + advanced;
-      left[k] = stayed + window(advanced, later, 1);
+      left[k] = stayed + advanced.template window<1>(later);
       later = advanced;
     }
   }
@@ -130,7 +130,7 @@ class TranscriptLabels {
 
   SSVM_INLINE N advance(const N* leave, Index k) const {
     const N earlier = k > 0 ? leave[k - 1] : N::fill(kForbidden<T>);
-    return window(earlier, leave[k], V::kLanes - 1) + steps_[kAdvance][k];
+    return earlier.template window<V::kLanes - 1>(leave[k]) + steps_[kAdvance][k];
   }
 
   V only(Index k, Index state) const {
