@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ssvm_torch.spaces import Reference, SearchSpace, Space, Transcript, totals
 from ssvm_torch.spaces.checks import by_sequence, check_factor
-from ssvm_torch.spaces.costs import Cost, EditCost, Margin
+from ssvm_torch.spaces.costs import Cost, EditCost, Margin, is_zero
 from ssvm_torch.spaces.protocol import check_native, check_space
 from ssvm_torch.spaces.rounding import clamp_rounding
 from ssvm_torch.spaces.sequences import as_choice
+from ssvm_torch.spaces.wildcards import has_wildcard, refuse_wildcard
 
 
 def hinge_loss(
@@ -61,6 +62,7 @@ def hinge_loss(
         tensor(3.)
     """
     _check(space, reduction, margin=margin)
+    refuse_wildcard(reference, "hinge_loss")
     if isinstance(cost, EditCost):
         of_choice = functools.partial(hinge_loss, margin=margin)
         return _over_sequences(of_choice, space, reference, cost, reduction, zero_infinity)
@@ -117,6 +119,10 @@ def softmax_margin_loss(
         tensor(3.9398)
     """
     _check(space, reduction, margin=margin)
+    if has_wildcard(reference) and cost is None and not exclude_reference and is_zero(margin):
+        loss = -check_native(space, "a wildcard").log_prob(reference)
+        return _reduce(loss, space, reduction, zero_infinity)
+    refuse_wildcard(reference, "softmax_margin_loss")
     if isinstance(cost, EditCost):
         of_choice = functools.partial(
             softmax_margin_loss, margin=margin, exclude_reference=exclude_reference
@@ -172,6 +178,7 @@ def frame_margin_loss(
         tensor(3.)
     """
     _check(space, reduction, margin=margin)
+    refuse_wildcard(reference, "frame_margin_loss")
     space = check_native(space, "frame_margin_loss")
     return _reduce(totals.frame_hinges(space, reference, margin), space, reduction, zero_infinity)
 
@@ -240,6 +247,7 @@ def mbr_loss(
         tensor(1.5000)
     """
     _check(space, reduction)
+    refuse_wildcard(reference, "mbr_loss")
     if isinstance(cost, EditCost):
         return _over_sequences(mbr_loss, space, reference, cost, reduction, zero_infinity)
     space = check_native(space, "mbr_loss")
@@ -281,6 +289,7 @@ def mce_loss(
         tensor(0.8750)
     """
     _check(space, reduction, slope=slope)
+    refuse_wildcard(reference, "mce_loss")
     if not isinstance(slope, Tensor) and slope == 0:
         raise ValueError("slope must be above 0")
     # A gentle slope magnifies a small P(others), so rounding must not pass for one.

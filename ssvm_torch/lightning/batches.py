@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
+from ssvm_torch.spaces.references import shared_wildcard
 
 
 def collate(examples: Sequence[Any]) -> tuple[Any, Tensor, Reference | None]:
@@ -71,7 +72,9 @@ def _transcripts(transcripts: Sequence[Transcript]) -> Transcript:
         splits.append(torch.as_tensor(x.split).flatten().expand(len(row))[:size])
     flags = {x.split if isinstance(x.split, bool) else None for x in transcripts}
     split = flags == {True} if flags in ({True}, {False}) else _pad(splits, False)
-    return Transcript(_pad(rows, 0), torch.tensor([len(x) for x in rows]), split)
+    return Transcript(
+        _pad(rows, 0), torch.tensor([len(x) for x in rows]), split, **shared_wildcard(transcripts)
+    )
 
 
 def _frames(rows: list[Tensor], sizes: list[int], fill: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Entropy, divergences and expected costs of plain chains on the CPU, each as one node of the graph.
+"""Entropy, divergences and expected costs of plain chains on the CPU, each as one autograd node.
 
 The kernel reads the scores as they are, works in float64, and takes the gradients at once. The
 caller's `general` way answers for a sequence that is unusual, as one with no path is, and serves
@@ -52,7 +52,7 @@ def divergence(
 def expected_cost(
     scores: Terms, structure: Terms, cost: Tensor, general: General
 ) -> tuple[Tensor, Tensor]:
-    """log Z, which has no gradient and is NaN where unusual, and the expected sum of a constant `cost` [B, T, C]."""
+    """log Z, without a gradient and NaN where unusual, and the expected `cost` [B, T, C]."""
     found = _search(scores, structure, {"emissions": cost}, covariances=_learnt(scores))
     return found.total, _answer(found.expected, [scores], [found.covariances], general)
 

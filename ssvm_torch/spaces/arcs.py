@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.spaces import checks
+from ssvm_torch.spaces.epsilons import remove_epsilons
 from ssvm_torch.spaces.references import Path, Reference
 from ssvm_torch.spaces.space import Space
 
@@ -82,6 +83,9 @@ class Graph(_Arcs):
         lengths: [B], the frames of each sequence. By default, T.
         start: [S], the score of starting in each state. By default, paths start in state 0.
         end: [S], the score of ending in each. By default, they end in any state.
+        epsilon: The label, such as -1, of the arcs that take no frame. They must form no cycle.
+            Each arc gets a copy for each run of them that can follow it, and the graph's `arcs` is
+            that longer table, in which your rows keep their places.
 
     Example:
         >>> import torch
@@ -91,6 +95,32 @@ class Graph(_Arcs):
         >>> ssvm.Graph(emissions, arcs, torch.zeros(3)).viterbi().labels
         tensor([[0, 1, 1]])
     """
+
+    def __init__(
+        self,
+        emissions: Tensor,
+        arcs: Tensor,
+        weights: Tensor,
+        lengths: checks.Lengths = None,
+        start: Tensor | None = None,
+        end: Tensor | None = None,
+        *,
+        epsilon: int | None = None,
+    ) -> None:
+        super().__init__(emissions, arcs, weights, lengths, start, end)
+        if epsilon is None:
+            return
+        if not isinstance(epsilon, int) or isinstance(epsilon, bool):
+            raise TypeError(f"epsilon must be an integer or None, not {epsilon!r}")
+        if len(self._parts["arcs"]) == 0:
+            return
+        scores = self._scores
+        edges = scores.get("start"), scores.get("end")
+        free = remove_epsilons(self._parts["arcs"], scores["weights"], *edges, epsilon)
+        self._parts["arcs"] = free.arcs
+        self._given |= {"weights": free.weights, "start": free.start}
+        if free.end is not None:
+            self._given["end"] = free.end
 
     def _gap(
         self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"

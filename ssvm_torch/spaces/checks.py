@@ -75,7 +75,7 @@ def check_indices(name: str, x: Any, axes: str, sizes: dict[str, int], like: Ten
 
 
 def are_usual_emissions(x: Any) -> bool:
-    """Says quickly whether `x` is float32 [B, T, C] on the CPU, as `check_scores` would leave it."""
+    """Says quickly whether `x` is float32 [B, T, C] on the CPU, and so needs no check."""
     usual = type(x) is Tensor and x.dtype is torch.float32 and x.is_cpu
     return usual and x.dim() == 3 and x.shape[2] > 0
 

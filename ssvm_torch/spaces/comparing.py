@@ -8,9 +8,11 @@ from ssvm_torch.spaces.space import Space
 
 
 def transcript_rows(space: Any, transcript: Transcript) -> list[list[int]]:
-    """Repeats are merged where the space's own paths cannot tell them apart."""
+    """Wildcards are left out, and repeats merged where the space's paths cannot tell them apart."""
     labels = transcript.labels
     lengths = check_lengths("reference.lengths", transcript.lengths, labels.shape[1], labels)
     rows = [row[:length] for row, length in zip(labels.cpu(), lengths.tolist(), strict=True)]
+    if transcript.wildcard is not None:
+        rows = [row[row != transcript.wildcard] for row in rows]
     keeps = isinstance(space, Space) and space._spells_repeats()
     return [(x if keeps else x.unique_consecutive()).tolist() for x in rows]

@@ -15,6 +15,7 @@ from ssvm_torch.spaces.costs import Terms
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, Transcript
 from ssvm_torch.spaces.space import Space
 from ssvm_torch.spaces.token_ngram import TokenNgram
+from ssvm_torch.spaces.wildcards import has_wildcard
 
 _LARGE = 1 << 23  # values; from 32 MB, the allocator keeps no memory between calls
 
@@ -119,7 +120,7 @@ class Ctc(Space):
             >>> space.restrict(ssvm.Transcript(torch.tensor([[1]]))).log_partition().exp()
             tensor([3.])
         """
-        if self._rivals is None or not isinstance(reference, Transcript):
+        if self._rivals is None or not isinstance(reference, Transcript) or has_wildcard(reference):
             return super().restrict(reference)
         # Its paths all have one n-gram score, of which each frame can take an equal share.
         space = self._without_rivals().restrict(reference)
@@ -269,7 +270,7 @@ class Ctc(Space):
     def _gap(
         self, reference: Reference, margin: float, maximise: bool, reduction: str = "none"
     ) -> Tensor | None:
-        if self._rivals is not None:
+        if self._rivals is not None or has_wildcard(reference):
             return None
         if not isinstance(reference, Transcript):
             return super()._gap(reference, margin, maximise, reduction)

@@ -133,6 +133,12 @@ class Transcript(_Tensors):
         lengths: [B], how many of them each sequence has. By default, all.
         split: Whether a label may take several segments in a row, as a pause longer than the
             longest segment must. One bool, or [B, U] of them.
+        wildcard: The number in `labels` that stands for speech which they lack, such as -1. It
+            takes frames as a label does, whatever they hold. A space that is restricted to such a
+            transcript has one label more for it, numbered C. `restrict`, `log_prob` and `cml_loss`
+            take it, on a `Ctc`, a `Chain` or a `SemiMarkov`.
+        wildcard_cost: A wildcard's frame scores the log-sum of all the labels' scores less this,
+            so a real label wins where its probability is above exp(-wildcard_cost).
 
     Example:
         >>> import torch
@@ -145,9 +151,12 @@ class Transcript(_Tensors):
     labels: Tensor
     lengths: Lengths = None
     split: bool | Tensor = False
+    wildcard: int | None = None
+    wildcard_cost: float = 0.5
 
 
 Reference = Tensor | Segmentation | Transcript
+_WILDCARD_FIELDS = ("wildcard", "wildcard_cost")
 
 
 def label_changes(labels: Tensor) -> Tensor:
@@ -156,13 +165,24 @@ def label_changes(labels: Tensor) -> Tensor:
     return torch.cat([first, labels[..., 1:] != labels[..., :-1]], dim=-1)
 
 
+def shared_wildcard(transcripts: Sequence[Transcript]) -> dict[str, Any]:
+    """The fields of the wildcard, for a batch of these. Some of them may have none."""
+    found = {(x.wildcard, x.wildcard_cost) for x in transcripts if x.wildcard is not None}
+    if len(found) > 1:
+        raise ValueError("examples must all have the same wildcard and wildcard_cost")
+    return dict(zip(_WILDCARD_FIELDS, found.pop(), strict=True)) if found else {}
+
+
 def _flatten(x: _Tensors) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The leaves, and the fields that are plain settings: None, a bool or a list of lengths."""
+    """The leaves, and the fields that are plain settings: None, a bool, a list of lengths, or
+    those of a wildcard if there is one."""
     leaves = {}
     settings: dict[str, Any] = {}
     for name in x.__dataclass_fields__:  # type: ignore[attr-defined]
         value = getattr(x, name)
-        if name == "lengths" and isinstance(value, (list, tuple)):
+        if name in _WILDCARD_FIELDS:
+            settings |= {} if x.wildcard is None else {name: value}  # type: ignore[attr-defined]
+        elif name == "lengths" and isinstance(value, (list, tuple)):
             settings[name] = list(value)
         elif value is None or (name == "split" and isinstance(value, bool)):
             settings[name] = value
@@ -176,6 +196,9 @@ def _stack(examples: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
     stacked = {}
     for name in vars(examples[0]):
         values = [getattr(x, name) for x in examples]
+        if name in _WILDCARD_FIELDS:
+            stacked |= shared_wildcard(examples)
+            continue
         if all(x is values[0] for x in values) and isinstance(values[0], bool | None):
             stacked[name] = values[0]
             continue
@@ -189,7 +212,7 @@ def _register(kind: type) -> None:
     names = [field.name for field in dataclasses.fields(kind)]
 
     def unflatten(leaves: Iterable[Any], settings: dict[str, Any]) -> Any:
-        rest = [name for name in names if name not in settings]
+        rest = [name for name in names if name not in settings and name not in _WILDCARD_FIELDS]
         return kind(**dict(zip(rest, leaves, strict=True)), **settings)
 
     torch_private.register_pytree(kind, f"ssvm_torch.{kind.__name__}", _flatten, unflatten)

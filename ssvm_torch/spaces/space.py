@@ -28,6 +28,7 @@ from ssvm_torch.spaces.references import (
     label_changes,
 )
 from ssvm_torch.spaces.rounding import clamp_rounding, clamp_rounding_in_place
+from ssvm_torch.spaces.wildcards import has_wildcard, refuse_wildcard, with_wildcard
 
 
 class Space:
@@ -180,6 +181,9 @@ class Space:
         if isinstance(reference, Transcript):
             if "transcript" in self._parts:
                 raise ValueError("reference is a Transcript, but the space already has one")
+            if reference.wildcard is not None:
+                space, reference = with_wildcard(self, reference)
+                return space.restrict(reference)
             return self._with(structure=self._transcript_structure(reference))
         if is_label_sets(reference):
             return self._without(self._excluded(reference))
@@ -215,6 +219,7 @@ class Space:
             tensor([[1, 1, 0]])
         """
         margin = checks.check_factor("margin", margin)
+        refuse_wildcard(reference, "augment")
         hamming = cost is None and self._own_cost is None
         if hamming and is_zero(margin):
             return self
@@ -243,7 +248,9 @@ class Space:
             return -loss
         own = self.restrict(reference)._log_sum()
         total = self._log_sum()
-        difference = clamp_rounding(own - total, None, 0.0)
+        difference = own - total
+        if not has_wildcard(reference):  # which counts a path once for each place of its edges
+            difference = clamp_rounding(difference, None, 0.0)
         difference = torch.where((own + total).isfinite(), difference, -math.inf)
         return difference.masked_fill((own + total).isnan(), math.nan).to(self._emissions.dtype)
 

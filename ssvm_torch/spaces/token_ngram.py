@@ -16,6 +16,7 @@ from ssvm_torch.devices import resident
 from ssvm_torch.ops.prefix_search import DenseNgram
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.references import Transcript
+from ssvm_torch.spaces.wildcards import refuse_wildcard
 
 _ARCS = 100_000  # by default, of the histories of more than one token
 
@@ -133,6 +134,7 @@ class TokenNgram:
             >>> scores.exp().round(decimals=3).tolist()
             [0.269, 0.003]
         """
+        refuse_wildcard(transcript, "an n-gram")
         given = transcript.labels
         labels = checks.check_indices("reference.labels", given, "BU", {}, given)
         width = labels.shape[1]
