@@ -1,23 +1,13 @@
 """The quick search of plain chains: against the general one, and whatever its batch or threads."""
 
-import contextlib
 import math
 
 import pytest
 import torch
+from log_chains import threads
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-
-
-@contextlib.contextmanager
-def threads(count):
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def general(emissions, transitions, lengths, start, end):

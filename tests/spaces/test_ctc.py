@@ -274,3 +274,15 @@ def test_an_online_solver_measures_edits_between_collapsed_paths():
         return solver.report()["distance"]
 
     assert [distance(text) for text in ([1, 2], [1, 1, 2], [2], [1, 1, 2, 2])] == [0, 1, 1, 2]
+
+
+@pytest.mark.parametrize("labels", [1, 2, 16, 17, 100])
+def test_greedy_decoding_takes_the_first_best_label(instruction_set, labels):
+    logits = torch.randint(4, (4, 37, labels)).float()
+    logits[1, 20, -1], logits[2, 36], logits[3, 33:] = math.nan, -math.inf, math.nan
+    found = ssvm.Ctc(logits, [37, 37, 37, 33]).viterbi()
+    assert torch.equal(found.labels[0], logits[0].argmax(1))
+    assert torch.equal(found.labels[3, :33], logits[3, :33].argmax(1))
+    assert found.score[0] == logits[0].amax(1).sum()
+    assert found.score[1].isnan() and found.score[2] == -math.inf
+    assert (found.labels[1:3] == -1).all()
