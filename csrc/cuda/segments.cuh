@@ -7,7 +7,8 @@
 // A thread owns the columns s that for_share gives it. Only the first line looks at other
 // columns, so a frame needs one barrier. Between free labels it runs on `relative`, which is
 // leave less the frame's best, with the transitions in shared memory if they fit. A chain's
-// `steps` are added to them from global memory.
+// `steps` are added to them from global memory. A label visits only the band of labels that it may
+// follow or precede.
 #pragma once
 
 #include "common/segment_scores.h"
@@ -23,7 +24,12 @@ class SegmentSearch {
  public:
   using Scores = SegmentScores<T>;
 
+  struct Band {
+    int first, end;
+  };
+
   struct Tables {
+    Band *sources, *targets;  // of each free label
     Index stride;
     W *enter, *leave;
     R *relative, *arrival;         // arrival is the first line's reduction, on `relative`
@@ -35,6 +41,8 @@ class SegmentSearch {
         : stride(parallel(scores)) {
       const Index cells = scores.frames.width * stride, free = scores.text ? 0 : cells;
       const Index pointers = kMode == Mode::kBest ? cells : 0;
+      sources = memory.take<Band>(scores.text ? 0 : stride);
+      targets = memory.take<Band>(scores.text ? 0 : stride);
       enter = memory.take<W>(cells), leave = memory.take<W>(cells);
       relative = memory.take<R>(free), arrival = memory.take<R>(backward * free);
       source = memory.take<int>(pointers), duration = memory.take<int>(pointers);
@@ -128,6 +136,7 @@ class SegmentSearch {
         add(scores_.durations, d, s, narrow(tables_.lasted[cell(d, s)]));
     });
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index pair) {
+      if (scores_.transitions.value[pair] == kForbidden<T>) return;
       W count = 0;
       for (Index t = 1; t < length_; ++t) {
         const R posterior = free_posterior(t, pair / labels_, pair % labels_);
@@ -151,8 +160,21 @@ class SegmentSearch {
     add_gradient(slot, row * labels_ + scores_.label(s), posterior);
   }
 
-  // Fills the cache. Returns whether this thread's share of the sequence's scores is defined.
+  // From the first to the last of a row's or a column's transitions that are not forbidden.
+  __device__ Band find_band(Index offset, Index stride) const {
+    const T* scores = scores_.transitions.value + offset;
+    Band band{0, int(labels_)};
+    while (band.end > 0 && scores[(band.end - 1) * stride] == kForbidden<T>) --band.end;
+    while (band.first < band.end && scores[band.first * stride] == kForbidden<T>) ++band.first;
+    return band;
+  }
+
+  // Fills the cache and the bands. Returns whether this thread's share of the sequence's scores is
+  // defined.
   __device__ bool prepare() const {
+    for_share(scores_.text ? 0 : labels_, [&](Index s) {
+      tables_.sources[s] = find_band(s, labels_), tables_.targets[s] = find_band(s * labels_, 1);
+    });
     bool defined = true;
     auto see = [&](auto x) { defined &= is_defined(x); };
     for_share(scores_.text ? 0 : labels_ * labels_, [&](Index i) {
@@ -208,7 +230,8 @@ class SegmentSearch {
     } else {
       const R* relative = tables_.relative + cell(t - 1, 0);
       const auto near = reduce<kMode, R>([&](auto visit) {
-        for (Index r = 0; r < labels_; ++r) visit(r, relative[r] + transition(t, r, s));
+        const Band band = tables_.sources[s];
+        for (Index r = band.first; r < band.end; ++r) visit(r, relative[r] + transition(t, r, s));
       });
       if (backward) tables_.arrival[cell(t, s)] = near.total;
       found = {W(near.total) + top, near.best};
@@ -271,7 +294,8 @@ class SegmentSearch {
   // The posterior of leaving s at t - 1, from those of entering each state at t.
   __device__ R hand_back(Index t, Index s) const {
     R left = 0;
-    for (Index to = 0; !scores_.text && to < labels_; ++to) left = left + free_posterior(t, s, to);
+    const Band band = scores_.text ? Band{0, 0} : tables_.targets[s];
+    for (Index to = band.first; to < band.end; ++to) left = left + free_posterior(t, s, to);
     for (Index to = s; scores_.text && to <= s + 1 && to < states_; ++to) {
       const W score = tables_.leave[cell(t - 1, s)] + step(t, s, to);
       const R posterior = tables_.entered[cell(t, to)] * odds(score, along_text(t, to).total);

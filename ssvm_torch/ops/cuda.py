@@ -11,6 +11,7 @@ from torch import Tensor
 
 DEVICE = "cuda"
 ROOM = 1 << 30  # bytes of workspace, beyond which a graph keeps fewer rows and recomputes the rest
+MOST_ALIGNED = 1 << 26  # frames times tokens of a CTC alignment, which then takes 1 GB
 obstacles: dict[torch.device, str] = {}  # why no kernel can launch there, once that is known
 _DTYPES = [torch.float32, torch.float64, torch.int64, torch.bool]  # as Dtype in common/call.h
 
@@ -32,6 +33,11 @@ def serves(search: str, query: str, groups: Sequence[Mapping[str, Tensor]]) -> b
         return False
     if search == "arcs" and ("times" in structure or not ("start" in scores or "end" in scores)):
         return False
+    if search == "ctc" and query == "best" and "transcript" in structure:
+        # The kernel keeps a table of frames times tokens, and the CPU's search does not.
+        cells = scores["emissions"].shape[1] * structure["transcript"].shape[1]
+        if cells > MOST_ALIGNED:
+            return False
     one = results["totals"].shape[1:].numel() == 1
     return query in ("counts", "total", "covariance") or (query == "best" and one)
 
@@ -68,8 +74,8 @@ def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin:
 @functools.cache
 def warn_of_copies(device: torch.device) -> None:
     cause = (
-        "n-best lists, samples, third derivatives, lattices and graphs with neither start nor end "
-        "have no CUDA kernel"
+        "n-best lists, samples, third derivatives, lattices, graphs with neither start nor end, "
+        "and CTC alignments of many minutes have no CUDA kernel"
     )
     if device.type != DEVICE or kernels() is None:
         cause = f"this installation has no kernels for {device.type} (see `ssvm doctor`)"

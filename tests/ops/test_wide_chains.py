@@ -1,4 +1,4 @@
-"""Chains of many labels: sparse transitions, few contenders, and gradients summed over the batch."""
+"""Chains of many labels: sparse transitions, few contenders, and gradients summed over a batch."""
 
 import math
 
