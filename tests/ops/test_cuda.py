@@ -186,6 +186,35 @@ def test_a_bad_index_gives_nan_to_its_sequence(device):
             assert torch.autograd.grad(values.sum(), emissions)[0].isfinite().all()
 
 
+def test_a_band_of_transitions(device):
+    places = torch.arange(40)
+    outside = (places - places[:, None] - 1).abs() > 3
+    outside[5], outside[:, 20] = True, True
+    scores = torch.randn(2, 9, 40), torch.randn(40, 40).masked_fill(outside, -math.inf)
+
+    def ask(name):
+        leaves = [x.to(name).clone().requires_grad_() for x in scores]
+        space = ssvm.Chain(*leaves, [9, 4])
+        values = space.log_partition(), space.entropy()
+        found = [space.viterbi().labels, *values, *torch.autograd.grad(sum(values).sum(), leaves)]
+        return [x.cpu() for x in found]
+
+    with device() as name:
+        got = ask(name)
+    assert_close(got, ask("cpu"), atol=1e-4, rtol=1e-4)
+
+
+def test_a_long_ctc_alignment_goes_to_the_cpu(device, monkeypatch):
+    logits, text = torch.randn(1, 30, 4), ssvm.Transcript(torch.tensor([[1, 2, 3]]))
+    cuda.warn_of_copies.cache_clear()
+    with device() as name:
+        alignments = ssvm.Ctc(logits.to(name)).restrict(text)
+        wanted = alignments.viterbi().labels
+        monkeypatch.setattr(cuda, "MOST_ALIGNED", 89)
+        with pytest.warns(UserWarning, match="CTC alignments of many minutes"):
+            assert torch.equal(alignments.viterbi().labels, wanted)
+
+
 def test_what_has_no_kernel_warns_once(device):
     cuda.warn_of_copies.cache_clear()
     with device() as name, pytest.warns(UserWarning, match="on the CPU") as caught:

@@ -72,10 +72,16 @@ class ChainFrames {
       const Index base = scores[s]->emissions.value - emissions_, last = lengths[s] - 1;
       const Index origin = reversed_ ? frames.length - 1 : 0, step = reversed_ ? -1 : 1;
       Index* offsets = offsets_[0] + s;
-      for (Index t = first; t < end; ++t)
+      Index t = first, offset = base + (origin + step * first) * labels;
+      if (frames.length == frames.extent()) {  // no frame is skipped
+        const Index stop = std::min(end, last + 1), stride = step * labels;
+#pragma GCC unroll 4
+        for (; t < stop; ++t, offset += stride) offsets[t * kSequences] = offset;
+      }
+      for (; t < end; ++t)
         offsets[t * kSequences] =
             base + frames.at(origin + step * std::min(t, last)) * frames.labels;
-      for (Index t = first; margin_ != 0 && t < end; ++t)
+      for (t = first; margin_ != 0 && t < end; ++t)
         references_[t][s] =
             std::max<Index>(frames.reference[origin + step * std::min(t, last)], -1);
     }

@@ -127,16 +127,12 @@ class ChainSweep {
         ending = frames.end_before(t);
       }
       if (t % kRun == 0) normalise(x, b, marginals);
-      for (Index k = 0; k < blocks; ++k) marginals[k] = x[k] * b[k], w[k] = q[k] * b[k];
-      const W slack = bounding ? bound.step(t ? x - blocks : nullptr, b) : zero;
-      for (Index k = 0; keeps.rows && k < blocks; ++k)
-        b_[t][k] = bound.unless_slack(marginals[k], b[k]);
-      if (t > 0) factors.backward.template ordered_product<SumProduct, Layout>(w, b, t);
-      for (Index k = 0; bounding && k < blocks; ++k) {
-        b[k] = b[k] + slack;
-        w[k] = bound.unless_slack(marginals[k], w[k]);
-        marginals[k] = bound.unless_slack(marginals[k], marginals[k]);
+      for (Index k = 0; k < blocks; ++k) {
+        const W later = b[k];
+        marginals[k] = x[k] * later, w[k] = q[k] * later;
       }
+      if (keeps.rows) std::copy_n(b, blocks, b_[t]);
+      bounding ? step_back_within(bound, t, keeps) : step_back(t);
       frames.write(t, marginals, frames.scores[0]->emissions.gradient);
       if (ends && ended) frames.write_edge(t, marginals, edge(ended));
       if (t % kRun == 0 && keeps.counts) {
@@ -161,6 +157,27 @@ class ChainSweep {
     for (Index k = 0; k < frames.blocks; ++k)
       row[k] = exp(Layout::shared(scores, labels, kForbidden<T>, k) - V::fill(top));
     return top;
+  }
+
+  // From w at frame t to b at the frame before.
+  SSVM_INLINE void step_back(Index t) const {
+    if (t > 0)
+      factors.backward.template ordered_product<SumProduct, Layout>(w_[t % kRun], rows_[0], t);
+  }
+
+  // The same with the slack, which it keeps out of what frame t leaves behind.
+  [[gnu::noinline]] void step_back_within(UnderflowBound<Layout>& bound, Index t,
+                                          Keeps keeps) const {
+    W *b = rows_[0], *marginals = rows_[1], *w = w_[t % kRun];
+    const W slack = bound.step(t ? x_[t - 1] : nullptr, b);
+    step_back(t);
+    for (Index k = 0, blocks = frames.blocks; k < blocks; ++k) {
+      const W marginal = marginals[k];
+      b[k] = b[k] + slack;
+      w[k] = bound.unless_slack(marginal, w[k]);
+      marginals[k] = bound.unless_slack(marginal, marginal);
+      if (keeps.rows) b_[t][k] = bound.unless_slack(marginal, b_[t][k]);
+    }
   }
 
   unsigned sweep(bool may_doubt) {
@@ -225,6 +242,7 @@ class ChainSweep {
       for (Index k = 0; k < blocks; ++k) seen = seen + (q[k] = q[k] - excess);
       const W taken = where_greater(left, zero, top, zero),
               added = where_greater(left, zero, cost, zero);
+#pragma GCC unroll 16
       for (int s = 0; s < kSequences; ++s)
         tops[s] += double(Layout::of(taken, s)) + Layout::of(added, s);
     }
@@ -238,7 +256,7 @@ class ChainSweep {
       }
     }
     for (int s = 0; s < kSequences; ++s) removed[s] += tops[s];
-    return seen;
+    return seen + zero;  // or it would be built in memory, where each addition waits for the last
   }
 
   // A frame's marginals sum to 1. Enforcing that keeps rounding from drifting over an hour.

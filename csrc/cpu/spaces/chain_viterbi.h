@@ -158,7 +158,7 @@ class ChainViterbi {
                    [&](Index k, W into) SSVM_ALWAYS {
                      const W x = leave[k] + into;
                      place = where_greater(x, top, here, place);
-                     top = max(x, top), here = here - step;
+                     top = max(top, x), here = here - step;
                    });
       place = Layout::largest(where_greater(Layout::largest(top), top, never, place));
 #pragma GCC unroll 16
