@@ -120,8 +120,8 @@ def softmax_margin_loss(
     """
     _check(space, reduction, margin=margin)
     if has_wildcard(reference) and cost is None and not exclude_reference and is_zero(margin):
-        loss = -check_native(space, "a wildcard").log_prob(reference)
-        return _reduce(loss, space, reduction, zero_infinity)
+        log_prob = check_native(space, "a wildcard").log_prob(reference)
+        return _reduce(-log_prob, space, reduction, zero_infinity)
     refuse_wildcard(reference, "softmax_margin_loss")
     if isinstance(cost, EditCost):
         of_choice = functools.partial(

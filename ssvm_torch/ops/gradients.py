@@ -29,7 +29,7 @@ _UNBATCHED_RANKS = native.core.unbatched_ranks()
 # How many values the sequences' own gradients of the shared scores may take at once.
 _CPU_ROOM = 1 << 22
 _GPU_ROOM = 1 << 26
-_LEAST_SUMMED = 1 << 20  # values in those of a plain chain's transitions, from which none are made
+_LEAST_SUMMED = 64  # labels, from which a plain chain sums that gradient if it exceeds the room
 _PLAIN_SCORES = {"emissions", "transitions", "start", "end"}
 _PLAIN_STRUCTURE = {"lengths", "mask", "reference", "sets"}
 
@@ -88,7 +88,8 @@ def sums_transitions(search: str, scores: Terms, structure: Collection[str]) -> 
     """Whether the kernel is to sum the transitions' gradient over the batch as it makes it."""
     batch, _, labels = scores["emissions"].shape
     return (
-        batch * labels * labels >= _LEAST_SUMMED
+        labels >= _LEAST_SUMMED
+        and batch * labels * labels > _CPU_ROOM
         and batch > 1
         and is_plain_chain(search, scores, structure)
         and scores["transitions"].numel() == labels * labels

@@ -49,7 +49,8 @@ def divergence(space: _Space, other: _Space, relative: bool) -> Tensor:
 def expected_sum(space: _Space, terms: Terms) -> tuple[Tensor, Tensor]:
     """As `Space._expect`."""
     cost = terms.get("emissions") if len(terms) == 1 else None
-    if type(cost) is not Tensor or cost.requires_grad or not _is_plain(space):
+    constant = type(cost) is Tensor and not cost.requires_grad
+    if cost is None or not constant or cost.dtype != space._emissions.dtype or not _is_plain(space):
         return space._expect(terms)
     total, expected = expectations.expected_cost(
         space._given, space._parts, cost, lambda x: space._with(x)._expect(terms)[1]

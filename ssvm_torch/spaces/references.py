@@ -193,7 +193,7 @@ def _flatten(x: _Tensors) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _stack(examples: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
     """For a DataLoader's default collation, which stacks examples of one size."""
-    stacked = {}
+    stacked: dict[str, Any] = {}
     for name in vars(examples[0]):
         values = [getattr(x, name) for x in examples]
         if name in _WILDCARD_FIELDS:

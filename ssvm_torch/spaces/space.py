@@ -321,7 +321,10 @@ class Space:
 
     def _excluded(self, sets: Any) -> Tensor:
         """[B, T, C], true where a label is not in the reference's set for its frame."""
-        return ~self._flags("reference", sets, "BTC", self._sizes)
+        return ~self._sets(sets)
+
+    def _sets(self, reference: Any) -> Tensor:
+        return self._flags("reference", reference, "BTC", self._sizes)
 
     def _without(self, forbidden: Tensor) -> Self:
         """Forbids the labels that are true in [B, T, C]."""
@@ -418,8 +421,7 @@ class Space:
         elif is_label_sets(reference):
             if margin or maximise or not is_plain_chain(self._search, self._given, self._parts):
                 return None
-            sets = self._flags("reference", reference, "BTC", self._sizes)
-            structure = self._parts | {"sets": sets}
+            structure = self._parts | {"sets": self._sets(reference)}
         else:
             labels, starts = self._frame_reference(reference)
             structure = self._parts | {"reference": labels}

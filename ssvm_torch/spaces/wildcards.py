@@ -68,7 +68,8 @@ def _widened(space: _Space, cost: float) -> dict[str, Tensor]:
     if "segments" not in given:
         return wider | {"emissions": _with_sum(emissions, inside, cost)}
     frames, longest = given["segments"].shape[1:3]
-    last = torch.arange(frames + longest - 1, device=inside.device).unfold(0, longest, 1)
+    firsts, ages = (torch.arange(x, device=inside.device) for x in (frames, longest))
+    last = firsts[:, None] + ages
     return wider | {
         "emissions": pad(emissions, (0, 1), value=-cost),
         "segments": _with_sum(given["segments"], last < space.lengths[:, None, None], 0.0),

@@ -94,8 +94,8 @@ struct LabelLanes {
     return each([&](int s) SSVM_ALWAYS { return at(const_cast<W*>(row), s, i); });
   }
 
-  // Sequence s's labels from k kLanes on, a lane each, of a row of `count`.
-  static SSVM_INLINE V block(const W* row, int s, Index k, Index) {
+  // Sequence s's block k of a row.
+  static SSVM_INLINE V block(const W* row, int s, Index k) {
     return reinterpret_cast<const V*>(row + k)[s];
   }
 
@@ -179,10 +179,6 @@ struct SequenceLanes {
 
   static SSVM_INLINE T& at(W* row, int s, Index i) { return reinterpret_cast<T*>(row + i)[s]; }
   static SSVM_INLINE W element(const W* row, Index i) { return row[i]; }
-  static V block(const W* row, int s, Index k, Index count) {
-    return each(
-        [=](int n) { return k * kSequences + n < count ? of(row[k * kSequences + n], s) : 0; });
-  }
   static SSVM_INLINE V part_element(const W* row, int, Index i, int n = 0) { return row[i + n]; }
   static SSVM_INLINE W largest(W x) { return x; }
 

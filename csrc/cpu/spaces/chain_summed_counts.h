@@ -6,7 +6,7 @@
 // the threads change no bit.
 #pragma once
 
-#include "cpu/math/parallel.h"
+#include "cpu/spaces/chain_groups.h"
 #include "cpu/spaces/chain_sweep.h"
 
 namespace ssvm {
@@ -24,7 +24,8 @@ class SummedCounts {
         out_(call.results.get<T>("summed", {labels_, labels_})),
         factors_(call.results.find<double>("factors", {scores.frames.batch})),
         sequences_(scores.frames.batch) {
-    require(scores.transitions.shared(), "only shared transitions can be summed");
+    require(scores.transitions.shared() && !ChainGroups<T>::has_few_labels(labels_),
+            "only the shared transitions of many labels can be summed");
   }
 
   // Member s of a sweep that has kept its rows is sequence b.
@@ -35,7 +36,7 @@ class SummedCounts {
     own.x.resize(own.steps, blocks_), own.w.resize(own.steps, blocks_);
     for (Index t = 0; t < own.steps; ++t) {
       for (Index k = 0; k < blocks_; ++k) {
-        auto block = [&](auto* row) { return Layout::block(row, s, k, labels_); };
+        auto block = [&](auto* row) { return Layout::block(row, s, k); };
         own.x[t][k] = block(sweep.x(t));
         own.w[t][k] = block(sweep.q(t + 1)) * block(sweep.b(t + 1));
       }

@@ -189,7 +189,7 @@ class ChainWorker {
                 : sums.sum(members, call_.margin, learning, {.rows = summing}, totals);
     for (int s = 0; s < count_; ++s) {
       if (!(done >> s & 1)) continue;
-      if constexpr (!kWidened) {
+      if constexpr (!kWidened && Layout::kLabelLanes) {
         if (summing) batch_.summed->add_marginals(chosen_[s]->index, sums.sweep(), s);
       }
       clear_skipped(scores(s).frames, scores(s).emissions.gradient);
