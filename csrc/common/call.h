@@ -117,9 +117,10 @@ class Slot {
   bool learnt() const { return gradients_ != nullptr; }
 
   SSVM_SHARED void select(Index b) {
-    if (values_ && !shared_) value = values_ + b * size_;
-    if (directions_ && !shared_direction_) direction = directions_ + b * size_;
-    if (second_ && !shared_second_) second_direction = second_ + b * size_;
+    const Index offset = b * size_;
+    if (values_) value = values_ + (shared_ ? 0 : offset);
+    if (directions_) direction = directions_ + (shared_direction_ ? 0 : offset);
+    if (second_) second_direction = second_ + (shared_second_ ? 0 : offset);
     if (gradients_) gradient = gradients_ + b * size_;
   }
 
