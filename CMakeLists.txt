@@ -45,9 +45,27 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
   add_vector_extension(avx512 ${SSVM_AVX512_OPTIONS})
 endif()
 
-# SSVM_CUDA=ON or OFF in the environment forces the choice.
+# SSVM_CUDA=ON or OFF in the environment forces the choice. FETCH is ON with NVIDIA's own packages
+# of nvcc, which pyproject.toml then adds to the build's environment.
 set(SSVM_CUDA "$ENV{SSVM_CUDA}")
 if(SSVM_CUDA STREQUAL "" OR SSVM_CUDA STREQUAL "AUTO" OR SSVM_CUDA)
+  if(SSVM_CUDA STREQUAL "FETCH")
+    execute_process(
+      COMMAND ${Python_EXECUTABLE} -c "import sys; print(*sys.path, sep=';', end='')"
+      OUTPUT_VARIABLE packages)
+    find_program(nvcc nvcc PATHS ${packages} PATH_SUFFIXES nvidia/cu13/bin NO_DEFAULT_PATH NO_CACHE
+                 REQUIRED)
+    # Its libraries lie in lib, and it looks for them in lib64.
+    cmake_path(SET libraries NORMALIZE "${nvcc}/../../lib")
+    string(APPEND CMAKE_CUDA_FLAGS_INIT " -L${libraries}")
+    link_directories("${libraries}")
+  elseif(NOT CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
+    find_program(nvcc nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH PATHS /usr/local/cuda
+                 PATH_SUFFIXES bin NO_CMAKE_SYSTEM_PATH NO_CACHE)
+  endif()
+  if(nvcc)
+    set(CMAKE_CUDA_COMPILER "${nvcc}" CACHE FILEPATH "CUDA compiler" FORCE)
+  endif()
   include(CheckLanguage)
   check_language(CUDA)
   set(usable OFF)
@@ -76,7 +94,8 @@ if(SSVM_CUDA STREQUAL "" OR SSVM_CUDA STREQUAL "AUTO" OR SSVM_CUDA)
     list(JOIN CMAKE_CUDA_ARCHITECTURES "," names)
     target_compile_definitions(_cuda PRIVATE "SSVM_ARCHITECTURES=\"${names}\"")
   elseif(NOT SSVM_CUDA STREQUAL "" AND NOT SSVM_CUDA STREQUAL "AUTO")
-    message(FATAL_ERROR "SSVM_CUDA is ${SSVM_CUDA}, but no working nvcc of version 12 or later was found.")
+    message(FATAL_ERROR "SSVM_CUDA is ${SSVM_CUDA}, but no working nvcc of version 12 or later was found. "
+                        "Set CUDA_HOME to a toolkit, or SSVM_CUDA=FETCH to download one.")
   endif()
 endif()
 

@@ -29,7 +29,7 @@ def join() -> None:
     elif not dist.is_torchelastic_launched() or int(os.environ["WORLD_SIZE"]) == 1:
         return
     backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-    # The others wait while the first computes the features of a whole corpus.
+    # The others wait while the first mixes a corpus, or runs a first pass over it.
     dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
     atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     if tasks > 1:
@@ -85,6 +85,13 @@ def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
 
 
+def shares() -> list[slice]:
+    """This process's part of a list: among all the processes, among this machine's, and alone."""
+    local = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    teams = [(rank(), count()), local, (0, 1)] if count() > 1 else [(0, 1)]
+    return [slice(place, None, size) for place, size in teams]
+
+
 def gather(value: X) -> list[X]:
     """Every process's value, in order."""
     values: list[Any] = [value] * count()
@@ -128,3 +135,18 @@ def first_goes_first() -> Iterator[None]:
         from_first(str(InputError.of(error)))
         raise
     from_first(None)
+
+
+@contextmanager
+def in_step(together: bool = True) -> Iterator[None]:
+    """All leave this together. If one meets bad input within it, they all raise its error."""
+    if not together:
+        yield
+        return
+    try:
+        yield
+    except (InputError, OSError) as error:
+        gather(str(InputError.of(error)))
+        raise
+    if problem := next(filter(None, gather("")), None):
+        raise InputError(problem)

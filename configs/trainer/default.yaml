@@ -8,4 +8,6 @@ devices: 1  # processes on this machine, which share each batch of data.batch_si
 precision: 32-true
 gradient_clip_val: null  # a gradient with a larger norm is scaled down to this; null for no limit
 log_every_n_steps: 10  # batches between two points of the training curves
+checkpoint_minutes: 10  # between two checkpoints within an epoch of a gradient solver; null for none
+checkpoint_steps: null  # the same in steps; whichever comes first counts
 enable_progress_bar: null  # null shows a bar on a terminal, and a line an epoch elsewhere

@@ -21,18 +21,6 @@ void check(cudaError_t status) {
   throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
 }
 
-class DeviceGuard {
- public:
-  explicit DeviceGuard(int index) {
-    check(cudaGetDevice(&before_));
-    check(cudaSetDevice(index));
-  }
-  ~DeviceGuard() { cudaSetDevice(before_); }
-
- private:
-  int before_ = 0;
-};
-
 template <class Search>
 Index shared_bytes(Index cache_bytes) {
   Carver measure;
@@ -198,7 +186,8 @@ void search(const std::string& space, const std::string& query,
         name, {reinterpret_cast<void*>(address), Dtype(dtype), Shape(shape.data(), shape.size())});
   }
   if (call.structure.size("lengths", 0) == 0) return;
-  const DeviceGuard guard(device.index);
+  // The caller goes back to its earlier device. Doing that here would make a context on it.
+  check(cudaSetDevice(device.index));
   if (space == "segments") return dispatch<SegmentSearch>(call, device);
   if (space == "ctc") return dispatch<CtcSearch>(call, device);
   // Without either, ArcTable would read the arcs here to count the states.

@@ -178,5 +178,17 @@ def make_parser() -> argparse.ArgumentParser:
     export.add_argument("--format", choices=["transformers"], default="transformers")
     export.add_argument("--out", type=Path, metavar="DIR", required=True, help="a new folder")
 
+    cache = command("cache", "show what the cache holds, and remove what is unused", model=False)
+    cache.add_argument(
+        "folder", type=Path, nargs="?", metavar="FOLDER", help="default: ~/.cache/ssvm-torch"
+    )
+    cache.add_argument(
+        "--remove-unused",
+        type=float,
+        metavar="DAYS",
+        help="remove what no run has opened for so many days; 0 removes everything",
+    )
+    cache.add_argument("--json", action="store_true", help="print one JSON object")
+
     command("doctor", "show versions and hardware, and test the kernels", model=False)
     return parser

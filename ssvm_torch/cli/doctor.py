@@ -14,6 +14,7 @@ from ssvm_torch.ops import cuda, native
 from ssvm_torch.spaces import Chain
 
 _PACKAGES = ("ssvm-torch", "torch", "torchaudio", "pytorch-lightning", "hydra-core", "soundfile")
+_BUILD_COMMAND = "SSVM_CUDA=FETCH pip install ."
 
 
 def run(_: Namespace) -> int:
@@ -35,6 +36,8 @@ def run(_: Namespace) -> int:
     sound = [name for name in native.INSTRUCTION_SETS if checks[f"self-test {name}"] == "ok"]
     if sound and (wrong := [name for name in sets if name not in sound]):
         print(f"\nTo turn {' and '.join(wrong)} off: export SSVM_INSTRUCTION_SET={sound[0]}")
+    if torch.cuda.is_available() and cuda.kernels() is None:
+        print(f"\nTo build the CUDA kernels, run this in the source's folder: {_BUILD_COMMAND}")
     return 0 if set(checks.values()) == {"ok"} else 1
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ssvm_torch.corpora.arrays import find_arrays, read_sequences
+from ssvm_torch.corpora.cache_contents import CacheEntry, list_entries, remove_idle
 from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.folders import read_folder
 from ssvm_torch.corpora.kaldi import find_kaldi, read_kaldi
@@ -32,6 +33,8 @@ __all__ = [
     "Reading",
     "Utterance",
     "default_cache",
+    "list_cache",
+    "prune_cache",
     "read_corpus",
     "read_utterance",
     "register_layout",
@@ -64,6 +67,42 @@ def default_cache() -> Path:
         'ssvm-torch'
     """
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssvm-torch"
+
+
+def list_cache(folder: Path | str | None = None) -> list[CacheEntry]:
+    """Lists what a cache holds, as `ssvm cache` does.
+
+    Args:
+        folder: By default, `default_cache()`.
+
+    Returns:
+        Named tuples, the largest first: each entry's `path`, its `kind`, its `size` in bytes, and
+        the `idle_days` since a run last opened it.
+
+    Example:
+        >>> from ssvm_torch.corpora import list_cache
+        >>> list_cache("no-such-cache")
+        []
+    """
+    return list_entries(Path(folder).expanduser() if folder else default_cache())
+
+
+def prune_cache(days: float, folder: Path | str | None = None) -> int:
+    """Removes from a cache what no run has opened for so many days. Other files stay.
+
+    Args:
+        days: At least as many as your longest run lasts. 0 empties the cache.
+        folder: By default, `default_cache()`.
+
+    Returns:
+        The bytes that it has freed.
+
+    Example:
+        >>> from ssvm_torch.corpora import prune_cache
+        >>> prune_cache(30, "no-such-cache")
+        0
+    """
+    return remove_idle(Path(folder).expanduser() if folder else default_cache(), days)
 
 
 def read_corpus(root: Path | str, reading: Reading | None = None) -> Corpus:

@@ -1,78 +1,97 @@
 """Features computed once, kept on disk, and read back an utterance at a time.
 
-One file holds a list of utterances: their float32 frames end to end, then the int64 number of
-frames in each. A recording's copies at other speeds lie beside it, since they are made together.
-The file's name is a hash of the front end's code, settings and weights and of each recording's
-path, size and times of change, so a change to any of them gives a new file. A checksum beside it
-shows damage.
+Each front end has a folder of `shards`, named by a hash of its code, settings and weights. An
+utterance's key there is a hash of its recording's contents, its part of that, and its speed. So a
+corpus that is moved, copied or grown finds what it had, and a run that was killed goes on.
 
 What a frozen network makes of those features is kept in the same way, but in bfloat16.
 """
 
 import contextlib
 import copy
-import functools
 import hashlib
-import itertools
 import json
+import shutil
 import sys
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ssvm_torch import ranks
+from ssvm_torch.corpora.contents import content_hashes
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
-from ssvm_torch.corpora.integrity import is_intact, record_checksum
+from ssvm_torch.corpora.shards import Place, Shards
+from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, HubEncoder, HubFrontEnd
-from ssvm_torch.features.calling import inference
-from ssvm_torch.features.framing import is_stateless, read_at_speeds
-from ssvm_torch.files import remove_leftovers, staged
+from ssvm_torch.features.calling import inference, is_built_in
+from ssvm_torch.features.framing import is_stateless, read_at_speeds, reads_as_usual
 from ssvm_torch.formats.source import Source
 from ssvm_torch.threads import in_parallel
 
-_VERSION = 3
+_VERSION = 4
 
-Computation = Callable[[], Generator[Tensor, None, None]]  # gives the frames of each utterance
+Batches = list[list[int]]
+
+
+class Work(NamedTuple):
+    """How to compute frames. A batch is always computed whole, so that it is rounded alike."""
+
+    batches: Batches  # of all the utterances
+    compute: Callable[[Batches], Generator[list[Tensor], None, None]]  # for some of the batches
+    lengths: Sequence[float]  # about how many frames each utterance will have
 
 
 class CachedFeatures:
-    """`cached[i]` is the [T, F] features of `utterances[i]`, and `lengths[i]` is T."""
+    """`cached[i]` is the [T, F] features of `utterances[i]`, and `lengths[i]` is T.
+
+    If `together`, every process of the run must make it, and its `derived`. They share the work.
+    """
 
     def __init__(
-        self, utterances: Sequence[Utterance], front_end: FrontEnd, settings: Any, folder: Path
+        self,
+        utterances: Sequence[Utterance],
+        front_end: FrontEnd,
+        settings: Any,
+        folder: Path,
+        together: bool = False,
     ) -> None:
-        files = stamps(u.audio for u in utterances)
-        parts = [(x, *u.source.part, u.speed) for x, u in zip(files, utterances, strict=True)]
         if type(front_end) is HubFrontEnd:
-            key = digest([_VERSION, pretrained_identity(front_end), parts])
+            key = digest([_VERSION, pretrained_identity(front_end)])
         else:
-            key = digest([_VERSION, settings, fingerprint(front_end), parts])
-        self.path = folder / f"{key}.features"
-        self.width = front_end.output_size
-        self.dtype = torch.float32
+            key = digest([_VERSION, settings, fingerprint(front_end)])
+        self._keys = _keys(utterances, front_end, together)
+        self._together = together
         self._transforms: Mapping[int, Tensor] = {}
-        copies: dict[Source, list[int]] = {}
-        for i, utterance in enumerate(utterances):
-            copies.setdefault(utterance.source, []).append(i)
-        speeds = {x: [utterances[i].speed for i in copies[x]] for x in copies}
-        order = [i for group in copies.values() for i in group]
-        self._open(order, lambda: _computed(speeds, front_end))
+        path = folder / f"{type(front_end).__name__[:40]}-{key}.features"
+        shards = Shards(path, front_end.output_size, torch.float32)
+        self._open(shards, _extraction(utterances, front_end))
 
-    def derived(self, identity: Any, width: int, order: list[int], compute: Computation) -> Self:
+    @property
+    def path(self) -> Path:
+        return self._shards.folder
+
+    @property
+    def width(self) -> int:
+        return self._shards.width
+
+    @property
+    def identity(self) -> str:
+        """Stands for these frames of these utterances, in their order."""
+        return digest([self.path.name, hashlib.sha256(b"".join(self._keys)).hexdigest()])
+
+    def derived(self, identity: Any, width: int, work: Work) -> Self:
         """Other frames for the same utterances, in bfloat16.
 
-        `compute` gives those of each, in the `order`. `identity` is plain data that holds all that
-        they depend on, besides these features.
+        `identity` is plain data that holds all that they depend on, besides these features.
         """
         other = copy.copy(self)
-        other.path = self.path.with_stem(digest([self.path.name, identity]))
-        other.width, other.dtype = width, torch.bfloat16
-        other._open(order, compute)
+        path = self.path.with_stem(f"frozen-{digest([self.path.name, identity])}")
+        other._open(Shards(path, width, torch.bfloat16), work)
         return other
 
     def transformed(self, transforms: Mapping[int, Tensor]) -> Self:
@@ -86,52 +105,84 @@ class CachedFeatures:
 
     def read(self, index: int, first: int, end: int) -> Tensor:
         """`cached[index][first:end]`, for a range within its length, without reading the rest."""
-        frames = torch.empty(end - first, self.width, dtype=self.dtype)
-        with self.path.open("rb") as file:
-            file.seek(self._offsets[index] + first * self.width * self.dtype.itemsize)
-            file.readinto(_bytes_of(frames))
+        frames = self._shards.read(self._places[index], first, end)
         if (transform := self._transforms.get(index)) is None:
             return frames
         return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
 
-    def _open(self, order: list[int], compute: Computation) -> None:
-        """The file holds the utterances in this order."""
-        if not is_intact(self.path):
-            with contextlib.closing(compute()) as utterances:
-                self._write(utterances)
-            record_checksum(self.path)
-        places = np.argsort(order)
-        end = self.path.stat().st_size - 8 * len(places)
-        lengths = np.fromfile(self.path, np.int64, len(places), offset=end)
-        sizes = lengths * self.dtype.itemsize * self.width
-        self.lengths: list[int] = lengths[places].tolist()
-        self._offsets = (sizes.cumsum() - sizes)[places].tolist()
+    def _open(self, shards: Shards, work: Work) -> None:
+        """The machines may have one cache or one each. So what is missing is shared among all the
+        processes, then among each machine's, and then each makes what it still lacks."""
+        self._shards = shards
+        teams = ranks.shares() if self._together else [slice(None)]
+        with ranks.in_step(self._together):
+            own = (self._keys[i] for batch in work.batches[teams[0]] for i in batch)
+            shards.check(shards.find(own).values())
+        for share in teams:
+            with ranks.in_step(self._together):  # none may write while another looks
+                found = shards.find(self._keys)
+                self._check_room(found, work)
+            with ranks.in_step(self._together):
+                missing = [x for x in work.batches if any(self._keys[i] not in found for i in x)]
+                self._compute(work, missing[share], set(found))
+        found = shards.find(self._keys) if missing else found
+        if not found.keys() >= set(self._keys):
+            raise InputError(f"{self.path}: has lost a file while it was being filled")
+        self._places = [found[key] for key in self._keys]
+        self.lengths = [x.length for x in self._places]
 
-    def _write(self, utterances: Iterable[Tensor]) -> None:
-        lengths = []
-        remove_leftovers(self.path.parent, hours=1)
-        with staged(self.path) as temporary, temporary.open("wb") as file:
-            for features in utterances:
-                file.write(_bytes_of(features.to("cpu", self.dtype).contiguous()))
-                lengths.append(len(features))
-            file.write(np.array(lengths, np.int64).tobytes())
+    def _check_room(self, found: Mapping[bytes, Place], work: Work) -> None:
+        lengths = dict(zip(self._keys, work.lengths, strict=True))
+        needed = sum(x for key, x in lengths.items() if key not in found) * self._shards.frame_bytes
+        existing = next(x for x in self.path.absolute().parents if x.exists())
+        if needed > (free := shutil.disk_usage(existing).free):
+            raise InputError(
+                f"{self.path.parent}: the features need {needed / 1e9:.3g} GB more, but only "
+                f"{free / 1e9:.3g} GB are free. See `ssvm cache`, or choose another data.cache_dir"
+            )
+
+    def _compute(self, work: Work, batches: Batches, stored: set[bytes]) -> None:
+        def entries(results: Iterator[list[Tensor]]) -> Iterator[tuple[bytes, Tensor]]:
+            for batch, frames in zip(batches, results, strict=True):
+                for i, x in zip(batch, frames, strict=True):
+                    if self._keys[i] not in stored:
+                        stored.add(self._keys[i])
+                        yield self._keys[i], x
+
+        if batches:
+            with contextlib.closing(work.compute(batches)) as results:
+                self._shards.add(entries(results))
 
 
-def _computed(
-    speeds: Mapping[Source, list[float]], front_end: FrontEnd
-) -> Generator[Tensor, None, None]:
-    def read(source: Source) -> list[Tensor]:
-        return read_at_speeds(front_end, source, speeds[source])
-
-    with inference(front_end):
-        results = in_parallel(read, speeds) if is_stateless(front_end) else map(read, speeds)
-        bar = tqdm(results, "Features", len(speeds), leave=False, disable=None, file=sys.stderr)
-        yield from itertools.chain.from_iterable(bar)
+def _keys(utterances: Sequence[Utterance], front_end: FrontEnd, together: bool) -> list[bytes]:
+    contents = content_hashes([u.audio for u in utterances], together)
+    # A `read` of the user's own may look at the file's name, or at others beside it.
+    placeless = is_built_in(front_end) or reads_as_usual(front_end)
+    places = [u.audio.suffix if placeless else str(u.audio.resolve()) for u in utterances]
+    parts = zip(utterances, contents, places, strict=True)
+    return [bytes.fromhex(digest([*x, *u.source.part, float(u.speed)])) for u, *x in parts]
 
 
-def _bytes_of(frames: Tensor) -> Any:
-    """The memory of a contiguous tensor, which numpy may have no type for."""
-    return frames.flatten().view(torch.uint8).numpy() if frames.numel() else bytearray()
+def _extraction(utterances: Sequence[Utterance], front_end: FrontEnd) -> Work:
+    """A batch is a recording at all its speeds, for which it is decoded once."""
+    copies: dict[Source, list[int]] = {}
+    for i, utterance in enumerate(utterances):
+        copies.setdefault(utterance.source, []).append(i)
+
+    def read(batch: list[int]) -> list[Tensor]:
+        speeds = [utterances[i].speed for i in batch]
+        return read_at_speeds(front_end, utterances[batch[0]].source, speeds)
+
+    def compute(batches: Batches) -> Generator[list[Tensor], None, None]:
+        with inference(front_end):
+            results = in_parallel(read, batches) if is_stateless(front_end) else map(read, batches)
+            hidden = ranks.rank() > 0 or None
+            yield from tqdm(
+                results, "Features", len(batches), leave=False, disable=hidden, file=sys.stderr
+            )
+
+    lengths = [u.duration / front_end.frame_shift for u in utterances]
+    return Work(list(copies.values()), compute, lengths)
 
 
 def digest(identity: Any) -> str:
@@ -146,12 +197,3 @@ def pretrained_identity(part: HubFrontEnd | HubEncoder) -> Any:
 
 def checksums(tensors: Mapping[str, Tensor]) -> list[int]:
     return [checksum(x) for x in tensors.values()]
-
-
-def stamps(paths: Iterable[Path]) -> list[tuple[str, int, int, int]]:
-    return list(map(functools.cache(_stamp), paths))
-
-
-def _stamp(path: Path) -> tuple[str, int, int, int]:
-    status = path.stat()
-    return str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns

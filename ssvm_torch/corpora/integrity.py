@@ -3,6 +3,7 @@
 An entry is a file, or some files in a folder. Its CRC-32 lies beside it, in `NAME.crc`.
 """
 
+import contextlib
 import logging
 import os
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ log = logging.getLogger(__name__)
 
 def record_checksum(entry: Path, members: Sequence[Path] = ()) -> None:
     """For an entry that has just been written. Of a folder, `members` are the files that count."""
-    write_text(_checksum_file(entry), _checksum(members or [entry]))
+    write_text(checksum_file(entry), _checksum(members or [entry]))
 
 
 def write_checked(entry: Path, data: bytes) -> None:
@@ -30,21 +31,32 @@ def is_intact(entry: Path, members: Sequence[Path] = ()) -> bool:
 
     An entry without a checksum is not trusted either, but there is no reason to think it damaged.
     """
-    if not (os.path.exists(entry) and os.path.exists(_checksum_file(entry))):  # or out of reach
+    if not (os.path.exists(entry) and os.path.exists(checksum_file(entry))):  # or out of reach
         return False
     try:
-        if _checksum_file(entry).read_bytes() == _checksum(members or [entry]).encode():
+        if checksum_file(entry).read_bytes() == _checksum(members or [entry]).encode():
+            note_use(checksum_file(entry))
             return True
-        problem = "its checksum differs"
+        report_damage(entry)
     except OSError as error:
-        problem = str(error.strerror)
-    log.warning(
-        "%s in the cache is damaged (%s), so it is made again", valid_text(str(entry)), problem
-    )
+        report_damage(entry, error)
     return False
 
 
-def _checksum_file(entry: Path) -> Path:
+def report_damage(entry: Path, error: OSError | None = None) -> None:
+    problem = "its checksum differs" if error is None else error.strerror
+    log.warning(
+        "%s in the cache is damaged (%s), so it is made again", valid_text(str(entry)), problem
+    )
+
+
+def note_use(path: Path) -> None:
+    """For `ssvm cache`. A cache that cannot be written to may still be read."""
+    with contextlib.suppress(OSError):
+        os.utime(path)
+
+
+def checksum_file(entry: Path) -> Path:
     return entry.with_name(f"{entry.name}.crc")
 
 

@@ -19,7 +19,8 @@ import soundfile
 import torch
 from tqdm import tqdm
 
-from ssvm_torch.corpora.cache import digest, stamps
+from ssvm_torch.corpora.cache import digest
+from ssvm_torch.corpora.contents import stamps
 from ssvm_torch.corpora.corpus import SPLITS, Corpus, Utterance
 from ssvm_torch.corpora.integrity import is_intact, record_checksum
 from ssvm_torch.errors import InputError, valid_text

@@ -187,9 +187,13 @@ def is_stateless(front_end: nn.Module) -> bool:
     return vars(type(unwrapped(front_end))).get("stateless") is True
 
 
+def reads_as_usual(front_end: FrontEnd) -> bool:
+    return getattr(front_end.read, "__func__", None) is FrontEnd.read
+
+
 def read_at_speeds(front_end: FrontEnd, source: Source, speeds: Sequence[float]) -> list[Tensor]:
     """The features that `read` gives at each speed. Compressed audio is decoded only once."""
-    if getattr(front_end.read, "__func__", None) is not FrontEnd.read:
+    if not reads_as_usual(front_end):
         return [front_end.read(source, speed)[0] for speed in speeds]
     return [features for features, _ in _features_at_speeds(front_end, source, speeds)]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ssvm_torch.errors import InputError
 from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.framing import FrontEnd
-from ssvm_torch.features.resampling import import_torchaudio
+from ssvm_torch.features.torchaudio_loading import import_torchaudio
 from ssvm_torch.formats.audio import SUFFIXES
 from ssvm_torch.formats.features import read_features
 from ssvm_torch.formats.source import Source

@@ -1,28 +1,16 @@
 """Changes the sample rate, a block at a time."""
 
 import math
-from types import ModuleType
 
 import torch
 from torch import Tensor
 
-from ssvm_torch.errors import InputError
+from ssvm_torch.features.torchaudio_loading import import_torchaudio
 from ssvm_torch.formats.audio import Samples
 from ssvm_torch.threads import stop_if_asked
 
 _MARGIN = 1000  # samples, for the filter
 _BLOCK = 60  # seconds
-
-
-def import_torchaudio() -> ModuleType:
-    try:
-        import torchaudio
-    except (ImportError, OSError, RuntimeError) as error:
-        raise InputError(
-            f"torchaudio does not load beside torch {torch.__version__} ({error}); "
-            "install a matching pair with `pip install --upgrade torch torchaudio`"
-        ) from None
-    return torchaudio
 
 
 class Resampled:

@@ -19,6 +19,9 @@ from ssvm_torch.spaces.protocol import check_space
 from ssvm_torch.spaces.totals import kept_frames
 from ssvm_torch.spaces.traces import spelling
 
+# For logging. Lightning warns unless it may reduce, and gloo may lack the mean that it asks for.
+SAME_ON_EVERY_RANK: dict[str, Any] = {"sync_dist": True, "reduce_fx": "max"}
+
 
 class SpaceModule(pl.LightningModule):
     """A scorer under a layer, measured by a criterion. Its subclasses add the training."""
@@ -99,7 +102,7 @@ class SpaceModule(pl.LightningModule):
             values = {"loss": loss / max(count, 1), "error": 100 * wrong / max(labels, 1)}
             for name, value in values.items():
                 key = f"{stage}/{name}{suffix}"
-                self.log(key, value, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
+                self.log(key, value, prog_bar=True, add_dataloader_idx=False, **SAME_ON_EVERY_RANK)
 
     def _criterion_losses(self, space: SearchSpace, reference: Reference) -> Tensor:
         """[B], or [1] if the criterion is a `partial` that has chosen its own reduction."""

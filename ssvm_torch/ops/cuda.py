@@ -1,5 +1,6 @@
 """The CUDA kernels, where they were compiled."""
 
+import contextlib
 import functools
 import importlib
 import warnings
@@ -25,11 +26,14 @@ def kernels() -> Any:
         return None
 
 
+def has_kernels(device: torch.device) -> bool:
+    return device.type == DEVICE and kernels() is not None and device not in obstacles
+
+
 def serves(search: str, query: str, groups: Sequence[Mapping[str, Tensor]]) -> bool:
     """`groups` are the scores, structure, directions, gradients and results."""
     scores, structure, *_, results = groups
-    device = scores["emissions"].device
-    if device.type != DEVICE or kernels() is None or device in obstacles:
+    if not has_kernels(scores["emissions"].device):
         return False
     if search == "arcs" and ("times" in structure or not ("start" in scores or "end" in scores)):
         return False
@@ -65,9 +69,10 @@ def run(search: str, query: str, groups: Sequence[Mapping[str, Tensor]], margin:
     arrays = [
         (i, name, x.data_ptr(), _DTYPES.index(x.dtype), list(x.shape)) for i, name, x in tensors
     ]
-    if obstacle := kernels().search(
-        search, query, arrays, margin, *placement(device), ROOM, allocate
-    ):
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        place = placement(device)
+        obstacle = kernels().search(search, query, arrays, margin, *place, ROOM, allocate)
+    if obstacle:
         obstacles[device] = obstacle
 
 

@@ -27,15 +27,18 @@ from ssvm_torch.ops.gradients import (
 _NONE: Terms = {}
 
 
-def serves(scores: Terms) -> bool:
-    emissions = scores["emissions"]
-    if (
+def is_plain(scores: Terms) -> bool:
+    """Whether nothing traces or transforms the call."""
+    return not (
         torch.compiler.is_compiling()
         or torch_private.transforming()
         or is_observed(scores.values())
-    ):
-        return False
-    return on_host(emissions) and emissions.shape[0] > 0
+    )
+
+
+def serves(scores: Terms) -> bool:
+    emissions = scores["emissions"]
+    return is_plain(scores) and on_host(emissions) and emissions.shape[0] > 0
 
 
 def needs_gradient(scores: Terms) -> bool:

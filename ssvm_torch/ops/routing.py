@@ -7,7 +7,7 @@ the structure its lengths.
 from torch import Tensor
 
 from ssvm_torch import torch_private
-from ssvm_torch.ops import eager, library
+from ssvm_torch.ops import cuda, eager, library
 from ssvm_torch.ops.gradients import Terms, fits_at_once, make_problem, sums_transitions
 
 
@@ -23,6 +23,12 @@ def best_path(search: str, scores: Terms, structure: Terms, margin: float) -> Te
 
 def log_total(search: str, scores: Terms, structure: Terms, margin: float) -> Tensor:
     """log Z, [B] in float64."""
+    emissions = scores["emissions"]
+    if emissions.is_cuda and eager.is_plain(scores) and not cuda.has_kernels(emissions.device):
+        # The operator would take every score's gradient, which for a large graph is far slower.
+        cuda.warn_of_copies(emissions.device)
+        copies = ({name: x.cpu() for name, x in group.items()} for group in (scores, structure))
+        return log_total(search, next(copies), next(copies), margin).to(emissions.device)
     learnt = {name: x for name, x in scores.items() if name == "emissions" or x.requires_grad}
     if eager.serves(scores) and fits_at_once(learnt):
         return eager.reduce(search, "total", scores, structure, margin, "totals")

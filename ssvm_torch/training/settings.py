@@ -93,17 +93,20 @@ class GradientSolver:
 
 @dataclass(frozen=True)
 class Trainer:
-    """The arguments of Lightning's Trainer that the run reads too, and the `others` as given."""
+    """The settings that the run reads, and the `others` for Lightning's Trainer as given."""
 
     max_epochs: Count
     accelerator: str
     precision: str | None
     log_every_n_steps: PositiveCount
+    checkpoint_steps: PositiveCount | None
+    checkpoint_minutes: Positive | None
     others: Spec
 
     def arguments(self) -> dict[str, Any]:
         own = plain(self)
         others = own.pop("others")
+        del own["checkpoint_steps"], own["checkpoint_minutes"]
         return own | others
 
 

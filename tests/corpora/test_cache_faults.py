@@ -19,7 +19,8 @@ from ssvm_torch.formats.results import write_textgrid
 
 
 def features(root, cache):
-    return CachedFeatures(read_corpus(root).utterances, Mfcc(), None, cache).path
+    (shard,) = CachedFeatures(read_corpus(root).utterances, Mfcc(), None, cache).path.iterdir()
+    return shard
 
 
 def piped_audio(root, cache):
@@ -61,7 +62,7 @@ def test_damage_is_named_and_mended(root, tmp_path, caplog, make, damage):
     assert make(root, cache).stat().st_ino == written and "damaged" not in caplog.text
     damage(path)
     assert make(root, cache).read_bytes() == right
-    entry = cache / path.relative_to(cache).parts[0]
+    entry = path if make is features else cache / path.relative_to(cache).parts[0]
     assert f"{entry} in the cache is damaged" in caplog.text
 
 
@@ -74,13 +75,26 @@ def test_a_mixed_corpus_gets_a_lost_file_back_and_keeps_a_users_own(root, tmp_pa
     assert path.with_name("notes").read_text() == "mine"
 
 
-def test_features_without_a_checksum_are_not_trusted(root, tmp_path, caplog):
-    path = features(root, tmp_path / "cache")
-    path.with_suffix(".features.crc").unlink()
+def test_an_entry_without_a_checksum_is_not_trusted(root, tmp_path, caplog):
+    path = piped_audio(root, tmp_path / "cache")
+    right = path.read_bytes()
+    path.with_suffix(".wav.crc").unlink()
     flip_a_bit(path)
-    utterances = read_corpus(root).utterances
-    cached = CachedFeatures(utterances, Mfcc(), None, tmp_path / "cache")
-    assert torch.equal(cached[0], Mfcc().read(root / "a.wav")[0]) and "damaged" not in caplog.text
+    assert piped_audio(root, tmp_path / "cache").read_bytes() == right
+    assert "damaged" not in caplog.text
+
+
+def test_damage_during_a_run_is_named_and_then_mended(root, tmp_path):
+    def opened():
+        return CachedFeatures(read_corpus(root).utterances, Mfcc(), None, tmp_path / "cache")
+
+    cached = opened()
+    right = cached[0]
+    flip_a_bit(next(cached.path.iterdir()))
+    for message in ("is damaged", "has left the cache"):
+        with pytest.raises(InputError, match=rf"\.shard: {message}; resume the run"):
+            cached[0]
+    assert torch.equal(opened()[0], right)
 
 
 @contextmanager

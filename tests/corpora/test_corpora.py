@@ -106,11 +106,12 @@ def test_the_cache_is_reused_until_something_changes(tmp_path):
         return CachedFeatures(utterances, front_end, settings, tmp_path / "cache")
 
     first = cached()
-    written = first.path.stat().st_mtime_ns
+    (shard,) = first.path.iterdir()
+    written = shard.stat().st_ino
     assert torch.equal(first[0], front_end.read(utterances[0].audio)[0])
-    assert cached().path.stat().st_mtime_ns == written
+    assert [x.stat().st_ino for x in cached().path.iterdir()] == [written]
     assert cached("b").path != first.path
-    os.truncate(first.path, 1000)
+    os.truncate(shard, 1000)
     assert cached().lengths == first.lengths
     soundfile.write(utterances[0].audio, np.zeros(1600), 16000)
     assert cached().lengths == [10]

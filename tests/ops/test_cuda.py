@@ -35,6 +35,7 @@ def device(request):
     def place():
         if request.param == "gpu":
             yield "cuda"
+            assert cuda.has_kernels(torch.empty(0, device="cuda").device), "the CPU has answered"
         else:
             with emulation.emulating(request.getfixturevalue("emulator"), next(seeds)) as kernels:
                 yield "cpu"

@@ -1,5 +1,6 @@
-"""A callback that holds a run in another process still, until a test sends it a signal."""
+"""Callbacks that hold a run in another process still, or stop it."""
 
+import signal
 import time
 from pathlib import Path
 
@@ -16,3 +17,15 @@ class Stall(pl.Callback):
         if trainer.is_global_zero and (trainer.current_epoch, index) == (1, 1):
             self.mark.touch()
             time.sleep(300)
+
+
+class StopAtStep(pl.Callback):
+    """Each process gets SIGTERM, as from a job scheduler."""
+
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.global_step == self.step:
+            trainer.strategy.barrier()
+            signal.raise_signal(signal.SIGTERM)

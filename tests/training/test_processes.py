@@ -1,6 +1,7 @@
 """Training across processes, from the installed command, and on other devices."""
 
 import json
+import math
 import os
 import shutil
 import signal
@@ -12,12 +13,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
+import soundfile
 import torch
 import warm
 from hub_models import write_ctc_model
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 from places import SUPPORT
+from torch.testing import assert_close
 
 import ssvm_torch as ssvm
 from ssvm_torch import ranks
@@ -151,7 +154,7 @@ def test_two_torchrun_nodes_with_their_own_caches_equal_one_process(five, alone,
         ]
     )
     assert printed.count("trained") == 1
-    assert [len(list(tmp_path.glob(f"cache{i}/*.features"))) for i in range(2)] == [3, 3]
+    assert [len(list(tmp_path.glob(f"cache{i}/*.features"))) for i in range(2)] == [1, 1]
     assert_same_run(tmp_path / "two", alone)
 
 
@@ -270,9 +273,8 @@ def test_a_sweep_on_two_processes_equals_one(command, five, tmp_path):
     command("train", *COMMON, *sweep, f"run_dir={tmp_path}/one")
     for job in "01":
         assert_same_run(tmp_path / "two" / job, tmp_path / "one" / job)
-    assert (
-        sorted(x.suffix for x in (tmp_path / "cache").iterdir()) == [".crc"] * 3 + [".features"] * 3
-    )
+    assert [x.suffix for x in (tmp_path / "cache").iterdir()] == [".features"]
+    assert len(list(tmp_path.glob("cache/*/*"))) > 3  # one process would write a shard a split
 
 
 def test_a_word_model_under_torchrun_equals_one_process(command, five, lexicon, tmp_path):
@@ -340,3 +342,34 @@ def test_a_training_step_reads_nothing_from_its_device(five, tmp_path, experimen
     ).to("meta")
     module.training_step(data.train[[0, 1]].to("meta"), 0).backward()
     assert all(x.grad.is_meta for x in model.parameters())
+
+
+def test_two_processes_resume_within_an_epoch(five, tmp_path):
+    """With dropout, so that each process needs its own random state back."""
+    run = [*COMMON, f"data.root={five}", "experiment=tdnn", "model.encoder.channels=8"]
+    run += ["trainer.devices=2", "data.batch_size=2", "trainer.max_epochs=2", "resume=true"]
+    stop = "+trainer.callbacks=[{_target_:interruptions.StopAtStep,step:4}]"
+
+    def train(name, *more):
+        with warm.started(["train", *run, f"run_dir={tmp_path / name}", *more]) as job:
+            return job.finish()
+
+    assert train("whole")[0] == 0
+    assert train("broken", "trainer.checkpoint_steps=1", stop)[0] == 143
+    saved = torch.load(tmp_path / "broken/checkpoints/last.ckpt")
+    assert len(saved["callbacks"]["MidEpoch"]["random"]) == 2
+    assert train("broken", "+trainer.callbacks=[]")[0] == 0
+    weights = (ssvm.load(tmp_path / x).state_dict() for x in ("broken", "whole"))
+    assert_close(*weights, atol=0, rtol=0)
+
+
+def test_a_recording_that_one_process_cannot_read_stops_both_with_one_message(five, tmp_path):
+    root = shutil.copytree(five, tmp_path / "corpus")
+    second = sorted(root.glob("train/**/*.wav"))[1]
+    samples, rate = soundfile.read(second)
+    samples[100] = math.nan
+    soundfile.write(second, samples, rate, "FLOAT")
+    run = [*COMMON, f"data.root={root}", f"run_dir={tmp_path}/run", "trainer.devices=2"]
+    with warm.started(["train", *run]) as job:
+        status, _, err = job.finish()
+    assert status == 1 and err.count(second.name) == 1 and "Traceback" not in err

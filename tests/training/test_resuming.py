@@ -155,7 +155,7 @@ def test_a_full_disk_leaves_no_half_cache(command, corpus, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limit)
         signal.signal(signal.SIGXFSZ, handler)
-    assert printed.err.endswith(".features: File too large\n")
+    assert printed.err.endswith(".shard: File too large\n")
     assert not list((tmp_path / "cache").iterdir())
     command(*run)
 
@@ -179,7 +179,7 @@ def test_a_loss_that_is_not_finite_names_its_utterance(command, corpus, tmp_path
     ids=lambda x: f"{x.parent.name}/{x.stem}",
 )
 def test_stored_checkpoints_of_every_format_still_resume(train, tmp_path, path):
-    """Each is the first epoch of the solver that it is named for. Never rewrite one."""
+    """Each is from the first epoch of the solver that it is named for. Never rewrite one."""
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     for name in ("best", "last"):
         shutil.copy(path, tmp_path / f"run/checkpoints/{name}.ckpt")
@@ -213,3 +213,54 @@ def test_settings_saved_before_adaptation_and_second_passes_resume(train, comman
     (run / "config.yaml").write_text(yaml.safe_dump(saved), "utf-8")
     command("train", f"run_dir={run}", "resume=true", "trainer.max_epochs=2")
     assert json.loads((run / "metrics.json").read_text())["test/per"] < 15
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        NETWORK,
+        [*NETWORK, "+trainer.accumulate_grad_batches=2", "+trainer.val_check_interval=4"],
+        ["experiment=ctc", "model.encoder.name={}", "model.scorer.channels=8"],
+        ["experiment=words_margin", "rivals.graph=phones", "rivals.batch_size=3", "init_from={}"],
+    ],
+    ids=["network", "accumulating", "ctc", "chunks"],
+)
+def test_a_run_resumes_within_an_epoch(
+    train, command, corpus, tmp_path, recipe, request, monkeypatch
+):
+    given = "wav2vec2" if "experiment=ctc" in recipe else "network_run"
+    recipe = [x.format(request.getfixturevalue(given)) if "{}" in x else x for x in recipe]
+    settings = [*recipe, "trainer.max_epochs=2", "data.batch_size=2", "data.batch_seconds=null"]
+    metrics, broken = train(*settings), tmp_path / "broken"
+    begin, steps, kills = RecognizerModule.on_train_batch_start, [], [(1, 7), (0, 9), (0, 3)]
+
+    def step(module, batch, index):
+        if kills and kills[-1] == (module.current_epoch, index):
+            kills.pop()
+            raise Killed
+        steps.append((module.current_epoch, index))
+        begin(module, batch, index)
+
+    monkeypatch.setattr(RecognizerModule, "on_train_batch_start", step)
+    run = [*settings, f"data.root={corpus}", f"run_dir={broken}", "resume=true"]
+    while kills:
+        with pytest.raises(Killed):
+            command("train", *run, "trainer.checkpoint_steps=1")
+    command("train", *run)
+    assert len(steps) - len(set(steps)) <= (7 if len(recipe) == len(NETWORK) + 2 else 0)
+    assert json.loads((broken / "metrics.json").read_text()) == metrics
+    assert_close(*(ssvm.load(x).state_dict() for x in (broken, tmp_path / "run")), atol=0, rtol=0)
+
+
+def test_checkpoints_come_by_the_clock_too(command, corpus, tmp_path, monkeypatch):
+    def stop(module, batch, index):
+        if index == 3:
+            raise Killed
+
+    monkeypatch.setattr(RecognizerModule, "on_train_batch_start", stop)
+    run = ["train", "model=plain", f"data.root={corpus}", "data.batch_size=2"]
+    for name, minutes in ("often", 1e-9), ("seldom", 10):
+        with pytest.raises(Killed):
+            command(*run, f"run_dir={tmp_path / name}", f"trainer.checkpoint_minutes={minutes}")
+    assert torch.load(tmp_path / "often/checkpoints/last.ckpt")["global_step"] == 3
+    assert not (tmp_path / "seldom/checkpoints/last.ckpt").exists()

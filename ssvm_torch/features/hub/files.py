@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from ssvm_torch.errors import InputError
+from ssvm_torch.features.torchaudio_loading import import_torchaudio
 from ssvm_torch.formats.text import read_text
 
 PREFIX = "hf:"
@@ -28,6 +29,8 @@ def is_on_hub(name: object) -> bool:
 
 def from_extra(package: str) -> ModuleType:
     """Imports a package of the extra `pretrained`."""
+    with contextlib.suppress(InputError):
+        import_torchaudio()  # some versions of transformers import it, and fail with its binary
     try:
         return importlib.import_module(package)
     except ImportError:

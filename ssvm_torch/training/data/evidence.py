@@ -136,7 +136,7 @@ def _key(model: Recognizer, examples: Examples) -> str:
     config |= plain
     utterances = [examples.utterances[i] for i in examples.used]
     corpus = [examples.used, [(u.name, u.speaker, u.text, u.intervals) for u in utterances]]
-    return digest([_VERSION, config, checksums(weights), examples.features.path.name, corpus])
+    return digest([_VERSION, config, checksums(weights), examples.features.identity, corpus])
 
 
 def _write(path: Path, results: _Results) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import logging
 from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -190,7 +191,10 @@ class Buckets(Sampler[list[int]]):
 
 
 class SpeechData(pl.LightningDataModule):
-    """The three splits of a corpus, under a front end with the settings `features`."""
+    """The three splits of a corpus, under a front end with the settings `features`.
+
+    Every process of the run must make it.
+    """
 
     def __init__(
         self,
@@ -207,7 +211,7 @@ class SpeechData(pl.LightningDataModule):
         self.train, self.dev, self.test = (
             Examples(
                 corpus[x],
-                CachedFeatures(corpus[x], front_end, plain(features), cache),
+                CachedFeatures(corpus[x], front_end, plain(features), cache, together=True),
                 batch_size,
                 batch_seconds,
             )
@@ -238,5 +242,25 @@ def own_share(whole: list[Item]) -> tuple[list[Item], float]:
     return (part, ranks.count() / len(whole)) if part else (whole[:1], 0.0)
 
 
+class _Resumable(Sampler):
+    """Leaves the batches that are `done` out of the next epoch."""
+
+    def __init__(self, sampler: Any) -> None:
+        self.sampler = sampler
+        self.done = 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.sampler.set_epoch(epoch)
+
+    def __len__(self) -> int:
+        return len(self.sampler)
+
+    def __iter__(self) -> Iterator[Any]:
+        """A generator, since on resuming Lightning calls this before `done` is set."""
+        done = self.done
+        self.done = 0
+        yield from itertools.islice(self.sampler, done, None)
+
+
 def loader(batches: Dataset, sampler: Sampler) -> DataLoader:
-    return DataLoader(batches, batch_size=None, sampler=sampler, collate_fn=lambda x: x)
+    return DataLoader(batches, batch_size=None, sampler=_Resumable(sampler), collate_fn=lambda x: x)

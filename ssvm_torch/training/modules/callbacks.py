@@ -22,6 +22,8 @@ class TailAveraging(WeightAveraging):
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.first_step = self.start * trainer.estimated_stepping_batches
+        if self._average_model:  # Lightning copied the module before it moved that to its device
+            self._average_model.module.to(pl_module.device)
 
     def should_update(self, step_idx: int | None = None, epoch_idx: int | None = None) -> bool:
         if step_idx is not None and step_idx <= self.first_step and self._average_model:

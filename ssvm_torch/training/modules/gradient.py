@@ -155,6 +155,9 @@ class StructuredModule(RecognizerModule, lightning.StructuredModule):
         features = perturb(batch.features, self.model, self.augment)
         return adapted(self.model.acoustic.encode(features, self._lengths(batch)), batch.transforms)
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_losses()  # a checkpoint must not replace a sound one with weights of NaN
+
     def on_train_start(self) -> None:
         self.prior = [x.to(self.device) for x in self.prior]
 

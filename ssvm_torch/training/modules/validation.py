@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ssvm_torch import ranks
-from ssvm_torch.lightning.evaluation import SpaceModule
+from ssvm_torch.lightning.evaluation import SAME_ON_EVERY_RANK, SpaceModule
 from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.training.data.batches import Batch
@@ -73,4 +73,4 @@ class RecognizerModule(SpaceModule):
     def on_validation_epoch_end(self) -> None:
         self.errors = gathered(self.errors)
         rates = {f"dev/{name}": x for name, x in self.errors.rates().items()}
-        self.log_dict(rates, prog_bar=True, sync_dist=True)
+        self.log_dict(rates, prog_bar=True, **SAME_ON_EVERY_RANK)

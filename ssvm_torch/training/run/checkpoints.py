@@ -11,7 +11,7 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from ssvm_torch.errors import InputError
 from ssvm_torch.training.tensor_files import Damaged, read_tensors, write_tensors
 
-VERSION = 2  # of what a checkpoint holds beyond Lightning's own entries
+VERSION = 3  # of what a checkpoint holds beyond Lightning's own entries
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

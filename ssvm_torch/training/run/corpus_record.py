@@ -3,14 +3,13 @@
 The record holds hashes of contents, and no paths or times, so a copy counts as the same corpus.
 """
 
-import functools
-import hashlib
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ssvm_torch.corpora import Corpus
 from ssvm_torch.corpora.cache import digest
+from ssvm_torch.corpora.contents import content_hashes
 from ssvm_torch.errors import InputError
 from ssvm_torch.files import write_text
 from ssvm_torch.training.settings import Settings
@@ -28,22 +27,23 @@ class CorpusRecord:
 
     @classmethod
     def of(cls, corpus: Corpus, settings: Settings) -> "CorpusRecord":
-        contents = functools.cache(_hash_file)  # many utterances may share a recording
+        contents = content_hashes([u.audio for u in corpus.utterances])
         utterances = {
             u.name: {
-                "audio": digest([contents(u.audio), *u.source.part])[:16],
+                "audio": digest([content, *u.source.part])[:16],
                 "labels": digest([u.labels, u.intervals, u.text])[:16],
                 "speaker": u.speaker or "",
                 "split": u.split,
             }
-            for u in corpus.utterances
+            for u, content in zip(corpus.utterances, contents, strict=True)
         }
         paths = {
             "lexicon": settings.data.lexicon or corpus.lexicon,
             "language model": settings.data.language_model or corpus.language_model,
         }
         used = {} if settings.model.kind == "phones" else paths
-        return cls(utterances, {k: contents(Path(x)) if x else None for k, x in used.items()})
+        files = {k: content_hashes([Path(x)])[0] if x else None for k, x in used.items()}
+        return cls(utterances, files)
 
     def write(self, folder: Path) -> None:
         write_text(folder / FILE, json.dumps(asdict(self)) + "\n")
@@ -83,11 +83,3 @@ def _describe(change: str, names: list[str]) -> str:
     if len(names) > _NAMES_SHOWN:
         shown += ", ..."
     return f"{len(names)} {'utterances' if len(names) > 1 else 'utterance'} {change} ({shown})"
-
-
-def _hash_file(path: Path) -> str:
-    found = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            found.update(block)
-    return found.hexdigest()[:32]

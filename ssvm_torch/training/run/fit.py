@@ -33,6 +33,7 @@ from ssvm_torch.training.modules.solving import SolverModule
 from ssvm_torch.training.modules.token_rivals import TokenRivalsModule
 from ssvm_torch.training.modules.validation import RecognizerModule
 from ssvm_torch.training.run.checkpoints import BestAndLast, read_checkpoint
+from ssvm_torch.training.run.mid_epoch import MidEpoch
 from ssvm_torch.training.run.stopping import keeping_handlers, on_main_thread
 from ssvm_torch.training.run.trainer import blaming, build_trainer, quiet
 from ssvm_torch.training.settings import GradientSolver, Settings
@@ -56,7 +57,8 @@ class Fit:
         if isinstance(solver := settings.solver, GradientSolver):
             with blaming("solver.optimizer"):
                 instantiate(plain(solver.optimizer), _partial_=True)([torch.zeros(1)], lr=1.0)
-            callbacks.append(StepCurves())
+            often = settings.trainer.checkpoint_steps, settings.trainer.checkpoint_minutes
+            callbacks += [StepCurves(), MidEpoch(self.checkpoints.last, *often)]
             if solver.average_from is not None:
                 callbacks.append(TailAveraging(solver.average_from))
             if solver.scheduler is not None:

@@ -1,7 +1,7 @@
 """SIGTERM, with which a job scheduler asks a run to stop.
 
-A run stops at once, and writes no checkpoint then: that of its last whole epoch is there already,
-and only from such a one does it go on exactly. This module imports no torch.
+A run stops at once, and writes no checkpoint then: it could be in the middle of a step, and
+its last one is at most `trainer.checkpoint_minutes` old. This module imports no torch.
 """
 
 import os

@@ -101,7 +101,7 @@ def _plugins(options: dict[str, Any]) -> list[Any]:
     """The cluster is always named, since Lightning would take a whole SLURM job for this run.
 
     Its SLURMEnvironment counts the job's tasks as processes even without srun, refuses --ntasks,
-    and on SIGUSR1 saves in mid-epoch and requeues the job.
+    and on SIGUSR1 saves a checkpoint of its own and requeues the job.
     """
     given = _objects(options, "plugins", object)
     for plugin in given:
@@ -191,6 +191,7 @@ def quiet() -> Iterator[None]:
             "does not have many workers",
             "smaller than the logging interval",
             "LeafSpec",
+            "ended before the epoch ended",
             "have no `val_dataloader`",
             "Total length of `list` across ranks is zero",
             "`srun` command is available",

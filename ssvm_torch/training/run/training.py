@@ -9,7 +9,9 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus
+from ssvm_torch.corpora.contents import content_hashes
 from ssvm_torch.errors import InputError
+from ssvm_torch.features import FrontEnd
 from ssvm_torch.recognizer import Recognizer, load
 from ssvm_torch.recognizer.parts import build
 from ssvm_torch.recognizer.settings import stored_model
@@ -80,14 +82,16 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
             fit.settings = settings = _with_front_end_for(corpus, settings)
             check_own_parts(settings, corpus)
         check_same_settings(settings.folder, settings)
+    content_hashes([u.audio for u in corpus.utterances], together=True)  # for record and cache
+    with ranks.first_goes_first():
         record = None if ranks.rank() else CorpusRecord.of(corpus, settings)
         if record and settings.resume:
             record.check_against(settings.folder)
         torch.manual_seed(settings.seed)
         first, second = (chosen(corpus, settings, part) for part in ("first", "second"))
-        data = _speech_data(
-            add_speeds(corpus, settings.augment.speeds, first | second), old, settings
-        )
+        corpus = add_speeds(corpus, settings.augment.speeds, first | second)
+        front_end = old.front_end if old else build("features", settings.features, trusted=True)
+    data = _speech_data(corpus, front_end, settings)
 
     def begin() -> None:
         if record:  # which only the first process has
@@ -131,8 +135,7 @@ def _with_front_end_for(corpus: Corpus, settings: Settings) -> Settings:
     return dataclasses.replace(settings, features=own | sizes)
 
 
-def _speech_data(corpus: Corpus, old: Recognizer | None, settings: Settings) -> SpeechData:
-    front_end = old.front_end if old else build("features", settings.features, trusted=True)
+def _speech_data(corpus: Corpus, front_end: FrontEnd, settings: Settings) -> SpeechData:
     size, seconds = settings.data.batch_size, settings.data.batch_seconds
     data = SpeechData(
         corpus, front_end, settings.features, settings.cache, size, settings.seed, seconds

@@ -9,8 +9,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch import ranks
-from ssvm_torch.corpora.cache import checksums, pretrained_identity
+from ssvm_torch.corpora.cache import Batches, Work, checksums, pretrained_identity
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import HubEncoder, Normalize
 from ssvm_torch.features.calling import inference
@@ -88,34 +87,32 @@ def cached_below(
     stack = model.encoder.stack
     common = [pretrained_identity(model.encoder), checksums(model.normalize.state_dict())]
     common += [cut, stack.taps, stack.longest, stack.bfloat16]
-    with ranks.first_goes_first(), inference(model), job.fit.holding(model):
+    with inference(model), job.fit.holding(model):
         for split in splits:
             exact = split != "train" and stack.fits_bfloat16_below(cut)
             identity = [*common, job.fit.device.type if exact else job.fit.precision]
             examples = copy.copy(getattr(data, split))
             compute = functools.partial(_outputs, model, cut, examples, job, exact)
-            size = stack.size_below(cut)
-            examples.features = examples.features.derived(identity, size, _order(examples), compute)
+            work = Work(_batches(examples, exact), compute, examples.features.lengths)
+            examples.features = examples.features.derived(identity, stack.size_below(cut), work)
             setattr(data, split, examples)
     return data
 
 
-def _order(examples: Examples) -> list[int]:
-    lengths = examples.features.lengths
-    return sorted(range(len(lengths)), key=lengths.__getitem__)
+def _batches(examples: Examples, exact: bool) -> Batches:
+    order = torch.tensor(examples.features.lengths, dtype=torch.int64).argsort(stable=True)
+    sizes = sizes_within(0 if exact else _SECONDS, (x.duration for x in examples.utterances))
+    return [x.tolist() for x in order.split(sizes)]
 
 
 def _outputs(
-    model: CtcRecognizer, cut: int, examples: Examples, job: Job, exact: bool
-) -> Generator[Tensor, None, None]:
-    """Each utterance's, in the `_order`. If `exact`, it is computed as in decoding."""
+    model: CtcRecognizer, cut: int, examples: Examples, job: Job, exact: bool, batches: Batches
+) -> Generator[list[Tensor], None, None]:
+    """If `exact`, they are computed as in decoding."""
     acoustic = model.acoustic
-    size = sum(examples.features.lengths) * model.encoder.stack.size_below(cut) * 2 / 1e9
-    if examples.utterances:
-        log.info("Caching the frozen layers for %s: %.2f GB", examples.utterances[0].split, size)
-    order = _order(examples)
-    sizes = sizes_within(0 if exact else _SECONDS, (x.duration for x in examples.utterances))
-    batches = [x.tolist() for x in torch.tensor(order, dtype=torch.int64).split(sizes)]
+    frames = sum(examples.features.lengths[i] for batch in batches for i in batch)
+    size = frames * model.encoder.stack.size_below(cut) * 2 / 1e9
+    log.info("Caching the frozen layers for %s: %.2f GB", examples.utterances[0].split, size)
 
     def run(batch: list[int]) -> list[Tensor]:
         x, lengths = examples.padded(batch, multiple=1)
@@ -124,5 +121,4 @@ def _outputs(
         return [row[:length] for row, length in zip(y.bfloat16().cpu(), lengths, strict=True)]
 
     spread = in_parallel if job.fit.device.type == "cpu" else map
-    for rows in progress.bar(spread(run, batches), "Frozen layers", len(batches)):
-        yield from rows
+    yield from progress.bar(spread(run, batches), "Frozen layers", len(batches))

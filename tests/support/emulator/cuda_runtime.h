@@ -63,7 +63,6 @@ T atomicAdd(T* place, T x) {
 }
 
 inline const char* cudaGetErrorString(cudaError_t error) { return error; }
-inline cudaError_t cudaGetDevice(int* device) { return *device = 0, cudaSuccess; }
 inline cudaError_t cudaSetDevice(int device) {
   return device == 0 ? cudaSuccess : "invalid device";
 }
