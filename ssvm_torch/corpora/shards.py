@@ -55,7 +55,8 @@ class Shards(NamedTuple):
 
     def find(self, keys: Iterable[bytes]) -> dict[bytes, Place]:
         """The places of those that are stored. A shard with a damaged index is removed."""
-        wanted, found = set(keys), {}
+        wanted = set(keys)
+        found: dict[bytes, Place] = {}
         for shard in sorted(self.folder.glob(f"*{SUFFIX}")):
             try:
                 own = {key: x for key, x in self._index(shard) if key in wanted}
