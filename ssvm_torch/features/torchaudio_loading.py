@@ -18,7 +18,11 @@ from ssvm_torch import forking
 from ssvm_torch.errors import InputError
 
 _FAILURES = ImportError, OSError, RuntimeError, AttributeError
-_LOADER = "torchaudio._extension.utils"  # its `_load_lib` says False where there is no binary
+# What torchaudio asks to learn whether it has a binary. Older versions ask the second alone.
+_QUESTIONS = {
+    "torchaudio._extension.utils": "_load_lib",
+    "torchaudio._internal.module_utils": "is_module_available",
+}
 _LOCK = forking.Lock()
 
 
@@ -53,7 +57,7 @@ class _Finder:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name, path) if name == _LOADER else None
+        spec = PathFinder.find_spec(name, path) if name in _QUESTIONS else None
         if spec is not None and spec.origin is not None:
             spec.loader = _Loader(name, spec.origin)
         return spec
@@ -62,4 +66,7 @@ class _Finder:
 class _Loader(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
-        vars(module)["_load_lib"] = lambda _: False
+        question = _QUESTIONS[self.name]
+        ask = vars(module).get(question)
+        if ask is not None:
+            vars(module)[question] = lambda *names: "torchaudio" not in names[0] and ask(*names)

@@ -103,11 +103,16 @@ class Trainer:
     checkpoint_minutes: Positive | None
     others: Spec
 
-    def arguments(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         own = plain(self)
         others = own.pop("others")
-        del own["checkpoint_steps"], own["checkpoint_minutes"]
         return own | others
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of Lightning's Trainer."""
+        given = self.to_dict()
+        del given["checkpoint_steps"], given["checkpoint_minutes"]
+        return given
 
 
 def _aligner(key: str, value: Any) -> FrozenDict[Any]:
@@ -320,7 +325,7 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """What config.yaml holds."""
-        tree = plain(self) | {"model": self.model.to_dict(), "trainer": self.trainer.arguments()}
+        tree = plain(self) | {"model": self.model.to_dict(), "trainer": self.trainer.to_dict()}
         for name in ("adaptation", "second_pass"):
             tree[name] = tree[name] or {"_target_": None}
         return tree

@@ -265,5 +265,6 @@ def test_the_float32_kernels_spill_nothing_and_keep_float64_out_of_their_searche
 
 
 @needs_nvcc
+@pytest.mark.skipif(os.environ.get("SSVM_CUDA") == "OFF", reason="built without the CUDA kernels")
 def test_doctor_reports_the_compiled_architectures(command):
     assert re.search(r"CUDA kernels +.*\b80\b.*PTX", command("doctor").out)
