@@ -42,6 +42,9 @@ def make_parser() -> argparse.ArgumentParser:
         added.set_defaults(module=module or name)
         if model:
             _add_model(added)
+            added.add_argument(
+                "--device", default="cpu", help="where the network runs, such as cuda; default: cpu"
+            )
             words = added.add_argument_group("for word models")
             words.add_argument("--lexicon", type=Path, metavar="FILE", help="replaces the model's")
             words.add_argument(

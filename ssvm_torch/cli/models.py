@@ -9,7 +9,7 @@ from ssvm_torch.recognizer import CtcRecognizer, Recognizer, WordRecognizer, loa
 
 
 def load_model(arguments: Namespace) -> Recognizer:
-    model = load(arguments.model, trusted=arguments.trusted)
+    model = load(arguments.model, trusted=arguments.trusted, device=arguments.device)
     if arguments.hotwords and model.kind != "ctc":
         raise InputError(f"--hotwords needs a CTC model, which {arguments.model} is not")
     _OPTIONS[model.kind](model, arguments)

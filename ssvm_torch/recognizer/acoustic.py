@@ -13,6 +13,7 @@ from ssvm_torch.features import FrontEnd, Normalize
 from ssvm_torch.features.framing import is_stateless
 from ssvm_torch.features.strides import strided
 from ssvm_torch.ops.mixtures import OnDemand
+from ssvm_torch.recognizer import offloading
 from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.audio import Audio, read_features
 from ssvm_torch.recognizer.stages import Stage, full_lengths, total_context
@@ -108,7 +109,7 @@ class AcousticModel:
         x = self.normalize(features)
         if self.encoder is None:
             return x
-        return self.encoding(self.encoder, x, full_lengths(features, lengths))
+        return offloading.call(self.encoding, self.encoder, x, full_lengths(features, lengths))
 
     def encode_recording(self, features: Tensor) -> Tensor:
         """Features [T, F] as the scorer's input [T', E]."""
@@ -119,7 +120,7 @@ class AcousticModel:
         """The scorer's own output, for frames [B, T', E]."""
         if lengths is not None:
             lengths = strided(torch.as_tensor(lengths), self.encoding.stride)
-        scores = self.scoring(self.scorer, encoded, full_lengths(encoded, lengths))
+        scores = offloading.call(self.scoring, self.scorer, encoded, full_lengths(encoded, lengths))
         return (scores,) if isinstance(scores, Tensor) else tuple(scores)
 
     def scores(

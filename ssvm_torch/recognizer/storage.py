@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 
@@ -32,6 +33,7 @@ from ssvm_torch.recognizer.language_files import (
     read_compact_language,
     read_language,
 )
+from ssvm_torch.recognizer.offloading import offload, usable_device
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.saving import FORMAT_VERSION
 from ssvm_torch.recognizer.second_pass import as_first_released
@@ -60,7 +62,9 @@ def model_folder(name: Path, weights: bool = True) -> Path:
     return inner if not (name / "config.json").is_file() and inner.is_dir() else name
 
 
-def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer:
+def load(
+    folder: str | os.PathLike[str], *, trusted: bool = False, device: str | torch.device = "cpu"
+) -> Recognizer:
     """Opens a trained model.
 
     No code in the model's files is run. A missing or damaged folder is a `ValueError`.
@@ -72,9 +76,11 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
             Hugging Face hub, and is the only name that goes to the network.
         trusted: Must be true for a model with modules from outside this package. It lets the
             model's config import and run any code.
+        device: Where its network runs, such as "cuda". Its other parts, and the tensors that it
+            takes and gives, are on the CPU.
 
     Returns:
-        A `CtcRecognizer`, a `WordRecognizer` or a `PhoneRecognizer`, on the CPU and in eval mode.
+        A `CtcRecognizer`, a `WordRecognizer` or a `PhoneRecognizer`, in eval mode.
 
     Example:
         >>> import ssvm_torch as ssvm
@@ -82,7 +88,14 @@ def load(folder: str | os.PathLike[str], *, trusted: bool = False) -> Recognizer
         >>> type(model).__name__
         'PhoneRecognizer'
     """
-    name = Path(folder).expanduser()
+    device = usable_device(device)
+    model = _read(Path(folder).expanduser(), trusted)
+    if device.type != "cpu":
+        offload(model, device)
+    return model
+
+
+def _read(name: Path, trusted: bool) -> Recognizer:
     folder = model_folder(name)
     if not (folder / "config.json").is_file():
         problem = (
