@@ -6,6 +6,7 @@ This module imports no torch, so that `ssvm train --help` is quick.
 import contextlib
 import json
 import re
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,8 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     """The arguments as Hydra must have them, with the choices that `init_from` brings."""
     rest = [x for x in arguments if x not in SWEEP_FLAGS]
     sweep = len(rest) < len(arguments)
+    if sweep and "hydra/launcher=submitit_slurm" in rest and not shutil.which("srun"):
+        raise InputError("hydra/launcher=submitit_slurm: SLURM's srun is not on the PATH")
     first = next((i for i, x in enumerate(rest) if re.match("[^-].*=", x)), 0)  # after any flags
     rest[first:first] = inherited(rest, CONFIGS)
     rest = _headless_as_encoder(rest, sweep)
@@ -116,6 +119,12 @@ def explaining() -> Iterator[None]:
 def _explain(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        if (
+            group == "hydra/launcher"
+            and name.startswith("submitit")
+            and "submitit_slurm" not in error.options
+        ):
+            return f"{group}={name} needs `pip install hydra-submitit-launcher`"
         return f"there is no {group} {name!r}; choose from {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return f"cannot read the argument {error.override!r}: {error.message.splitlines()[0]}"
