@@ -51,7 +51,10 @@ def remove_idle(folder: Path, days: float) -> int:
         for part in parts:
             if part.idle_days >= days:
                 checksum_file(part.path).unlink(missing_ok=True)
-                shutil.rmtree(part.path) if _is_folder(part.path) else part.path.unlink(True)
+                if _is_folder(part.path):
+                    shutil.rmtree(part.path)
+                else:
+                    part.path.unlink(missing_ok=True)
                 freed += part.size
         if _holds_shards(path):
             remove_leftovers(path, hours=1)

@@ -16,8 +16,8 @@ _known: dict[Stamp, str] = {}
 def content_hashes(paths: Sequence[Path], together: bool = False) -> list[str]:
     """A process reads each file once. If `together`, all processes call this, and share that."""
     wanted = stamps(paths)
-    firsts = sorted({stamp: i for i, stamp in reversed(list(enumerate(wanted)))}.values())
-    own = firsts[ranks.rank() :: ranks.count()] if together else firsts
+    distinct = list({stamp: i for i, stamp in enumerate(wanted)}.values())
+    own = distinct[ranks.rank() :: ranks.count()] if together else distinct
 
     def find(i: int) -> tuple[int, str]:
         return i, _known.get(wanted[i]) or _hash(paths[i])

@@ -53,8 +53,10 @@ def loss(
     says that searching again there is quicker.
     """
     reduced = reduction != "none"
-    fits = fits_at_once(scores) or (reduced and sums_transitions(search, scores, structure))
-    if (reduced or not costly_copy) and fits and eager.serves(scores):
+    direct = (reduced or not costly_copy) and eager.serves(scores)
+    if direct and (
+        fits_at_once(scores) or (reduced and sums_transitions(search, scores, structure))
+    ):
         function = "best_gap" if maximise else "total_gap"
         form = reduction if reduced else "values"
         return eager.reduce(search, function, scores, structure, margin, form)

@@ -110,8 +110,7 @@ class Graph(_Arcs):
         super().__init__(emissions, arcs, weights, lengths, start, end)
         if epsilon is None:
             return
-        if not isinstance(epsilon, int) or isinstance(epsilon, bool):
-            raise TypeError(f"epsilon must be an integer or None, not {epsilon!r}")
+        checks.check_integer("epsilon", epsilon)
         if len(self._parts["arcs"]) == 0:
             return
         scores = self._scores

@@ -107,10 +107,14 @@ def check_lengths(name: str, lengths: Lengths, width: int, like: Tensor) -> Tens
     return checked
 
 
-def check_count(name: str, n: Any) -> int:
+def check_integer(name: str, n: Any) -> int:
     if not isinstance(n, int) or isinstance(n, bool):
         raise TypeError(f"{name} must be an integer, not {type(n).__name__}")
-    if n < 1:
+    return n
+
+
+def check_count(name: str, n: Any) -> int:
+    if check_integer(name, n) < 1:
         raise ValueError(f"{name} must be at least 1, not {n}")
     return n
 

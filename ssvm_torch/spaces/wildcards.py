@@ -30,9 +30,7 @@ def refuse_wildcard(reference: Any, user: str) -> None:
 
 def with_wildcard(space: _Space, transcript: Transcript) -> tuple[_Space, Transcript]:
     """The space with the label C added, and a plain transcript that has it for the wildcard."""
-    wildcard = transcript.wildcard
-    if not isinstance(wildcard, int) or isinstance(wildcard, bool):
-        raise TypeError(f"reference.wildcard must be an integer or None, not {wildcard!r}")
+    wildcard = checks.check_integer("reference.wildcard", transcript.wildcard)
     cost = checks.check_amount("reference.wildcard_cost", transcript.wildcard_cost, zero=True)
     if space._search == "arcs":
         raise ValueError(
