@@ -5,8 +5,9 @@ import datetime
 import logging
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +18,8 @@ from ssvm_torch.errors import InputError
 
 X = TypeVar("X")
 Key = TypeVar("Key")
+_TIMEOUT = datetime.timedelta(days=1)  # for the slowest process to finish its share of a stage
+_BETWEEN_SIGNS = 60.0  # seconds
 _SPECIAL_STEPS = 0xFFFFFFF0  # SLURM numbers a batch script and the shell of salloc from here up
 
 
@@ -29,8 +32,7 @@ def join() -> None:
     elif not dist.is_torchelastic_launched() or int(os.environ["WORLD_SIZE"]) == 1:
         return
     backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-    # The others wait while the first mixes a corpus, or runs a first pass over it.
-    dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
+    dist.init_process_group(backend, timeout=_TIMEOUT)
     atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     if tasks > 1:
         node = os.environ["GROUP_RANK"]
@@ -85,6 +87,11 @@ def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
 
 
+def own(items: Sequence[X]) -> list[X]:
+    """This process's share."""
+    return list(items[rank() :: count()])
+
+
 def shares() -> list[slice]:
     """This process's part of a list: among all the processes, among this machine's, and alone."""
     local = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -100,15 +107,24 @@ def gather(value: X) -> list[X]:
     return values
 
 
+def each(value: X) -> Iterator[X]:
+    """The same one at a time, for values that are too large to hold together."""
+    return (_from(source, value) for source in range(count()))
+
+
 def from_first(value: X) -> X:
+    return _from(0, value)
+
+
+def _from(source: int, value: X) -> X:
     values = [value]
     if count() > 1:
-        dist.broadcast_object_list(values)
+        dist.broadcast_object_list(values, source)
     return values[0]
 
 
 def merged(part: dict[Key, X]) -> dict[Key, X]:
-    return {key: value for each in gather(part) for key, value in each.items()}
+    return {key: value for other in gather(part) for key, value in other.items()}
 
 
 def add_up(x: Tensor) -> Tensor:
@@ -122,19 +138,44 @@ def add_up(x: Tensor) -> Tensor:
 def first_goes_first() -> Iterator[None]:
     """The others enter when the first has left, and so find what it has written.
 
-    If it meets bad input, they raise the same error.
+    It may take any time, but must call no collective. If it meets bad input, they raise that too.
     """
     if rank():
-        if (problem := from_first(None)) is not None:
+        while (problem := from_first(None)) is None:
+            pass
+        if problem:
             raise InputError(problem)
         yield
         return
     try:
-        yield
+        with _signs_of_life():
+            yield
     except (InputError, OSError) as error:
         from_first(str(InputError.of(error)))
         raise
-    from_first(None)
+    from_first("")
+
+
+@contextmanager
+def _signs_of_life() -> Iterator[None]:
+    """Meanwhile the first process sends None now and then, so that no wait reaches the timeout."""
+    if count() == 1:
+        yield
+        return
+    done = threading.Event()
+
+    def send() -> None:
+        with suppress(RuntimeError):  # a process has left, which the next collective reports
+            while not done.wait(_BETWEEN_SIGNS):
+                from_first(None)
+
+    sender = threading.Thread(target=send, daemon=True)
+    sender.start()
+    try:
+        yield
+    finally:
+        done.set()
+        sender.join()
 
 
 @contextmanager

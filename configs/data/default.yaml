@@ -36,3 +36,5 @@ mixing_seed: 0  # the seed for the random choices of strings and noise
 first_pass_utterances: []
 second_pass_utterances: []  # the same for a second pass
 cache_dir: null  # where features are kept; null is $XDG_CACHE_HOME/ssvm-torch or ~/.cache/ssvm-torch
+cache: true  # whether features are kept; false computes them anew for each batch
+workers: 0  # processes that prepare the batches of each training process; with 0 it does so itself

@@ -26,6 +26,15 @@ from ssvm_torch.corpora import read_corpus
 
 RUNS = {
     "ctc": [
+        "experiment=ctc",
+        "model.encoder.name={encoder}",
+        "model.encoder.outputs=2",
+        "model.scorer.channels=32",
+        "model.scorer.dilations=[1,2]",
+        "data.batch_seconds=200",
+        "trainer.max_epochs=1",
+    ],
+    "ctc_scratch": [
         "experiment=ctc_scratch",
         "model.scorer.channels=32",
         "model.scorer.dilations=[1,2]",
@@ -43,7 +52,8 @@ RUNS = {
     ],
 }
 TIMED = {
-    "features": ("ssvm_torch.corpora.cache.CachedFeatures", "_compute"),
+    "features": ("ssvm_torch.corpora.cache.CachedFeatures", "_extract"),
+    "frozen layers": ("ssvm_torch.corpora.cache.CachedFeatures", "derived"),
     "epoch": ("ssvm_torch.training.run.fit.Fit", "__call__"),
     "EM pass": ("ssvm_torch.training.stages.gaussians", "_iterate"),
     "alignment": ("ssvm_torch.training.stages.alignments.ForcedAligner", "realign"),
@@ -65,6 +75,15 @@ def write_corpus(source: Path, root: Path, hours: float) -> None:
         (root / split).mkdir()
         shutil.copy(utterance.audio, root / split)
         (root / split / utterance.audio.name).with_suffix(".txt").write_text(utterance.text)
+
+
+def write_encoder(folder: Path) -> None:
+    """A wav2vec 2.0 network of two layers of 32 channels, with random weights."""
+    import transformers  # here, so that it adds nothing to the memory of the other runs
+
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "conv_dim": [16] * 7}
+    config = transformers.Wav2Vec2Config(num_hidden_layers=2, num_attention_heads=1, **sizes)
+    transformers.Wav2Vec2Model(config).save_pretrained(folder)
 
 
 def measure(overrides: list[str]) -> dict[str, float]:
@@ -99,10 +118,12 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True)
     root, out = arguments.work / "corpus", arguments.work / "out"
+    write_encoder(encoder := arguments.work / "encoder")
     for hours in arguments.hours:
         write_corpus(arguments.corpus, root, hours)
         for name in arguments.runs:
-            overrides = [*RUNS[name], "trainer.accelerator=cpu", "data.ngram_order=1"]
+            overrides = [x.replace("{encoder}", str(encoder)) for x in RUNS[name]]
+            overrides += ["trainer.accelerator=cpu", "data.ngram_order=1"]
             overrides += [f"data.root={root}", f"run_dir={out}/run", f"data.cache_dir={out}/cache"]
             if name == "em" and arguments.lexicon:
                 overrides.append(f"data.lexicon={arguments.lexicon}")
@@ -113,6 +134,7 @@ def main() -> None:
             print(f"{name}, {hours:g} h: {json.dumps(rounded)}", flush=True)
             shutil.rmtree(out)
         shutil.rmtree(root)
+    shutil.rmtree(encoder)
 
 
 if __name__ == "__main__":

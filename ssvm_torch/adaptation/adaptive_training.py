@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.adaptation.vts import Vts, normalized, unnormalized
+from ssvm_torch.packing import pack, unpack
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.threads import each_matrix
@@ -25,7 +26,7 @@ class AdaptiveTraining:
         self.model = model
         self.vts = vts
         self.smoothing = smoothing + 1e-3
-        self._known: dict[int, tuple[Tensor, Tensor]] = {}  # each recording's condition and states
+        self._known: dict[int, tuple[Tensor, bytes]] = {}  # each recording's condition and states
         self._clear()
         self.start = self.clean
 
@@ -35,15 +36,16 @@ class AdaptiveTraining:
         model, vts = self.model, self.vts
         if key not in self._known:
             condition = vts.condition(model, x, align)
-            self._known[key] = condition, align(vts.scores(model, x, condition))
-        condition, states = self._known[key]
+            self._known[key] = condition, pack(align(vts.scores(model, x, condition)))
+        condition, packed = self._known[key]
+        states = unpack(packed)
         observed = x * model.normalize.deviation + model.normalize.mean
         used, local = states.clamp_min(0).unique(return_inverse=True)
         noisy = vts.compensate(Gaussians(*(part[used] for part in self.clean)), condition)[0]
         stats = noisy.statistics(observed, local.where(states >= 0, -1))
         width = noisy.means.shape[1]
         stats = stats._replace(indices=used[stats.indices // width] * width + stats.indices % width)
-        self._known[key] = (condition := vts.refine(model, stats, condition)), states
+        self._known[key] = (condition := vts.refine(model, stats, condition)), packed
         clean = Gaussians(*(part.double() for part in self.clean.take(stats.indices)))
         noisy, jacobian = vts.compensate(clean, condition.double())
         precisions = vts.by_order(stats.counts / noisy.variances)
@@ -54,6 +56,11 @@ class AdaptiveTraining:
         self.hessians[stats.indices] += weighted @ jacobian[:, None]
         self.variance_sums[:, stats.indices] += vts.variance_sums(stats, noisy, jacobian)
         self.log_likelihood += stats.log_likelihood(noisy)
+
+    @property
+    def sums(self) -> list[Tensor]:
+        """What `add` has gathered, to which other processes' may be added."""
+        return [self.counts, self.gradients, self.hessians, self.variance_sums, self.log_likelihood]
 
     @torch.no_grad()
     def update(self) -> float:
@@ -79,7 +86,7 @@ class AdaptiveTraining:
         shares = counts / counts.sum(1, keepdim=True)
         moved = normalized(moved, self.model.normalize)
         self.model.scorer.assign(shares, moved.means, moved.variances)
-        likelihood = self.log_likelihood / max(self.counts.sum().item(), 1)
+        likelihood = self.log_likelihood.item() / max(self.counts.sum().item(), 1)
         self._clear()
         return likelihood
 
@@ -91,4 +98,4 @@ class AdaptiveTraining:
         ).double()
         self.hessians, self.counts = self.gradients.diag_embed(), self.gradients[:, 0, 0].clone()
         self.variance_sums = torch.stack([self.gradients] * 2)
-        self.log_likelihood = 0.0
+        self.log_likelihood = torch.zeros((), dtype=torch.float64)

@@ -9,47 +9,42 @@ What a frozen network makes of those features is kept in the same way, but in bf
 
 import contextlib
 import copy
+import functools
 import hashlib
 import json
-import shutil
 import sys
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ssvm_torch import ranks
+from ssvm_torch import forking, ranks
 from ssvm_torch.corpora.contents import content_hashes
 from ssvm_torch.corpora.corpus import Utterance
 from ssvm_torch.corpora.fingerprint import checksum, fingerprint
-from ssvm_torch.corpora.shards import Place, Shards
+from ssvm_torch.corpora.shards import Shards
+from ssvm_torch.corpora.store import Batches, Store, Work
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd, HubEncoder, HubFrontEnd
 from ssvm_torch.features.calling import inference, is_built_in
 from ssvm_torch.features.framing import is_stateless, read_at_speeds, reads_as_usual
+from ssvm_torch.features.placing import on_device
 from ssvm_torch.formats.source import Source
 from ssvm_torch.threads import in_parallel
 
 _VERSION = 4
 
-Batches = list[list[int]]
-
-
-class Work(NamedTuple):
-    """How to compute frames. A batch is always computed whole, so that it is rounded alike."""
-
-    batches: Batches  # of all the utterances
-    compute: Callable[[Batches], Generator[list[Tensor], None, None]]  # for some of the batches
-    lengths: Sequence[float]  # about how many frames each utterance will have
+_CPU = torch.device("cpu")
 
 
 class CachedFeatures:
     """`cached[i]` is the [T, F] features of `utterances[i]`, and `lengths[i]` is T.
 
     If `together`, every process of the run must make it, and its `derived`. They share the work.
+    A built-in front end runs on `device`.
     """
 
     def __init__(
@@ -59,25 +54,18 @@ class CachedFeatures:
         settings: Any,
         folder: Path,
         together: bool = False,
+        device: torch.device = _CPU,
     ) -> None:
         if type(front_end) is HubFrontEnd:
             key = digest([_VERSION, pretrained_identity(front_end)])
         else:
             key = digest([_VERSION, settings, fingerprint(front_end)])
+        self.path = folder / f"{type(front_end).__name__[:40]}-{key}.features"
+        self.width = front_end.output_size
         self._keys = _keys(utterances, front_end, together)
         self._together = together
         self._transforms: Mapping[int, Tensor] = {}
-        path = folder / f"{type(front_end).__name__[:40]}-{key}.features"
-        shards = Shards(path, front_end.output_size, torch.float32)
-        self._open(shards, _extraction(utterances, front_end))
-
-    @property
-    def path(self) -> Path:
-        return self._shards.folder
-
-    @property
-    def width(self) -> int:
-        return self._shards.width
+        self._extract(utterances, front_end, device)
 
     @property
     def identity(self) -> str:
@@ -90,8 +78,9 @@ class CachedFeatures:
         `identity` is plain data that holds all that they depend on, besides these features.
         """
         other = copy.copy(self)
-        path = self.path.with_stem(f"frozen-{digest([self.path.name, identity])}")
-        other._open(Shards(path, width, torch.bfloat16), work)
+        other.path = self.path.with_stem(f"frozen-{digest([self.path.name, identity])}")
+        other.width = width
+        other._keep(torch.bfloat16, work)
         return other
 
     def transformed(self, transforms: Mapping[int, Tensor]) -> Self:
@@ -105,53 +94,57 @@ class CachedFeatures:
 
     def read(self, index: int, first: int, end: int) -> Tensor:
         """`cached[index][first:end]`, for a range within its length, without reading the rest."""
-        frames = self._shards.read(self._places[index], first, end)
+        frames = self._frames(index, first, end)
         if (transform := self._transforms.get(index)) is None:
             return frames
         return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
 
-    def _open(self, shards: Shards, work: Work) -> None:
-        """The machines may have one cache or one each. So what is missing is shared among all the
-        processes, then among each machine's, and then each makes what it still lacks."""
-        self._shards = shards
-        teams = ranks.shares() if self._together else [slice(None)]
-        with ranks.in_step(self._together):
-            own = (self._keys[i] for batch in work.batches[teams[0]] for i in batch)
-            shards.check(shards.find(own).values())
-        for share in teams:
-            with ranks.in_step(self._together):  # none may write while another looks
-                found = shards.find(self._keys)
-                self._check_room(found, work)
-            with ranks.in_step(self._together):
-                missing = [x for x in work.batches if any(self._keys[i] not in found for i in x)]
-                self._compute(work, missing[share], set(found))
-        found = shards.find(self._keys) if missing else found
-        if not found.keys() >= set(self._keys):
-            raise InputError(f"{self.path}: has lost a file while it was being filled")
-        self._places = [found[key] for key in self._keys]
-        self.lengths = [x.length for x in self._places]
+    def _extract(
+        self, utterances: Sequence[Utterance], front_end: FrontEnd, device: torch.device
+    ) -> None:
+        self._keep(torch.float32, _extraction(utterances, front_end, device))
 
-    def _check_room(self, found: Mapping[bytes, Place], work: Work) -> None:
-        lengths = dict(zip(self._keys, work.lengths, strict=True))
-        needed = sum(x for key, x in lengths.items() if key not in found) * self._shards.frame_bytes
-        existing = next(x for x in self.path.absolute().parents if x.exists())
-        if needed > (free := shutil.disk_usage(existing).free):
+    def _keep(self, dtype: torch.dtype, work: Work) -> None:
+        store = Store(Shards(self.path, self.width, dtype), self._keys, self._together)
+        store.fill(work)
+        self._frames: Callable[[int, int, int], Tensor] = store.read
+        self.lengths = [store.length(i) for i in range(len(self._keys))]
+
+
+class FreshFeatures(CachedFeatures):
+    """The same features, computed on the CPU whenever they are read. The cache has their lengths.
+
+    Finding those takes one pass over the corpus, which also meets a bad file before training does.
+    """
+
+    def _extract(
+        self, utterances: Sequence[Utterance], front_end: FrontEnd, device: torch.device
+    ) -> None:
+        extraction = _extraction(utterances, front_end, device)
+
+        def count(batches: Batches) -> Generator[list[Tensor], None, None]:
+            with contextlib.closing(extraction.compute(batches)) as results:
+                yield from ([torch.tensor([[len(x)]]) for x in batch] for batch in results)
+
+        path = self.path.with_stem(f"lengths-{digest(self.path.name)}")
+        store = Store(Shards(path, 1, torch.int64), self._keys, self._together)
+        store.fill(Work(extraction.batches, count, [1] * len(utterances)))
+        self.lengths = [int(store.read(i)) for i in range(len(utterances))]
+        self._utterances = utterances
+        self._front_end = copy.deepcopy(front_end).eval()  # a model may take its own to a GPU
+        self._turn = contextlib.nullcontext() if is_stateless(front_end) else forking.Lock()
+        self._frames = self._computed
+
+    def _computed(self, index: int, first: int, end: int) -> Tensor:
+        utterance = self._utterances[index]
+        with self._turn, torch.no_grad():
+            (frames,) = read_at_speeds(self._front_end, utterance.source, [utterance.speed])
+        if len(frames) != self.lengths[index]:
             raise InputError(
-                f"{self.path.parent}: the features need {needed / 1e9:.3g} GB more, but only "
-                f"{free / 1e9:.3g} GB are free. See `ssvm cache`, or choose another data.cache_dir"
+                f"{utterance.source}: gave {self.lengths[index]} frames as the run began, "
+                f"and now gives {len(frames)}"
             )
-
-    def _compute(self, work: Work, batches: Batches, stored: set[bytes]) -> None:
-        def entries(results: Iterator[list[Tensor]]) -> Iterator[tuple[bytes, Tensor]]:
-            for batch, frames in zip(batches, results, strict=True):
-                for i, x in zip(batch, frames, strict=True):
-                    if self._keys[i] not in stored:
-                        stored.add(self._keys[i])
-                        yield self._keys[i], x
-
-        if batches:
-            with contextlib.closing(work.compute(batches)) as results:
-                self._shards.add(entries(results))
+        return frames[first:end].float()
 
 
 def _keys(utterances: Sequence[Utterance], front_end: FrontEnd, together: bool) -> list[bytes]:
@@ -163,19 +156,21 @@ def _keys(utterances: Sequence[Utterance], front_end: FrontEnd, together: bool) 
     return [bytes.fromhex(digest([*x, *u.source.part, float(u.speed)])) for u, *x in parts]
 
 
-def _extraction(utterances: Sequence[Utterance], front_end: FrontEnd) -> Work:
+def _extraction(utterances: Sequence[Utterance], front_end: FrontEnd, device: torch.device) -> Work:
     """A batch is a recording at all its speeds, for which it is decoded once."""
     copies: dict[Source, list[int]] = {}
     for i, utterance in enumerate(utterances):
         copies.setdefault(utterance.source, []).append(i)
 
-    def read(batch: list[int]) -> list[Tensor]:
+    def read(placed: FrontEnd, batch: list[int]) -> list[Tensor]:
         speeds = [utterances[i].speed for i in batch]
-        return read_at_speeds(front_end, utterances[batch[0]].source, speeds)
+        return read_at_speeds(placed, utterances[batch[0]].source, speeds)
 
     def compute(batches: Batches) -> Generator[list[Tensor], None, None]:
-        with inference(front_end):
-            results = in_parallel(read, batches) if is_stateless(front_end) else map(read, batches)
+        placed = on_device(front_end, device)
+        each: Any = in_parallel if is_stateless(front_end) else map
+        with inference(placed):
+            results = each(functools.partial(read, placed), batches)
             hidden = ranks.rank() > 0 or None
             yield from tqdm(
                 results, "Features", len(batches), leave=False, disable=hidden, file=sys.stderr

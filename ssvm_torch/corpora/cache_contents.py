@@ -94,4 +94,4 @@ def _is_folder(path: Path) -> bool:
 
 
 def _holds_shards(path: Path) -> bool:
-    return path.suffix == ".features" and path.is_dir()
+    return path.suffix in (".features", ".evidence") and path.is_dir()

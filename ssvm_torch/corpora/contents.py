@@ -17,7 +17,7 @@ def content_hashes(paths: Sequence[Path], together: bool = False) -> list[str]:
     """A process reads each file once. If `together`, all processes call this, and share that."""
     wanted = stamps(paths)
     distinct = list({stamp: i for i, stamp in enumerate(wanted)}.values())
-    own = distinct[ranks.rank() :: ranks.count()] if together else distinct
+    own = ranks.own(distinct) if together else distinct
 
     def find(i: int) -> tuple[int, str]:
         return i, _known.get(wanted[i]) or _hash(paths[i])

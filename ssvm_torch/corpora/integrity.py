@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ssvm_torch.errors import valid_text
-from ssvm_torch.files import checksum, staged, write_text
+from ssvm_torch.files import checksum, write_text
 
 log = logging.getLogger(__name__)
 
@@ -18,12 +18,6 @@ log = logging.getLogger(__name__)
 def record_checksum(entry: Path, members: Sequence[Path] = ()) -> None:
     """For an entry that has just been written. Of a folder, `members` are the files that count."""
     write_text(checksum_file(entry), _checksum(members or [entry]))
-
-
-def write_checked(entry: Path, data: bytes) -> None:
-    with staged(entry) as temporary:
-        temporary.write_bytes(data)
-    record_checksum(entry)
 
 
 def is_intact(entry: Path, members: Sequence[Path] = ()) -> bool:

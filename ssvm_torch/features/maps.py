@@ -161,16 +161,24 @@ class Normalize(nn.Module):
         Args:
             utterances: The training frames, as one [T, F] tensor for each utterance.
         """
-        count = 0
-        sums = self.mean.new_zeros((2, self.output_size), dtype=torch.float64)
-        for x in utterances:
-            x = x.to(sums)
-            count = count + len(x)
-            sums = sums + torch.stack([x.sum(0), x.square().sum(0)])
-        mean, square = sums / max(count, 1)
-        variance = square - mean.square()
-        self.mean.copy_(mean)
-        self.deviation.copy_(torch.where(variance > 1e-10, variance, 1).sqrt())
+        standardize_by(self, moment_sums(utterances, self.mean))
+
+
+def moment_sums(utterances: Iterable[Tensor], like: Tensor) -> Tensor:
+    """[3, F], for frames `like` this one: their count, their sum, and that of their squares."""
+    sums = like.new_zeros((3, len(like)), dtype=torch.float64)
+    for x in utterances:
+        x = x.to(sums)
+        sums[0] += len(x)
+        sums[1:] += torch.stack([x.sum(0), x.square().sum(0)])
+    return sums
+
+
+def standardize_by(normalize: Normalize, sums: Tensor) -> None:
+    mean, square = sums[1:] / sums[0].clamp_min(1)
+    variance = square - mean.square()
+    normalize.mean.copy_(mean)
+    normalize.deviation.copy_(torch.where(variance > 1e-10, variance, 1).sqrt())
 
 
 @keeps_arguments

@@ -8,7 +8,7 @@ The weights start as the identity, which gives the first pass's scores (5.1.2.1)
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -149,14 +149,13 @@ class LatticeRescorer(LikelihoodPass):
             self.posterior_weights = nn.Parameter(torch.zeros(size, size))
 
     @torch.no_grad()
-    def prepare(self, model: WordRecognizer, evidence: Sequence[LatticeEvidence]) -> None:
+    def prepare(self, model: WordRecognizer, evidence: Iterable[LatticeEvidence]) -> None:
         if self.tree is None:
             return
-        chosen = [(x, segments_along(x, for_training(x.reference))) for x in evidence]
-        triphones = torch.cat([_triphones(x)[i] for x, i in chosen])
-        features = self.floored(
-            torch.cat([x.features[i] for x, i in chosen]) * model.acoustic_scale
-        )
+        chosen = ((x, segments_along(x, for_training(x.reference))) for x in evidence)
+        rows = [(_triphones(x)[i], x.features[i]) for x, i in chosen]
+        triphones, features = map(torch.cat, zip(*rows, strict=True))
+        features = self.floored(features * model.acoustic_scale)
         self.tree = tie_weights(self.names, triphones, features, len(self.weights))  # type: ignore[arg-type]
         self._spread(self.weights, torch.eye(len(self.names)))
 

@@ -9,7 +9,7 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -180,7 +180,7 @@ class SecondOrderModel(SecondPass):
         return PosteriorEvidence(posteriors, nearest, given=reference.ends)
 
     @torch.no_grad()
-    def prepare(self, model: Recognizer, evidence: Sequence[PosteriorEvidence]) -> None:
+    def prepare(self, model: Recognizer, evidence: Iterable[PosteriorEvidence]) -> None:
         paths = [for_training(x.reference) for x in evidence]
         self.ngrams.fit(_words(x) for x in paths)
         self.ngrams.weights[0] = -model.insertion_penalty

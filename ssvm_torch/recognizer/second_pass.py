@@ -1,6 +1,6 @@
 """What a recogniser and a training run ask of a second pass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -84,7 +84,7 @@ class SecondPass(nn.Module):
         """The first pass's own result, if the evidence holds it. That spares a second search."""
         return None
 
-    def prepare(self, model: Any, evidence: Sequence[Any]) -> None:
+    def prepare(self, model: Any, evidence: Iterable[Any]) -> None:
         """Estimates statistics, such as durations, from the training set's evidence."""
 
     def take_over(self, earlier: "SecondPass") -> None:

@@ -102,7 +102,7 @@ class Problem:
         self.weights = Weights(model, prior)
         self.distributed = distributed and ranks.count() > 1
         self._all = [list(batch) for batch in batches if len(batch)]
-        self.batches = self._all[ranks.rank() :: ranks.count()] if self.distributed else self._all
+        self.batches = ranks.own(self._all) if self.distributed else self._all
         # For each example whose reference has many paths, the one that is fixed: a stacked `Trace`.
         self.anchors: dict[int, Tensor] = {}
         self._begun = False

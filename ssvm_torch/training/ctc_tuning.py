@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -17,6 +18,7 @@ from ssvm_torch.recognizer.evaluation import Errors
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples, SpeechData
+from ssvm_torch.training.data.spool import spooled
 from ssvm_torch.training.job import Job
 from ssvm_torch.training.scoring import errors_of
 from ssvm_torch.training.settings import Tuning
@@ -30,7 +32,7 @@ class _Scored(NamedTuple):
     """This process's share of a split."""
 
     utterances: list[Utterance]
-    logits: list[Tensor]
+    logits: Iterable[Tensor]
 
 
 def measure(
@@ -43,26 +45,28 @@ def measure(
     found = {}
     with network.evaluating(), job.fit.holding(network):
         for split, examples in data.held_out.items():
-            scored = _scores(network, examples, split)
-            if split == "dev":
-                _tune(model, scored, job.settings.tuning, curve)
-            found[split] = _errors(model, model.searcher, scored)
-            if job.settings.rivals.of_ctc:  # which may gain under a language model alone
-                greedy = dataclasses.replace(model.searcher, beam=1)
-                found[f"greedy/{split}"] = _errors(model, greedy, scored)
+            with _scores(network, examples, split) as scored:
+                if split == "dev":
+                    _tune(model, scored, job.settings.tuning, curve)
+                found[split] = _errors(model, model.searcher, scored)
+                if job.settings.rivals.of_ctc:  # which may gain under a language model alone
+                    greedy = dataclasses.replace(model.searcher, beam=1)
+                    found[f"greedy/{split}"] = _errors(model, greedy, scored)
     return found
 
 
-def _scores(model: CtcRecognizer, examples: Examples, split: str) -> _Scored:
+@contextmanager
+def _scores(model: CtcRecognizer, examples: Examples, split: str) -> Iterator[_Scored]:
     """One utterance at a time, so that the errors are those of `ssvm eval`."""
     acoustic, search = model.acoustic, model.searcher
-    share = examples.used[ranks.rank() :: ranks.count()]
+    share = ranks.own(examples.used)
 
     def score(i: int) -> Tensor:
         return search.first_pass(acoustic, acoustic.placed(examples.features[i])).emissions.cpu()
 
     logits = progress.bar(acoustic.map(score, share), f"Scoring {split}", len(share))
-    return _Scored([examples.utterances[i] for i in share], list(logits))
+    with spooled(logits) as kept:
+        yield _Scored([examples.utterances[i] for i in share], kept)
 
 
 def _errors(model: CtcRecognizer, search: CtcSearch, scored: _Scored) -> Errors:

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 X = TypeVar("X")
 
-_VERSION = 2  # of what the stages compute; another release's results are computed again
+_VERSION = 3  # of what the stages compute; another release's results are computed again
 
 
 @dataclass

@@ -67,6 +67,8 @@ class Data:
     first_pass_utterances: tuple[str, ...]
     second_pass_utterances: tuple[str, ...]
     cache_dir: str | None
+    cache: bool
+    workers: Annotated[int, Range(0, 1000)]
 
     def __post_init__(self) -> None:
         if not 0 < len(set(self.snrs)) == len(self.snrs):

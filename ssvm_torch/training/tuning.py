@@ -22,6 +22,7 @@ from ssvm_torch.spaces.edits import count_edits
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
 from ssvm_torch.training.data.examples import Examples, SpeechData
+from ssvm_torch.training.data.spool import spooled
 from ssvm_torch.training.scoring import count_errors, errors_of
 from ssvm_torch.training.settings import Settings, Tuning
 
@@ -79,7 +80,6 @@ def _by_decoding(
     """Searches dev's scores at each point, moving the scale and the penalty in turn."""
     conditions = dev.conditions(model)
     batches = (batch.recordings(conditions) for batch in dev)
-    scored = [(x.scores(model.acoustic), x.lengths, x.durations) for x in batches]
     utterances = dev.own_utterances()
 
     @functools.cache
@@ -92,9 +92,9 @@ def _by_decoding(
 
     start = _position(model)
     scales = [start[0] * x for x in tuning.scales]
-    best = descend(
-        error, start, scales, tuning.penalties, ("Tuning the scale", "Tuning the penalty")
-    )
+    titles = "Tuning the scale", "Tuning the penalty"
+    with spooled((x.scores(model.acoustic), x.lengths, x.durations) for x in batches) as scored:
+        best = descend(error, start, scales, tuning.penalties, titles)
     if model.adaptation is None or best == start:
         return best
     _move(model, best)  # the adaptation learns from the hypotheses, so the scores change too
@@ -173,7 +173,7 @@ def _lattice_errors(
         errors = functools.cache(lambda x: sum(count_edits(said, model.tokens(x)).values()))
         return [*map(errors, found), len(said)]
 
-    share = dev.used[ranks.rank() :: ranks.count()]
+    share = ranks.own(dev.used)
     rows = list(progress.bar(in_parallel(count, share), "Tuning", len(share)))
     *columns, words = np.array([row for part in ranks.gather(rows) for row in part]).T
     return dict(zip(points, columns, strict=True)), int(words.sum())

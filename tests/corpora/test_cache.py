@@ -13,7 +13,7 @@ import torch
 
 from ssvm_torch.corpora import cache, list_cache, prune_cache, read_corpus, shards
 from ssvm_torch.corpora.cache import CachedFeatures
-from ssvm_torch.corpora.integrity import is_intact, write_checked
+from ssvm_torch.corpora.integrity import is_intact, record_checksum
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import Mfcc
 
@@ -124,7 +124,8 @@ def test_the_command_removes_only_what_is_ours_and_unused(tmp_path, command, ext
     opened(dropped, Mfcc(deltas=0))
     used, unused, old = (folder / f"{'a' * 32}.{x}" for x in ("evidence", "letters", "features"))
     for path in (used, unused, old):
-        write_checked(path, b"x" * 1000)
+        path.write_bytes(b"x" * 1000)
+        record_checksum(path)
     (folder / "mine.wav").write_text("a user's own")
     age(folder, 40)
     opened(kept)

@@ -17,7 +17,7 @@ from ssvm_torch.passes import weight_tying
 from ssvm_torch.solvers import MixtureEstimator
 from ssvm_torch.training.data.corpus import _trimmed
 from ssvm_torch.training.data.examples import Examples
-from ssvm_torch.training.data.folds import folds
+from ssvm_torch.training.data.folds import Folds
 
 
 def test_each_fold_gets_the_gaussians_of_the_other_speakers(word_run, corpus, tmp_path):
@@ -25,7 +25,8 @@ def test_each_fold_gets_the_gaussians_of_the_other_speakers(word_run, corpus, tm
     train = [dataclasses.replace(u, speaker="abc"[i % 3]) for i, u in enumerate(train)]
     examples = Examples(train, CachedFeatures(train, model.front_end, {}, tmp_path), 4)
     original, seen = copy.deepcopy(model), []
-    for part in folds(model, examples, {}, SimpleNamespace(folds=2, smoothing=10, beam=None)):
+    folds = Folds(model, examples, {}, SimpleNamespace(folds=2, smoothing=10, beam=None))
+    for part in folds.in_turn(examples.used):
         seen.append({train[i].speaker for i in part})
         estimator = MixtureEstimator.adapting(copy.deepcopy(original.scorer), 0, model.tying.size)
         for i in set(examples.used) - set(part):
@@ -37,7 +38,7 @@ def test_each_fold_gets_the_gaussians_of_the_other_speakers(word_run, corpus, tm
     assert seen == [{"a", "c"}, {"b"}]
     torch.testing.assert_close(model.state_dict(), original.state_dict(), rtol=0, atol=0)
     with pytest.raises(InputError, match="em.folds must be 0, or at least 2"):
-        next(folds(model, examples, {}, SimpleNamespace(folds=1)))
+        Folds(model, examples, {}, SimpleNamespace(folds=1, smoothing=10))
 
 
 def test_the_tree_splits_a_phone_by_the_context_that_changes_its_features():

@@ -29,12 +29,12 @@ def test_damaged_evidence_and_conditions_are_made_again(word_run, corpus, tmp_pa
         return {i: x.to_tensors() for i, x in examples.evidence.items()}
 
     right = evidence()
-    files = {x: x.stat().st_ino for x in tmp_path.glob("*.evidence")}
+    files = {x: x.stat().st_ino for x in tmp_path.glob("*.evidence/*")}
     assert len(files) == len(right) == 2
     evidence()
     assert files == {x: x.stat().st_ino for x in files}
     for path in files:
-        path.write_bytes(path.read_bytes()[:-8] + b"\x55" * 8)  # still a valid safetensors file
+        path.write_bytes(b"\x55" * 8 + path.read_bytes()[8:])
     torch.testing.assert_close(evidence(), right, rtol=0, atol=0)
     assert all(f"{x} in the cache is damaged" in caplog.text for x in files)
 

@@ -9,6 +9,9 @@ from pretend_gpu import GPU
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
+from ssvm_torch import features
+from ssvm_torch.corpora import read_corpus
+from ssvm_torch.corpora.cache import CachedFeatures
 from ssvm_torch.ops import cuda, native
 from ssvm_torch.training.modules.validation import RecognizerModule
 
@@ -112,6 +115,18 @@ def test_the_pretend_gpu_notices(fault, call):
         assert x.is_cuda and x.cpu().is_cpu and not gpu.faults
         call(x)
     assert [x.startswith(fault) for x in gpu.faults] == [True]
+
+
+@pytest.mark.parametrize("kind", ["Mfcc", "LogMel", "HubFrontEnd", "Pretrained"])
+def test_features_are_computed_on_the_gpu(corpus, wav2vec2, tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)  # the pretence is one thread's
+    name = [str(wav2vec2)] if kind in ("HubFrontEnd", "Pretrained") else []
+    front_end, utterances = getattr(features, kind)(*name), read_corpus(corpus)["test"][:2]
+    with pretend_gpu.installed() as gpu, gpu:
+        cached = CachedFeatures(utterances, front_end, None, tmp_path, device=GPU)
+    assert not gpu.faults and not any(map(pretend_gpu.is_on_gpu, front_end.state_dict().values()))
+    assert sum(gpu.copies.values()) >= 2 * len(utterances)
+    assert_close(cached[1], front_end.read(utterances[1].source)[0])
 
 
 def test_without_kernels_a_graph_gets_only_the_gradients_that_it_needs(monkeypatch):

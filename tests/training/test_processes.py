@@ -198,6 +198,43 @@ def test_two_processes_fit_a_networks_speakers_as_one_does(five, lexicon, tmp_pa
     assert_same_run(tmp_path / "two", tmp_path / "one", starts=0)
 
 
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        "experiment=zhang_words em.folds=2 adaptation=cmllr trainer.max_epochs=0",
+        "adaptation=vts adaptation.rounds=1 em.adaptive_iterations=2 trainer.max_epochs=0",
+    ],
+    ids=["first pass", "vts"],
+)
+def test_two_processes_share_a_stage(five, word_run, tmp_path, recipe):
+    command = ["train", "trainer.accelerator=cpu", f"data.root={five}", f"init_from={word_run}"]
+    command += recipe.split()
+    two = [f"run_dir={tmp_path}/two", "trainer.devices=2", f"data.cache_dir={tmp_path}/shared"]
+    run_warm([*command, *two], two_tasks())
+    assert main([*command, f"run_dir={tmp_path}/one", f"data.cache_dir={tmp_path}/own"]) == 0
+    assert_same_run(tmp_path / "two", tmp_path / "one", len(list(tmp_path.glob("one/t*/events*"))))
+    if "zhang" in recipe:
+        shared, own = (list(tmp_path.glob(f"{x}/*.evidence/*")) for x in ("shared", "own"))
+        assert len(shared) > len(own) > 0  # each process has written shards
+        assert sum(x.stat().st_size for x in shared) < 1.1 * sum(x.stat().st_size for x in own)
+
+
+def test_the_first_process_may_work_for_longer_than_the_timeout():
+    program = """if True:
+        import datetime, time, torch
+        from ssvm_torch import ranks
+        ranks.join()
+        ranks.gather(None)
+        torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=2))
+        ranks._BETWEEN_SIGNS = 0.1
+        with ranks.first_goes_first():
+            time.sleep(0 if ranks.rank() else 4)
+        print(ranks.gather(ranks.rank()))
+    """
+    printed = run_together([([sys.executable, "-c", program], x) for x in two_tasks()])
+    assert printed.count("[0, 1]") == 2
+
+
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_the_tasks_of_srun_are_the_processes_of_one_run(five, alone, tmp_path, nodes):
     command = ["train", *COMMON, f"data.root={five}", f"run_dir={tmp_path}"]

@@ -222,8 +222,9 @@ def test_settings_saved_before_adaptation_and_second_passes_resume(train, comman
         [*NETWORK, "+trainer.accumulate_grad_batches=2", "+trainer.val_check_interval=4"],
         ["experiment=ctc", "model.encoder.name={}", "model.scorer.channels=8"],
         ["experiment=words_margin", "rivals.graph=phones", "rivals.batch_size=3", "init_from={}"],
+        [*NETWORK, "data.workers=1"],
     ],
-    ids=["network", "accumulating", "ctc", "chunks"],
+    ids=["network", "accumulating", "ctc", "chunks", "workers"],
 )
 def test_a_run_resumes_within_an_epoch(
     train, command, corpus, tmp_path, recipe, request, monkeypatch

@@ -1,10 +1,10 @@
-"""The references of utterances, and batches of them as a training step reads them."""
+"""Batches of utterances with their references, as a training step reads them."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,42 +16,9 @@ from ssvm_torch.recognizer import Recognizer, Transcription
 from ssvm_torch.recognizer.search import Recordings
 from ssvm_torch.recognizer.second_pass import Case
 from ssvm_torch.spaces import Reference, Segmentation
+from ssvm_torch.training.data.targets import Target
 
 Session = tuple[str, str]  # as `Utterance.session`
-
-
-class AlignedPhones(NamedTuple):
-    """The phones of an utterance's forced alignment, with its silences."""
-
-    phones: Tensor  # [N], numbered as in the model's `compiler.phones`
-    labels: Tensor  # [N, K], the scorer's label for each HMM state; garbage is `tying.size`
-    ends: Tensor  # [N], in frames of features, whatever the model's stride
-
-
-@dataclass
-class Target:
-    """The reference of one utterance, in a model's own indices and at its frame rate.
-
-    Attributes:
-        frames: [T], a state for each frame; negative where unknown.
-        starts: [T] bool, where segments begin.
-        transcript: [U]. If there is one, it is the reference, and `frames` only an estimate.
-        components: [T], the mixture components that are held fixed, if any.
-        stride: The frames of features for each of these frames.
-        phones: A word model's alignment, from which chunks take their references.
-        transform: [E, E + 1], its speaker's, for the encoded frames in speaker-adaptive training.
-    """
-
-    frames: Tensor
-    starts: Tensor
-    transcript: Tensor | None = None
-    components: Tensor | None = None
-    stride: int = 1
-    phones: AlignedPhones | None = None
-    transform: Tensor | None = None
-
-    def adapted(self, encoded: Tensor) -> Tensor:
-        return encoded if self.transform is None else _transformed(encoded, self.transform)
 
 
 def stack_transforms(targets: Sequence[Target]) -> Tensor | None:
@@ -66,10 +33,13 @@ def adapted(encoded: Tensor, transforms: Tensor | None) -> Tensor:
     """Encoded frames [B, T, E] under what `stack_transforms` gives."""
     if transforms is None:
         return encoded
-    return torch.stack([_transformed(*pair) for pair in zip(encoded, transforms, strict=True)])
+    return torch.stack([transformed(*pair) for pair in zip(encoded, transforms, strict=True)])
 
 
-def _transformed(encoded: Tensor, transform: Tensor) -> Tensor:
+def transformed(encoded: Tensor, transform: Tensor | None) -> Tensor:
+    """One utterance's encoded frames [T, E], under its speaker's transform if it has one."""
+    if transform is None:
+        return encoded
     transform = transform.to(encoded)
     return torch.addmm(transform[:, -1], encoded, transform[:, :-1].T)
 

@@ -14,8 +14,10 @@ from ssvm_torch.features.strides import strided
 from ssvm_torch.language.lattice_free import TimedStates
 from ssvm_torch.language.phone_ngram import PhoneNgram
 from ssvm_torch.recognizer import WordRecognizer
-from ssvm_torch.training.data.batches import AlignedPhones, Frames, stack_transforms
-from ssvm_torch.training.data.examples import Examples, loader, own_share
+from ssvm_torch.training.data.batches import Frames, stack_transforms
+from ssvm_torch.training.data.examples import Examples, own_share
+from ssvm_torch.training.data.loading import Loader
+from ssvm_torch.training.data.targets import AlignedPhones, Target
 from ssvm_torch.training.settings import Rivals
 
 log = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ class Chunks(Dataset[ChunkBatch]):
         self.tolerance = round(rivals.tolerance / shift)
         self.batch_size = rivals.batch_size
         self.ngram = PhoneNgram(
-            [self._aligned(i)[:2] for i in train.used],
+            [_aligned(train.targets[i])[:2] for i in train.used],
             rivals.order,
             rivals.histories,
             model.tying.looks_right,
@@ -72,8 +74,8 @@ class Chunks(Dataset[ChunkBatch]):
     def has_garbage(self) -> bool:
         return len(self.ngram.groups) > self.garbage
 
-    def loader(self, seed: int) -> DataLoader:
-        return loader(self, ChunkSampler(self, seed))
+    def loader(self, seed: int, workers: int) -> DataLoader:
+        return Loader(self, ChunkSampler(self, seed), workers)
 
     def cut(self, random: torch.Generator) -> Tensor:
         """[N, 3], the `Chunk`s of one epoch, which hold every frame once."""
@@ -95,9 +97,9 @@ class Chunks(Dataset[ChunkBatch]):
             early = max(-first, 0)
             row[early : end - first] = self.train.features.read(i, first + early, end)
             row[:early] = row[early]
-        states, labels = zip(*map(self._reference, part), strict=True)
-        padded = pad_sequence(list(labels), batch_first=True, padding_value=-1)
         targets = [self.train.targets[x.utterance] for x in part]
+        states, labels = zip(*map(self._reference, part, targets), strict=True)
+        padded = pad_sequence(list(labels), batch_first=True, padding_value=-1)
         fits = [x.fits(len(y)) for x, y in zip(states, labels, strict=True)]
         return ChunkBatch(
             indices=[x.utterance for x in part],
@@ -114,15 +116,9 @@ class Chunks(Dataset[ChunkBatch]):
             fitting_lengths=lengths * torch.tensor(fits),
         )
 
-    def _aligned(self, i: int) -> AlignedPhones:
-        aligned = self.train.targets[i].phones
-        assert aligned is not None, "a word model's targets hold their phones"
-        return aligned
-
-    def _reference(self, chunk: Chunk) -> tuple[TimedStates, Tensor]:
+    def _reference(self, chunk: Chunk, target: Target) -> tuple[TimedStates, Tensor]:
         """Its states, and the label of each frame if a phone's states share its time evenly."""
-        _, labels, ends = self._aligned(chunk.utterance)
-        ends = ends.long()
+        _, labels, ends = _aligned(target)
         begins = torch.nn.functional.pad(ends[:-1], (1, 0))
         middles = torch.arange(chunk.first, chunk.end, self.stride) + self.stride // 2
         middles = middles.clamp(0, min(chunk.end, int(ends[-1])) - 1)
@@ -132,9 +128,14 @@ class Chunks(Dataset[ChunkBatch]):
         arcs = self.routes[chunk.utterance][near]
         phone = torch.searchsorted(ends, middles, right=True)
         state = (middles - begins[phone]) * labels.shape[1] // (ends - begins)[phone]
-        frames = labels[phone, state].long()
+        frames = labels[phone, state]
         states = TimedStates.along(self.ngram, arcs, first[near], end[near])
         return states, frames.where(frames != self.garbage, -1)
+
+
+def _aligned(target: Target) -> AlignedPhones:
+    assert target.phones is not None, "a word model's targets hold their phones"
+    return target.phones
 
 
 class ChunkSampler(Sampler[list[Chunk]]):
@@ -150,7 +151,6 @@ class ChunkSampler(Sampler[list[Chunk]]):
         return -(-len(self.chunks) // self.chunks.batch_size)
 
     def __iter__(self) -> Iterator[list[Chunk]]:
-        """A generator, since on resuming Lightning calls this before it sets the epoch."""
         random = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
         cuts = self.chunks.cut(random)
         cuts = cuts[torch.randperm(len(cuts), generator=random)]

@@ -2,9 +2,8 @@
 
 import copy
 import dataclasses
-import itertools
 import logging
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,7 +22,9 @@ from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.second_pass import Case, Evidence
 from ssvm_torch.schema import plain
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.batches import Batch, Session, Target
+from ssvm_torch.training.data.batches import Batch, Session
+from ssvm_torch.training.data.loading import Loader
+from ssvm_torch.training.data.targets import Targets
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +57,8 @@ class Examples(Dataset[Batch]):
     ) -> None:
         self.utterances, self.features = utterances, features
         self.batch_size, self.batch_seconds = batch_size, batch_seconds
-        self.targets: dict[int, Target] = {}
-        self.evidence: dict[int, Evidence] = {}
+        self.targets = Targets()
+        self.evidence: Mapping[int, Evidence] = {}
         self.used = list(range(len(utterances)))
 
     def leave_out(self, index: int, reason: str) -> None:
@@ -97,22 +98,18 @@ class Examples(Dataset[Batch]):
 
         A second pass needs none, since its evidence comes from the adapted model.
         """
-        if model.second_pass is not None:
+        adaptation = model.adaptation
+        if model.second_pass is not None or adaptation is None or not adaptation.by_speaker:
             return {}
-        return ranks.merged(self.transforms(model, slice(ranks.rank(), None, ranks.count())))
+        own = progress.bar(ranks.own(self.sessions()), "Speakers")
+        return ranks.merged({self.utterances[x[0]].session: self.transform(model, x) for x in own})
 
-    def transforms(self, model: Recognizer, share: slice = slice(None)) -> dict[Session, Tensor]:
-        """The transforms of a `share` of the speakers, found by this process alone."""
-        if model.adaptation is None or not model.adaptation.by_speaker:
-            return {}
-        found = {}
-        for used in progress.bar(self._sessions()[share], "Speakers"):
-            speaker = model.speaker_from_features(self.features[i] for i in used)
-            assert speaker.transform is not None
-            found[self.utterances[used[0]].session] = speaker.transform
-        return found
+    def transform(self, model: Recognizer, session: list[int]) -> Tensor:
+        speaker = model.speaker_from_features(self.features[i] for i in session)
+        assert speaker.transform is not None
+        return speaker.transform
 
-    def _sessions(self) -> list[list[int]]:
+    def sessions(self) -> list[list[int]]:
         sessions: dict[Session, list[int]] = {}
         for i in self.used:
             sessions.setdefault(self.utterances[i].session, []).append(i)
@@ -131,7 +128,7 @@ class Examples(Dataset[Batch]):
         return [self.utterances[i] for batch in self._own_batches() for i in batch]
 
     def _own_batches(self) -> list[list[int]]:
-        return list(Buckets(self))[ranks.rank() :: ranks.count()]
+        return ranks.own(list(Buckets(self)))
 
     @property
     def batch_count(self) -> int:
@@ -178,7 +175,6 @@ class Buckets(Sampler[list[int]]):
         return [min(size, count - first) for first in range(0, count, size)]
 
     def __iter__(self) -> Iterator[list[int]]:
-        """A generator, since on resuming Lightning calls this before it sets the epoch."""
         used = torch.tensor(self.examples.used, dtype=torch.int64)
         keys = torch.tensor(self.examples.features.lengths)[used]
         order = torch.arange(len(self))
@@ -205,13 +201,15 @@ class SpeechData(pl.LightningDataModule):
         batch_size: int,
         seed: int,
         batch_seconds: float | None = None,
+        make_features: Callable[..., CachedFeatures] = CachedFeatures,
+        workers: int = 0,
     ) -> None:
         super().__init__()
-        self.corpus, self.front_end, self.seed = corpus, front_end, seed
+        self.corpus, self.front_end, self.seed, self.workers = corpus, front_end, seed, workers
         self.train, self.dev, self.test = (
             Examples(
                 corpus[x],
-                CachedFeatures(corpus[x], front_end, plain(features), cache, together=True),
+                make_features(corpus[x], front_end, plain(features), cache, together=True),
                 batch_size,
                 batch_seconds,
             )
@@ -230,37 +228,13 @@ class SpeechData(pl.LightningDataModule):
         return {name: x for name, x in (("dev", self.dev), ("test", self.test)) if x.used}
 
     def train_dataloader(self) -> DataLoader:
-        return loader(self.train, Buckets(self.train, self.seed))
+        return Loader(self.train, Buckets(self.train, self.seed), self.workers)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return loader(self.dev, Buckets(self.dev)) if self.dev.used else []
+        return Loader(self.dev, Buckets(self.dev), self.workers) if self.dev.used else []
 
 
 def own_share(whole: list[Item]) -> tuple[list[Item], float]:
     """This process's part of a batch and its weight. With nothing left, a copy of no weight."""
-    part = whole[ranks.rank() :: ranks.count()]
+    part = ranks.own(whole)
     return (part, ranks.count() / len(whole)) if part else (whole[:1], 0.0)
-
-
-class _Resumable(Sampler):
-    """Leaves the batches that are `done` out of the next epoch."""
-
-    def __init__(self, sampler: Any) -> None:
-        self.sampler = sampler
-        self.done = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.sampler.set_epoch(epoch)
-
-    def __len__(self) -> int:
-        return len(self.sampler)
-
-    def __iter__(self) -> Iterator[Any]:
-        """A generator, since on resuming Lightning calls this before `done` is set."""
-        done = self.done
-        self.done = 0
-        yield from itertools.islice(self.sampler, done, None)
-
-
-def loader(batches: Dataset, sampler: Sampler) -> DataLoader:
-    return DataLoader(batches, batch_size=None, sampler=_Resumable(sampler), collate_fn=lambda x: x)

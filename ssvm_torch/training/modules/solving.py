@@ -22,6 +22,7 @@ from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.training.data.examples import Buckets, Examples
 from ssvm_torch.training.modules.validation import RecognizerModule
 
+_KEPT_FRAMES = 2_500_000  # of a second pass's batches, which is seven hours
 _KEPT_BYTES = 400e6  # of encoded features, which every pass would otherwise read and compute again
 
 
@@ -116,11 +117,20 @@ class _Scorer:
 def _second_scorer(
     model: Recognizer, second: SecondPass, train: Examples
 ) -> Callable[[list[int]], tuple]:
-    @functools.cache
-    def collated(*places: int) -> Any:
-        return second.collate(model, train.load([train.used[i] for i in places], multiple=1).cases)
+    kept: dict[tuple[int, ...], Any] = {}
+    room = _KEPT_FRAMES
 
-    return lambda places: second.space_and_reference(model, collated(*places))
+    def score(places: list[int]) -> tuple:
+        nonlocal room
+        if (collated := kept.get(tuple(places))) is None:
+            batch = train.load([train.used[i] for i in places], multiple=1)
+            collated = second.collate(model, batch.cases)
+            if (frames := int(batch.lengths.sum())) <= room:
+                kept[tuple(places)] = collated
+                room -= frames
+        return second.space_and_reference(model, collated)
+
+    return score
 
 
 def _phone_edits(model: Any) -> Callable[[Path, Path], int]:

@@ -59,7 +59,7 @@ class RecognizerModule(SpaceModule):
         self.errors = Errors(self.model)
         # A network may be on a GPU, where no transform can be estimated. It does well without.
         is_unadapted = self.model.acoustic.adaptation is None
-        self.conditions = {} if is_unadapted else loader.dataset.conditions(self.model)
+        self.conditions = {} if is_unadapted else loader.batches.conditions(self.model)
 
     def validation_step(
         self, batch: Batch, batch_idx: int, dataloader_idx: int = 0

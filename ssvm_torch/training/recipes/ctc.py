@@ -38,6 +38,8 @@ def train(job: Job) -> Outcome:
     spelling.set_targets(model, data.train, sentences)
     model.language = spelling.choose_language(model, old, job, data.train, sentences)
     cut = frozen_layers.freeze_lower_layers(model, settings.finetune)
+    if not settings.data.cache:
+        cut = 0  # the frozen layers run at every step
     freeze(model, settings.freeze)
 
     def measured(model: CtcRecognizer, curve: str) -> dict[str, Errors]:

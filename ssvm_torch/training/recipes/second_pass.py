@@ -7,6 +7,7 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.recognizer.second_pass import as_first_released
 from ssvm_torch.schema import plain
 from ssvm_torch.training.data.evidence import gather_evidence
+from ssvm_torch.training.data.targets import Targets
 from ssvm_torch.training.job import Job, Outcome, StartRecipe
 from ssvm_torch.training.scoring import report_baseline
 from ssvm_torch.training.stages.adaptation import add_adaptation
@@ -43,9 +44,9 @@ def train(job: Job, start: StartRecipe) -> Outcome:
         model.second_pass = second
 
     data = job.data.training_on(job.second_names)
-    data.train.targets = {}
+    data.train.targets = Targets()
     before = gather_evidence(model, data, settings.em)
-    second.prepare(model, [data.train.evidence[i] for i in data.train.used])
+    second.prepare(model, (data.train.evidence[i] for i in data.train.used))
     if earlier is not None:
         second.take_over(earlier)
 

@@ -155,7 +155,7 @@ def _training_loader(module: RecognizerModule, data: SpeechData) -> DataLoader:
         steps: Any = range(module.steps_per_epoch)
         return DataLoader(steps)
     if isinstance(module, LatticeFreeModule):
-        return module.chunks.loader(data.seed)
+        return module.chunks.loader(data.seed, data.workers)
     return data.train_dataloader()
 
 

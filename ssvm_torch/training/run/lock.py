@@ -15,6 +15,18 @@ log = logging.getLogger(__name__)
 _FILE = ".lock"  # a file, since NFS cannot lock a folder
 
 
+_held: set[int] = set()
+
+
+def _let_go() -> None:
+    """A loader's workers outlive a killed run by some seconds, and must not keep its lock."""
+    while _held:
+        os.close(_held.pop())
+
+
+os.register_at_fork(after_in_child=_let_go)
+
+
 class Taken(InputError):
     """The folder is another run's."""
 
@@ -26,10 +38,13 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         handle = _acquire(folder)
         try:
+            _held.add(handle)
             yield
         finally:
-            (folder / _FILE).unlink(missing_ok=True)
-            os.close(handle)
+            if handle in _held:
+                _held.remove(handle)
+                (folder / _FILE).unlink(missing_ok=True)
+                os.close(handle)
     finally:
         with contextlib.suppress(OSError):  # at the first that is not empty
             for path in made:

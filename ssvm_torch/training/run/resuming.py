@@ -19,7 +19,8 @@ from ssvm_torch.training.settings import Settings
 
 CONFIG = "config.yaml"
 PENDING = "pending.yaml"  # takes its place until the run has a model to train
-FREE = ("run_dir", "resume", "trainer.", "data.cache_dir")  # these may change before a resume
+# These may change before a resume.
+FREE = ("run_dir", "resume", "trainer.", "data.cache_dir", "data.workers")
 # These may move, since the corpus record vouches for their contents.
 CORPUS_PATHS = ("data.root", "data.lexicon", "data.language_model", "data.noise")
 

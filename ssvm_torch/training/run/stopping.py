@@ -41,6 +41,8 @@ def on_sigterm() -> Iterator[None]:
     def stop(*_: Any) -> None:
         if deadline.ident is None:
             deadline.start()
+            # A loader's workers get the signal too, and torch would report their end as a fault.
+            signal.signal(signal.SIGCHLD, lambda *_: None)
             raise Terminated
 
     try:

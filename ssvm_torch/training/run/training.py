@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 
 import torch
@@ -9,6 +10,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from ssvm_torch import ranks
 from ssvm_torch.corpora import Corpus
+from ssvm_torch.corpora.cache import CachedFeatures, FreshFeatures
 from ssvm_torch.corpora.contents import content_hashes
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import FrontEnd
@@ -91,7 +93,7 @@ def _in_each_process(settings: Settings) -> dict[str, float]:
         first, second = (chosen(corpus, settings, part) for part in ("first", "second"))
         corpus = add_speeds(corpus, settings.augment.speeds, first | second)
         front_end = old.front_end if old else build("features", settings.features, trusted=True)
-    data = _speech_data(corpus, front_end, settings)
+    data = _speech_data(corpus, front_end, settings, fit.device)
 
     def begin() -> None:
         if record:  # which only the first process has
@@ -135,10 +137,19 @@ def _with_front_end_for(corpus: Corpus, settings: Settings) -> Settings:
     return dataclasses.replace(settings, features=own | sizes)
 
 
-def _speech_data(corpus: Corpus, front_end: FrontEnd, settings: Settings) -> SpeechData:
-    size, seconds = settings.data.batch_size, settings.data.batch_seconds
+def _speech_data(
+    corpus: Corpus, front_end: FrontEnd, settings: Settings, device: torch.device
+) -> SpeechData:
     data = SpeechData(
-        corpus, front_end, settings.features, settings.cache, size, settings.seed, seconds
+        corpus,
+        front_end,
+        settings.features,
+        settings.cache,
+        settings.data.batch_size,
+        settings.seed,
+        settings.data.batch_seconds,
+        functools.partial(CachedFeatures if settings.data.cache else FreshFeatures, device=device),
+        settings.data.workers,
     )
     if not data.train.used:
         raise InputError(f"{corpus.root}: every training recording is empty")

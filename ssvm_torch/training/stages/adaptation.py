@@ -6,6 +6,7 @@ import inspect
 import logging
 from typing import Any, cast
 
+from ssvm_torch import ranks
 from ssvm_torch.adaptation import ConstrainedMllr, InputMllr, Vts
 from ssvm_torch.adaptation.adaptive_training import AdaptiveTraining
 from ssvm_torch.corpora.cache import checksums
@@ -99,10 +100,12 @@ def _train_adaptively(model: WordRecognizer, vts: Vts, em: Em, train: Examples) 
     training = AdaptiveTraining(model, vts, em.smoothing)
     with model.evaluating():
         for step in range(1, em.adaptive_iterations + 1):
-            for i in progress.bar(train.used, "Adaptive training"):
+            for i in progress.bar(ranks.own(train.used), "Adaptive training"):
                 words = model.language.entries(train.utterances[i].text)
                 align = functools.partial(model.searcher.best_states, words=words)
                 training.add(i, model.acoustic.encode_recording(train.features[i]), align)
+            for total in training.sums:
+                ranks.add_up(total)
             progress.draw("em/vts", likelihood := training.update())
             log.info("Adaptive training %d: log-likelihood %.3f", step, likelihood)
     return model.scorer.state_dict()

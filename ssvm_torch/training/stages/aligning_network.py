@@ -51,8 +51,10 @@ def add_network(model: WordRecognizer, job: Job) -> None:
     has_new_sounds = {sounds[x] for x in like} != set(sounds.values())
 
     def compute() -> Any:
-        if ranks.rank():  # only the first process saves the model
-            return None
+        with ranks.first_goes_first():
+            return None if ranks.rank() else trained()  # only the first process saves the model
+
+    def trained() -> Any:
         step = math.ceil(train.minutes / settings.most_minutes)
         if not (examples := aligned_examples(model, utterances[::step], network)):
             return None

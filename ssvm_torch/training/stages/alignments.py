@@ -1,6 +1,7 @@
 """The forced alignments of a word model's training set, and the targets that they give."""
 
 import logging
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,12 +18,14 @@ from ssvm_torch.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
 from ssvm_torch.language.ngrams import estimate
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
+from ssvm_torch.packing import pack, unpack
 from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.batches import AlignedPhones, Target
+from ssvm_torch.training.data.batches import transformed
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.targets import AlignedPhones, Target
 
 log = logging.getLogger(__name__)
 
@@ -35,13 +38,17 @@ class Alignment(NamedTuple):
     ends: Tensor  # [N], of the phones, in frames of features
 
 
+_Packed = tuple[list[Spoken], bytes, bytes]  # an alignment, as it is kept and stored
+
+
 class ForcedAligner:
     """Keeps the training set's alignments, and writes them into its targets in a model's labels."""
 
     def __init__(self, lexicon: Lexicon, states: int, train: Examples, beam: float | None) -> None:
         self.lexicon, self.states, self.train, self.beam = lexicon, states, train, beam
         self.texts: dict[int, list[str]] = {}
-        self.alignments: dict[int, Alignment] = {}
+        self._alignments: dict[int, _Packed] = {}
+        self._spoken: dict[Spoken, Spoken] = {}  # so that equal words are one object
         self.transforms: dict[str, Tensor] = {}  # by speaker, in speaker-adaptive training
         self.stride = 1  # the frames of features for each frame of the alignments
         self.least_phones: dict[int, int] = {}
@@ -51,7 +58,7 @@ class ForcedAligner:
             words = lexicon.split(train.utterances[i].text or "")
             length = train.features.lengths[i]
             unknown.update(word.written for word in words if word.entry is None)
-            text = [word.entry or UNKNOWN for word in words]
+            text = [sys.intern(word.entry or UNKNOWN) for word in words]
             spoken = [(word, min(lexicon.pronunciations(word), key=len)) for word in text]
             count = sum(len(phones) for _, phones in spoken)
             self.least_phones[i] = max(count, 1)
@@ -60,7 +67,7 @@ class ForcedAligner:
                 continue
             self.texts[i] = text
             slots = torch.arange(length) * (count + 2) * states // length
-            self.alignments[i] = self._alignment(i, [silence, *spoken, silence], slots)
+            self._alignments[i] = self._from_path(i, [silence, *spoken, silence], slots)
         if not any(word != UNKNOWN for text in self.texts.values() for word in text):
             raise InputError("the lexicon has none of the words of the training transcripts")
         if unknown:
@@ -84,11 +91,14 @@ class ForcedAligner:
         graph = model.compiler.grammar(self.lexicon, unigrams, (UNKNOWN,) in unigrams)
         model.competitors = model.language.decoder_for(graph, self.lexicon.words).states
 
+    def alignment(self, i: int) -> Alignment:
+        words, slots, ends = self._alignments[i]
+        return Alignment(words, unpack(slots), unpack(ends))
+
     def encoded(self, i: int) -> Tensor:
         """[T, E], an utterance's frames as the model's scorer takes them."""
-        return self.train.targets[i].adapted(
-            self.model.acoustic.encode_recording(self.train.features[i])
-        )
+        encoded = self.model.acoustic.encode_recording(self.train.features[i])
+        return transformed(encoded, self.transforms.get(self._speaker(i)))
 
     def realign(self, examples: Examples) -> None:
         model = self.model
@@ -102,15 +112,15 @@ class ForcedAligner:
             with model.acoustic.lock:
                 return model.searcher.complete(model.acoustic.scores(self.encoded(i)[None]))[0][0]
 
-        def align(i: int) -> tuple[int, Alignment]:
+        def align(i: int) -> tuple[int, _Packed]:
             if (path := model.searcher.state_path(emissions(i), self.texts[i], self.beam)) is None:
                 raise InputError(f"{self.train.utterances[i].source}: no path fits its transcript")
-            return i, self._alignment(i, path.words, path.slots)
+            return i, self._from_path(i, path.words, path.slots)
 
-        share = examples.used[ranks.rank() :: ranks.count()]
+        share = ranks.own(examples.used)
         with model.evaluating():
             jobs = in_parallel(align, share)
-            self.alignments |= ranks.merged(dict(progress.bar(jobs, "Aligning", len(share))))
+            self._alignments |= ranks.merged(dict(progress.bar(jobs, "Aligning", len(share))))
         self._set_targets(examples)
 
     def fit_speakers(self, examples: Examples, prior_frames: float) -> None:
@@ -126,25 +136,26 @@ class ForcedAligner:
                     examples.targets[i].frames,
                 )
 
-        share = list(speakers)[ranks.rank() :: ranks.count()]
+        share = ranks.own(list(speakers))
         found = SpeakerTransforms(self.model, prior_frames)
         found.load_state_dict({x: self.transforms[x] for x in share if x in self.transforms})
         with self.model.evaluating():
             found.update((x, aligned(speakers[x])) for x in progress.bar(share, "Speakers"))
         self.transforms |= ranks.merged(found.state_dict())
         for i in self.train.used:
-            self.train.targets[i].transform = self.transforms.get(self._speaker(i))
+            self.train.targets.change(i, transform=self.transforms.get(self._speaker(i)))
 
     def count_transitions(self, examples: Examples) -> None:
         """Sets the model's probabilities of staying in each state, if it learns them."""
         if (table := self.model.hmm_transitions) is None:
             return
-        frames, visits = torch.zeros(2, len(table) + 1, dtype=torch.int64)
-        for i in examples.used:
+        frames, visits = counts = torch.zeros(2, len(table) + 1, dtype=torch.int64)
+        for i in ranks.own(examples.used):
             labels = examples.targets[i].frames % len(frames)  # garbage comes last
-            entered = self.alignments[i].slots.diff(prepend=torch.tensor([-1])) != 0
+            entered = self.alignment(i).slots.diff(prepend=torch.tensor([-1])) != 0
             frames += labels.bincount(minlength=len(frames))
             visits += labels[entered].bincount(minlength=len(frames))
+        ranks.add_up(counts)
         leaving = ((visits + 1) / (frames + 2))[:-1].clamp(0.01, 0.99)
         table.copy_(torch.stack([1 - leaving, leaving], 1).log())
 
@@ -153,23 +164,22 @@ class ForcedAligner:
         if states == self.states:
             return
         for i in list(self.train.used):
-            words, slots, ends = self.alignments[i]
+            words, slots, ends = self.alignment(i)
             if states * self.least_phones[i] > len(slots):
                 self.train.leave_out_as_short(i, "words", self.stride)
                 continue
-            phones = slots.long() // self.states
+            phones = slots // self.states
             sizes = phones.bincount()
             within = torch.arange(len(slots)) - (sizes.cumsum(0) - sizes)[phones]
             slots = phones * states + within * states // sizes[phones]
-            self.alignments[i] = Alignment(words, slots.int(), ends)
+            self._alignments[i] = words, pack(slots), pack(ends)
         self.states = states
 
     def state_dict(self) -> dict[str, Any]:
-        alignments = {i: tuple(x) for i, x in self.alignments.items()}
-        return {"alignments": alignments, "transforms": self.transforms}
+        return {"alignments": self._alignments, "transforms": self.transforms}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.alignments = {i: Alignment(*x) for i, x in state["alignments"].items()}
+        self._alignments = dict(state["alignments"])
         self.transforms = dict(state["transforms"])
         self._set_targets(self.train)
 
@@ -177,10 +187,11 @@ class ForcedAligner:
         utterance = self.train.utterances[i]
         return repr((*utterance.session, utterance.speed))
 
-    def _alignment(self, i: int, words: list[Spoken], slots: Tensor) -> Alignment:
+    def _from_path(self, i: int, words: list[Spoken], slots: Tensor) -> _Packed:
         sizes = (slots // self.states).bincount(minlength=sum(len(x) for _, x in words))
         ends = (sizes.cumsum(0) * self.stride).clamp_max(self.train.features.lengths[i])
-        return Alignment(_widen_garbage(words), slots.int(), ends)
+        words = [self._spoken.setdefault(x, x) for x in _widen_garbage(words)]
+        return words, pack(slots), pack(ends)
 
     def _lower_rate(self, stride: int) -> None:
         assert self.stride == 1, "only the last model of a run may differ in its rate"
@@ -189,13 +200,13 @@ class ForcedAligner:
             if self.states * self.least_phones[i] > strided(self.train.features.lengths[i], stride):
                 self.train.leave_out_as_short(i, "words", stride)
             else:
-                words, slots, ends = self.alignments[i]
-                self.alignments[i] = Alignment(words, at_stride(slots, stride), ends)
+                words, slots, ends = self.alignment(i)
+                self._alignments[i] = words, pack(at_stride(slots, stride)), pack(ends)
 
     def _set_targets(self, examples: Examples) -> None:
         tying, numbers = self.model.tying, self.model.compiler.numbers
         for i in examples.used:
-            words, slots, ends = self.alignments[i]
+            words, slots, ends = self.alignment(i)
             labels = tying.along(words)
             frames = labels.flatten()[slots]
             frames[frames == tying.size] = -1  # garbage has no label to learn

@@ -42,11 +42,9 @@ def alternate(job: Job, model: Recognizer, data: SpeechData) -> None:
     for turn in range(1, settings.alternation.rounds + 1):
         compute = functools.partial(_round, job, model, second, data, turn)
         model.scorer.load_state_dict(progress.stage(f"alternation {turn}", compute))
-        with ranks.first_goes_first():
-            run_first_pass(model, data.train, training=True)
-    with ranks.first_goes_first():
-        for examples in data.held_out.values():
-            run_first_pass(model, examples, training=False)
+        run_first_pass(model, data.train, training=True)
+    for examples in data.held_out.values():
+        run_first_pass(model, examples, training=False)
 
 
 def _round(

@@ -9,7 +9,8 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from ssvm_torch.corpora.cache import Batches, Work, checksums, pretrained_identity
+from ssvm_torch.corpora.cache import checksums, pretrained_identity
+from ssvm_torch.corpora.store import Batches, Work
 from ssvm_torch.errors import InputError
 from ssvm_torch.features import HubEncoder, Normalize
 from ssvm_torch.features.calling import inference

@@ -87,8 +87,8 @@ def fix_components(model: Recognizer, train: Examples) -> None:
     with model.evaluating():
         for i in train.used:
             x = model.acoustic.encode(train.features[i][None])
-            target = train.targets[i]
-            target.components = model.scorer.best_components(x, target.frames[None])[0]
+            components = model.scorer.best_components(x, train.targets[i].frames[None])[0]
+            train.targets.change(i, components=components)
 
 
 def _iterate(estimator: MixtureEstimator, model: Recognizer, train: Examples) -> float:

@@ -47,7 +47,7 @@ class _Fitting:
 
     def __init__(self, adaptation: InputMllr, train: Examples) -> None:
         self.adaptation, self.train, self.features = adaptation, train, train.features
-        self.labels = {i: train.targets[i].frames for i in train.used}
+        self.labels: dict[int, Tensor] = {}  # where the network has aligned a sample itself
         groups: dict[tuple, list[int]] = {}
         for i in train.used:
             utterance = train.utterances[i]
@@ -80,7 +80,7 @@ class _Fitting:
                 emissions, model.language.entries(self.train.utterances[i].text)
             )
 
-        share = self._sample(_GAUSSIAN_FRAMES)[ranks.rank() :: ranks.count()]
+        share = ranks.own(self._sample(_GAUSSIAN_FRAMES))
         with model.evaluating():
             found = dict(progress.bar(acoustic.map(align, share), "Aligning", len(share)))
         self.labels = ranks.merged(found)
@@ -103,7 +103,7 @@ class _Fitting:
             x, states = map(torch.cat, zip(*pairs, strict=True))
             return speaker, adaptation.estimate(self.transforms[speaker], gaussians, [x], [states])
 
-        share = range(ranks.rank(), len(self.speakers), ranks.count())
+        share = ranks.own(range(len(self.speakers)))
         found = ranks.merged(dict(progress.bar(in_parallel(fit, share), "Speakers", len(share))))
         self.transforms = torch.stack([found[x] for x in sorted(found)])
 
@@ -114,7 +114,8 @@ class _Fitting:
 
     def _aligned(self, i: int) -> tuple[Tensor, Tensor]:
         x = self.features[i]
-        return x, self.adaptation.states(self.labels[i], len(x))
+        labels = self.labels[i] if self.labels else self.train.targets[i].frames
+        return x, self.adaptation.states(labels, len(x))
 
     def _moved(self, used: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
         for i in used:

@@ -16,13 +16,15 @@ from ssvm_torch.errors import InputError
 from ssvm_torch.features.strides import at_stride, strided
 from ssvm_torch.formats.intervals import frame_places
 from ssvm_torch.language.topology import steps_within
+from ssvm_torch.packing import pack, unpack
 from ssvm_torch.recognizer import PhoneRecognizer
 from ssvm_torch.recognizer.settings import PhoneSettings
 from ssvm_torch.spaces import Transcript
 from ssvm_torch.spaces.references import label_changes
 from ssvm_torch.training import progress
-from ssvm_torch.training.data.batches import Batch, Target
+from ssvm_torch.training.data.batches import Batch
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.targets import Target, Targets
 from ssvm_torch.training.settings import Data, Em, Settings
 from ssvm_torch.training.stages.gaussians import (
     aligner_parts,
@@ -50,15 +52,15 @@ def fit_phone_gaussians(model: PhoneRecognizer, em: Em, train: Examples) -> None
     """EM, which also moves the boundaries between a phone's states in the targets."""
     realign = (lambda: _realign_states(model, train)) if model.topology.states > 1 else None
 
-    def compute() -> tuple[Any, dict[int, Tensor]]:
+    def compute() -> tuple[Any, dict[int, bytes]]:
         fit_gaussians(model, train, em.iterations, em.smoothing, realign)
-        return model.state_dict(), {i: x.frames for i, x in train.targets.items() if realign}
+        return model.state_dict(), {i: pack(x.frames) for i, x in train.targets.items() if realign}
 
     model.acoustic_scale.fill_(em.acoustic_scale)
     weights, frames = progress.stage("gaussians", compute)
     model.load_state_dict(weights)
     for i, states in frames.items():
-        train.targets[i].frames = states
+        train.targets.change(i, frames=unpack(states))
 
 
 def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Examples) -> None:
@@ -72,7 +74,7 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
     timed = settings.data.times and not untimed
     latent = not timed or settings.data.reference == "transcript"
     states, stride = model.topology.states, model.stride
-    texts, frames = {}, {}
+    texts = {}
     for i in list(train.used):
         utterance, length = train.utterances[i], train.features.lengths[i]
         try:
@@ -86,14 +88,14 @@ def set_phone_targets(model: PhoneRecognizer, settings: Settings, train: Example
             train.leave_out_as_short(i, "labels", stride)
         elif timed:
             places = frame_places(utterance.intervals or (), length, model.front_end.frame_shift)
-            frames[i] = at_stride(torch.nn.functional.pad(labels, (0, 1), value=-1)[places], stride)
+            frames = at_stride(torch.nn.functional.pad(labels, (0, 1), value=-1)[places], stride)
+            train.targets[i] = _target(model, frames, texts[i] if latent else None)
     if not timed:
         estimated = progress.stage(
             "flat start", lambda: _flat_start(model.config, settings, train, texts)
         )
-        frames = {i: at_stride(labels, stride, states) for i, labels in estimated.items()}
-    for i, labels in frames.items():
-        train.targets[i] = _target(model, labels, texts[i] if latent else None)
+        for i, packed in estimated.items():
+            train.targets[i] = _target(model, at_stride(unpack(packed), stride, states), texts[i])
 
 
 def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) -> Target:
@@ -110,8 +112,8 @@ def _target(model: PhoneRecognizer, labels: Tensor, text: Tensor | None = None) 
 
 def _flat_start(
     config: dict[str, Any], settings: Settings, train: Examples, texts: dict[int, Tensor]
-) -> dict[int, Tensor]:
-    """Frame labels from a Gaussian HMM that starts from evenly spaced phones."""
+) -> dict[int, bytes]:
+    """Packed frame labels, from a Gaussian HMM that starts from evenly spaced phones."""
     spec = PhoneSettings.from_dict(
         {"states_per_label": _ALIGNER_STATES} | aligner_parts(settings.em)
     )
@@ -119,7 +121,7 @@ def _flat_start(
     train = copy.copy(train)
     fit_feature_maps(aligner, train)
     aligner.acoustic_scale.fill_(settings.em.acoustic_scale)
-    train.targets = {}
+    train.targets = Targets()
     for i in train.used:
         length = train.features.lengths[i]
         text = texts[i]
@@ -141,7 +143,7 @@ def _flat_start(
     )
     with aligner.evaluating():
         realign()
-    return {i: target.frames // aligner.topology.states for i, target in train.targets.items()}
+    return {i: pack(x.frames // aligner.topology.states) for i, x in train.targets.items()}
 
 
 def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
@@ -161,12 +163,12 @@ def _realign_states(model: PhoneRecognizer, train: Examples) -> None:
 
 def _realign(train: Examples, best: Callable[[Batch], Tensor]) -> None:
     found = {
-        i: row[: len(train.targets[i].frames)].clone()
+        i: pack(row[: len(target.frames)])
         for batch in train
-        for i, row in zip(batch.indices, best(batch), strict=True)
+        for i, target, row in zip(batch.indices, batch.targets, best(batch), strict=True)
     }
     for i, frames in ranks.merged(found).items():
-        train.targets[i].frames = frames
+        train.targets.change(i, frames=unpack(frames))
 
 
 @torch.no_grad()

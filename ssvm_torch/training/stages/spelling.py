@@ -17,8 +17,8 @@ from ssvm_torch.language.texts import to_sentences
 from ssvm_torch.recognizer import CtcRecognizer
 from ssvm_torch.recognizer.ctc_language import CtcLanguage
 from ssvm_torch.schema import plain
-from ssvm_torch.training.data.batches import Target
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.targets import Target
 from ssvm_torch.training.job import Job
 from ssvm_torch.training.settings import Settings
 from ssvm_torch.training.stages import growing

@@ -5,16 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ssvm_torch import ranks
 from ssvm_torch.features import Nystrom, PrincipalComponents
 from ssvm_torch.features.calling import probing
+from ssvm_torch.features.maps import moment_sums, standardize_by
 from ssvm_torch.recognizer import Recognizer
 from ssvm_torch.recognizer.parts import all_built_in
 from ssvm_torch.training.data.examples import Examples
+from ssvm_torch.training.data.targets import Targets
 
 
 def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = True) -> None:
     if normalization:
-        model.normalize.fit(train.features[i] for i in train.used)
+        own = (train.features[i] for i in ranks.own(train.used))
+        standardize_by(model.normalize, ranks.add_up(moment_sums(own, model.normalize.mean)))
     for part in model.modules():
         if isinstance(part, Nystrom):
             part.fit(_inputs(part, model, train, 200, 2 * part.output_size))
@@ -23,7 +27,7 @@ def fit_feature_maps(model: Recognizer, train: Examples, normalization: bool = T
     if not all_built_in(model.config["model"]):  # real features may show what noise has not
         with probing(model):
             sample = train.view(train.used[:2])
-            sample.targets = {}
+            sample.targets = Targets()
             batch = sample.load(sample.used)
             model(batch.features, batch.lengths)
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ssvm_torch import ranks
 from ssvm_torch.features import GaussianStatistics
 from ssvm_torch.language.decoder import Spoken
 from ssvm_torch.language.lexicon import GARBAGE, UNKNOWN, Lexicon
@@ -32,12 +33,12 @@ def tie(aligner: ForcedAligner, context: str, leaves: int | None) -> Tying:
     states = aligner.states
     bases = aligner.lexicon.base_phones()
     if context in ("monophone", "word"):
-        spoken = (x for i in plain.used for x in aligner.alignments[i].words if context == "word")
+        spoken = (x for i in plain.used for x in aligner.alignment(i).words if context == "word")
         words = ((x, phones) for x, phones in spoken if x and x != UNKNOWN)
         return monophones(aligner.lexicon, states).with_whole_words(words)
-    sums: dict[Context, np.ndarray] = {}
-    for i in progress.bar(plain.used, "Tying"):
-        spoken_words, slots, _ = aligner.alignments[i]
+    own: dict[Context, np.ndarray] = {}
+    for i in progress.bar(ranks.own(plain.used), "Tying"):
+        spoken_words, slots, _ = aligner.alignment(i)
         with aligner.model.evaluating():
             x = aligner.encoded(i).double()
         rows = GaussianStatistics(x.shape[1], "diagonal")(x)
@@ -46,7 +47,10 @@ def tie(aligner: ForcedAligner, context: str, leaves: int | None) -> Tying:
         totals = rows.new_zeros(len(contexts), rows.shape[1]).index_add(0, slots, rows).numpy()
         for key, total in zip(contexts, totals, strict=True):
             if key[1] != GARBAGE:
-                sums[key] = sums.get(key, 0) + total
+                own[key] = own.get(key, 0) + total
+    sums: dict[Context, np.ndarray] = {}
+    for part in ranks.each(own):
+        sums |= {key: sums.get(key, 0) + total for key, total in part.items()}
     leaves = leaves or leaves_for(sum(plain.features.lengths[i] for i in plain.used), states)
     tying = grow_trees(sums, list(dict.fromkeys(bases.values())), states, leaves)
     return with_variants(dataclasses.replace(tying, cross_word=context in ACROSS_WORDS), bases)
