@@ -8,6 +8,7 @@
 
 #include <memory>
 #include <numeric>
+#include <optional>
 
 #include "bindings/interrupts.h"
 #include "bindings/mixtures.h"
@@ -18,6 +19,7 @@ namespace ssvm {
 
 constexpr double kSimilarFrames = 2;  // the look-ahead for Gaussians
 constexpr double kWordEndShare = 0.75;
+constexpr Index kClosingSearch = 100;  // frames, in a graph that is large enough for a look-ahead
 
 template <class T, int kAxes>
 using Given = nb::ndarray<const T, nb::ndim<kAxes>, nb::c_contig, nb::device::cpu>;
@@ -99,6 +101,37 @@ auto with_emissions(const BeamGraph& graph, const Tensors& tensors, double scale
   return use(emissions, frames, transitions);
 }
 
+inline void check_beams(double beam, Index max_active, double lattice_beam) {
+  require(beam > 0 && max_active > 0 && lattice_beam >= 0,
+          "beam and max_active must be positive, and lattice_beam not negative");
+}
+
+// Searches all the frames. If that loses every final state, the last `again` of them are searched
+// once more under wider beams.
+template <class Search, class Emissions>
+auto search_whole(Search search, Emissions& emissions, Index frames, bool partial, Index again) {
+  Interrupts interrupts;
+  auto advance = [&](Search& x, Index first, Index end) {
+    for (Index t = first; t < end; ++t) {
+      x.advance(emissions, frames - t);
+      interrupts.poll();
+    }
+  };
+  const Index fork = again < frames ? frames - again : frames;
+  advance(search, 0, fork);
+  WordLattice lattice = fork == frames ? search.lattice(partial) : WordLattice{};
+  bool pruned = search.pruned();
+  for (double widening : {1, 2, 4, 16}) {
+    if (fork == frames || !lattice.links.empty()) break;
+    Search rest = search;
+    rest.widen(widening);
+    advance(rest, fork, frames);
+    lattice = rest.lattice(partial);
+    pruned = rest.pruned();
+  }
+  return std::tuple(std::move(lattice.frames), std::move(lattice.links), pruned);
+}
+
 inline void bind_beam_search(nb::module_& module) {
   module.def("contexts", [](const Given<Id, 4>& table) {
     const Index lefts = table.shape(1), rights = table.shape(2);
@@ -136,8 +169,8 @@ inline void bind_beam_search(nb::module_& module) {
                                double penalty, double beam, Index max_active, double lattice_beam,
                                bool partial, bool look_ahead) {
     const auto& graph = from_capsule<BeamGraph>(capsule, "graph");
-    require(beam > 0 && max_active > 0 && lattice_beam >= 0,
-            "beam and max_active must be positive, and lattice_beam not negative");
+    check_beams(beam, max_active, lattice_beam);
+    const Index again = look_ahead && !partial ? kClosingSearch : 0;
     let_python_interrupt();
     return with_emissions(
         graph, tensors, scale, [&](auto& emissions, Index frames, const float* transitions) {
@@ -149,14 +182,8 @@ inline void bind_beam_search(nb::module_& module) {
                                       lattice_beam,
                                       transitions,
                                       narrow_ends ? kWordEndShare : 1};
-            BeamSearch search(graph, options, std::move(ahead));
-            Interrupts interrupts;
-            for (Index t = 0; t < frames; ++t) {
-              search.advance(emissions, frames - t);
-              interrupts.poll();
-            }
-            WordLattice lattice = search.lattice(partial);
-            return std::tuple(std::move(lattice.frames), std::move(lattice.links), search.pruned());
+            return search_whole(BeamSearch(graph, options, std::move(ahead)), emissions, frames,
+                                partial, again);
           };
           look_ahead &= graph.contexts->lefts > 1 && std::isfinite(beam);
           if constexpr (std::is_same_v<decltype(emissions), DenseEmissions&>) {

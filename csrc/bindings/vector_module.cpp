@@ -1,5 +1,6 @@
 // The vectorised searches. Compiled once for each instruction set, as the module SSVM_MODULE.
 #include "bindings/beam.h"
+#include "bindings/beam_stream.h"
 #include "bindings/searches.h"
 
 // One more expansion, so that NB_MODULE pastes the name and not the macro.
@@ -7,6 +8,7 @@
 
 SSVM_DEFINE_MODULE(SSVM_MODULE) {
   ssvm::bind_beam_search(module);
+  ssvm::bind_beam_stream(module);
   ssvm::bind_mixtures(module);
   ssvm::bind_searches(module);
 }

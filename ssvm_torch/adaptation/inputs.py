@@ -14,6 +14,7 @@ from torch import Tensor
 from ssvm_torch.adaptation.estimators import Aligned, FeatureEstimator, affine
 from ssvm_torch.adaptation.linear import SpeakerTransform
 from ssvm_torch.errors import InputError
+from ssvm_torch.recognizer.adaptation import Texts
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.threads import in_parallel
@@ -137,16 +138,23 @@ class InputMllr(SpeakerTransform):
         return int(model.front_end.output_size)
 
     def _recognized(
-        self, model: Any, unadapted: Gaussians, recordings: list[Tensor], transform: Tensor
+        self,
+        model: Any,
+        unadapted: Gaussians,
+        recordings: list[Tensor],
+        transform: Tensor,
+        texts: Texts | None = None,
     ) -> list[Tensor]:
         acoustic, search = model.acoustic, model.searcher
 
-        def recognize(x: Tensor) -> Tensor:
+        def recognize(i: int) -> Tensor:
+            x, words = recordings[i], None if texts is None else texts[i]
             emissions = search.emissions(acoustic, x, transform)
-            return self.states(search.labels(emissions, None, self.beam), len(x))
+            return self.states(search.labels(emissions, words, self.beam), len(x))
 
         # The caller holds the lock on a user's own modules, for which other threads would wait.
-        return list((in_parallel if acoustic.built_in else map)(recognize, recordings))
+        each: Any = in_parallel if acoustic.built_in else map
+        return list(each(recognize, range(len(recordings))))
 
 
 def _square(transform: Tensor) -> Tensor:

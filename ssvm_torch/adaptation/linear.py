@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ssvm_torch.adaptation.estimators import FeatureEstimator, MeanEstimator, affine
 from ssvm_torch.ops.mixtures import OnDemand
-from ssvm_torch.recognizer.adaptation import Adaptable, Adaptation, Decodable
+from ssvm_torch.recognizer.adaptation import Adaptable, Adaptation, Decodable, Texts
 from ssvm_torch.scorers.moments import Gaussians, native_mixtures
 from ssvm_torch.spaces.checks import check_amount
 
@@ -64,6 +64,16 @@ class SpeakerTransform(Adaptation):
                 transform = self.estimate(transform, unadapted, part, states)
         return transform
 
+    @torch.no_grad()
+    def improved(
+        self, model: Decodable, condition: Tensor, recordings: Sequence[Tensor], texts: Texts
+    ) -> Tensor:
+        unadapted = self.gaussians(model)
+        states = self._recognized(model, unadapted, list(recordings), condition, texts)
+        for _ in range(self.steps):
+            condition = self.estimate(condition, unadapted, recordings, states)
+        return condition
+
     def gaussians(self, model: Adaptable) -> Gaussians:
         """Those under which a transform makes the frames likely."""
         return Gaussians.of(model.scorer)
@@ -91,12 +101,17 @@ class SpeakerTransform(Adaptation):
         return int(model.scorer.scale.shape[-1])
 
     def _recognized(
-        self, model: Decodable, unadapted: Gaussians, recordings: list[Tensor], transform: Tensor
+        self,
+        model: Decodable,
+        unadapted: Gaussians,
+        recordings: list[Tensor],
+        transform: Tensor,
+        texts: Texts | None = None,
     ) -> list[Tensor]:
-        """The state of each frame, on the best paths under the transform."""
+        """The state of each frame, on the best paths under the transform that spell any texts."""
         adapted, moved = self.adapt(model, unadapted, torch.cat(recordings), transform)
         pieces = moved.split([len(x) for x in recordings])
-        states: list[Tensor] = model.searcher.adapted_states(adapted, pieces, self.beam)
+        states: list[Tensor] = model.searcher.adapted_states(adapted, pieces, self.beam, texts)
         return states
 
 

@@ -55,6 +55,7 @@ def make_parser() -> argparse.ArgumentParser:
             )
             words.add_argument("--beam", type=_positive(float), help="wider is slower and safer")
             added.set_defaults(rescore=None, hotwords=None, guess=None, refine=None, strict=None)
+            added.set_defaults(detect_speech=None)
             if decodes:
                 words.add_argument(
                     "--rescore", type=Path, metavar="ARPA", help="rescores the lattices, exactly"
@@ -63,7 +64,12 @@ def make_parser() -> argparse.ArgumentParser:
                     "--hotwords",
                     type=Path,
                     metavar="FILE",
-                    help="phrases for a CTC model to favour: one a line, any weight after a tab",
+                    help="phrases to favour: one a line, any weight after a tab",
+                )
+                words.add_argument(
+                    "--detect-speech",
+                    action=argparse.BooleanOptionalAction,
+                    help="and find no words elsewhere; default: as the model says",
                 )
         return added
 
@@ -93,10 +99,18 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     decode = command("decode", "transcribe audio", decodes=True)
-    decode.add_argument("audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER")
+    decode.add_argument(
+        "audio", type=Path, nargs="+", metavar="AUDIO_OR_FOLDER", help="or - for a pipe"
+    )
+    decode.add_argument(
+        "--rate",
+        type=_positive(int),
+        metavar="HZ",
+        help="of a pipe's raw 16-bit samples; default: the model's",
+    )
     decode.add_argument(
         "--format",
-        choices=["text", "ctm", "textgrid", "json", "slf", "mesh"],
+        choices=["text", "ctm", "textgrid", "json", "srt", "vtt", "slf", "mesh"],
         default="text",
         help="slf is a lattice, and mesh a confusion network",
     )
@@ -176,9 +190,9 @@ def make_parser() -> argparse.ArgumentParser:
     lm.add_argument("--json", action="store_true", help="print one JSON object")
     lm.add_argument("--overwrite", action="store_true", help="replace the file of --out")
 
-    export = command("export", "write a fine-tuned model for another library", model=False)
+    export = command("export", "write a model for transformers or ONNX Runtime", model=False)
     _add_model(export)
-    export.add_argument("--format", choices=["transformers"], default="transformers")
+    export.add_argument("--format", choices=["transformers", "onnx"], default="transformers")
     export.add_argument("--out", type=Path, metavar="DIR", required=True, help="a new folder")
 
     cache = command("cache", "show what the cache holds, and remove what is unused", model=False)

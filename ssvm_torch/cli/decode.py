@@ -2,8 +2,9 @@
 
 import json
 from argparse import Namespace
+from pathlib import Path
 
-from ssvm_torch.cli import Failures
+from ssvm_torch.cli import Failures, pipe
 from ssvm_torch.cli.models import load_model
 from ssvm_torch.cli.tables import print_json
 from ssvm_torch.errors import InputError
@@ -14,6 +15,10 @@ def run(arguments: Namespace) -> int:
     form = arguments.format
     out = arguments.out
     failures = Failures()
+    if Path("-") in arguments.audio:
+        return pipe.run(arguments)
+    if arguments.rate is not None:
+        raise InputError("--rate is for raw audio from a pipe; a file tells its own")
     if form == "textgrid" and out is None:
         raise InputError("--format textgrid needs --out DIR")
     for decoded in decode_each(

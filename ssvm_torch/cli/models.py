@@ -10,8 +10,11 @@ from ssvm_torch.recognizer import CtcRecognizer, Recognizer, WordRecognizer, loa
 
 def load_model(arguments: Namespace) -> Recognizer:
     model = load(arguments.model, trusted=arguments.trusted, device=arguments.device)
-    if arguments.hotwords and model.kind != "ctc":
-        raise InputError(f"--hotwords needs a CTC model, which {arguments.model} is not")
+    if (arguments.hotwords or arguments.detect_speech) and model.units != "words":
+        flag = "--hotwords" if arguments.hotwords else "--detect-speech"
+        raise InputError(f"{flag} needs a model of words, which {arguments.model} is not")
+    if arguments.detect_speech is not None:
+        model.detect_speech = arguments.detect_speech
     _OPTIONS[model.kind](model, arguments)
     if arguments.strict is not None and model.units == "words":
         model.strict_alignment = arguments.strict
@@ -37,6 +40,7 @@ def _apply_word_options(model: WordRecognizer, arguments: Namespace) -> None:
         model.set_language(arguments.lexicon, arguments.language_model)
     if arguments.add_words:
         model.add_words(arguments.add_words)
+    model.set_hotwords(arguments.hotwords)
     model.set_rescoring(arguments.rescore)
     if arguments.guess is not None:
         model.guess_pronunciations = arguments.guess
@@ -45,11 +49,10 @@ def _apply_word_options(model: WordRecognizer, arguments: Namespace) -> None:
 
 
 def _apply_ctc_options(model: CtcRecognizer, arguments: Namespace) -> None:
-    for name in ("add_words", "rescore", "guess", "refine"):
+    for name in ("rescore", "guess", "refine"):
         if getattr(arguments, name):
-            flag = "--" + name.replace("_", "-")
             raise InputError(
-                f"{flag} needs an HMM word model, and {arguments.model} is a CTC model"
+                f"--{name} needs an HMM word model, and {arguments.model} is a CTC model"
             )
     if arguments.beam and not arguments.beam.is_integer():
         raise InputError(f"--beam counts a CTC model's prefixes, so it cannot be {arguments.beam}")
@@ -58,6 +61,8 @@ def _apply_ctc_options(model: CtcRecognizer, arguments: Namespace) -> None:
         raise InputError("a beam of 1 takes each frame's best token; give a wider --beam")
     if arguments.lexicon or arguments.language_model:
         model.set_language(arguments.lexicon, arguments.language_model)
+    if arguments.add_words:
+        model.add_words(arguments.add_words)
     model.set_hotwords(arguments.hotwords)
 
 

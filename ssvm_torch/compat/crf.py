@@ -4,9 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from ssvm_torch.criteria.losses import cml_loss
+from ssvm_torch.ops.dispatch import is_exporting_onnx
 from ssvm_torch.scorers import initial
 from ssvm_torch.spaces import Chain
 from ssvm_torch.spaces.checks import traced
+from ssvm_torch.spaces.portable import best_chain, kept_frames
 
 _SPREAD = 0.1  # the scores start uniform within this distance of 0
 
@@ -110,8 +112,11 @@ class CRF(nn.Module):
                 skipped. The first of each sequence must be on.
 
         Returns:
-            For each sequence, a list with a tag for each position that is on.
+            For each sequence, a list with a tag for each position that is on. Within
+            `torch.onnx.export` it is a tensor [B, T] instead, with -1 at the other positions.
         """
+        if is_exporting_onnx():
+            return self._exported(emissions, mask)  # type: ignore[return-value]
         space, mask = self._space(emissions, mask)
         labels = space.viterbi().labels
         if mask is None:
@@ -120,6 +125,13 @@ class CRF(nn.Module):
 
     def extra_repr(self) -> str:
         return f"num_tags={self.num_tags}"
+
+    def _exported(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        if not self.batch_first:
+            emissions = emissions.transpose(0, 1)
+            mask = None if mask is None else mask.transpose(0, 1)
+        tables = self.transitions, self.start_transitions, self.end_transitions
+        return best_chain(emissions, *tables, kept_frames(emissions, mask=mask))[0]
 
     def _space(self, emissions: Tensor, mask: Tensor | None) -> tuple[Chain, Tensor | None]:
         """The chain, and the mask as bools [B, T]. The errors are worded as pytorch-crf's."""

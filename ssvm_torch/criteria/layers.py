@@ -11,9 +11,11 @@ from ssvm_torch.criteria import losses
 from ssvm_torch.criteria.constraints import Allowed, Constrained
 from ssvm_torch.criteria.tags import constraints
 from ssvm_torch.devices import resident
+from ssvm_torch.ops.dispatch import is_exporting_onnx
 from ssvm_torch.scorers import initial
 from ssvm_torch.scorers.durations import LearnedDurations
 from ssvm_torch.spaces import Chain, Path, Reference, SemiMarkov, Space, checks
+from ssvm_torch.spaces.portable import best_chain, kept_frames
 
 CRITERIA: dict[str, Callable[..., Tensor]] = {
     "hinge": losses.hinge_loss,
@@ -174,6 +176,22 @@ class ChainLayer(Layer):
         """
         _refuse_mask(lengths, "pass it by name, as mask=")
         return Chain(scores, self._transitions(), lengths, *self._ends(), mask=mask)
+
+    def decode(self, scores: Tensor, lengths: checks.Lengths = None, **extra: Tensor) -> Path:
+        """Finds the best labels. `torch.onnx.export` can write this, in standard operators.
+
+        Args:
+            scores: The network's output [B, T, C].
+            lengths: [B], the frames of each sequence. By default, T.
+            **extra: A `mask` [B, T], false at the positions to skip.
+
+        Returns:
+            The best path, whose `labels` are [B, T], and -1 where skipped or past the length.
+        """
+        if not is_exporting_onnx():
+            return self.space(scores, lengths, **extra).viterbi()
+        mask = kept_frames(scores, lengths, **extra)
+        return Path(*best_chain(scores, self._transitions(), *self._ends(), mask))
 
 
 class SemiMarkovLayer(Layer):

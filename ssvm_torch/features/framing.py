@@ -120,11 +120,6 @@ class FrontEnd(nn.Module):
         """Of samples at the front end's rate, which are asked for in order."""
         count = max(1, round(len(samples) / self.hop))
         lead = (self.window - self.hop) // 2
-        framing = {  # in milliseconds, which torchaudio rounds down to samples
-            "frame_shift": (self.hop + 0.5) * 1000 / self.sample_rate,
-            "frame_length": (self.window + 0.5) * 1000 / self.sample_rate,
-            "sample_frequency": self.sample_rate,
-        }
         features = ranges = torch.zeros(0)
         size = _BLOCK if calling.is_built_in(self) else _USERS_BLOCK
         for first in range(0, count, size):
@@ -133,8 +128,8 @@ class FrontEnd(nn.Module):
             start, end = first * self.hop - lead, (last - 1) * self.hop + self.window - lead
             low = max(start - self.window, 0)  # enough to reflect at the recording's end
             held = samples[low:end]
-            block = _mirrored(held, start - low, end - low)
-            rows = self.analyse(block[None] * 32768, **framing)
+            block = mirrored(held, start - low, end - low)
+            rows = analysed_block(self, block)
             if last - first == count:
                 features = rows
             else:  # filled in place, since small results between large blocks fragment memory
@@ -182,6 +177,17 @@ class FrontEnd(nn.Module):
         return resample(samples, rate, self.sample_rate)
 
 
+def analysed_block(front_end: FrontEnd, samples: Tensor) -> Tensor:
+    """[T, size], for samples [N] that hold T whole windows."""
+    rate = front_end.sample_rate
+    framing = {  # in milliseconds, which torchaudio rounds down to samples
+        "frame_shift": (front_end.hop + 0.5) * 1000 / rate,
+        "frame_length": (front_end.window + 0.5) * 1000 / rate,
+        "sample_frequency": rate,
+    }
+    return front_end.analyse(samples[None] * 32768, **framing)
+
+
 def is_stateless(front_end: nn.Module) -> bool:
     """Whether several threads may use a front end at once: its own class sets `stateless`."""
     return vars(type(unwrapped(front_end))).get("stateless") is True
@@ -222,7 +228,7 @@ def _features_at_speeds(
         yield extract(front_end, played, rate, source), len(samples) / rate
 
 
-def _mirrored(samples: Tensor, first: int, end: int) -> Tensor:
+def mirrored(samples: Tensor, first: int, end: int) -> Tensor:
     """samples[first:end], reflected at both ends of the recording as often as it takes."""
     size = len(samples)
     outside = (torch.arange(first, max(first, 0)), torch.arange(min(size, end), end))

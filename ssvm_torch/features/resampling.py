@@ -1,6 +1,7 @@
 """Changes the sample rate, a block at a time."""
 
 import math
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -9,8 +10,14 @@ from ssvm_torch.features.torchaudio_loading import import_torchaudio
 from ssvm_torch.formats.audio import Samples
 from ssvm_torch.threads import stop_if_asked
 
-_MARGIN = 1000  # samples, for the filter
+MARGIN = 1000  # samples, for the filter
 _BLOCK = 60  # seconds
+
+
+class Sliceable(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> Any: ...
 
 
 class Resampled:
@@ -19,7 +26,7 @@ class Resampled:
     A slice is cut from whole periods of both rates, so it does not depend on where it begins.
     """
 
-    def __init__(self, samples: Tensor | Samples, rate: int, new_rate: int) -> None:
+    def __init__(self, samples: Sliceable, rate: int, new_rate: int) -> None:
         self._samples = samples
         self._rates = rate, new_rate
         common = math.gcd(rate, new_rate)
@@ -33,7 +40,7 @@ class Resampled:
         first, end, _ = part.indices(len(self))
         if down == up:
             return torch.as_tensor(self._samples[first:end])
-        margin = -(-_MARGIN // down)
+        margin = -(-MARGIN // down)
         low = max(first // up - margin, 0)
         block = torch.as_tensor(self._samples[low * down : (-(-end // up) + margin) * down])
         if len(block):

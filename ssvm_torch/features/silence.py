@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-_FLAT = 1e-7  # the most by which such samples differ; a step of 24-bit audio is 1.2e-7
+FLAT = 1e-7  # the most by which such samples differ; a step of 24-bit audio is 1.2e-7
 _FRAMES = 3  # the shortest stretch, which is about one window
 _QUIET = 0.05  # the share of frames that show the recording's own background
 
@@ -23,7 +23,7 @@ def fill_digital_silence(features: Tensor, ranges: Tensor) -> Tensor | None:
     if len(ranges) < _FRAMES:
         return None
     ranges = torch.cat([ranges, ranges[-1:].expand(len(features) - len(ranges))])
-    flat = max_pool1d(ranges[None], _FRAMES, 1) < _FLAT
+    flat = max_pool1d(ranges[None], _FRAMES, 1) < FLAT
     silent = max_pool1d(pad(flat.float(), (_FRAMES - 1, _FRAMES - 1)), _FRAMES, 1)[0] > 0
     if not silent.any() or silent.all():
         return None

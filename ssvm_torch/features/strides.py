@@ -17,7 +17,7 @@ PROBED = 240  # frames on which a stride is measured; every usual stride divides
 
 def strided(frames: Count, stride: int) -> Count:
     """How many frames are left of so many, at a rate `stride` times lower."""
-    return frames if stride == 1 else -(-frames // stride)
+    return frames if stride == 1 else (frames + stride - 1) // stride
 
 
 def declared_stride(module: object) -> int | None:

@@ -123,6 +123,19 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     def count(self, order: int) -> int:
         return int(np.count_nonzero(~np.isnan(self.scores[self.level(order)])))
 
+    def section(self, order: int) -> Section:
+        """The n-grams of one order, from which another table can be built."""
+        level = self.level(order)
+        nodes = self._listed[(level.start <= self._listed) & (self._listed < level.stop)]
+        section = Section(order)
+        section.scores.frombytes(self.scores[nodes].astype(np.float64).tobytes())
+        section.backoffs.frombytes(self.backoffs[nodes].astype(np.float64).tobytes())
+        rows = np.empty((len(nodes), order), np.intc)
+        for column in reversed(range(order)):
+            nodes, rows[:, column] = np.divmod(self.codes[nodes], len(self.words))
+        section.words.frombytes(rows.tobytes())
+        return section
+
     def of_order(self, order: int) -> Iterator[tuple[tuple[str, ...], tuple[float, float]]]:
         """The items of one length, in the order in which they were given."""
         low, high = (self.first[min(x, self.order + 1)] for x in (order, order + 1))

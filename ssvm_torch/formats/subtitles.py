@@ -35,12 +35,12 @@ class Cue(NamedTuple):
     speaker: str | None = None
 
 
-def to_srt(cues: Sequence[Cue]) -> str:
-    """SubRip has no escapes, so a joiner keeps text from being taken for markup."""
+def to_srt(cues: Sequence[Cue], first: int = 1) -> str:
+    """SubRip has no escapes, so a joiner keeps text from being taken for markup or for times."""
     blocks = []
-    for number, cue in enumerate(cues, 1):
+    for number, cue in enumerate(cues, first):
         text = _lines(cue.text if cue.speaker is None else f"{cue.speaker}: {cue.text}")
-        text = re.sub(r"(?<=[<{])|(?<=-)(?=>)", _JOINER, text)
+        text = re.sub(r"(?<=[<{])|(?<=-)(?=>)|(?<=\d:\d\d:)(?=\d\d?[.,]\d)", _JOINER, text)
         blocks.append(f"{number}\n{_times(cue, ',')}\n{text}\n")
     return "\n".join(blocks)
 

@@ -8,8 +8,10 @@ middle as a moment.
 
 import bisect
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+from ssvm_torch.formats.intervals import Interval, Tier
 
 
 class Alternative(NamedTuple):
@@ -58,3 +60,22 @@ def _completed(words: list[Alternative]) -> list[Alternative]:
     if rest > 1e-9:
         words = [*words, best._replace(word=None, posterior=rest)]
     return sorted(words, key=lambda x: -x.posterior)
+
+
+def with_posteriors(
+    words: Iterable[Interval], spans: Iterable[tuple[str | None, float, float, float]]
+) -> Tier:
+    """A word's confidence is the posterior of that word, at any times, over its middle.
+
+    `spans` has the word, the start, the end and the posterior of each link of a lattice.
+    """
+    by_word = defaultdict(list)
+    for label, *rest in spans:
+        by_word[label].append(rest)
+
+    def confident(word: Interval) -> Interval:
+        middle = (word.start + word.end) / 2
+        total = sum(x for start, end, x in by_word[word.label] if start <= middle < end)
+        return word._replace(confidence=min(total, 1.0))
+
+    return tuple(map(confident, words))

@@ -79,13 +79,22 @@ class Alphabet:
     ) -> dict[str, float]:
         """Hot words as the tokens spell them, with their weights."""
         found = {}
-        for phrase in check_texts("hotwords", hotwords):
-            weight = hotwords[phrase] if isinstance(hotwords, Mapping) else default
+        for phrase, weight in weighted_phrases(hotwords, default).items():
             spelling = self.spell(" ".join(phrase.split()))
             if not spelling:
                 raise InputError(f"hotwords: the tokens cannot spell {phrase!r}")
-            found[spelling] = check_finite(f"the weight of the hot word {phrase!r}", weight)
+            found[spelling] = weight
         return found
+
+
+def weighted_phrases(
+    hotwords: Iterable[str] | Mapping[str, float], default: float
+) -> dict[str, float]:
+    found = {}
+    for phrase in check_texts("hotwords", hotwords):
+        weight = hotwords[phrase] if isinstance(hotwords, Mapping) else default
+        found[phrase] = check_finite(f"the weight of the hot word {phrase!r}", weight)
+    return found
 
 
 class LanguageModel:

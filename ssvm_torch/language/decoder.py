@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ssvm_torch import forking
 from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.language.graphs import BETWEEN, INSIDE, PhoneGraph, StateGraph
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.language.live_decoder import LiveDecoder
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.ops import beam as native
 from ssvm_torch.ops.beam import Emissions
@@ -89,20 +90,26 @@ class Decoder:
         max_active: int = 7000,
         lattice_beam: float = 0.0,
         transitions: Tensor | None = None,
+        partial: bool = False,
     ) -> WordLattice | None:
         """The paths within `lattice_beam` of the best, for emissions [T, C].
 
         `transitions` [C, 2] are the acoustic scores of staying in a state and of leaving it.
-        If no path reaches a final state, the search is repeated with a wider beam, and at last
-        with `max_active` as its only limit. None means that this found no path either.
+        If no path reaches a final state, a `partial` lattice ends with the best one's last whole
+        word. Otherwise the search is repeated with a wider beam, and at last with `max_active` as
+        its only limit. None means that this found no path either.
         """
-        options = scale, penalty, beam, max_active, lattice_beam
+        options = scale, penalty, beam, max_active, lattice_beam, partial
         frames, links = self._search(emissions, transitions, *options)
         if not links:
             return None
         times = tuple(round(frame * self.frame_shift, 6) for frame in frames)
         made = tuple(self._link(link, frames, scale, penalty) for link in links)
         return WordLattice(times, made, acoustic_scale=scale, word_score=0.0 - penalty)
+
+    def stream(self, *options: Any) -> "LiveDecoder":
+        """For a scale, a penalty, a beam, a most of active states and a lattice beam."""
+        return LiveDecoder(self._native.stream(*options), self._names, self.frame_shift)
 
     def state_path(
         self,

@@ -18,6 +18,7 @@ PHONE, WORD, SILENCE = range(3)  # what a unit ends
 Emissions = Tensor | OnDemand  # [T, C]
 Phone = tuple[int, int, float]  # unit, end frame, unscaled acoustic score
 Link = tuple[int, int, float, list[Phone]]  # from node, to node, total score
+Span = tuple[int, int, int, float]  # a word's last unit, first frame, end frame and posterior
 
 
 class _Cached:
@@ -84,13 +85,20 @@ class BeamGraph(_Cached):
     ) -> tuple[list[int], list[Link], bool]:
         """The nodes' frames, the links (none if no path ends), and whether anything was pruned.
 
-        If no path ends and it may be `partial`, the links are the whole words of the best one.
+        If no path ends and it may be `partial`, the links are the whole words of the best one. If
+        it may not, a graph with `look_ahead` has its last frames searched again under wider beams.
         """
         graph, _kept = self._native
         arrays = _scores(emissions, transitions)
         limits = (beam, max_active, lattice_beam)
         search = native.kernel("beam_search")
         return search(graph, arrays, scale, penalty, *limits, partial, self.look_ahead)
+
+    def stream(
+        self, scale: float, penalty: float, beam: float, max_active: int, lattice_beam: float
+    ) -> "BeamStream":
+        limits = beam, max_active, lattice_beam
+        return BeamStream(self._native, scale, penalty, *limits, self.look_ahead)
 
     def state_path(
         self,
@@ -111,6 +119,22 @@ class BeamGraph(_Cached):
         arcs, *rest = native.kernel("expand")(graph)
         weights, start, end = (_from_bytes(x, np.float32) for x in rest)
         return _from_bytes(arcs, np.int32).view(-1, 5), weights, start, end
+
+
+class BeamStream:
+    """A search that takes its frames a few at a time. One thread at a time may use it."""
+
+    def __init__(self, graph: tuple[Any, Any], *options: Any) -> None:
+        self._graph = graph  # the search points into it
+        self._search = native.kernel("beam_stream")(graph[0], *options)
+
+    def advance(self, emissions: Emissions, transitions: Tensor | None, last: bool) -> None:
+        native.kernel("stream_advance")(self._search, _scores(emissions, transitions), last)
+
+    def words(self, since: int, ended: bool) -> tuple[list[tuple[int, list[Phone]]], list[Span]]:
+        """The whole words that end after a frame: the best path's, each with its first frame, and
+        those of all paths. If the speech has `ended`, paths in final states go before others."""
+        return native.kernel("stream_words")(self._search, since, ended)
 
 
 def _scores(emissions: Emissions, transitions: Tensor | None) -> dict[str, Any]:

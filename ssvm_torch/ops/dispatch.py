@@ -11,6 +11,7 @@ of tensors or a constant, and gives a list of tensors. A call takes one of three
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -98,6 +99,11 @@ class Operator:
         if torch_private.transforming():
             return _transformed(self, arguments)
         if torch.compiler.is_compiling() or _needs_dispatcher(arguments[1]):
+            if is_exporting_onnx():
+                raise NotImplementedError(
+                    f"ssvm::{self.__name__} has no form in ONNX. Of the searches, only "
+                    "ChainLayer.decode and CRF.decode can be exported"
+                )
             return self.registered(*arguments)
         if torch.is_grad_enabled():
             shape, tensors = flatten(arguments)
@@ -108,6 +114,11 @@ class Operator:
 
 def define(schema: str) -> Callable[[Any], Operator]:
     return functools.partial(Operator, schema)
+
+
+def is_exporting_onnx() -> bool:
+    """Says no quickly, without importing torch.onnx."""
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def is_observed(scores: Iterable[Tensor]) -> bool:

@@ -6,6 +6,7 @@ from ssvm_torch.recognizer.ctc import CtcRecognizer
 from ssvm_torch.recognizer.phones import PhoneRecognizer
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.storage import load
+from ssvm_torch.recognizer.stream import Stream, Update
 from ssvm_torch.recognizer.words import WordRecognizer
 
 __all__ = [
@@ -13,7 +14,9 @@ __all__ = [
     "PhoneRecognizer",
     "Recognizer",
     "Speaker",
+    "Stream",
     "Transcription",
+    "Update",
     "WordRecognizer",
     "load",
 ]

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from ssvm_torch import forking
 from ssvm_torch.features import FrontEnd, Normalize
-from ssvm_torch.features.framing import is_stateless
+from ssvm_torch.features.framing import extract, is_stateless
 from ssvm_torch.features.strides import strided
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.recognizer import offloading
 from ssvm_torch.recognizer.adaptation import Adaptation
-from ssvm_torch.recognizer.audio import Audio, read_features
+from ssvm_torch.recognizer.audio import Audio, Sound, read_features
 from ssvm_torch.recognizer.stages import Stage, full_lengths, total_context
 from ssvm_torch.scorers.moments import native_mixtures
 from ssvm_torch.threads import in_parallel, stop_if_asked
@@ -79,12 +79,23 @@ class AcousticModel:
         """Lets one thread at a time use a user's own modules."""
         return nullcontext() if self.built_in else _LOCK
 
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether threads can use all its modules without a lock."""
+        return self.built_in and is_stateless(self.front_end)
+
+    @property
+    def context(self) -> int | None:
+        """The frames of features on either side that a score depends on, if the modules say."""
+        parts = (self.encoder, self.encoding), (self.scorer, self.scoring)
+        return total_context(x for x in parts if x[0] is not None)
+
     def map(self, work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
         """Does work on recordings side by side, each on one of torch's threads.
 
         A lone one gets all the threads, and so does each where they would only wait for the lock.
         """
-        side_by_side = len(items) > 1 and self.built_in and is_stateless(self.front_end)
+        side_by_side = len(items) > 1 and self.is_thread_safe
         return in_parallel(work, items) if side_by_side else map(work, items)
 
     def read(self, audio: Audio, sample_rate: int | None = None) -> tuple[Tensor, float]:
@@ -92,6 +103,11 @@ class AcousticModel:
         with nullcontext() if is_stateless(self.front_end) else _LOCK:
             features, duration = read_features(self.front_end, audio, sample_rate)
         return self.placed(features), duration
+
+    def features(self, sound: Sound) -> Tensor:
+        """[T, F]."""
+        with nullcontext() if is_stateless(self.front_end) else _LOCK:
+            return self.placed(extract(self.front_end, sound.whole(), sound.rate, sound.name))
 
     def placed(self, features: Tensor) -> Tensor:
         """On the device of the modules, and of their type."""
@@ -182,8 +198,7 @@ class AcousticModel:
         def score(block: Tensor) -> Scores:
             return complete(self.unadapted_scores(self.encode(block)))
 
-        parts = (self.encoder, self.encoding), (self.scorer, self.scoring)
-        context = total_context(x for x in parts if x[0] is not None)
+        context = self.context
         if features.shape[1] <= _BLOCK or context is None:
             return score(features)
         # These count frames of scores, so that every block begins on one.

@@ -10,6 +10,8 @@ from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.scorers import GaussianMixture
 from ssvm_torch.scorers.moments import Gaussians
 
+Texts = Sequence[Sequence[str]]  # the words of each recording, as entries of the lexicon
+
 
 class Adaptable(Protocol):
     """The modules that an adaptation reads, of a recogniser or of its acoustic model."""
@@ -47,6 +49,7 @@ class Adaptation(nn.Module):
 
     by_speaker: ClassVar[bool] = False
     moves_input: ClassVar[bool] = False
+    max_frames: int | None = None  # of a speaker, beyond which it has no use for more
 
     def __init__(self, model: Adaptable) -> None:
         super().__init__()
@@ -57,6 +60,12 @@ class Adaptation(nn.Module):
     def for_speaker(self, model: Decodable, recordings: Sequence[Tensor]) -> Tensor:
         """If it goes `by_speaker`: the condition that one speaker's recordings share."""
         raise NotImplementedError
+
+    def improved(
+        self, model: Decodable, condition: Tensor, recordings: Sequence[Tensor], texts: Texts
+    ) -> Tensor:
+        """A speaker's condition again, from words that have been recognised already."""
+        return self.for_speaker(model, recordings)
 
     def condition(self, model: Decodable, x: Tensor) -> Tensor:
         """That of a recording for which no speaker is given."""

@@ -1,9 +1,10 @@
 """A recogniser: the owner of a model's weights, and a thin front over the parts that use them."""
 
 import copy
+import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, ClassVar, overload
@@ -11,14 +12,17 @@ from typing import Any, ClassVar, overload
 import torch
 from torch import Tensor, nn
 
+from ssvm_torch import limits
 from ssvm_torch.errors import InputError
-from ssvm_torch.features import FrontEnd, Normalize
+from ssvm_torch.features import FrontEnd, Normalize, StoredFeatures
 from ssvm_torch.features.calling import inference
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
 from ssvm_torch.recognizer.adaptation import Adaptation
 from ssvm_torch.recognizer.aligner import Aligner
-from ssvm_torch.recognizer.audio import Audio, is_list
+from ssvm_torch.recognizer.audio import Audio, checked_rate, is_list
+from ssvm_torch.recognizer.calibration import Calibration
+from ssvm_torch.recognizer.listener import Listener
 from ssvm_torch.recognizer.parts import all_built_in, build
 from ssvm_torch.recognizer.released import ReleasedRecognizer
 from ssvm_torch.recognizer.saving import write_folder
@@ -27,8 +31,10 @@ from ssvm_torch.recognizer.second_pass import Case, SecondPass
 from ssvm_torch.recognizer.settings import stored_model
 from ssvm_torch.recognizer.speaker import Speaker
 from ssvm_torch.recognizer.stages import build_encoder, build_scorer
+from ssvm_torch.recognizer.stream import Stream
 from ssvm_torch.schema import plain
 from ssvm_torch.spaces import Space
+from ssvm_torch.spaces.checks import check_count
 
 
 class Recognizer(nn.Module, ReleasedRecognizer):
@@ -52,6 +58,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         insertion_penalty: Is subtracted for each phone or word.
         adaptation: If there is one, it fits the scorer to each recording or speaker.
         second_pass: If there is one, it rescores what the search has found.
+        detect_speech: Whether a speech detector keeps a model of words from finding any in noise.
+            It may be changed, and is saved with the model.
 
     Example:
         >>> import ssvm_torch as ssvm
@@ -86,6 +94,9 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         self.register_buffer("insertion_penalty", torch.zeros(()))
         self.set_adaptation(None)
         self._attach("second_pass", None, trusted)
+        self.detect_speech = bool(config.pop("detect_speech", False))
+        stored = config.pop("calibration", None)
+        self.calibration = None if stored is None else Calibration(*map(float, stored))
 
     @staticmethod
     def from_modules(
@@ -153,6 +164,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
     ) -> Transcription | list[Transcription]:
         """Recognises one recording, or a list of them side by side.
 
+        One of over a minute is cut at its pauses, and read a piece at a time.
+
         Args:
             audio: The path of a file, a binary file object, or a tensor or array of float or int16
                 samples, [N] or [channels, N]. A model of stored features takes their file's path,
@@ -167,7 +180,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         condition = self._condition(speaker)
 
         def one(recording: Any) -> Transcription:
-            return self._transcribe(recording, sample_rate, condition)
+            return self.listener.transcribe(recording, sample_rate, condition)
 
         with self.evaluating():
             return self._each(one, audio) if is_list(audio) else one(audio)
@@ -225,6 +238,23 @@ class Recognizer(nn.Module, ReleasedRecognizer):
                 raise InputError(f"text must be a list of {len(audio)}, one for each recording")
             return self._each(one, list(zip(audio, text, strict=True)))
 
+    def stream(self, sample_rate: int | None = None, speaker: Speaker | None = None) -> Stream:
+        """Begins to recognise live audio.
+
+        Args:
+            sample_rate: That of the samples, in Hz. By default the model's.
+            speaker: From `speaker`, if the voice is known. Otherwise a model with speaker
+                transforms learns it from the stream.
+
+        Returns:
+            A stream, to `feed` with pieces of audio and then `finish`. The model does not change.
+        """
+        if isinstance(self.front_end, StoredFeatures):
+            raise InputError("the model takes stored features, so it cannot follow live audio")
+        rate = checked_rate(sample_rate, self.front_end)
+        limits.check("sample_rate", rate, limits.SAMPLE_RATE, "Hz")
+        return Stream(self, rate, self._condition(speaker))
+
     def speaker(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> Speaker:
         """Learns a voice from its recordings, for `transcribe` and `align`. It needs no texts.
 
@@ -238,7 +268,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         """
         if isinstance(recordings, (str, os.PathLike)) or hasattr(recordings, "read"):
             raise InputError("recordings must be a list, even of one")
-        return self.speaker_from_features(self.acoustic.read(x, sample_rate)[0] for x in recordings)
+        read = self.listener.speaker_features
+        return self.speaker_from_features(y for x in recordings for y in read(x, sample_rate))
 
     def adapt_to(self, recordings: Iterable[Audio], sample_rate: int | None = None) -> None:
         """Makes their `speaker` the one that is meant where none is given. It is not saved.
@@ -355,6 +386,15 @@ class Recognizer(nn.Module, ReleasedRecognizer):
     def aligner(self) -> Aligner:
         return Aligner(self.acoustic, self.searcher)
 
+    @property
+    def listener(self) -> Listener:
+        has_words = self.units == "words"
+        detects = self.detect_speech and has_words
+        silence = self.searcher.silence
+        return Listener(
+            self.acoustic, self._recognize, has_words, silence, detects, self.calibration
+        )
+
     def speaker_from_features(self, recordings: Iterable[Tensor]) -> Speaker:
         """Does for features what `speaker` does for audio.
 
@@ -368,7 +408,8 @@ class Recognizer(nn.Module, ReleasedRecognizer):
             return Speaker()
         acoustic = self.acoustic
         with self.evaluating():
-            frames = (acoustic.placed(x) for x in recordings if len(x))
+            wanted = _up_to(recordings, self.adaptation.max_frames, self.acoustic.encoding.stride)
+            frames = (acoustic.placed(x) for x in wanted if len(x))
             moves_input = self.adaptation.moves_input
             read = list(frames if moves_input else map(acoustic.encode_recording, frames))
             with acoustic.lock:
@@ -385,15 +426,25 @@ class Recognizer(nn.Module, ReleasedRecognizer):
 
         return list(self.acoustic.map(numbered, range(len(items))))
 
-    def _transcribe(
-        self, audio: Audio, sample_rate: int | None, condition: Tensor | None
-    ) -> Transcription:
-        features, duration = self.acoustic.read(audio, sample_rate)
+    def _recognize(
+        self, features: Tensor, duration: float, condition: Tensor | None, name: str, n: int = 1
+    ) -> list[Transcription]:
+        """Up to n results for one utterance, with the search's own confidences."""
         with self.acoustic.lock:
             if self.second_pass is not None:
-                return self.second_pass.transcribe(self, self._case(features, condition), duration)
+                return [
+                    self.second_pass.transcribe(self, self._case(features, condition), duration)
+                ]
             search = self.searcher
-            return search.best_of(search.first_pass(self.acoustic, features, condition), duration)
+            return [search.best_of(search.first_pass(self.acoustic, features, condition), duration)]
+
+    def _nbest(
+        self, audio: Audio, n: int, sample_rate: int | None, speaker: Speaker | None
+    ) -> list[Transcription]:
+        recognize = functools.partial(self._recognize, n=check_count("n", n))
+        listener = dataclasses.replace(self.listener, recognize=recognize)
+        with self.evaluating():
+            return listener.results(listener.read(audio, sample_rate), self._condition(speaker))
 
     def _case(self, features: Tensor, condition: Tensor | None) -> Case:
         """The second pass's input."""
@@ -425,7 +476,20 @@ class Recognizer(nn.Module, ReleasedRecognizer):
     def _saved_config(self) -> dict[str, Any]:
         model = self.config["model"]
         changeable = {key: getattr(self, key) for key in stored_model(model).decoding}
-        return self.config | {"model": model | changeable}
+        measured: dict[str, Any] = {"detect_speech": True} if self.detect_speech else {}
+        if self.calibration is not None:
+            measured["calibration"] = list(self.calibration)
+        return self.config | {"model": model | changeable} | measured
 
     def _write_resources(self, folder: Path) -> None:
         """Adds to a model folder what is neither config nor weights."""
+
+
+def _up_to(recordings: Iterable[Tensor], frames: int | None, stride: int) -> Iterator[Tensor]:
+    """No more are read once they hold so many frames at the lower rate."""
+    count = 0
+    for x in recordings:
+        yield x
+        count += len(x) // stride
+        if frames is not None and count >= frames:
+            return

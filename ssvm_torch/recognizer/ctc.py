@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.transcription import Transcription
+from ssvm_torch.language.hotwords import Hotwords
 from ssvm_torch.language.lexicon import Lexicon
 from ssvm_torch.recognizer.aligner import Aligner
 from ssvm_torch.recognizer.audio import Audio
 from ssvm_torch.recognizer.base import Recognizer
-from ssvm_torch.recognizer.ctc_language import CtcLanguage, Hotwords
+from ssvm_torch.recognizer.ctc_language import CtcLanguage
 from ssvm_torch.recognizer.ctc_search import CtcSearch
 from ssvm_torch.recognizer.settings import CtcSettings
 from ssvm_torch.recognizer.speaker import Speaker
@@ -81,7 +82,11 @@ class CtcRecognizer(Recognizer):
         Returns:
             [T, C], the score of each of the `labels`, with a frame every `frame_shift` seconds.
         """
-        return self._scored(audio, sample_rate)[0]
+        acoustic = self.acoustic
+        with self.evaluating():
+            return self.searcher.first_pass(
+                acoustic, acoustic.read(audio, sample_rate)[0]
+            ).emissions
 
     def nbest(
         self, audio: Audio, n: int, sample_rate: int | None = None, speaker: Speaker | None = None
@@ -97,8 +102,7 @@ class CtcRecognizer(Recognizer):
         Returns:
             Up to n different texts, best first.
         """
-        logits, duration = self._scored(audio, sample_rate)
-        return self.searcher.nbest(logits, n, duration)
+        return self._nbest(audio, n, sample_rate, None)
 
     def set_language(
         self,
@@ -113,6 +117,14 @@ class CtcRecognizer(Recognizer):
             language_model: The path of an ARPA file. None keeps the present one, if any.
         """
         self.language = self.language.with_files(lexicon, language_model)
+
+    def add_words(self, lexicon: str | os.PathLike[str]) -> None:
+        """Adds words to any lexicon, and as common ones to any language model.
+
+        Args:
+            lexicon: The path of a file with a word at the start of each line.
+        """
+        self.language = self.language.with_words(lexicon)
 
     def set_hotwords(self, hotwords: Hotwords | None) -> None:
         """Favours some words and phrases, such as names. They are not saved with the model.
@@ -145,11 +157,11 @@ class CtcRecognizer(Recognizer):
     def aligner(self) -> Aligner:
         return Aligner(self.acoustic, self.searcher, strict=self.strict_alignment)
 
-    def _scored(self, audio: Audio, sample_rate: int | None) -> tuple[Tensor, float]:
-        acoustic = self.acoustic
-        with self.evaluating():
-            features, duration = acoustic.read(audio, sample_rate)
-            return self.searcher.first_pass(acoustic, features).emissions, duration
+    def _recognize(
+        self, features: Tensor, duration: float, condition: Tensor | None, name: str, n: int = 1
+    ) -> list[Transcription]:
+        search = self.searcher
+        return search.nbest(search.first_pass(self.acoustic, features).emissions, n, duration)
 
     def _attach(self, key: str, spec: Mapping[str, Any] | None, trusted: bool) -> None:
         if spec:

@@ -2,27 +2,24 @@
 
 import dataclasses
 import logging
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 from ssvm_torch import forking
-from ssvm_torch.errors import InputError
-from ssvm_torch.formats.hotwords import read_hotwords
 from ssvm_torch.formats.ngram_table import Ngrams
 from ssvm_torch.formats.text import read_text
+from ssvm_torch.language.added_words import with_unigrams
 from ssvm_torch.language.ctc_decoder import HOTWORD_WEIGHT, CtcDecoder
 from ssvm_torch.language.ctc_spelling import Speller
 from ssvm_torch.language.ctc_vocabulary import File, lexicon_words, read_ngrams, spoken_unigrams
+from ssvm_torch.language.hotwords import Hotwords, with_hotwords
 from ssvm_torch.recognizer import language_files
 
 log = logging.getLogger(__name__)
 
 _WORDS = "words.txt"
-
-Hotwords = File | Iterable[str] | Mapping[str, float]
 
 
 class _QuietDecoder(CtcDecoder):
@@ -69,16 +66,19 @@ class CtcLanguage:
             self.speller.alphabet.spellings(str(language_model), spoken_unigrams(ngrams))
         return dataclasses.replace(self, words=words, ngrams=ngrams)
 
+    def with_words(self, lexicon: File) -> Self:
+        """The words that begin a file's lines join any lexicon and language model."""
+        alphabet = self.speller.alphabet
+        added = lexicon_words(Path(lexicon).expanduser(), alphabet)
+        words = self.words and tuple(dict.fromkeys([*self.words, *added]))
+        if (ngrams := self.ngrams) is not None:
+            known = set(map(alphabet.spell, spoken_unigrams(ngrams)))
+            ngrams = with_unigrams(ngrams, [x for x in added if x not in known])
+        return dataclasses.replace(self, words=words, ngrams=ngrams)
+
     def hotwords(self, given: Hotwords) -> dict[str, float]:
         """As the tokens spell them, with their weights."""
-        default = HOTWORD_WEIGHT
-        if not isinstance(given, str | os.PathLike):
-            return self.speller.alphabet.phrases(given, default)
-        listed = read_hotwords(Path(given).expanduser())
-        try:
-            return self.hotwords({x: default if y is None else y for x, y in listed.items()})
-        except InputError as error:
-            raise InputError(f"{given}: {str(error).removeprefix('hotwords: ')}") from None
+        return with_hotwords(given, lambda x: self.speller.alphabet.phrases(x, HOTWORD_WEIGHT))
 
     def write(self, folder: Path) -> None:
         if self.ngrams is not None:

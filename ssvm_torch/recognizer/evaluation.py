@@ -42,6 +42,14 @@ def scored_tokens(
     return model.tokens([y for x in text if (y := fold.get(x, x))])
 
 
+def right_words(model: Recognizer, said: Sequence[str], words: Tier) -> list[bool]:
+    """Whether each recognised word matches, where the two line up with the fewest errors."""
+    parts = [model.tokens([x.label]) for x in words]
+    pairs = kaldialign.align(model.tokens(said), [x for own in parts for x in own], "")
+    matches = iter([reference == heard for reference, heard in pairs if heard])
+    return [all([next(matches) for _ in own]) for own in parts]  # noqa: C419 (each takes its own)
+
+
 @dataclass
 class Errors:
     """Counts a model's errors, an utterance at a time.

@@ -54,6 +54,7 @@ def from_transformers(name: str, folder: Path) -> CtcRecognizer:
     for part in model.config["features"], model.config["model"]["encoder"]:
         part["name"] = name
     model.scorer.load_state_dict(head.state_dict())
+    model.detect_speech = True
     return model
 
 

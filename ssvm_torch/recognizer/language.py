@@ -1,17 +1,19 @@
 """What a word model can say: its lexicon and language model, and all that is derived from them."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from ssvm_torch import forking
 from ssvm_torch.aligning.guessing import Guesser
 from ssvm_torch.aligning.letter_to_sound import LetterToSound
+from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import read_arpa
 from ssvm_torch.formats.lexicon import Pronunciations, read_lexicon
 from ssvm_torch.formats.ngram_table import Ngrams, unigrams
+from ssvm_torch.language.added_words import boosted, with_unigrams
 from ssvm_torch.language.compiler import Compiler, match_words
 from ssvm_torch.language.decoder import Decoder
 from ssvm_torch.language.graphs import PhoneGraph
@@ -36,6 +38,7 @@ class Language:
         graph: The lexicon and the n-grams, if they are compiled already.
         letter_to_sound: Guesses pronunciations. Without it, one is learned from the lexicon.
         rescoring: Another language model, with which lattices are rescored.
+        hotwords: Phrases with their weights, which only `searched` heeds.
     """
 
     compiler: Compiler
@@ -46,6 +49,7 @@ class Language:
     graph: PhoneGraph | None = None
     letter_to_sound: LetterToSound | None = None
     rescoring: Ngrams | None = None
+    hotwords: Mapping[str, float] = field(default_factory=dict)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copies of a model share it, since it is large."""
@@ -86,7 +90,7 @@ class Language:
 
     def compiled(self) -> Self:
         """Builds the decoder and any rescorer now, so that a fault in them shows."""
-        _ = self.decoder, self.rescorer
+        _ = self.searched.decoder, self.searched.rescorer
         return self
 
     def with_files(self, lexicon: Path | None, language_model: Path | None) -> Self:
@@ -108,7 +112,42 @@ class Language:
         self.compiler.sentence(list(added.items()))  # refuses a phone that the model lacks
         entries = {self.lexicon.find(x) or x: y for x, y in added.items()}
         words = Lexicon(self.lexicon.entries | entries)
-        return dataclasses.replace(self, lexicon=words, graph=None)
+        ngrams = _with_entries(self.ngrams, words, entries)
+        return dataclasses.replace(self, lexicon=words, ngrams=ngrams, graph=None)
+
+    def favouring(self, hotwords: Mapping[str, float]) -> Self:
+        """With these hot words alone. One that cannot be pronounced is refused."""
+        language = dataclasses.replace(self, hotwords=hotwords)
+        _ = language.searched
+        return language
+
+    @forking.cached_property
+    def searched(self) -> Self:
+        """What a search uses: the hot words are in its lexicon and its language models."""
+        if not self.hotwords:
+            return self
+        phrases: dict[tuple[str, ...], float] = {}
+        guessed: dict[str, Pronunciations] = {}
+        for phrase, weight in self.hotwords.items():
+            words = self.lexicon.split(phrase)
+            guessed |= {x.written: self.pronounce(x, guess=True) for x in words if x.entry is None}
+            if not words or not all(guessed.values()):
+                raise InputError(
+                    f"hotwords: {phrase!r} cannot be pronounced; add its words to the lexicon"
+                )
+            phrases[tuple(x.entry or x.written for x in words)] = weight
+        lexicon = Lexicon(self.lexicon.entries | guessed) if guessed else self.lexicon
+
+        def favoured(ngrams: Ngrams) -> Ngrams:
+            ngrams = _with_entries(ngrams, lexicon, {x for words in phrases for x in words})
+            names = {lexicon.words[i]: x for x, i in match_words(lexicon, ngrams).items()}
+            return boosted(
+                ngrams, {tuple(map(names.__getitem__, k)): x for k, x in phrases.items()}
+            )
+
+        rescoring = None if self.rescoring is None else favoured(self.rescoring)
+        changes: dict[str, Any] = {"graph": None, "rescoring": rescoring, "hotwords": {}}
+        return dataclasses.replace(self, lexicon=lexicon, ngrams=favoured(self.ngrams), **changes)
 
     def with_rescoring(self, language_model: Path | None) -> Self:
         if language_model is not None:
@@ -165,3 +204,10 @@ class Language:
     def _spelt(self, word: str) -> tuple[str, ...]:
         letters = spell(word) if self.letters else ()
         return letters if set(letters) <= self.tying.trees.keys() else ()
+
+
+def _with_entries(ngrams: Ngrams, lexicon: Lexicon, entries: Iterable[str]) -> Ngrams:
+    """With a unigram for each of these words of the lexicon that it lacks."""
+    known = set(match_words(lexicon, ngrams).values())
+    spoken = (x for x in entries if x in lexicon.numbers and x != UNKNOWN)
+    return with_unigrams(ngrams, sorted(x for x in spoken if lexicon.numbers[x] not in known))

@@ -18,6 +18,7 @@ from ssvm_torch.language.lexicon import Word
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.acoustic import AcousticModel, FirstPassOutput, Scores
+from ssvm_torch.recognizer.adaptation import Texts
 from ssvm_torch.scorers.moments import Gaussians
 from ssvm_torch.spaces import Space, Transcript
 
@@ -138,9 +139,16 @@ class Search(ABC):
         raise NotImplementedError  # only a model that takes an adaptation needs it
 
     def adapted_states(
-        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+        self,
+        gaussians: Gaussians,
+        recordings: Sequence[Tensor],
+        beam: float | None,
+        texts: Texts | None = None,
     ) -> list[Tensor]:
-        """The same for each recording's encoded frames [T, E], under other Gaussians."""
+        """The same for each recording's encoded frames [T, E], under other Gaussians.
+
+        A search for words keeps to any `texts`.
+        """
         return [self.best_states(gaussians.scores(x)) for x in recordings]
 
     def force(

@@ -139,6 +139,16 @@ def _extended(x: Tensor, lengths: Tensor, stride: int) -> tuple[Tensor, Tensor]:
     return x, whole
 
 
+def plain_call(stage: Stage, part: nn.Module, x: Tensor) -> Tensor:
+    """A part's frames for a batch without padding. Nothing is checked, so it can be exported."""
+    if calling.is_built_in(part):
+        return part(x, None)
+    width = strided(x.shape[1], stage.stride)
+    extended = x[:, torch.arange(width * stage.stride).clamp_max(x.shape[1] - 1)]
+    output = calling.with_lengths(part, extended, full_lengths(extended, None))
+    return stage._tensors(part, x, output)[0][:, :width]
+
+
 def total_context(parts: Iterable[tuple[Any, Stage]]) -> int | None:
     """The input frames on either side that parts in turn look at. None if one does not say."""
     total, stride = 0, 1

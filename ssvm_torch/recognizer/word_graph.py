@@ -21,10 +21,12 @@ from ssvm_torch.language.decoder import Decoder, StatePath
 from ssvm_torch.language.graphs import StateGraph
 from ssvm_torch.language.lattices import WordLattice
 from ssvm_torch.language.lexicon import GARBAGE, SILENCE, Word
+from ssvm_torch.language.live_decoder import LiveDecoder
 from ssvm_torch.ops.beam import Emissions
 from ssvm_torch.ops.mixtures import OnDemand
 from ssvm_torch.ops.word_selection import StateChain
 from ssvm_torch.recognizer.acoustic import AcousticModel, Scores
+from ssvm_torch.recognizer.adaptation import Texts
 from ssvm_torch.recognizer.language import Language
 from ssvm_torch.recognizer.search import AlignedWords, ForcedPath, Recordings, WordSearch
 from ssvm_torch.recognizer.word_results import from_links
@@ -140,15 +142,23 @@ class WordGraph(WordSearch):
 
     def best_path(self, emissions: Emissions, duration: float) -> Transcription:
         """With no rescoring and no confidences. Ties are broken as in a whole lattice."""
-        lattice = self.beam_search(self.language.decoder, emissions, _TIES)
+        lattice = self.recognized(emissions, _TIES)
         return self.from_links(lattice.nbest(1)[0][1] if lattice else (), duration)
 
     def lattice(self, emissions: Emissions) -> WordLattice | None:
         """After any rescoring. None if no path fits."""
-        lattice = self.beam_search(self.language.decoder, emissions, max(self.lattice_beam, _TIES))
+        lattice = self.recognized(emissions, max(self.lattice_beam, _TIES))
         if lattice is None or (rescorer := self.language.rescorer) is None:
             return lattice
         return rescorer(lattice, self.lattice_beam)
+
+    def recognized(self, emissions: Emissions, lattice_beam: float) -> WordLattice | None:
+        """Under the language model. If the last word is cut off, the lattice may end before it."""
+        return self.beam_search(self.language.decoder, emissions, lattice_beam, partial=True)
+
+    def stream(self) -> LiveDecoder:
+        limits = self.beam, self.max_active, max(self.lattice_beam, _TIES)
+        return self.language.decoder.stream(self.scale.item(), self.penalty.item(), *limits)
 
     def forced_lattice(
         self, words: Sequence[str | None], emissions: Emissions, lattice_beam: float = 0.0
@@ -162,10 +172,12 @@ class WordGraph(WordSearch):
         emissions: Emissions,
         lattice_beam: float = 0.0,
         widening: float = 1.0,
+        partial: bool = False,
     ) -> WordLattice | None:
         """The paths of any graph that lie within `lattice_beam`. `widening` multiplies the beam."""
         limits = self.beam * widening, self.max_active, lattice_beam
-        return decoder(emissions, self.scale.item(), self.penalty.item(), *limits, self.transitions)
+        scale, penalty = self.scale.item(), self.penalty.item()
+        return decoder(emissions, scale, penalty, *limits, self.transitions, partial)
 
     def state_path(
         self,
@@ -175,12 +187,11 @@ class WordGraph(WordSearch):
     ) -> StatePath | None:
         """The best path, or the best that spells `words`, down to its HMM states.
 
-        With a beam and no words, a search that loses every final state gives the whole words of
-        its best path.
+        Without words, a search that loses every final state gives the whole words of its best path.
         """
         if words is not None:
             return self.sentence_path(self.language.sentence(words), emissions, beam)
-        return self._path(self.language.decoder, emissions, beam or self.beam, beam is not None)
+        return self._path(self.language.decoder, emissions, beam or self.beam, partial=True)
 
     def sentence_path(
         self, decoder: Decoder, emissions: Emissions, beam: float | None = None
@@ -191,12 +202,19 @@ class WordGraph(WordSearch):
         return self.labels(self.complete((emissions[None],))[0][0], words)
 
     def adapted_states(
-        self, gaussians: Gaussians, recordings: Sequence[Tensor], beam: float | None
+        self,
+        gaussians: Gaussians,
+        recordings: Sequence[Tensor],
+        beam: float | None,
+        texts: Texts | None = None,
     ) -> list[Tensor]:
         mixtures = gaussians.native()
-        return list(
-            in_parallel(lambda x: self.labels(OnDemand(mixtures, x), None, beam), recordings)
-        )
+
+        def labels(i: int) -> Tensor:
+            words = None if texts is None else texts[i]
+            return self.labels(OnDemand(mixtures, recordings[i]), words, beam)
+
+        return list(in_parallel(labels, range(len(recordings))))
 
     @property
     def tolerance(self) -> Tolerance:

@@ -1,13 +1,16 @@
 """From the links of a word lattice to transcriptions, with their times and confidences."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
 
 from ssvm_torch.formats.intervals import Interval
 from ssvm_torch.formats.slf import Link
 from ssvm_torch.formats.transcription import Transcription, to_tier
+from ssvm_torch.language.confusions import with_posteriors
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.language.lexicon import SILENCE
+
+_ROUNDING = 2  # frames that a front end may lose at the end
 
 
 def from_links(
@@ -16,7 +19,10 @@ def from_links(
     """One path. `shift` is the seconds from one frame to the next."""
     marks = [phone for link in links for phone in link.phones]
     firsts = list(accumulate((round(x.duration / shift) for x in marks), initial=0))
-    phones = to_tier([x.label for x in marks], firsts[:-1], shift, duration)
+    labels = [x.label for x in marks]
+    if labels and firsts[-1] + _ROUNDING < duration / shift:  # an unfinished path stops short
+        labels.append(SILENCE)
+    phones = to_tier(labels, firsts[: len(labels)], shift, duration)
     words = []
     first = 0
     for link in links:
@@ -28,18 +34,11 @@ def from_links(
 
 
 def best_of(lattice: WordLattice, n: int, shift: float, duration: float) -> list[Transcription]:
-    """A word's confidence is the posterior of that word, at any times, over its middle."""
-    spans = defaultdict(list)
+    """With the words' posteriors as their confidences."""
     times = lattice.times
-    for link, posterior in zip(lattice.links, lattice.posteriors(), strict=True):
-        spans[link.word].append((times[link.source], times[link.target], posterior))
-
-    def confident(word: Interval) -> Interval:
-        middle = (word.start + word.end) / 2
-        total = sum(x for start, end, x in spans[word.label] if start <= middle < end)
-        return word._replace(confidence=min(total, 1.0))
-
+    pairs = zip(lattice.links, lattice.posteriors(), strict=True)
+    spans = [(x.word, times[x.source], times[x.target], posterior) for x, posterior in pairs]
     results = [from_links(links, shift, duration, score) for score, links in lattice.nbest(n)]
     for result in results:
-        result.words = tuple(map(confident, result.words or ()))
+        result.words = with_posteriors(result.words or (), spans)
     return results

@@ -1,5 +1,6 @@
 """The word recogniser: tied HMM states under a lexicon and a language model."""
 
+import dataclasses
 import logging
 import math
 import os
@@ -14,15 +15,17 @@ from ssvm_torch.aligning.boundaries import FOR_HMMS
 from ssvm_torch.errors import InputError
 from ssvm_torch.formats.arpa import Ngrams
 from ssvm_torch.formats.ngram_table import unigrams
+from ssvm_torch.formats.slf import Link, PhoneMark
 from ssvm_torch.formats.transcription import Transcription
 from ssvm_torch.language.compiler import Compiler
 from ssvm_torch.language.graphs import PhoneGraph, StateGraph
+from ssvm_torch.language.hotwords import Hotwords, with_hotwords
 from ssvm_torch.language.lattices import WordLattice
-from ssvm_torch.language.lexicon import Lexicon
+from ssvm_torch.language.lexicon import SILENCE, Lexicon
 from ssvm_torch.language.tying import Tying
 from ssvm_torch.recognizer.aligner import Aligner
 from ssvm_torch.recognizer.aligning_network import NETWORK, NetworkParts
-from ssvm_torch.recognizer.audio import Audio, name_of
+from ssvm_torch.recognizer.audio import Audio
 from ssvm_torch.recognizer.base import Recognizer
 from ssvm_torch.recognizer.language import Language
 from ssvm_torch.recognizer.language_files import write_language
@@ -133,7 +136,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
     ) -> list[Transcription]:
         """Finds the best few word sequences of one recording.
 
-        A word's confidence is the posterior of that word, at any times, over its middle.
+        The recording is searched whole, however long it is.
 
         Args:
             audio: A recording, as for `transcribe`.
@@ -144,8 +147,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         Returns:
             Up to n different sequences from the lattice, best first.
         """
-        with self.evaluating():
-            return self._nbest(audio, n, sample_rate, self._condition(speaker))
+        return self._nbest(audio, n, sample_rate, speaker)
 
     def lattice(
         self, audio: Audio, sample_rate: int | None = None, speaker: Speaker | None = None
@@ -161,9 +163,12 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             The paths within `lattice_beam` of the best.
         """
         with self.evaluating():
-            features, _ = self.acoustic.read(audio, sample_rate)
-            if (lattice := self._lattice(features, self._condition(speaker))) is None:
-                raise InputError(_no_path(audio))
+            heard = self.listener.read(audio, sample_rate)
+            if heard.is_wordless and heard.duration:
+                pause = PhoneMark(SILENCE, heard.duration, 0.0)
+                return WordLattice((0.0, heard.duration), (Link(0, 1, None, phones=(pause,)),))
+            if (lattice := self._lattice(heard.features, self._condition(speaker))) is None:
+                raise InputError(_no_path(heard.name))
         return lattice
 
     def set_language(
@@ -188,13 +193,29 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         """Adds words to the lexicon, or replaces their pronunciations.
 
         Args:
-            lexicon: The path of a pronunciation dictionary. Its words can be aligned at once, and
-                recognised if the language model has them.
+            lexicon: The path of a pronunciation dictionary. A word that the language model lacks
+                joins that too, as a common one.
         """
         if self.second_pass is not None:
             raise InputError(_OWN_LEXICON)
         self.language = self.language.with_words(Path(lexicon))
         self.competitors = None
+
+    def set_hotwords(self, hotwords: Hotwords | None) -> None:
+        """Favours some words and phrases, such as names. They are not saved with the model.
+
+        A word that the lexicon lacks gets a guessed pronunciation.
+
+        Args:
+            hotwords: A list, a dict of their weights, or the path of a file with one a line and
+                after a tab an optional weight. None ends the favour.
+        """
+        if hotwords is not None and self.second_pass is not None:
+            raise InputError("the model has a second pass, which takes no hot words")
+        if hotwords is not None:
+            self.language = with_hotwords(hotwords, self.language.favouring)
+        elif self.language.hotwords:
+            self.language = dataclasses.replace(self.language, hotwords={})
 
     def set_rescoring(self, language_model: str | os.PathLike[str] | None) -> None:
         """Rescores each lattice with another language model, with exact back-off.
@@ -217,6 +238,9 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
         if spec and self.language.rescoring is not None:
             log.warning("The lattices of a second pass cannot be rescored, so the rescoring ends")
             self.set_rescoring(None)
+        if spec and self.language.hotwords:
+            log.warning("A second pass takes no hot words, so they are dropped")
+            self.set_hotwords(None)
 
     def tokens(self, text: Sequence[str]) -> list[str]:
         return self.lexicon.normalize(" ".join(text))
@@ -228,7 +252,7 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             self.insertion_penalty,
             self.stride,
             self.frame_shift,
-            self.language,
+            self.language.searched,
             self.hmm_transitions,
             self.beam,
             self.max_active,
@@ -244,17 +268,11 @@ class WordRecognizer(Recognizer, ReleasedWordRecognizer):
             return self.aligning_network.aligner(self.searcher, refines)
         return Aligner(self.acoustic, self.searcher, FOR_HMMS if refines else None, strict)
 
-    def _transcribe(
-        self, audio: Audio, sample_rate: int | None, condition: Tensor | None
-    ) -> Transcription:
-        return self._nbest(audio, 1, sample_rate, condition)[0]
-
-    def _nbest(
-        self, audio: Audio, n: int, sample_rate: int | None, condition: Tensor | None
+    def _recognize(
+        self, features: Tensor, duration: float, condition: Tensor | None, name: str, n: int = 1
     ) -> list[Transcription]:
-        features, duration = self.acoustic.read(audio, sample_rate)
         if (lattice := self._lattice(features, condition)) is None:
-            log.warning("%s", _no_path(audio))
+            log.warning("%s", _no_path(name))
             return [Transcription((), (), duration)]
         return best_of(lattice, n, self.frame_shift, duration)
 
@@ -283,5 +301,5 @@ def _path(given: str | os.PathLike[str] | None) -> Path | None:
     return None if given is None else Path(given)
 
 
-def _no_path(audio: Audio) -> str:
-    return f"{name_of(audio)}: no path through the graph fits it, even with the widest beam"
+def _no_path(name: str) -> str:
+    return f"{name}: no path through the graph fits it, even with the widest beam"

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from ssvm_torch.ops.dispatch import is_exporting_onnx
+
 # Winograd's F(4, 3), as in Lavin and Gray (2016): four outputs of a filter of three from six
 # products, where the plain sums take twelve.
 _INPUTS = (
@@ -37,7 +39,12 @@ def convolve(layer: nn.Conv1d, x: Tensor) -> Tensor:
 
 def convolve_by_products(layer: nn.Conv1d, x: Tensor) -> Tensor:
     """`convolve` up to rounding, by matrix products where quicker. The stride must divide T."""
-    if not x.is_cpu or x.element_size() < 4 or torch.is_autocast_enabled("cpu"):
+    if (
+        not x.is_cpu
+        or x.element_size() < 4
+        or torch.is_autocast_enabled("cpu")
+        or is_exporting_onnx()
+    ):
         return convolve(layer, x)
     (width,) = layer.kernel_size
     (stride,) = layer.stride

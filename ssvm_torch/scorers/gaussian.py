@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import GaussianStatistics, full_precision
+from ssvm_torch.ops.dispatch import is_exporting_onnx
 from ssvm_torch.threads import each_matrix
 
 _BLOCK = 512  # frames whose statistics stay in cache
@@ -199,7 +200,10 @@ class GaussianMixture(nn.Module):
         with full_precision(x):
             weights = self.weights().transpose(0, 1).flatten(0, 1)
             bias = torch.where(self.active, self.level, -math.inf).T.flatten()
-            for block in x.to(weights.dtype).flatten(0, -2).split(_BLOCK):
+            frames = x.to(weights.dtype).flatten(0, -2)
+            if is_exported := is_exporting_onnx():  # ONNX Runtime's log-sum-exp takes no -inf
+                bias = bias.clamp_min(-1e30)
+            for block in [frames] if is_exported else frames.split(_BLOCK):
                 scores = nn.functional.linear(self.statistics(block), weights, bias)
                 yield scores.unflatten(1, self.active.T.shape)
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ssvm_torch.features.arguments import keeps_arguments
 from ssvm_torch.features.maps import zero_padding
+from ssvm_torch.features.strides import strided
 from ssvm_torch.scorers.convolution import convolve, convolve_by_products, drop
 
 
@@ -127,7 +128,9 @@ class Tdnn(nn.Module):
         if x.shape[1] == 0:
             return x.new_zeros(len(x), 0, self.output_size)
         if self.stride > 1:
-            x = nn.functional.pad(x, (0, 0, 0, -x.shape[1] % self.stride))
+            x = nn.functional.pad(
+                x, (0, 0, 0, strided(x.shape[1], self.stride) * self.stride - x.shape[1])
+            )
         for i, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
             assert isinstance(convolution, nn.Conv1d)
             inside = zero_padding(x, lengths)

@@ -70,8 +70,8 @@ def decode_files(
         model: A recogniser, its name or folder, or a run from `train`.
         audio: A file or a folder, or a list of them. Folders are searched at any depth.
         out: A folder in which each recording gets a file, named by its `id`. None writes nothing.
-        format: "text", "ctm", "textgrid" or "json"; or, from a word model, "slf" for a lattice or
-            "mesh" for a confusion network.
+        format: "text", "ctm", "textgrid" or "json"; or, from a word model, "srt" or "vtt" for
+            subtitles, "slf" for a lattice or "mesh" for a confusion network.
         nbest: The most word sequences for each recording, as text or JSON.
         overwrite: Whether files in `out` may be replaced.
         trusted: Whether a model's folder may import code from outside this package.
@@ -109,6 +109,8 @@ def decode_each(
     suffixes = feature_files.SUFFIXES if takes_features(model) else audio_files.SUFFIXES
     recordings = _named([audio] if isinstance(audio, (str, os.PathLike)) else audio, suffixes)
     folder = None if out is None else as_path(out)
+    if form in output.SUBTITLES and title is None and len(recordings) > 1:
+        raise InputError(f"--format {form} needs --out DIR for more than one recording")
     if folder is not None:
         paths = (x for name in recordings for x in output.result_paths(folder, name, form))
         output.check_paths(folder, paths, overwrite)
@@ -143,7 +145,9 @@ def as_lines(decoded: DecodedFile, form: str) -> list[str]:
 
 
 def _check_options(model: Recognizer, form: str, nbest: int) -> None:
-    check_choice("format", form, [x for x in output.SUFFIXES if x not in output.SUBTITLES])
+    check_choice("format", form, output.SUFFIXES)
+    if form in output.SUBTITLES and model.units != "words":
+        raise InputError(f"the format {form} needs a model of words")
     if not isinstance(nbest, int) or nbest < 1:
         raise InputError(f"nbest must be a positive integer, not {nbest!r}")
     if (nbest > 1 or form in _LATTICE_FORMATS) and not model.searcher.has_nbest:

@@ -14,6 +14,7 @@ from ssvm_torch.formats.mesh import to_mesh
 from ssvm_torch.formats.subtitles import to_srt, to_vtt
 from ssvm_torch.formats.transcription import UNTRANSCRIBED, Doubt
 from ssvm_torch.language.lattices import WordLattice
+from ssvm_torch.tasks.captions import cues_of_words
 from ssvm_torch.tasks.cues import to_cues
 from ssvm_torch.tasks.timelines import Timeline, title
 
@@ -100,6 +101,8 @@ def as_text(name: str, result: Result, form: str) -> str:
             results.to_json(name, x.text, x.duration, x.tiers, x.score, _written(x)) for x in result
         )
     if form in SUBTITLES:
+        if result[0].written is None:
+            return SUBTITLES[form](cues_of_words(result[0].tiers["words"], result[0].duration))
         return SUBTITLES[form](to_cues(name, result[0]))
     return "".join(f"{printable(x.text)}\n" for x in result)
 

@@ -51,7 +51,7 @@ def fit_speakers(
     def readable(key: Hashable) -> Iterator[Tensor]:
         for source in groups[key]:
             with contextlib.suppress(InputError):  # it is reported when it is decoded or aligned
-                yield model.acoustic.read(source)[0]
+                yield from model.listener.speaker_features(source, None)
 
     def fit(key: Hashable) -> Speaker:
         return model.speaker_from_features(readable(key))

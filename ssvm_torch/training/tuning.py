@@ -165,7 +165,7 @@ def _lattice_errors(
         features = acoustic.placed(dev.features[i])
         said = model.tokens(reference_text(utterance, phones=False))
         emissions = search.emissions(acoustic, features, conditions.get(utterance.session))
-        lattice = search.beam_search(search.language.decoder, emissions, _LATTICE_BEAM)
+        lattice = search.recognized(emissions, _LATTICE_BEAM)
         if lattice is None:
             return [len(said)] * (len(points) + 1)
         found = best_words(lattice, points)

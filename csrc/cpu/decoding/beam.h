@@ -89,13 +89,41 @@ class BeamSearch {
     }
   }
 
-  // If no token is in a final state it has no links, or if `partial` the best token's whole words.
-  WordLattice lattice(bool partial) const {
-    std::vector<std::pair<Id, double>> finals;
+  // For the frames to come.
+  void widen(double factor) {
+    beam_ *= factor;
+    options_.beam *= factor;
+    options_.max_active *= std::min(factor, 4.0);
+  }
+
+  const History& history() const { return history_; }
+
+  // The records of the tokens in final states, with their end weights.
+  std::vector<std::pair<Id, double>> finals() const {
+    std::vector<std::pair<Id, double>> found;
     for (const Token& token : tokens_) {
       const double end = graph_.end_weight(token.place);
-      if (end > kForbidden<double> && frame_ > 0) finals.emplace_back(token.record.previous, end);
+      if (end > kForbidden<double> && frame_ > 0) found.emplace_back(token.record.previous, end);
     }
+    return found;
+  }
+
+  // The records at which the tokens' last words end, with the most that any has gained since.
+  std::vector<std::pair<Id, double>> open_ends() const {
+    std::map<Id, double> gains;
+    for (const Token& token : tokens_) {
+      if (token.rank < tokens_[0].rank - options_.lattice_beam) continue;
+      const Id last = history_.last_word(token.record.previous);
+      const double gain = token.rank - history_.total(last);
+      double& known = gains.try_emplace(last, gain).first->second;
+      known = std::max(known, gain);
+    }
+    return {gains.begin(), gains.end()};
+  }
+
+  // If no token is in a final state it has no links, or if `partial` the best token's whole words.
+  WordLattice lattice(bool partial) const {
+    auto finals = this->finals();
     if (finals.empty() && partial && !tokens_.empty()) {
       const Id last = history_.last_word(tokens_[0].record.previous);
       if (last >= 0) finals.emplace_back(last, 0);
@@ -233,7 +261,7 @@ class BeamSearch {
 
   const BeamGraph& graph_;
   Ahead ahead_;
-  const BeamOptions options_;
+  BeamOptions options_;
   const bool across_;  // whether contexts reach across words
   History history_;
   std::vector<Token> tokens_, next_;

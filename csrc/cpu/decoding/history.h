@@ -73,33 +73,50 @@ class History {
     limit_ = std::max(limit_, 2 * records_.size());
   }
 
-  // The links on paths within `beam` of the best. `finals` are records with their end weights.
-  WordLattice lattice(const std::vector<std::pair<Id, double>>& finals, double beam) const {
-    if (finals.empty()) return {};
-    double best = kForbidden<double>;
-    for (auto [i, end] : finals) best = std::max(best, records_[i].total + end);
+  Index frame(Index i) const { return i < 0 ? 0 : records_[i].frame; }
+  double total(Index i) const { return i < 0 ? 0 : records_[i].total; }
+
+  struct Traced {
     // For each node, how far the best path through it falls short. The best path has exactly 0.
     std::map<Index, double> regrets;
+    std::vector<WordLattice::Link> links;  // between records: into the last first, and best first
+  };
+
+  // The links that end after frame `since`, on paths within `beam` of the best. `finals` are
+  // records with their end weights.
+  Traced traced(const std::vector<std::pair<Id, double>>& finals, double beam, Index since) const {
+    double best = kForbidden<double>;
+    for (auto [i, end] : finals) best = std::max(best, total(i) + end);
+    Traced found;
+    auto& regrets = found.regrets;
     for (auto [i, end] : finals) {
-      const double regret = best - (records_[i].total + end);
+      const double regret = best - (total(i) + end);
       if (regret <= beam && (beam > 0 || regrets.empty())) regrets[i] = regret;
     }
-    const std::map<Index, double> ends(finals.begin(), finals.end());
-    WordLattice lattice;
     for (auto node = regrets.rbegin(); node != regrets.rend() && node->first >= 0; ++node) {
-      const Index to = node->first;
-      trace_words(to, node->second, beam, [&](WordLattice::Link link, double shortfall) {
-        if (ends.contains(to)) std::get<2>(link) += ends.at(to);
+      if (frame(node->first) <= since) break;
+      trace_words(node->first, node->second, beam, [&](WordLattice::Link link, double shortfall) {
         double& known = regrets.try_emplace(std::get<0>(link), shortfall).first->second;
         known = std::min(known, shortfall);
-        lattice.links.push_back(std::move(link));
+        found.links.push_back(std::move(link));
       });
+    }
+    return found;
+  }
+
+  // All of those links, between nodes that are numbered in order.
+  WordLattice lattice(const std::vector<std::pair<Id, double>>& finals, double beam) const {
+    if (finals.empty()) return {};
+    auto [regrets, links] = traced(finals, beam, -1);
+    const std::map<Index, double> ends(finals.begin(), finals.end());
+    WordLattice lattice{{}, std::move(links)};
+    for (auto& [from, to, total, phones] : lattice.links) {
+      if (ends.contains(to)) total += ends.at(to);
     }
     std::map<Index, Index> numbers;
     for (auto [i, regret] : regrets) {
-      const Index frame = i < 0 ? 0 : records_[i].frame;
-      const bool joined = ends.contains(i) && lattice.frames.back() == frame;
-      if (!joined) lattice.frames.push_back(frame);
+      const bool joined = ends.contains(i) && lattice.frames.back() == frame(i);
+      if (!joined) lattice.frames.push_back(frame(i));
       numbers[i] = lattice.frames.size() - 1;
     }
     for (auto& [from, to, total, phones] : lattice.links)

@@ -27,14 +27,14 @@ def is_on_hub(name: object) -> bool:
     return str(name).startswith(PREFIX)
 
 
-def from_extra(package: str) -> ModuleType:
-    """Imports a package of the extra `pretrained`."""
+def from_extra(package: str, extra: str = "pretrained") -> ModuleType:
+    """Imports a package of an extra."""
     with contextlib.suppress(InputError):
         import_torchaudio()  # some versions of transformers import it, and fail with its binary
     try:
         return importlib.import_module(package)
     except ImportError:
-        advice = 'install it with `pip install "ssvm-torch[pretrained]"`'
+        advice = f'install it with `pip install "ssvm-torch[{extra}]"`'
         raise InputError(f"this needs {package.partition('.')[0]}; {advice}") from None
 
 

@@ -78,6 +78,16 @@ class HubFrontEnd(FrontEnd):
         inputs = self.family.inputs(self.extractor, samples.detach().float().cpu())
         return inputs if self.convolutions is None else self._convolved(inputs)
 
+    # The rest is for this package.
+
+    def convolved(self, samples: Tensor) -> Tensor:
+        """Samples [1, N] as frames [1, T, F] in torch alone and in one block, for an export."""
+        assert self.convolutions is not None
+        if self.extractor.do_normalize:
+            centred = samples - samples.mean(1, keepdim=True)
+            samples = centred / (centred.square().mean(1, keepdim=True) + 1e-7).sqrt()
+        return nn.Sequential(*self.convolutions)(samples[:, None]).mT
+
     def _convolved(self, samples: Tensor) -> Tensor:
         """A long recording goes in blocks of equal length, each normalised by itself."""
         assert self.convolutions is not None

@@ -99,6 +99,14 @@ class Stack:
 
         return self._windowed(run, x, lengths, self.output_size, self.stride)
 
+    def unpadded(self, x: Tensor) -> Tensor:
+        """The output for one sequence [1, T, F] in one window. No step depends on T."""
+        embedded = self.family.embed(self.network, x)
+        outputs, state = self._layers(embedded, None, 0, self.depth)
+        return (
+            torch.cat(outputs, 2) if len(self.taps) > 1 else self.family.finish(self.network, state)
+        )
+
     def tune_above(self, cut: int) -> None:
         """Freezes the weights up to a cut."""
         self.network.requires_grad_(cut == 0)
@@ -121,11 +129,16 @@ class Stack:
         return _each(functools.partial(self.family.embed, self.network), x, lengths).float()
 
     def _layers(
-        self, x: Tensor, lengths: list[int], start: int, end: int, checkpointing: bool = False
+        self,
+        x: Tensor,
+        lengths: list[int] | None,
+        start: int,
+        end: int,
+        checkpointing: bool = False,
     ) -> tuple[list[Tensor], Tensor]:
         """The normalised outputs of any of these layers that are taps, and the last one's own."""
         inside = None
-        if min(lengths) < x.shape[1]:
+        if lengths is not None and min(lengths) < x.shape[1]:
             inside = torch.arange(x.shape[1]) < torch.tensor(lengths).clamp_min(1)[:, None]
             inside = inside.to(x.device)
         arguments = self.family.layer_arguments(self.network, x, inside)

@@ -7,7 +7,7 @@ from ssvm_torch.recognizer import WordRecognizer
 from ssvm_torch.training.job import Job, Outcome
 from ssvm_torch.training.recipes import ctc, first_pass, hmm_words, phones, second_pass
 from ssvm_torch.training.settings import Settings
-from ssvm_torch.training.stages import aligning_network
+from ssvm_torch.training.stages import aligning_network, confidences
 from ssvm_torch.training.stages.adaptation import with_settled_adaptation
 
 _STARTS = {"phones": phones.start, "words": hmm_words.start}  # by `model.kind`
@@ -24,8 +24,13 @@ def check(settings: Settings) -> None:
 
 def follow(job: Job) -> Outcome:
     """Runs the recipe that the job's settings call for."""
-    if job.settings.model.kind == "ctc":
-        return ctc.train(job)
+    outcome = ctc.train(job) if job.settings.model.kind == "ctc" else _train_hmms(job)
+    if outcome.model.units == "words":
+        confidences.calibrate(outcome.model, job.data.corpus)
+    return outcome
+
+
+def _train_hmms(job: Job) -> Outcome:
     job = with_settled_adaptation(job)
     finish = second_pass if job.settings.second_pass else first_pass
     outcome = finish.train(job, _STARTS[job.settings.model.kind])
