@@ -356,7 +356,7 @@ class Recognizer(nn.Module, ReleasedRecognizer):
         """
         return inference(self)
 
-    # The rest is for this package, and the manual leaves it out. The three parts are views of the
+    # The rest is for this package, and the manual leaves it out. The four parts are views of the
     # modules as they now are, so take them anew after changing the model.
 
     @property

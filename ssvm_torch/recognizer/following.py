@@ -17,8 +17,8 @@ NAME = "the stream"
 # In seconds. They were chosen with scripts/benchmarks/listening.py, on Mini LibriSpeech's dev set.
 _SEARCH_DELAY = 0.5  # for which a search goes on after a word, before that is settled
 _FIRST_MEAN = 2.5  # of sound that the mean needs, before a search relies on it
-_WINDOW_STEP = 0.8
-_WINDOW_DELAY = 0.8  # that a window holds after a word, before that is settled
+_WINDOW_STEP = 1.6
+_WINDOW_DELAY = 1.5  # that a window holds after a word, before that is settled
 _WINDOW_PAST = 4.0  # that it holds before the first word that is not
 _LONGEST_WINDOW = 20.0
 
