@@ -27,7 +27,7 @@ function(add_extension name)
   install(TARGETS ${name} LIBRARY DESTINATION ssvm_torch/ops)
 endfunction()
 
-set(searches segments segment_derivatives chains chain_expectations arcs shared_graphs ctc)
+set(searches segments segment_derivatives chains chain_expectations arcs shared_graphs ctc structures picks)
 list(TRANSFORM searches REPLACE ".+" "csrc/cpu/spaces/\\0.cpp")
 
 # Each instruction set is a module of its own. Inside one binary, the linker could pick the

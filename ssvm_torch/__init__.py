@@ -16,12 +16,20 @@ if TYPE_CHECKING:
         mce_loss,
         softmax_margin_loss,
     )
+    from ssvm_torch.criteria.structures import (
+        AlignmentLayer,
+        DependencyTreeLayer,
+        SpanTreeLayer,
+        TransducerLayer,
+    )
     from ssvm_torch.language.ctc_decoder import CtcDecoder
     from ssvm_torch.language.lattices import WordLattice
     from ssvm_torch.recognizer import Recognizer, Speaker, load
     from ssvm_torch.spaces import (
+        Alignment,
         Chain,
         Ctc,
+        DependencyTree,
         Graph,
         Lattice,
         Path,
@@ -29,8 +37,11 @@ if TYPE_CHECKING:
         Segmentation,
         SemiMarkov,
         Space,
+        SpanTree,
         TokenNgram,
         Transcript,
+        Transducer,
+        TransducerSearch,
     )
     from ssvm_torch.spaces.costs import BoundaryCost, EditCost, OverlapCost
     from ssvm_torch.tasks import (
@@ -46,12 +57,16 @@ if TYPE_CHECKING:
     from ssvm_torch.training.run.result import Run
 
 __all__ = [
+    "Alignment",
+    "AlignmentLayer",
     "BoundaryCost",
     "Chain",
     "ChainLayer",
     "Ctc",
     "CtcDecoder",
     "CtcLayer",
+    "DependencyTree",
+    "DependencyTreeLayer",
     "EditCost",
     "Graph",
     "Lattice",
@@ -64,9 +79,14 @@ __all__ = [
     "SemiMarkov",
     "SemiMarkovLayer",
     "Space",
+    "SpanTree",
+    "SpanTreeLayer",
     "Speaker",
     "TokenNgram",
     "Transcript",
+    "Transducer",
+    "TransducerLayer",
+    "TransducerSearch",
     "WordLattice",
     "align_corpus",
     "cml_loss",
@@ -92,6 +112,7 @@ _HOMES = (
     "spaces.costs",
     "criteria.layers",
     "criteria.ctc",
+    "criteria.structures",
     "language.ctc_decoder",
     "language.lattices",
     "recognizer",

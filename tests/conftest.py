@@ -25,7 +25,7 @@ from ssvm_torch.corpora import read_corpus
 from ssvm_torch.ops import native
 
 runpy.run_path(str(SUPPORT / "startup/sitecustomize.py"))
-pytest.register_assert_rewrite("contract")
+pytest.register_assert_rewrite("contract", "structure_contract")
 settings.register_profile(
     "seeded",
     derandomize=True,

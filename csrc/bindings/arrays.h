@@ -18,6 +18,10 @@ inline Dtype to_dtype(std::string_view name, nb::dlpack::dtype given) {
   if (given == nb::dtype<double>()) return Dtype::kFloat64;
   if (given == nb::dtype<Index>()) return Dtype::kInt64;
   if (given == nb::dtype<bool>()) return Dtype::kBool;
+  if (given.bits == 16 && given.code == std::uint8_t(nb::dlpack::dtype_code::Float))
+    return Dtype::kFloat16;
+  if (given.bits == 16 && given.code == std::uint8_t(nb::dlpack::dtype_code::Bfloat))
+    return Dtype::kBfloat16;
   if (given != nb::dtype<float>()) require(false, std::string(name) + " has the wrong dtype");
   return Dtype::kFloat32;
 }
@@ -31,8 +35,7 @@ inline Arrays to_arrays(const Tensors& tensors) {
 
 inline void prefer_huge_pages(const Arrays& arrays) {
   for (const auto& [name, array] : arrays) {
-    const int each = array.dtype == Dtype::kBool ? 1 : array.dtype == Dtype::kFloat32 ? 4 : 8;
-    prefer_huge_pages(array.data, each * array.shape.volume());
+    prefer_huge_pages(array.data, bytes_of(array.dtype) * array.shape.volume());
   }
 }
 

@@ -8,6 +8,7 @@
 #include "bindings/interrupts.h"
 #include "cpu/spaces/reduction.h"
 #include "cpu/spaces/searches.h"
+#include "structures/names.h"
 
 namespace ssvm {
 
@@ -51,9 +52,10 @@ class TensorReader {
 
 // Defines module.name(query, scores, structure, directions, gradients, results, margin, threads,
 // to_dlpack). The gradients and the results must be contiguous.
-inline void bind_search(nb::module_& module, const char* name, void (*search)(const Call&)) {
+template <class Answer>
+void bind_call(nb::module_& module, const char* name, Answer answer) {
   module.def(
-      name, [search](const std::string& query, const nb::dict& scores, const nb::dict& structure,
+      name, [answer](const std::string& query, const nb::dict& scores, const nb::dict& structure,
                      const nb::dict& directions, const nb::dict& gradients, const nb::dict& results,
                      double margin, int threads, nb::handle to_dlpack) {
         TensorReader read(to_dlpack);
@@ -62,14 +64,23 @@ inline void bind_search(nb::module_& module, const char* name, void (*search)(co
         prefer_huge_pages(call.gradients);
         let_python_interrupt();
         const nb::gil_scoped_release unlocked;
-        (call.in_float32() ? search_and_reduce<float> : search_and_reduce<double>)(call, search);
+        answer(call);
       });
+}
+
+inline void bind_search(nb::module_& module, const char* name, Search search) {
+  bind_call(module, name, [search](Call& call) {
+    (call.in_float32() ? search_and_reduce<float> : search_and_reduce<double>)(call, search);
+  });
 }
 
 inline void bind_searches(nb::module_& module) {
   bind_search(module, "segments", &search_segments);
   bind_search(module, "arcs", &search_arcs);
   bind_search(module, "ctc", &search_ctc);
+  for (const char* name : structures::kNames)
+    bind_search(module, name, [name](const Call& call) { search_structures(name, call); });
+  bind_call(module, "picks", &pick_log_probabilities);
 }
 
 }  // namespace ssvm

@@ -44,7 +44,12 @@ inline void require_range(const char* name, Index value, Index low, Index high) 
   if (value < low || value > high) refuse_range(name, value, low, high);
 }
 
-enum class Dtype { kFloat32, kFloat64, kInt64, kBool };
+enum class Dtype { kFloat32, kFloat64, kInt64, kBool, kFloat16, kBfloat16 };
+
+constexpr Index bytes_of(Dtype dtype) {
+  constexpr Index kBytes[] = {4, 8, 8, 1, 2, 2};
+  return kBytes[int(dtype)];
+}
 
 template <class T>
 inline constexpr Dtype kDtype = std::is_same_v<T, float>    ? Dtype::kFloat32
@@ -99,8 +104,7 @@ struct Array {
   Array row(Index b) const {
     Shape own{1};
     for (std::size_t axis = 1; axis < shape.size(); ++axis) own.push_back(shape[axis]);
-    const Index bytes = dtype == Dtype::kBool ? 1 : dtype == Dtype::kFloat32 ? 4 : 8;
-    return {static_cast<char*>(data) + b * own.volume() * bytes, dtype, own};
+    return {static_cast<char*>(data) + b * own.volume() * bytes_of(dtype), dtype, own};
   }
 };
 

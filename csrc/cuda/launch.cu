@@ -4,6 +4,7 @@
 #include "cuda/kernels.cuh"
 #include "cuda/launch.h"
 #include "cuda/segments.cuh"
+#include "cuda/structures.cuh"
 
 namespace ssvm::cuda {
 namespace {
@@ -160,18 +161,46 @@ void run(const Call& call, const Device& device) {
   }
 }
 
+// use.template operator()<T, kMode>(), for the call's dtype and query.
+template <class Use>
+void with_mode(const Call& call, Use use) {
+  const bool single = call.in_float32();
+  if (call.query == Query::kCovariance) return use.template operator()<double, Mode::kCovariance>();
+  if (call.query == Query::kTotal) {
+    return single ? use.template operator()<float, Mode::kTotal>()
+                  : use.template operator()<double, Mode::kTotal>();
+  }
+  require(call.query == Query::kBest || call.query == Query::kCounts,
+          "this query has no CUDA kernel");
+  single ? use.template operator()<float, Mode::kBest>()
+         : use.template operator()<double, Mode::kBest>();
+}
+
 template <template <class, Mode> class Kind>
 void dispatch(const Call& call, const Device& device) {
-  const bool single = call.in_float32();
-  if (call.query == Query::kCovariance) {
-    run<Kind, double, Mode::kCovariance>(call, device);
-  } else if (call.query == Query::kTotal) {
-    (single ? run<Kind, float, Mode::kTotal> : run<Kind, double, Mode::kTotal>)(call, device);
-  } else {
-    require(call.query == Query::kBest || call.query == Query::kCounts,
-            "this query has no CUDA kernel");
-    (single ? run<Kind, float, Mode::kBest> : run<Kind, double, Mode::kBest>)(call, device);
-  }
+  with_mode(call, [&]<class T, Mode kMode>() { run<Kind, T, kMode>(call, device); });
+}
+
+template <class Kind, class T, Mode kMode>
+void run_structures(const Call& call, const Device& device) {
+  const Problem<T> problem(call, Kind::layout(call));
+  const Answers answers(call, problem.positions);
+  const Index parallel = std::max(2 * problem.most.length, problem.most.width);
+  if (kMode == Mode::kBest && call.query == Query::kCounts)
+    return launch(structure_count_kernel<Kind, T>, device, problem.batch, parallel, 0, problem,
+                  answers);
+  const bool backward = !call.gradients.empty();
+  const Index bytes = (structure_bytes<Kind, kMode>(problem, backward) + 15) / 16 * 16;
+  launch(structure_kernel<Kind, kMode, T>, device, problem.batch, parallel,
+         Block::kScratch * sizeof(double), problem, answers, backward,
+         allocate(device, problem.batch * bytes), bytes);
+}
+
+template <class S>
+void run_picks(const structures::Picks<S>& picks, const Device& device) {
+  constexpr Index kRows = kMostThreads / kWarp;
+  if (picks.rows)
+    launch(pick_kernel<S>, device, (picks.rows + kRows - 1) / kRows, kMostThreads, 0, picks);
 }
 
 }  // namespace
@@ -185,9 +214,17 @@ void search(const std::string& space, const std::string& query,
     groups.at(group)->set(
         name, {reinterpret_cast<void*>(address), Dtype(dtype), Shape(shape.data(), shape.size())});
   }
-  if (call.structure.size("lengths", 0) == 0) return;
+  if (call.scores.size("emissions", 0) == 0) return;
   // The caller goes back to its earlier device. Doing that here would make a context on it.
   check(cudaSetDevice(device.index));
+  if (space == "picks")
+    return structures::with_picks(call, [&](const auto& x) { run_picks(x, device); });
+  const bool answered =
+      structures::with_kind(space, call, [&]<class Kind>(std::type_identity<Kind>) {
+        with_mode(call,
+                  [&]<class T, Mode kMode>() { run_structures<Kind, T, kMode>(call, device); });
+      });
+  if (answered) return;
   if (space == "segments") return dispatch<SegmentSearch>(call, device);
   if (space == "ctc") return dispatch<CtcSearch>(call, device);
   // Without either, ArcTable would read the arcs here to count the states.

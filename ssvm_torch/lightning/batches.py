@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from ssvm_torch.spaces import Reference, Segmentation, Transcript
@@ -17,8 +18,8 @@ def collate(examples: Sequence[Any]) -> tuple[Any, Tensor, Reference | None]:
     Args:
         examples: Pairs `(inputs, reference)`, or bare inputs for `Trainer.predict`. The inputs are
             a tensor or array [T, ...], or a dict of them. The reference is a label for each frame
-            [T], a `Segmentation` whose `labels` and `starts` are [T], or a `Transcript` whose
-            `labels` are [U].
+            [T], a chart of spans [T, T], a `Segmentation` whose `labels` and `starts` are [T], or
+            a `Transcript` whose `labels` are [U].
 
     Returns:
         The inputs [B, T, ...], padded with 0; their lengths [B]; and the reference for the whole
@@ -84,6 +85,8 @@ def _frames(rows: list[Tensor], sizes: list[int], fill: int) -> Tensor:
                 f"examples[{i}] has {size} frames, but labels of shape {list(row.shape)}; "
                 "labels without times go in a Transcript"
             )
+    if all(x.dim() == 2 and x.shape[0] == x.shape[1] and x.dtype == torch.int64 for x in rows):
+        rows = [pad(x, (0, max(sizes) - len(x)), value=fill) for x in rows]  # charts of spans
     return _pad(rows, fill)
 
 

@@ -9,14 +9,13 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from ssvm_torch.criteria.structures import AlignmentLayer
 from ssvm_torch.features.calling import with_lengths
 from ssvm_torch.lightning.strides import at_score_rate, lowering, measured_stride
 from ssvm_torch.spaces import Path, Reference, SearchSpace, Transcript
-from ssvm_torch.spaces.comparing import transcript_rows
-from ssvm_torch.spaces.costs import is_label_sets
+from ssvm_torch.spaces.comparing import transcript_rows, wrong_labels
 from ssvm_torch.spaces.edits import edit_distance
 from ssvm_torch.spaces.protocol import check_space
-from ssvm_torch.spaces.totals import kept_frames
 from ssvm_torch.spaces.traces import spelling
 
 # For logging. Lightning warns unless it may reduce, and gloo may lack the mean that it asks for.
@@ -120,9 +119,10 @@ class SpaceModule(pl.LightningModule):
         framed = isinstance(first, Tensor) and first.dim() > 1
         if lengths is None and framed:
             lengths = torch.full(first.shape[:1], first.shape[1], device=first.device)
-        scores, edges, own_lengths, mask = _unpack(with_lengths(self.scorer, inputs, lengths))
+        scores, edges, own_lengths, extra = _unpack(with_lengths(self.scorer, inputs, lengths))
         if (
             framed
+            and getattr(self.layer, "_takes_frames", True)
             and lengths is not None
             and scores.dim() > 1
             and scores.shape[1] != first.shape[1]
@@ -136,13 +136,15 @@ class SpaceModule(pl.LightningModule):
             reference = at_score_rate(reference, rate, first.shape[1])
             own_lengths = rate.lowered
         lengths = lengths if own_lengths is None else own_lengths
-        space = self.layer.space(scores, lengths, *edges, **{} if mask is None else {"mask": mask})
+        if not isinstance(self.layer, AlignmentLayer):
+            extra.pop("target_lengths", None)
+        space = self.layer.space(scores, lengths, *edges, **extra)
         check_space(space)
         return space, reference
 
 
-def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, Tensor | None]:
-    """A scorer's scores, any further tensors for the layer, and any lengths and mask."""
+def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, dict[str, Tensor]]:
+    """A scorer's scores, any further scores, any lengths, and the layer's arguments by name."""
     output = getattr(output, "logits", output)
     parts = list(output) if isinstance(output, (tuple, list)) else [output]
     if not parts or not all(isinstance(x, Tensor) for x in parts):
@@ -151,8 +153,9 @@ def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, Tensor | 
             f"(scores, onset, offset), not {' and '.join(type(x).__name__ for x in parts)}"
         )
     scores, *rest = parts
-    lengths, mask = (next((x for x in rest if x.dim() == rank), None) for rank in (1, 2))
-    return scores, [x for x in rest if x.dim() > 2], lengths, mask
+    lengths, masks = ([x for x in rest if x.dim() == rank] for rank in (1, 2))
+    extra = {name: x[0] for name, x in [("mask", masks), ("target_lengths", lengths[1:])] if x}
+    return scores, [x for x in rest if x.dim() > 2], next(iter(lengths), None), extra
 
 
 def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple[int, int]:
@@ -160,12 +163,5 @@ def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple
     if isinstance(reference, Transcript):
         wanted = transcript_rows(space, reference)
         return sum(map(edit_distance, wanted, spelling(space, path))), sum(map(len, wanted))
-    labels = reference if isinstance(reference, Tensor) else reference.labels
-    if is_label_sets(labels):
-        right = labels.gather(2, path.labels.clamp_min(0)[..., None])[..., 0] & (path.labels >= 0)
-        known = ~labels.all(2)
-    else:
-        right = path.labels == labels
-        known = labels >= 0
-    known = known & kept_frames(space)
-    return int((known & ~right).sum()), int(known.sum())
+    wrong, known = wrong_labels(space, path, reference)
+    return int(wrong.sum()), int(known.sum())

@@ -14,7 +14,8 @@ DEVICE = "cuda"
 ROOM = 1 << 30  # bytes of workspace, beyond which a graph keeps fewer rows and recomputes the rest
 MOST_ALIGNED = 1 << 26  # frames times tokens of a CTC alignment, which then takes 1 GB
 obstacles: dict[torch.device, str] = {}  # why no kernel can launch there, once that is known
-_DTYPES = [torch.float32, torch.float64, torch.int64, torch.bool]  # as Dtype in common/call.h
+# As Dtype in common/arrays.h.
+_DTYPES = [torch.float32, torch.float64, torch.int64, torch.bool, torch.float16, torch.bfloat16]
 
 
 @functools.cache

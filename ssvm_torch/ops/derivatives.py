@@ -25,10 +25,10 @@ from ssvm_torch.ops import batching
 from ssvm_torch.ops.calls import parse_layout
 from ssvm_torch.ops.dispatch import PROBLEM, Rules, define, no_kernel
 from ssvm_torch.ops.gradients import (
-    HIGHEST_ORDER,
     LINEAR,
     Problem,
     Terms,
+    highest_order,
     inner_product,
     new_totals,
     parts,
@@ -41,7 +41,8 @@ from ssvm_torch.ops.refusal import Refusal
 
 _TOO_HIGH = (
     "ssvm_torch differentiates log_partition and the losses three times, and marginals, entropy, "
-    "kl and other expectations twice; this asks for more"
+    "kl and other expectations twice, and those of trees, alignments and transducers once less; "
+    "this asks for more"
 )
 _FORM = f"{PROBLEM}, str function, Tensor[] found, str along, Tensor[] directions"
 # Places among the arguments.
@@ -91,7 +92,7 @@ def _arguments(
     The scores are then detached, so that one more derivative reaches the refusal and raises.
     """
     layout, scores, structure, margin = problem
-    limit = Refusal.apply(_TOO_HIGH, *scores) if order == HIGHEST_ORDER else None
+    limit = Refusal.apply(_TOO_HIGH, *scores) if order == highest_order(layout) else None
     if function in LINEAR or limit is not None:
         scores = [x.detach() for x in scores]
     names = ";".join([",".join(terms) for terms in along])

@@ -24,7 +24,7 @@ from ssvm_torch.ops.calls import on_host, parse_layout, run_kernel
 Terms = dict[str, Tensor]  # by the name of a score, each with a leading axis of B or 1
 
 LINEAR = ("paths", "best_gap")  # piecewise, so their second derivatives are 0
-HIGHEST_ORDER = 3
+_THRICE_DIFFERENTIABLE = ("segments", "arcs", "ctc")
 _UNBATCHED_RANKS = native.core.unbatched_ranks()
 # How many values the sequences' own gradients of the shared scores may take at once.
 _CPU_ROOM = 1 << 22
@@ -43,6 +43,11 @@ class Problem(NamedTuple):
     @property
     def named(self) -> Terms:
         return dict(zip(self.layout.split(":")[1].split(","), self.scores, strict=True))
+
+
+def highest_order(layout: str) -> int:
+    """Of the derivatives of log Z that the search's kernel has."""
+    return 3 if layout.split(":")[0] in _THRICE_DIFFERENTIABLE else 2
 
 
 def is_unbatched(name: str, x: Tensor) -> bool:

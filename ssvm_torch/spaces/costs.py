@@ -142,12 +142,12 @@ class BoundaryCost:
 
 @dataclass(frozen=True)
 class EditCost:
-    """The edit distance of a label sequence from the transcript, on a `Ctc` space.
+    """The edit distance of a label sequence from the transcript, on a `Ctc` or `TransducerSearch`.
 
     `hinge_loss`, `softmax_margin_loss` and `mbr_loss` take it. They then compare whole sequences in
     place of paths: the transcript, and the `nbest` most probable ones. Each scores the sum over its
     alignments, so a network that always spells the transcript has no loss, whatever its timing.
-    The rivals are found on the CPU.
+    A `Ctc`'s rivals are found on the CPU.
 
     Attributes:
         nbest: How many sequences to find. The transcript is added if it is not one of them.

@@ -26,6 +26,13 @@ def check_blank(blank: Any) -> int:
     return int(blank)
 
 
+def blank_among(blank: Any, size: int, name: str) -> int:
+    """The blank's number among the `size` labels of the scores that are called `name`."""
+    if not -size <= check_blank(blank) < size:
+        raise ValueError(f"blank is {blank}, but {name} has {size} labels")
+    return int(blank) % size
+
+
 def check_rivals(rivals: Any) -> TokenNgram | None:
     if rivals is not None and not isinstance(rivals, TokenNgram):
         raise TypeError(f"rivals must be a TokenNgram, not {type(rivals).__name__}")
@@ -88,11 +95,8 @@ class Ctc(Space):
             given = {"emissions": (emissions, "BTC")}
             emissions = checks.check_scores(given, ["emissions"])[0]["emissions"]
         super().__init__({"emissions": emissions}, lengths)
-        blank = check_blank(blank)
         batch, _, size = emissions.shape
-        if not -size <= blank < size:
-            raise ValueError(f"blank is {blank}, but emissions has {size} labels")
-        self._blank = blank % size
+        self._blank = blank_among(blank, size, "emissions")
         self._parts["blank"] = emissions.new_full((batch,), self._blank, dtype=torch.int64)
         if (rivals := check_rivals(rivals)) is not None:
             if rivals.num_labels != size:

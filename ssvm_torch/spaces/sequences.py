@@ -1,4 +1,4 @@
-"""A CTC space as a choice among a few label sequences, as in minimum word error training.
+"""A CTC space or a transducer as a choice among a few label sequences, as in MWER training.
 
 An edit distance is no sum along a path, so no search can add it. Instead the transcript and its
 rivals become the labels of a chain of one frame, on which every loss works as usual.
@@ -17,6 +17,7 @@ from ssvm_torch.spaces.costs import EditCost
 from ssvm_torch.spaces.ctc import Ctc
 from ssvm_torch.spaces.references import Reference, Transcript
 from ssvm_torch.spaces.segmental import Chain
+from ssvm_torch.spaces.transducer_search import TransducerSearch
 
 Rivals = list[list[list[int]]]  # the label sequences of each of a batch's sequences
 
@@ -30,16 +31,18 @@ class Choice(NamedTuple):
 
 
 def as_choice(space: Any, reference: Reference, cost: EditCost) -> Choice:
-    if not isinstance(space, Ctc):
-        raise TypeError(f"cost is an EditCost, which needs a Ctc, not {type(space).__name__}")
+    if not isinstance(space, (Ctc, TransducerSearch)):
+        kind = type(space).__name__
+        raise TypeError(f"cost is an EditCost, which needs a Ctc or a TransducerSearch, not {kind}")
     if not isinstance(reference, Transcript):
         kind = type(reference).__name__
         raise TypeError(f"cost is an EditCost, which needs a Transcript as reference, not {kind}")
-    if cost.separator is not None and (
-        cost.separator >= space._sizes["C"] or cost.separator == space._blank
-    ):
+    size = space._sizes["C"] if isinstance(space, Ctc) else math.inf
+    if cost.separator is not None and (cost.separator >= size or cost.separator == space._blank):
         raise ValueError(f"separator is {cost.separator}, which is the blank or no label")
     if cost.decoder is not None:
+        if not isinstance(space, Ctc):
+            raise TypeError("cost has a decoder, which needs a Ctc, not a TransducerSearch")
         space = space._without_rivals()
     own = space.restrict(reference)._log_sum()
     said = transcript_rows(space, reference)
@@ -62,7 +65,7 @@ def as_choice(space: Any, reference: Reference, cost: EditCost) -> Choice:
     return Choice(Chain(scores[:, None], transitions), labels, distances[:, None])
 
 
-def _rivals(space: Ctc, cost: EditCost) -> Rivals:
+def _rivals(space: Ctc | TransducerSearch, cost: EditCost) -> Rivals:
     if cost.decoder is None:
         return space._best_labels(cost.nbest)
     # A NaN shows in the loss, as it does under any other cost.
@@ -71,7 +74,7 @@ def _rivals(space: Ctc, cost: EditCost) -> Rivals:
     return [[x.tokens for x in row] for row in cost.decoder(scores, space.lengths, cost.nbest)]
 
 
-def _totals(space: Ctc, rows: Rivals, place: int) -> Tensor:
+def _totals(space: Ctc | TransducerSearch, rows: Rivals, place: int) -> Tensor:
     """[B], the log sum over the alignments of each row's sequence at this place, if it has one."""
     chosen = [torch.tensor(x[place] if place < len(x) else [], dtype=torch.int64) for x in rows]
     labels = pad_sequence(chosen, batch_first=True, padding_value=-1).to(space.lengths.device)

@@ -34,8 +34,8 @@ from ssvm_torch.spaces.wildcards import has_wildcard, refuse_wildcard, with_wild
 class Space:
     """The base of the library's search spaces: all the scored paths of a batch of sequences.
 
-    A path gives each frame of its sequence a label. Build a `Chain`, `SemiMarkov`, `Ctc`, `Graph`
-    or `Lattice`, and ask it these questions. For a space of your own, see `SearchSpace`.
+    A path gives each frame of its sequence a label. Build a subclass, such as `Chain`, `Ctc` or
+    `DependencyTree`, and ask it these questions. For a space of your own, see `SearchSpace`.
 
     A score of -inf forbids. A NaN or +inf within a sequence's length makes its results NaN.
 
@@ -53,6 +53,7 @@ class Space:
 
     _search = "segments"  # the kernel
     _segmental = False  # whether paths that agree on every label can differ in their boundaries
+    _framed = True  # whether the emissions score the same C labels at each frame
     _shows_arcs = False  # whether a path says which arcs it takes
     # A space that was made for one reference may have a cost in place of the Hamming cost.
     _own_cost: Terms | None = None
@@ -225,7 +226,7 @@ class Space:
             return self
         if hamming and fits_kernel(margin) and not is_label_sets(reference):
             return self._plus_hamming(self._timed(reference)[0], float(margin))
-        terms = cost_terms(self, reference, cost).items()
+        terms = self._cost_terms(reference, cost).items()
         return self._plus({k: checks.by_sequence("margin", margin, x) * x for k, x in terms})
 
     def log_prob(self, reference: Reference) -> Tensor:
@@ -257,6 +258,9 @@ class Space:
     def _divergence(self, other: "Space", relative: bool) -> Tensor:
         return distributions.divergence(self, other, relative)
 
+    def _cost_terms(self, reference: Reference, cost: Cost) -> Terms:
+        return cost_terms(self, reference, cost)
+
     def _timed(self, reference: Reference) -> tuple[Tensor, Tensor | None]:
         """The frame labels and any starts that a cost is measured against."""
         if isinstance(reference, Transcript) or is_label_sets(reference):
@@ -286,6 +290,14 @@ class Space:
         """[B, T], true within the lengths."""
         frames = torch.arange(self._emissions.shape[1], device=self.lengths.device)
         return frames < self.lengths[:, None]
+
+    def _counted(self) -> Tensor:
+        """True at the frames, or the words, by which a loss may be averaged."""
+        return self._inside()
+
+    def _shown(self, x: Tensor) -> Tensor:
+        """Lays out the kernel's labels or starts [..., T] as a `Path` has them."""
+        return x
 
     def _ranks(self) -> Tensor:
         """[B, T], where each frame stands in a path's codes, which leave out skipped frames."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ssvm_torch.spaces.checks import by_sequence, readable
-from ssvm_torch.spaces.costs import Cost, Margin, cost_terms, fits_kernel, is_label_sets, is_zero
+from ssvm_torch.spaces.costs import Cost, Margin, fits_kernel, is_label_sets, is_zero
 from ssvm_torch.spaces.distributions import expected_sum
 from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.references import Reference, Transcript
@@ -74,7 +74,7 @@ def fused_loss(
 
 def kept_frames(space: Any) -> Tensor:
     """[B, T], true at the frames that lie within a length and are not masked."""
-    return space._inside() if is_native(space) else space.viterbi().labels >= 0
+    return space._counted() if is_native(space) else space.viterbi().labels >= 0
 
 
 def counts_frames(space: Any) -> bool:
@@ -92,11 +92,15 @@ def in_float64(space: Any) -> Any:
 
 def expected_cost(space: Space, reference: Reference, cost: Cost) -> tuple[Tensor, Tensor]:
     """log Z, and the expected cost of a path. Both [B]."""
-    return expected_sum(space, cost_terms(space, reference, cost))
+    return expected_sum(space, space._cost_terms(reference, cost))
 
 
 def frame_hinges(space: Space, reference: Reference, margin: Margin) -> Tensor:
     """[B], the sum over frames and wrong labels of the emissions' shortfalls from the margin."""
+    if not space._framed:
+        raise ValueError(
+            f"space is a {type(space).__name__}, but a frame margin needs frame scores"
+        )
     if "segments" in space._given:
         raise ValueError("space has segment scores, but a frame margin needs frame scores")
     inside = space._inside()

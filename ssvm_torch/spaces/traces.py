@@ -12,6 +12,7 @@ from ssvm_torch.spaces.protocol import is_native
 from ssvm_torch.spaces.references import Path, Reference, Segmentation, label_changes
 from ssvm_torch.spaces.space import Space
 from ssvm_torch.spaces.totals import best_score, log_total
+from ssvm_torch.spaces.trees import SpanTree
 
 
 class Trace(NamedTuple):
@@ -34,7 +35,7 @@ def best_trace(space: Any) -> Trace:
 def as_reference(space: Any, trace: Trace) -> Reference:
     """The path in a form that the space's `restrict` and `augment` take."""
     if isinstance(space, Space):
-        return Segmentation(trace.labels, trace.starts > 0)
+        return Segmentation(space._shown(trace.labels), space._shown(trace.starts > 0))
     return trace.labels
 
 
@@ -78,6 +79,8 @@ def path_cost(space: Any, reference: Reference, correct: Path, decoded: Path) ->
     if is_native(space) and space._own_cost is not None:
         zeroed = space._with({name: torch.zeros_like(x) for name, x in space._scores.items()})
         return trace_score(zeroed.augment(reference), None, best_trace(space)).sum().item()
+    if isinstance(space, SpanTree):
+        return int(space._wrong_spans(decoded, reference).sum())
     wrong = (correct.labels != decoded.labels) & (correct.labels >= 0) & (decoded.labels >= 0)
     labels = reference.labels if isinstance(reference, Segmentation) else reference
     if isinstance(labels, Tensor) and is_label_sets(labels):

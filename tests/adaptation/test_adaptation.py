@@ -217,9 +217,9 @@ def test_a_transform_takes_its_beam_its_first_frames_and_the_present_gaussians(k
     model, calls = recognizer(kind, beam=7.0, max_frames=250), []
     search = Search.adapted_states
 
-    def spy(self, gaussians, recordings, beam):
+    def spy(self, gaussians, recordings, beam, *rest):
         calls.append((list(map(len, recordings)), beam))
-        return search(self, gaussians, recordings, beam)
+        return search(self, gaussians, recordings, beam, *rest)
 
     monkeypatch.setattr(Search, "adapted_states", spy)
     x = sample(Gaussians.of(model.scorer), 600)[0] + 0.1

@@ -148,7 +148,10 @@ def test_what_it_cannot_do():
     space, said, cost = ssvm.Ctc(torch.zeros(1, 2, 3)), transcript([(1,)]), ssvm.EditCost()
     chain = ssvm.Chain(torch.zeros(1, 2, 3), torch.zeros(3, 3))
     for call, message in [
-        (lambda: ssvm.mbr_loss(chain, said, cost=cost), "needs a Ctc, not Chain"),
+        (
+            lambda: ssvm.mbr_loss(chain, said, cost=cost),
+            "needs a Ctc or a TransducerSearch, not Chain",
+        ),
         (lambda: ssvm.mbr_loss(space, torch.tensor([[1, 1]]), cost=cost), "needs a Transcript"),
         (lambda: space.augment(said, cost=cost), "no search can add"),
         (lambda: ssvm.mbr_loss(space, said, cost=ssvm.EditCost(2, 0)), "separator is 0"),

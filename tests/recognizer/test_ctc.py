@@ -245,7 +245,7 @@ def test_the_commands(ctc_run, corpus, command, tmp_path):
     [
         ("--format slf", "needs lattices, which a CTC model does not make"),
         ("--rescore x", "--rescore needs an HMM word model"),
-        ("--add-words x", "--add-words needs an HMM word model"),
+        ("--add-words absent", "absent: No such file"),
         ("--beam 2.5", "cannot be 2.5"),
         ("--beam 1 --hotwords x", "give a wider --beam"),
         ("--hotwords absent", "absent: No such file"),
@@ -257,5 +257,8 @@ def test_flags_that_do_not_apply(ctc_run, command, tmp_path, flags, message):
     assert message in command("decode", ctc_run, tmp_path / "x.wav", *flags.split(), status=1).err
 
 
-def test_other_models_take_no_hot_words(phone_run, command):
-    assert "needs a CTC model" in command("decode", phone_run, "x", "--hotwords", "y", status=1).err
+def test_a_phone_model_takes_no_hot_words(phone_run, command):
+    assert (
+        "needs a model of words"
+        in command("decode", phone_run, "x", "--hotwords", "y", status=1).err
+    )

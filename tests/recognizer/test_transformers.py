@@ -43,6 +43,8 @@ def test_a_model_comes_in_is_saved_and_goes_out_with_the_same_logits(kind, tmp_p
     shutil.rmtree(folder)
     model = ssvm.load(tmp_path / "ours")
     assert_close(model.logits(samples), wanted, **CLOSE)
+    assert model.transcribe(samples) == ""  # they are noise
+    model.detect_speech = False
     assert model.transcribe(samples).split() == text.split() != []
     out = ssvm.export(model, tmp_path / "out")
     assert_close(their_logits(out, samples), wanted, **CLOSE)
@@ -61,9 +63,9 @@ def test_an_exported_model_works_in_a_pipeline(wav2vec2, tmp_path, command, samp
         device="cpu",
         model_kwargs={"use_kernels": False},
     )
-    assert (
-        pipeline(samples.numpy())["text"].split() == ssvm.load(wav2vec2).transcribe(samples).split()
-    )
+    model = ssvm.load(wav2vec2)
+    model.detect_speech = False
+    assert pipeline(samples.numpy())["text"].split() == model.transcribe(samples).split()
     assert "already exists" in command("export", wav2vec2, "--out", tmp_path / "x", status=1).err
 
 

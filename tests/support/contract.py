@@ -178,11 +178,11 @@ def draw_reference(case, kind, seed):
     return reference, agrees
 
 
-def enumerate_losses(paths, correct, labels):
+def enumerate_losses(paths, correct, costs):
     if not correct:
         return dict.fromkeys(LOSSES, number(math.inf))
     plain = torch.stack([path.score for path in paths])
-    costs = number([hamming(path, labels) for path in paths])
+    costs = number(costs)
     own = torch.stack([path.score for path in correct])
     chosen = set(map(id, correct))
     others = torch.tensor([id(path) not in chosen for path in paths])
@@ -211,7 +211,7 @@ def test_losses_match_enumeration(family, kind, settings, instructions):
             labels = max(correct, key=lambda path: path.score.item()).labels if correct else ()
         else:
             labels = getattr(reference, "labels", reference)[b].tolist()
-        wanted.append(enumerate_losses(paths, correct, labels))
+        wanted.append(enumerate_losses(paths, correct, [hamming(x, labels) for x in paths]))
         sums.append(reduce([path.score for path in correct], "sum"))
         p = posteriors(correct)
         wanted[-1]["entropy"] = -(p * p.log()).sum() if correct else number(0.0)
@@ -228,7 +228,8 @@ def test_losses_match_enumeration(family, kind, settings, instructions):
 def everything(space, reference):
     """Every result that belongs to single sequences."""
     best = space.viterbi()
-    results = [best.score, space.log_partition(), space.entropy(), space.nbest(3).score]
+    some = space.nbest(3) if space._framed else space.restrict(reference).viterbi()
+    results = [best.score, space.log_partition(), space.entropy(), some.score]
     results += [loss(space, reference, reduction="none") for loss in LOSSES.values()]
     return [*results, space.marginals(), best.labels, best.starts]
 
@@ -252,7 +253,8 @@ def test_padding_is_never_read(family):
     case, reference = example(family)
     clean = everything(case.space(), reference)
     dirty = {name: x.masked_fill(case.padding(name), math.nan) for name, x in case.scores.items()}
-    got = everything(case.space(dirty), reference.masked_fill(reference < 0, 2**40))
+    outside = ~case.space()._inside().view_as(reference)
+    got = everything(case.space(dirty), reference.masked_fill(outside, 2**40))
     assert_close(got, clean, atol=0, rtol=0)
     for a, b in zip(got[:-2], clean[:-2], strict=True):
         assert_close(gradients(a, case), gradients(b, case), atol=0, rtol=0)
@@ -262,12 +264,12 @@ def test_padding_is_never_read(family):
 def test_a_nan_stays_in_its_sequence(family, poison):
     case, reference = example(family)
     spoiled = case.scores[case.main].clone()
-    spoiled[1, 1, ..., 0] = poison
+    spoiled[case.spoiled] = poison
     got = everything(case.space(case.scores | {case.main: spoiled}), reference)
     clean = everything(case.space(), reference)
     assert_close([x[[0, 2]] for x in got], [x[[0, 2]] for x in clean], atol=0, rtol=0)
     for a, b in zip(got[:-2], clean[:-2], strict=True):
-        assert a[1].flatten()[0].isnan()
+        assert a[1].flatten()[case.first_marginal if a.dim() > 2 else 0].isnan()
         assert_close(gradients(a[[0, 2]], case), gradients(b[[0, 2]], case))
 
 
@@ -284,7 +286,7 @@ def test_no_path_gives_no_gradient(family):
     for loss in LOSSES.values():
         for value in (
             loss(space, reference, reduction="none")[1],
-            loss(case.space(), too_long),
+            *([loss(case.space(), too_long)] if case.framed else []),
             space.log_partition()[1].abs(),
         ):
             assert value == math.inf
@@ -319,14 +321,15 @@ def test_strided_inputs_in_every_grad_mode(family, mode):
     with mode():
         strided = {name: torch.stack([x, x], -1)[..., 1] for name, x in case.scores.items()}
         space = case.build(strided, [0, 1, 2])
-        assert_close(everything(space, reference.t().contiguous().t().int()), want)
+        assert_close(everything(space, reference.mT.contiguous().mT.int()), want)
 
 
 def test_an_empty_batch(family):
     case = family([2])
     space = case.space(rows=[])
-    assert all(len(x) == 0 for x in everything(space, torch.zeros(0, 2, dtype=torch.int64)))
-    assert ssvm.cml_loss(space, torch.zeros(0, 2, dtype=torch.int64)) == 0
+    reference = case.space().viterbi().labels[:0]
+    assert all(len(x) == 0 for x in everything(space, reference))
+    assert ssvm.cml_loss(space, reference) == 0
 
 
 def test_reductions(family):
@@ -375,7 +378,7 @@ def test_opcheck(family):
 
 def test_compiles_as_one_graph(family):
     case, reference = example(family)
-    transcript = ssvm.Transcript(torch.tensor([[0, 1]] * 3))
+    transcript = ssvm.Transcript(torch.tensor([[0, 1]] * 3)) if case.framed else reference
 
     def function(scores):
         space = case.space(scores)

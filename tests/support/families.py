@@ -17,6 +17,9 @@ class Family:
     segmental = False
     splits = True  # whether `Transcript.split` has a meaning
     main = "emissions"
+    framed = True  # whether a path gives one of C labels to each frame
+    first_marginal = 0  # of the entries that stand for something
+    spoiled = (1, 1, ..., 0)  # entries of the main score that sequence 1 reads
 
     def __init__(self, lengths, labels=2, longest=2, forbid=0.0, seed=0):
         self.lengths, self.labels, self.longest = list(lengths), labels, longest

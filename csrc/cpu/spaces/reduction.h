@@ -6,6 +6,7 @@
 // batch to one number, and the gradients are those of that number, each in the shape of its score.
 #pragma once
 
+#include <functional>
 #include <list>
 #include <numeric>
 
@@ -14,6 +15,8 @@
 #include "cpu/spaces/unbatched.h"
 
 namespace ssvm {
+
+using Search = std::function<void(const Call&)>;
 
 // out[i] = the sum over b < batch of rows[b * size + i]
 template <class T>
@@ -29,7 +32,7 @@ void add_rows(const T* rows, Index batch, Index size, T* out, int threads) {
 }
 
 template <class T>
-void search_and_reduce(Call& call, void (*search)(const Call&)) {
+void search_and_reduce(Call& call, const Search& search) {
   const Index batch = call.scores.size("emissions", 0);
   std::vector<Index> lengths(batch, call.scores.size("emissions", 1));
   if (!call.structure.has("lengths"))

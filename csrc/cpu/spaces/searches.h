@@ -11,6 +11,12 @@ void search_segments(const Call& call);
 void search_arcs(const Call& call);
 void search_ctc(const Call& call);
 
+// For one of the names in structures/names.h.
+void search_structures(std::string_view name, const Call& call);
+
+// See structures/picks.h.
+void pick_log_probabilities(const Call& call);
+
 // The general search of a Chain or a SemiMarkov, for the `chosen` sequences or for all.
 void search_all_segments(const Call& call, const Sequences* chosen);
 

@@ -5,14 +5,15 @@
 
 Ours goes through the public interface. A peer gets its arrays ready-made, and its compilation is
 not timed. A figure is the fastest peer's time over ours, each the median of interleaved rounds. A
-peer with a wrong answer is marked, and still counts. The geometric mean leaves out the last two
-suites: `sentence`, and `cliffs`, which compares realistic scores with random ones.
+peer with a wrong answer is marked, and still counts. The geometric mean leaves out the last three
+suites: `structures`, `sentence`, and `cliffs`, which compares realistic scores with random ones.
 """
 
 import argparse
 import os
 import statistics
 import sys
+from importlib import import_module
 
 for _name in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
     os.environ[f"{_name}_NUM_THREADS"] = "1"
@@ -22,10 +23,11 @@ if hasattr(os, "sched_setaffinity"):  # XLA has threads that no setting turns of
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 _COUNTED = ("chain", "peaked", "large", "queries", "ctc", "semi")
+_APART = ("structures", "cliffs")  # each in a module of its own
 
 
 def main() -> None:
-    suites = (*_COUNTED, "sentence", "cliffs")
+    suites = (*_COUNTED, "structures", "sentence", "cliffs")
     parser = argparse.ArgumentParser("fastest", description=__doc__.splitlines()[0])
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"{', '.join(suites)}; default: all"
@@ -34,10 +36,10 @@ def main() -> None:
     if unknown := set(chosen) - set(suites):
         parser.error(f"there is no suite {unknown.pop()!r}")
     try:
-        import cliffs
-        import rows
         import timing
         import torch
+
+        homes = {x: import_module(x if x in _APART else "rows") for x in chosen}
     except ModuleNotFoundError as error:
         sys.exit(f"{error.name} is missing: run pip install -e '.[bench]'")
     leads = []
@@ -45,9 +47,9 @@ def main() -> None:
         torch.manual_seed(0)
         print(f"## {name}", flush=True)
         if name == "cliffs":
-            cliffs.report()
+            homes[name].report()
             continue
-        found = [timing.race(row) for row in getattr(rows, name)()]
+        found = [timing.race(row) for row in getattr(homes[name], name)()]
         leads += found if name in _COUNTED else []
     if leads:
         mean = statistics.geometric_mean(leads)

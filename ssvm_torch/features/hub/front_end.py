@@ -81,7 +81,14 @@ class HubFrontEnd(FrontEnd):
     # The rest is for this package.
 
     def convolved(self, samples: Tensor) -> Tensor:
-        """Samples [1, N] as frames [1, T, F] in torch alone and in one block, for an export."""
+        """Runs the convolutions in torch alone and in one block, for an export.
+
+        Args:
+            samples: [1, N].
+
+        Returns:
+            The frames [1, T, F].
+        """
         assert self.convolutions is not None
         if self.extractor.do_normalize:
             centred = samples - samples.mean(1, keepdim=True)
