@@ -20,6 +20,7 @@ class Structured(Space):
     _framed = False
     _labelled = "emissions"  # the score that a position's label picks from
     _axes = "BTC"  # of the scores as a user gives them, and of the marginals
+    _label_axes = "BT"  # of a path's labels
     _named_sizes: dict[str, int]  # of those axes
     _reference_is = ""  # for messages
 
@@ -76,7 +77,8 @@ class Structured(Space):
         return labels, None
 
     def _position_labels(self, labels: Tensor) -> Tensor:
-        return checks.check_indices("reference", labels, "BT", self._sizes, self._emissions)
+        sizes = dict(zip(self._label_axes, self._emissions.shape, strict=False))
+        return checks.check_indices("reference", labels, self._label_axes, sizes, self._emissions)
 
     def _wrong_reference(self, reference: Any) -> TypeError:
         return TypeError(

@@ -95,7 +95,7 @@ class Transducer(Structured):
     """
 
     _search = "transducer"
-    _axes = "BUT"
+    _axes, _label_axes = "BUT", "BU"
     _reference_is = "each token's frame [B, U]"
 
     def __init__(
@@ -228,8 +228,9 @@ class Transducer(Structured):
             return None
         ours = self._text.labels
         theirs = Text.of(reference, self.lengths, self._emissions.mT).labels
-        comparable = checks.readable(ours) and checks.readable(theirs)
-        if theirs.shape != ours.shape or (comparable and not torch.equal(ours, theirs)):
+        width = max(ours.shape[1], theirs.shape[1])
+        theirs, ours = (pad(x, (0, width - x.shape[1]), value=-1) for x in (theirs, ours))
+        if checks.readable(ours) and checks.readable(theirs) and not torch.equal(ours, theirs):
             raise ValueError("reference is not the transcript that the Transducer was made with")
         return -self.log_partition()
 

@@ -41,7 +41,7 @@ class DependencyTree(Structured):
         tensor([[2, 0, 2]])
     """
 
-    _axes = "BNN"
+    _axes, _label_axes = "BMM", "BN"  # M is N + 1
     _reference_is = "heads [B, N]"
 
     def __init__(
@@ -51,8 +51,8 @@ class DependencyTree(Structured):
         projective: bool = False,
         single_root: bool = True,
     ) -> None:
-        given, self._named_sizes = checks.check_scores({"scores": (scores, "BNN")}, ["scores"])
-        if self._named_sizes["N"] == 0:
+        given, self._named_sizes = checks.check_scores({"scores": (scores, self._axes)}, ["scores"])
+        if self._named_sizes["M"] == 0:
             raise ValueError("scores must have a row and a column for the root, but has none")
         super().__init__({"emissions": self._as_emissions(given["scores"])}, lengths)
         self._search = ("projective_" if projective else "") + ("tree" if single_root else "forest")
@@ -103,7 +103,7 @@ class SpanTree(Structured):
     _reference_is = "a chart of labels [B, N, N]"
 
     def __init__(self, scores: Tensor, lengths: checks.Lengths = None) -> None:
-        given, self._named_sizes = checks.check_scores({"scores": (scores, "BNNC")}, ["scores"])
+        given, self._named_sizes = checks.check_scores({"scores": (scores, self._axes)}, ["scores"])
         self._words = self._named_sizes["N"]
         super().__init__({"emissions": self._as_emissions(given["scores"])}, None)
         self._parts["lengths"] = checks.check_lengths("lengths", lengths, self._words, scores)

@@ -7,7 +7,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import ssvm_torch as ssvm
-from ssvm_torch.lightning import CmlModule, HingeModule, SoftmaxMarginModule, collate
+from ssvm_torch.lightning import CmlModule, HingeModule, SoftmaxMarginModule, SolverModule, collate
+from ssvm_torch.solvers import FrankWolfe, Perceptron
 
 SIZES = [5, 3, 1, 4]
 
@@ -75,6 +76,14 @@ def adam(weights):
 def test_each_loss_learns_each_structure(kind, make):
     scorer, layer, paths = KINDS[kind]()
     before, after = errors(make(scorer, layer, optimizer=adam), [x.labels[0] for x in paths], 8)
+    assert before > 0 == after
+
+
+@pytest.mark.parametrize("solver", [FrankWolfe, Perceptron])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_solver_learns_each_structure(kind, solver):
+    scorer, layer, paths = KINDS[kind]()
+    before, after = errors(SolverModule(scorer, layer, solver), [x.labels[0] for x in paths], 8)
     assert before > 0 == after
 
 

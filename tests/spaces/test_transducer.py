@@ -80,7 +80,7 @@ def test_the_loss_of_its_own_transcript():
     want = torchaudio_loss(logits, targets, frames, counts, 0, reduction="none")
     assert_close(ssvm.cml_loss(space, said, "none"), want)
     assert_close(ssvm.cml_loss(space, said, "token_mean"), want.sum() / counts.sum())
-    assert_close(space.log_prob(said), -want)
+    assert_close(space.log_prob(ssvm.Transcript(targets.repeat(1, 2), counts)), -want)
     assert space.lengths.tolist() == frames.tolist()
     with pytest.raises(ValueError, match="not the transcript"):
         ssvm.cml_loss(space, ssvm.Transcript(targets.flip(1), counts))
