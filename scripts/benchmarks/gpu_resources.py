@@ -31,6 +31,11 @@ class Kernel(NamedTuple):
 
 def _name(symbol: str) -> str:
     """From a mangled name such as ...search_kernelINS0_9CtcSearchIfLNS0_4ModeE1E..."""
+    if "structure" in symbol:  # its template's arguments say what it is
+        signature = subprocess.run(["c++filt", symbol], capture_output=True, text=True, check=True)
+        return re.sub(
+            r"\w+::|^void |\(ssvm::cuda::Mode\)|\(ssvm::struct.*", "", signature.stdout.strip()
+        )
     if found := re.search(r"sort_kernelI([fd])", symbol):
         space, job, precision = "Graph", "sorting arcs", found[1]
     else:

@@ -16,12 +16,15 @@ SIZES = [5, 3, 1, 4]
 class Table(nn.Module):
     """Each example is its number, at each of its positions, and has scores of its own."""
 
-    def __init__(self, shape):
+    def __init__(self, shape, growing=1):
+        """So many leading axes grow with the positions."""
         super().__init__()
+        self.growing = growing
         self.scores = nn.Parameter(0.1 * torch.randn(len(SIZES), *shape))
 
     def forward(self, numbers):
-        return self.scores[numbers[:, 0]]
+        kept = slice(self.scores.shape[1] - max(SIZES) + numbers.shape[1])
+        return self.scores[numbers[:, 0], *[kept] * self.growing]
 
 
 class TableWithTargets(Table):
@@ -31,12 +34,12 @@ class TableWithTargets(Table):
 
 def dependencies(**options):
     layer = ssvm.DependencyTreeLayer(**options)
-    return Table((6, 6)), layer, [layer.decode(torch.randn(1, n + 1, n + 1)) for n in SIZES]
+    return Table((6, 6), 2), layer, [layer.decode(torch.randn(1, n + 1, n + 1)) for n in SIZES]
 
 
 def spans():
     layer = ssvm.SpanTreeLayer()
-    return Table((5, 5, 2)), layer, [layer.decode(torch.randn(1, n, n, 2)) for n in SIZES]
+    return Table((5, 5, 2), 2), layer, [layer.decode(torch.randn(1, n, n, 2)) for n in SIZES]
 
 
 def alignments(steps):

@@ -11,6 +11,7 @@ import sys
 
 import emulation
 import pytest
+import structure_families
 import torch
 from benchmarks import gpu_resources
 from torch.testing import assert_close
@@ -53,6 +54,25 @@ def test_sizes(device, kind, size):
         with device() as name:
             got = answers(kind, name, dtype, size, frames=5)
         assert_agree(got, answers(kind, "cpu", dtype, size, frames=5))
+
+
+def structure_answers(family, name, dtype, size):
+    case = family([size, 1, 0, size // 2], labels=size // 2, forbid=0.01)
+    scores = case.scores[case.main].detach().to(name, dtype).requires_grad_()
+    space = case.build({case.main: scores}, [0, 1, 2, 3])
+    best = space.viterbi()
+    losses = [ssvm.hinge_loss(space, best, 0.3, "none"), space.log_partition(), space.entropy()]
+    gradients = [torch.autograd.grad(x.sum(), scores, retain_graph=True)[0] for x in losses]
+    return [x.cpu() for x in (best.labels, *losses, *gradients)]
+
+
+@pytest.mark.parametrize("size", [2, 35])
+@pytest.mark.parametrize("family", structure_families.FAMILIES)
+def test_trees_and_grids(device, family, size):
+    for dtype in (torch.float32, torch.float64):
+        with device() as name:
+            got = structure_answers(family, name, dtype, size)
+        assert_close(got, structure_answers(family, "cpu", dtype, size), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [32, 33, 257])
@@ -247,7 +267,7 @@ def test_under_address_sanitizer(builds):
         "SSVM_TEST_EMULATOR": str(library),
     }
     chosen = "emulated and (bad_index or sizes and (33 or 89 or 128 or 257) or transcripts and 33)"
-    chosen += " or emulated and (many_blocks and 40000 or recomputing)"
+    chosen += " or emulated and (many_blocks and 40000 or recomputing or trees_and_grids)"
     run = [sys.executable, "-m", "pytest", "-qs", __file__, "-k", chosen, "-p", "no:cacheprovider"]
     done = subprocess.run(run, env=os.environ | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:] + done.stdout[-3000:]
