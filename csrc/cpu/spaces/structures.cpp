@@ -72,7 +72,7 @@ void answer_in_groups(const Call& call, const Problem<T>& problem, const Answers
 }
 
 template <class Kind, class T>
-void answer(const Call& call) {
+void answer_call(const Call& call) {
   const Problem<T> problem(call, Kind::layout(call));
   const Answers answers(call, problem.positions);
   for (Index b = 0; b < problem.batch; ++b) {
@@ -105,6 +105,6 @@ void ssvm::search_structures(std::string_view name, const Call& call) {
   using namespace structures;
   if (call.scores.size("emissions", 0) == 0) return;
   with_kind(name, call, [&]<class Kind>(std::type_identity<Kind>) {
-    (call.in_float32() ? answer<Kind, float> : answer<Kind, double>)(call);
+    (call.in_float32() ? answer_call<Kind, float> : answer_call<Kind, double>)(call);
   });
 }
