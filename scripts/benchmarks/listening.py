@@ -32,6 +32,7 @@ from ssvm_torch.spaces.edits import edit_distance
 RATE = 16000
 PIECE = 1600  # samples that a stream gets at once
 WAYS = ["cut", "whole", "stream"]
+KNOWN = "known"  # a further way: a stream whose speaker is known from the whole chapter
 
 
 def chapters(corpus: Path, split: str, every: int) -> list[list[Utterance]]:
@@ -43,9 +44,11 @@ def samples_of(chapter: list[Utterance]) -> np.ndarray:
     return np.concatenate([soundfile.read(x.audio, dtype="float32")[0] for x in chapter])
 
 
-def streamed(model: ssvm.Recognizer, samples: np.ndarray, delays: list[float]) -> str:
+def streamed(
+    model: ssvm.Recognizer, samples: np.ndarray, delays: list[float], speaker: ssvm.Speaker | None
+) -> str:
     """Notes how much audio had followed each word when it was settled."""
-    stream = model.stream(RATE)
+    stream = model.stream(RATE, speaker=speaker)
     for end in range(PIECE, len(samples) + PIECE, PIECE):
         delays += [end / RATE - x.end for x in stream.feed(samples[end - PIECE : end]).final]
     return stream.finish()
@@ -68,7 +71,8 @@ def errors(model: ssvm.Recognizer, chosen: list[list[Utterance]], ways: list[str
             elif way == "whole":
                 results = [model.transcribe(samples, RATE, model.speaker([samples], RATE))]
             else:
-                results = [streamed(model, samples, delays)]
+                speaker = model.speaker([samples], RATE) if way == KNOWN else None
+                results = [streamed(model, samples, [] if way == KNOWN else delays, speaker)]
             counts[f"{way} time"] += time.process_time() - start
             words = tuple(x for result in results for x in result.words)
             counts[way] += edit_distance(model.tokens(said), model.tokens([x.label for x in words]))
@@ -116,7 +120,7 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--every", type=int, default=1, help="takes every so many chapters")
     parser.add_argument("--first", type=int, help="utterances of each chapter; by default all")
-    parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
+    parser.add_argument("--ways", nargs="+", choices=[*WAYS, KNOWN], default=WAYS)
     given = parser.parse_intermixed_args()
     chosen = [x[: given.first] for x in chapters(given.corpus, given.split, given.every)]
     if given.what == "errors":

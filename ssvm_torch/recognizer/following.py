@@ -15,8 +15,9 @@ from ssvm_torch.recognizer.word_graph import WordGraph
 NAME = "the stream"
 
 # In seconds. They were chosen with scripts/benchmarks/listening.py, on Mini LibriSpeech's dev set.
-_SEARCH_DELAY = 0.5  # for which a search goes on after a word, before that is settled
+_SEARCH_DELAY = 0.75  # for which a search goes on after a word, before that is settled
 _FIRST_MEAN = 2.5  # of sound that the mean needs, before a search relies on it
+_FIRST_VOICE = 10.0  # that a speaker's transform needs likewise
 _WINDOW_STEP = 1.6
 _WINDOW_DELAY = 1.5  # that a window holds after a word, before that is settled
 _WINDOW_PAST = 4.0  # that it holds before the first word that is not
@@ -93,6 +94,9 @@ class ByFrames:
         self._features = RunningFeatures(acoustic.front_end)
         reach = self._features.context + (acoustic.context or 0)
         self._done = 0  # frames of features
+        self._early = (
+            _FIRST_VOICE if speaker.learns else _FIRST_MEAN * acoustic.front_end.subtract_mean
+        )
         self._reach = strided(reach, acoustic.stride) * acoustic.stride
         self.begin()
 
@@ -102,10 +106,11 @@ class ByFrames:
 
     def hear(self, samples: Tensor, since: float, last: bool) -> Guess | None:
         features, stride = self._features, self._acoustic.stride
-        was_early = features.front_end.subtract_mean and features.heard < _FIRST_MEAN
+        was_early = features.heard < self._early
         features.add(samples, last)
-        is_early = was_early and features.heard < _FIRST_MEAN and not last
+        is_early = was_early and features.heard < self._early and not last
         if was_early and not is_early:  # the search so far has served only for guesses
+            self._speaker.start_from(features.frames(0))
             self._restart()
         end = features.count if last else (features.count - self._reach) // stride * stride
         if end <= self._done and not (last and self._done):

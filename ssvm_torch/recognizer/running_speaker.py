@@ -9,7 +9,7 @@ from ssvm_torch.formats.intervals import Tier
 
 # In seconds.
 _FIRST = 3.0  # of words, from which the first transform is estimated
-_GROWTH = 1.5  # by which they must have multiplied for the next
+_GROWTH = 1.25  # by which they must have multiplied for the next
 _MOST_BETWEEN = 60.0
 _MOST = 240.0  # the latest so many are kept
 _STRETCH = 3.0  # of words that are aligned together
@@ -25,7 +25,7 @@ class RunningSpeaker:
         self.condition = condition
         self._model = model
         adaptation = model.adaptation
-        self._learns = condition is None and adaptation is not None and adaptation.by_speaker
+        self.learns = condition is None and adaptation is not None and adaptation.by_speaker
         self._shift = model.front_end.frame_shift
         self._stretches: list[tuple[Tensor, list[str]]] = []
         self._seconds = 0.0  # that all stretches have had
@@ -37,7 +37,7 @@ class RunningSpeaker:
 
     def hear(self, features: Tensor, start: float) -> None:
         """Features [T, F] that follow the earlier ones, or replace the last of them."""
-        if not self._learns:
+        if not self.learns:
             return
         skipped = self._first - round(start / self._shift)
         kept = self._features[: max(-skipped, 0)]
@@ -45,9 +45,19 @@ class RunningSpeaker:
         if len(self._features) * self._shift > _MOST_BETWEEN:  # of sound without words
             self._keep(len(self._features) // 2)
 
+    def start_from(self, features: Tensor) -> None:
+        """Estimates the transform afresh, also from features [T, F] whose words are still open."""
+        if self.learns and len(features):
+            model, recordings = (
+                self._model,
+                [*(x for x, _ in self._stretches), self._input(features)],
+            )
+            with model.acoustic.lock:
+                self.condition = model.adaptation.for_speaker(model, recordings)
+
     def learn(self, words: Tier, last: bool) -> None:
         """From newly settled words. The `last` of an utterance may be none."""
-        if not self._learns:
+        if not self.learns:
             return
         self._words += [x.label for x in words]
         self._end = round(words[-1].end / self._shift) if words else self._end
@@ -65,11 +75,16 @@ class RunningSpeaker:
         features, self._features = self._features[:count], self._features[count:]
         self._first += count
         if self._words and len(features):
-            if not self._model.adaptation.moves_input:
-                features = self._model.acoustic.encode_recording(features)
-            self._stretches.append((features.clone(), self._words))
+            self._stretches.append((self._input(features).clone(), self._words))
             self._seconds += count * self._shift
         self._words = []
+
+    def _input(self, features: Tensor) -> Tensor:
+        """What the transform moves."""
+        model = self._model
+        return (
+            features if model.adaptation.moves_input else model.acoustic.encode_recording(features)
+        )
 
     def _estimate(self) -> None:
         model = self._model

@@ -133,6 +133,16 @@ def test_a_stream_adapts_without_changing_its_model(word_run, adaptation):
     torch.testing.assert_close(dict(model.named_buffers()), before, rtol=0, atol=0)
 
 
+def test_a_new_voice_is_learnt_before_its_first_words_are_settled(word_run):
+    model, (samples, _) = ssvm.load(word_run), talk(2)
+    model.set_adaptation({"_target_": "ssvm_torch.adaptation.ConstrainedMllr"})
+    stream = model.stream()
+    updates = (stream.feed(samples[i : i + 800]) for i in range(0, len(samples), 800))
+    first = next(x for x in updates if x.final)
+    assert first.ends
+    assert stream._speaker.condition is not None
+
+
 def test_streams_in_threads_share_a_model(model):
     talks = [talk(n)[0] for n in (2, 3, 4, 5)]
 
