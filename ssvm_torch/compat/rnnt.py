@@ -9,6 +9,12 @@ from ssvm_torch.ops import picks
 from ssvm_torch.spaces import Transcript, Transducer, checks
 from ssvm_torch.spaces.transducer import checked_tokens
 
+_NAMES = {  # of the arguments here, by a Transducer's
+    "transcript.labels": "targets",
+    "transcript.lengths": "target_lengths",
+    "lengths": "logit_lengths",
+}
+
 
 def rnnt_loss(
     logits: Tensor,
@@ -46,7 +52,13 @@ def rnnt_loss(
         tensor(1.6740)
     """
     checks.check_choice("reduction", reduction, ("none", "mean", "sum"))
-    text, tokens = checked_tokens(logits, Transcript(targets, target_lengths), logit_lengths, blank)
+    try:
+        text, tokens = checked_tokens(
+            logits, Transcript(targets, target_lengths), logit_lengths, blank
+        )
+    except (TypeError, ValueError) as error:
+        name, rest = str(error).split(" ", 1)
+        raise type(error)(f"{_NAMES.get(name, name)} {rest}") from None
     pick = picks.log_probabilities if fused_log_softmax else picks.picked_as_given
 
     def losses(x: Tensor) -> Tensor:

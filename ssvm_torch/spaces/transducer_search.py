@@ -213,6 +213,7 @@ class TransducerSearch(Space):
             parents, tokens = order // scores.shape[3], order % scores.shape[3]
             said = (reached.mT[rows, parents] + scores.movedim(1, 3)[rows, parents, tokens]).mT
             going &= (bounds[:, 0] > best_scores[:, -1]) & (best.shape[2] < self._max_tokens)
+            tokens = tokens.masked_fill(bounds.isneginf(), -1)  # they may be the blank
             prefixes = torch.cat([prefixes[rows, parents], tokens[..., None]], 2)
             best = pad(best, (0, 1), value=-1)
         best_scores[undefined] = math.nan

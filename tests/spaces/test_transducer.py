@@ -203,3 +203,12 @@ def test_a_bad_argument_of_pruned_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             ssvm.Transducer.pruned(*arguments)
+
+
+@pytest.mark.parametrize("name", ["targets", "logit_lengths", "target_lengths"])
+def test_rnnt_loss_names_its_own_arguments(name):
+    given = dict(
+        zip(["logits", "targets", "logit_lengths", "target_lengths"], batch(), strict=True)
+    )
+    with pytest.raises(ValueError, match=f"^{name} holds"):
+        rnnt_loss(**given | {name: given[name] + 99})

@@ -16,7 +16,8 @@ FRAMES, LONGEST = [4, 2, 1], 4
 class Networks(torch.nn.Module):
     def __init__(self, blank=0):
         super().__init__()
-        self.embedding, self.rnn = torch.nn.Embedding(3, 3), torch.nn.GRU(3, 3, batch_first=True)
+        self.embedding = torch.nn.Embedding(2 if blank < 0 else 3, 3)  # a last blank needs no row
+        self.rnn = torch.nn.GRU(3, 3, batch_first=True)
         self.encoded, self.blank = torch.nn.Parameter(1.5 * torch.randn(3, 4, 3)), blank
         self.double()
 
