@@ -25,11 +25,14 @@ def _find(module: str, name: str, fallback: Any = None) -> Any:
     return found
 
 
+_scan = _find("torch._higher_order_ops.scan", "scan")
+
+
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, items: Any) -> tuple[Any, Any]:
     """A loop that an export keeps as one. Without the name, no such export is possible."""
-    if (found := _find("torch._higher_order_ops.scan", "scan")) is None:
+    if _scan is None:
         raise NotImplementedError("this torch cannot export a loop; try dynamo=False")
-    return found(step, first, items)
+    return _scan(step, first, items)
 
 
 # What is at work around a call: torch.func, forward mode, a tracer.

@@ -186,7 +186,13 @@ def check_float32_is_chosen():
     assert not devices.has_bfloat16(torch.device("cpu"))
 
 
+def check_exporting_a_loop_is_refused():
+    with pytest.raises(NotImplementedError, match="try dynamo=False"):
+        torch_private.scan(lambda a, b: (a + b, b), torch.zeros(()), torch.ones(3))
+
+
 CHECKS = {
+    "scan": check_exporting_a_loop_is_refused,
     "_is_avx512_bf16_supported": check_float32_is_chosen,
     "_C._are_functorch_transforms_active": check_derivatives,
     "_C._is_tracing": check_jit_trace,
