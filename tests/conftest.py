@@ -79,6 +79,17 @@ def instruction_set(request):
         yield request.param
 
 
+@pytest.fixture(params=[*native.INSTRUCTION_SETS, "emulated"])
+def kernels(request):
+    """Each instruction set, and then the CUDA kernels in the emulator."""
+    if request.param == "emulated":
+        context = emulation.emulating(request.getfixturevalue("emulator"))
+    else:
+        context = native.using(request.param)
+    with context:
+        yield request.param
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("SSVM_TEST_DATA")

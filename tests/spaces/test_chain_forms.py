@@ -1,19 +1,16 @@
 """Masks and the forms of transitions, against cut-out sequences and plain loops."""
 
-import contextlib
 import functools
 import itertools
 import math
 
 import chain_families
-import emulation
 import pytest
 import torch
 from enumeration import allowed, log_sum
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-from ssvm_torch.ops import native
 from ssvm_torch.spaces import traces
 
 FORMS = ["shared", "sequence", "position"]
@@ -25,16 +22,6 @@ LOSSES = [
     ssvm.mbr_loss,
     ssvm.mce_loss,
 ]
-
-
-@pytest.fixture(params=[*native.INSTRUCTION_SETS, "emulated"])
-def kernels(request):
-    with contextlib.ExitStack() as stack:
-        if request.param == "emulated":
-            stack.enter_context(emulation.emulating(request.getfixturevalue("emulator")))
-        else:
-            stack.enter_context(native.using(request.param))
-        yield request.param
 
 
 def problem(form, frames, labels, batch=4):

@@ -16,18 +16,7 @@ from torch.utils.data import DataLoader
 
 import ssvm_torch as ssvm
 from ssvm_torch.lightning import CmlModule, collate
-from ssvm_torch.ops import native
 from ssvm_torch.solvers import PassiveAggressive, Problem
-
-
-@pytest.fixture(params=[*native.INSTRUCTION_SETS, "emulated"])
-def kernels(request):
-    if request.param == "emulated":
-        context = emulation.emulating(request.getfixturevalue("emulator"))
-    else:
-        context = native.using(request.param)
-    with context:
-        yield request.param
 
 
 def draw(frames, labels, tokens, blank=0, scale=1.0, dtype=torch.float64):

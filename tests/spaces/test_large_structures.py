@@ -1,9 +1,7 @@
 """Trees and alignments too large to list, beside other libraries and exact arithmetic."""
 
-import contextlib
 import math
 
-import emulation
 import mpmath
 import networkx
 import pytest
@@ -12,20 +10,12 @@ import torch_struct
 from torch.testing import assert_close
 
 import ssvm_torch as ssvm
-from ssvm_torch.ops import native
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*arg_constraints")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*arg_constraints"),
+    pytest.mark.usefixtures("kernels"),
+]
 LENGTHS = torch.tensor([21, 1, 13, 2, 21, 8, 17, 5, 20, 3, 11])  # more than a vector's lanes
-
-
-@pytest.fixture(params=[*native.INSTRUCTION_SETS, "cuda"], autouse=True)
-def kernels(request):
-    with contextlib.ExitStack() as stack:
-        if request.param == "cuda":
-            stack.enter_context(emulation.emulating(request.getfixturevalue("emulator")))
-        else:
-            stack.enter_context(native.using(request.param))
-        yield
 
 
 def assert_same(got, want, scores):
