@@ -118,6 +118,7 @@ class Listener:
         return Heard(*self.acoustic.read(audio, rate), name_of(audio), None)
 
     def _heard(self, sound: Sound) -> Heard:
+        sound = sound._replace(samples=sound.whole())  # so that a file is decoded once
         speech = speech_in(sound.whole(), sound.rate, self.detects) if self.has_words else None
         return Heard(self.acoustic.features(sound), sound.duration, sound.name, speech)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ssvm_torch import ops
 from ssvm_torch.ops import picks
 from ssvm_torch.spaces import checks
 from ssvm_torch.spaces.ctc import blank_among
@@ -212,7 +213,7 @@ class Transducer(Structured):
 
     def _band_starts(self, width: int) -> Tensor:
         """[B, T], the first place of the likeliest band that a path can follow from end to end."""
-        blanks, tokens = (self._marginal_of(name)[1].mT for name in ("blanks", "emissions"))
+        tokens, blanks = (x.mT for x in ops.log_sum(*self._problem(), True)[1:])
         starts = (blanks + pad(tokens, (0, 1))).unfold(2, width, 1).sum(3).argmax(2)
         # The band may rise by less than its width at a frame, and never falls.
         rise = torch.arange(starts.shape[1], device=starts.device) * (width - 1)
