@@ -119,7 +119,8 @@ class SpaceModule(pl.LightningModule):
         framed = isinstance(first, Tensor) and first.dim() > 1
         if lengths is None and framed:
             lengths = torch.full(first.shape[:1], first.shape[1], device=first.device)
-        scores, edges, own_lengths, extra = _unpack(with_lengths(self.scorer, inputs, lengths))
+        scores, edges, sizes, mask = _unpack(with_lengths(self.scorer, inputs, lengths))
+        own_lengths = sizes[0] if sizes else None
         if (
             framed
             and getattr(self.layer, "_takes_frames", True)
@@ -136,15 +137,16 @@ class SpaceModule(pl.LightningModule):
             reference = at_score_rate(reference, rate, first.shape[1])
             own_lengths = rate.lowered
         lengths = lengths if own_lengths is None else own_lengths
-        if not isinstance(self.layer, AlignmentLayer):
-            extra.pop("target_lengths", None)
+        extra = {} if mask is None else {"mask": mask}
+        if isinstance(self.layer, AlignmentLayer) and len(sizes) > 1:
+            extra["target_lengths"] = sizes[1]
         space = self.layer.space(scores, lengths, *edges, **extra)
         check_space(space)
         return space, reference
 
 
-def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, dict[str, Tensor]]:
-    """A scorer's scores, any further scores, any lengths, and the layer's arguments by name."""
+def _unpack(output: Any) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor | None]:
+    """A scorer's scores, any further scores, the lengths that it gives, and any mask."""
     output = getattr(output, "logits", output)
     parts = list(output) if isinstance(output, (tuple, list)) else [output]
     if not parts or not all(isinstance(x, Tensor) for x in parts):
@@ -153,9 +155,8 @@ def _unpack(output: Any) -> tuple[Tensor, list[Tensor], Tensor | None, dict[str,
             f"(scores, onset, offset), not {' and '.join(type(x).__name__ for x in parts)}"
         )
     scores, *rest = parts
-    lengths, masks = ([x for x in rest if x.dim() == rank] for rank in (1, 2))
-    extra = {name: x[0] for name, x in [("mask", masks), ("target_lengths", lengths[1:])] if x}
-    return scores, [x for x in rest if x.dim() > 2], next(iter(lengths), None), extra
+    mask = next((x for x in rest if x.dim() == 2), None)
+    return scores, [x for x in rest if x.dim() > 2], [x for x in rest if x.dim() == 1], mask
 
 
 def _label_errors(space: SearchSpace, path: Path, reference: Reference) -> tuple[int, int]:

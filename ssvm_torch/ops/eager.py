@@ -5,6 +5,7 @@ reads the caller's tensors as they are, and a loss with its mean over the batch 
 graph. Whatever is traced, transformed or differentiated twice goes through the operators.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -27,18 +28,16 @@ from ssvm_torch.ops.gradients import (
 _NONE: Terms = {}
 
 
-def is_plain(scores: Terms) -> bool:
+def is_plain(scores: Iterable[Tensor]) -> bool:
     """Whether nothing traces or transforms the call."""
     return not (
-        torch.compiler.is_compiling()
-        or torch_private.transforming()
-        or is_observed(scores.values())
+        torch.compiler.is_compiling() or torch_private.transforming() or is_observed(scores)
     )
 
 
 def serves(scores: Terms) -> bool:
     emissions = scores["emissions"]
-    return is_plain(scores) and on_host(emissions) and emissions.shape[0] > 0
+    return is_plain(scores.values()) and on_host(emissions) and emissions.shape[0] > 0
 
 
 def needs_gradient(scores: Terms) -> bool:

@@ -22,7 +22,7 @@ def log_probabilities(logits: Tensor, tokens: Tensor) -> Tensor:
     A negative token gets -inf, and a row whose first token is negative is not read.
     """
     served = on_host(logits) or cuda.has_kernels(logits.device)
-    if not (served and eager.is_plain({"": logits}) and logits.dtype in _FUSED and logits.numel()):
+    if not (served and eager.is_plain([logits]) and logits.dtype in _FUSED and logits.numel()):
         return _composite(logits, tokens)
     picked = _Fused.apply(logits.reshape(-1, logits.shape[-1]), tokens.reshape(-1, 2))
     if logits.device in cuda.obstacles:
@@ -65,7 +65,7 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None]:
         logits, tokens, norms = ctx.saved_tensors
-        if torch.is_grad_enabled() or not eager.is_plain({"": incoming}):
+        if torch.is_grad_enabled() or not eager.is_plain([incoming]):
             return torch.func.vjp(lambda x: _composite(x, tokens), logits)[1](incoming)[0], None
         gradient = logits.new_empty(logits.shape)
         _run(logits, tokens, {"picked": incoming}, {"emissions": gradient}, {"norms": norms})

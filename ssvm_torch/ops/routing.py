@@ -24,7 +24,11 @@ def best_path(search: str, scores: Terms, structure: Terms, margin: float) -> Te
 def log_total(search: str, scores: Terms, structure: Terms, margin: float) -> Tensor:
     """log Z, [B] in float64."""
     emissions = scores["emissions"]
-    if emissions.is_cuda and eager.is_plain(scores) and not cuda.has_kernels(emissions.device):
+    if (
+        emissions.is_cuda
+        and eager.is_plain(scores.values())
+        and not cuda.has_kernels(emissions.device)
+    ):
         # The operator would take every score's gradient, which for a large graph is far slower.
         cuda.warn_of_copies(emissions.device)
         copies = ({name: x.cpu() for name, x in group.items()} for group in (scores, structure))
